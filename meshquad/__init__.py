@@ -1,0 +1,39 @@
+"""Unbiased stochastic Gauss-type quadrature on finite element meshes, and a Deep Ritz solver built on it.
+
+The names in `__all__` are the public interface. Each loads on first use, so the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "errors": ["MeshError", "MeshquadError", "MeshquadWarning"],
+    "mesh": ["AffineMaps", "Mesh", "box"],
+    "io": ["from_meshio", "from_pyvista", "read", "to_meshio", "to_pyvista", "write"],
+    "quadrature": ["Draw", "Estimate", "Quadrature", "integrate"],
+    "ritz": ["Adam", "Network", "Poisson", "Solution", "load", "solve"],
+    "plot": ["plot_mesh", "plot_samples", "plot_solution"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    from .errors import *  # noqa: F403
+    from .io import *  # noqa: F403
+    from .mesh import *  # noqa: F403
+    from .plot import *  # noqa: F403
+    from .quadrature import *  # noqa: F403
+    from .ritz import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'meshquad' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

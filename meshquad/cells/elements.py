@@ -1,0 +1,163 @@
+"""Cell types under meshio's names and node order, with their shape functions."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .shapes import SHAPES, Shape
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Element:
+    """A Lagrange or serendipity element. Each word of `extra` is a node: the mean of the vertices that it lists."""
+
+    name: str
+    shape: Shape
+    order: int = 1
+    extra: str = ""
+    serendipity: bool = False
+
+    def __repr__(self) -> str:
+        return f"Element({self.name})"
+
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        return _named, (self.name,)
+
+    @property
+    def always_affine(self) -> bool:
+        return len(self.nodes) == self.shape.dim + 1
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """(n, d) reference coordinates, the vertices first."""
+        vertices = self.shape.vertices
+        return np.array([*vertices, *(vertices[list(map(int, word))].mean(0) for word in self.extra.split())])
+
+    @cached_property
+    def facets(self) -> tuple[tuple["Element", np.ndarray], ...]:
+        """For each facet, its own cell type and which of this cell's nodes make it."""
+        found = []
+        for shape, frame in zip(self.shape.facet_shapes, self.shape.facet_frames, strict=True):
+            element = element_like(self, shape)
+            gaps = (frame[0] + element.nodes @ frame[1:])[:, None] - self.nodes
+            found.append((element, np.abs(gaps).sum(2).argmin(1)))
+        return tuple(found)
+
+    def basis(self, reference: Tensor) -> Tensor:
+        """At points (..., d), the shape functions and then their derivatives: (..., 1 + d, n)."""
+        return self._terms(reference) @ self._inverse_vandermonde.to(reference)
+
+    def values(self, reference: np.ndarray) -> np.ndarray:
+        """The shape functions (..., n) at points (..., d)."""
+        return self.basis(torch.tensor(reference, dtype=torch.float64))[..., 0, :].numpy()
+
+    @cached_property
+    def _powers(self) -> list[tuple[int, ...]]:
+        shape, order = self.shape, self.order
+        splits = np.cumsum(shape.factors)[:-1]
+        found = []
+        for powers in itertools.product(range(order + 1), repeat=shape.dim):
+            degrees = [int(part.sum()) for part in np.split(np.array(powers[: sum(shape.factors)]), splits)]
+            fits = max(degrees) + (powers[-1] if shape.cone else 0) <= order
+            if fits and not (self.serendipity and degrees.count(order) > 1):
+                found.append(powers)
+        return found
+
+    @cached_property
+    def _inverse_vandermonde(self) -> Tensor:
+        inverse = torch.linalg.inv(self._terms(torch.from_numpy(self.nodes))[:, 0])
+        # The entries are multiples of 1/16, and rounding to them makes the map exact at the nodes.
+        rounded = (inverse * 16).round() / 16
+        return rounded if torch.allclose(rounded, inverse, rtol=0, atol=1e-9) else inverse
+
+    def _terms(self, reference: Tensor) -> Tensor:
+        """The space's monomials and their derivatives: (..., 1 + d, n)."""
+        if self.shape.dim == 0:
+            return reference.new_ones(*reference.shape[:-1], 1, 1)
+        if self.shape.cone:
+            return _pyramid_terms(reference, self._powers)
+        return _monomials(reference, self._powers)
+
+
+def _monomials(points: Tensor, powers: list[tuple[int, ...]]) -> Tensor:
+    dim = points.shape[-1]
+    columns = points.movedim(-1, 0)
+    table = {(0,) * dim: torch.ones_like(columns[0])}
+
+    def monomial(power: tuple[int, ...]) -> Tensor:
+        if power not in table:
+            axis = next(i for i, each in enumerate(power) if each)
+            table[power] = monomial(_lower(power, axis)) * columns[axis]
+        return table[power]
+
+    zero = torch.zeros_like(columns[0])
+    rows = [monomial(power) for power in powers]
+    for axis in range(dim):
+        rows += [power[axis] * monomial(_lower(power, axis)) if power[axis] else zero for power in powers]
+    return torch.stack(rows).movedim(0, -1).unflatten(-1, (1 + dim, len(powers)))
+
+
+def _lower(power: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return (*power[:axis], power[axis] - 1, *power[axis + 1 :])
+
+
+def _pyramid_terms(points: Tensor, powers: list[tuple[int, ...]]) -> Tensor:
+    """Bergot, Cohen and Duruflé's rational space: u^i v^j t^(max(i, j) + k), with t = 1 - z and u = (x - ½)/t."""
+    t = 1 - points[..., 2]
+    safe = t.clamp(min=1e-14)
+    u, v = ((points[..., 0] - 0.5) / safe).clamp(-1, 1), ((points[..., 1] - 0.5) / safe).clamp(-1, 1)
+    terms = []
+    for i, j, k in powers:
+        m = max(i, j) + k
+        lower = t ** max(m - 1, 0)
+        along_x = i * u ** max(i - 1, 0) * v**j * lower
+        along_y = j * u**i * v ** max(j - 1, 0) * lower
+        terms.append(torch.stack([u**i * v**j * t**m, along_x, along_y, (i + j - m) * u**i * v**j * lower], -1))
+    return torch.stack(terms, -1)
+
+
+_QUAD_EDGES = "01 12 23 30"
+_HEXAHEDRON_EDGES = "01 12 23 30 45 56 67 74 04 15 26 37"
+_WEDGE_EDGES = "01 12 20 34 45 53 03 14 25"
+_PYRAMID_EDGES = "01 12 23 30 04 14 24 34"
+
+ELEMENTS = {
+    element.name: element
+    for element in (
+        *(Element(name, shape) for name, shape in SHAPES.items()),
+        Element("line3", SHAPES["line"], 2, "01"),
+        Element("line4", SHAPES["line"], 3, "001 011"),
+        Element("triangle6", SHAPES["triangle"], 2, "01 12 20"),
+        Element("triangle10", SHAPES["triangle"], 3, "001 011 112 122 220 200 012"),
+        Element("quad8", SHAPES["quad"], 2, _QUAD_EDGES, serendipity=True),
+        Element("quad9", SHAPES["quad"], 2, _QUAD_EDGES + " 02"),
+        Element("quad16", SHAPES["quad"], 3, "001 011 112 122 223 233 330 300 002 113 022 133"),
+        Element("tetra10", SHAPES["tetra"], 2, "01 12 20 03 13 23"),
+        Element("tetra20", SHAPES["tetra"], 3, "001 011 112 122 220 200 330 300 332 322 331 311 012 013 023 123"),
+        Element("hexahedron20", SHAPES["hexahedron"], 2, _HEXAHEDRON_EDGES, serendipity=True),
+        Element("hexahedron27", SHAPES["hexahedron"], 2, _HEXAHEDRON_EDGES + " 07 16 05 27 02 46 06"),
+        Element("wedge15", SHAPES["wedge"], 2, _WEDGE_EDGES, serendipity=True),
+        Element("wedge18", SHAPES["wedge"], 2, _WEDGE_EDGES + " 04 15 23"),
+        Element("pyramid13", SHAPES["pyramid"], 2, _PYRAMID_EDGES, serendipity=True),
+        Element("pyramid14", SHAPES["pyramid"], 2, _PYRAMID_EDGES + " 02"),
+    )
+}
+
+
+def linear_element(shape: Shape) -> Element:
+    return ELEMENTS[shape.name]
+
+
+def element_like(element: Element, shape: Shape) -> Element:
+    """The cell type on `shape` that fits against `element`: of the same order, and serendipity if that is."""
+    order = element.order if shape.dim else 1
+    fitting = [each for each in ELEMENTS.values() if each.shape is shape and each.order == order]
+    return min(fitting, key=lambda each: each.serendipity != element.serendipity)
+
+
+def _named(name: str) -> Element:
+    return ELEMENTS[name]

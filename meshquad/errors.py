@@ -1,0 +1,53 @@
+"""What meshquad raises and warns, and the wording that its messages share."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class MeshquadError(ValueError):
+    """A mistake in what meshquad was given. The message names the thing, the cause and the way out."""
+
+
+class MeshError(MeshquadError):
+    """A mesh, a mesh file or a group that cannot be used."""
+
+
+class MeshquadWarning(UserWarning):
+    """A result that may not be what the user meant."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MeshquadWarning, stacklevel=level)
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """' Did you mean "..."?' for the choice nearest to `word`, or nothing."""
+    by_lower = {str(choice).lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    return f' Did you mean "{by_lower[close[0]]}"?' if close else ""
+
+
+def listing(items: Iterable[object], most: int = 20) -> str:
+    """The items with commas between them, cut short after `most`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest if words else "none"
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """`value` as an int, or an error that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise MeshquadError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

@@ -1,0 +1,196 @@
+"""Formulas as text: parsed against a list of allowed nodes and evaluated with torch, never run as code."""
+
+import ast
+import functools
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .errors import MeshquadError, listing, suggest, warn
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 200
+
+_COORDINATES = ("x", "y", "z")
+_NORMALS = ("nx", "ny", "nz")
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "π": "pi", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
+)
+
+_UNARY_NAMES = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log log2 log10 sqrt abs sign"
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
+    **{name: (1, getattr(torch, name)) for name in [*_UNARY_NAMES.split(), "floor", "ceil", "erf", "erfc"]},
+    "ln": (1, torch.log),
+    "arcsin": (1, torch.asin),
+    "arccos": (1, torch.acos),
+    "arctan": (1, torch.atan),
+    "atan2": (2, torch.atan2),
+    "arctan2": (2, torch.atan2),
+    "hypot": (2, torch.hypot),
+    "pow": (2, torch.pow),
+    "min": (2, torch.minimum),
+    "max": (2, torch.maximum),
+    "where": (3, lambda test, yes, no: torch.where(test != 0, yes, no)),
+}
+_OPERATORS: dict[type, Callable[..., Tensor]] = {
+    ast.Add: torch.add,
+    ast.Sub: torch.sub,
+    ast.Mult: torch.mul,
+    ast.Div: torch.div,
+    ast.Mod: torch.remainder,
+    ast.Pow: torch.pow,
+    ast.USub: torch.neg,
+    ast.UAdd: torch.positive,
+    ast.Not: torch.logical_not,
+    ast.And: torch.logical_and,
+    ast.Or: torch.logical_or,
+    ast.Lt: torch.lt,
+    ast.LtE: torch.le,
+    ast.Gt: torch.gt,
+    ast.GtE: torch.ge,
+    ast.Eq: torch.eq,
+    ast.NotEq: torch.ne,
+}
+
+_Term = Callable[[dict[str, Tensor]], Tensor]
+
+
+class Formula:
+    """A function of points (N, D), and of normals (N, D) if it names nx, ny or nz. Lists make vectors."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._names: set[str] = set()
+        self._warned = False
+        self._term = self._compile(self._parse(), 0)
+
+    @property
+    def uses_normals(self) -> bool:
+        return not self._names.isdisjoint(_NORMALS)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Formula, (self.text,)
+
+    def __call__(self, x: Tensor, normals: Tensor | None = None) -> Tensor:
+        if normals is None and self.uses_normals:
+            raise self._error("nx, ny and nz exist only in an integral over a boundary")
+        scope = {"": x.new_zeros(())}
+        for names, columns in ((_COORDINATES, x), (_NORMALS, normals)):
+            if columns is not None:
+                scope |= dict.fromkeys(names, scope[""]) | dict(zip(names, columns.unbind(1), strict=False))
+        if not self._warned and (flat := self._names.intersection(_COORDINATES[x.shape[1] :])):
+            self._warned = True
+            warn(
+                f'The formula "{self.text}" uses {listing(sorted(flat))}, which is 0 all over this {x.shape[1]}D mesh.'
+            )
+        try:
+            value = self._term(scope)
+        except (RuntimeError, TypeError) as error:
+            raise self._error(f"it cannot be evaluated ({error})") from None
+        return value.expand(len(x), *value.shape[1:])
+
+    def _error(self, cause: str) -> MeshquadError:
+        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        return MeshquadError(f'Bad formula "{shown}": {cause}' + ("" if cause[-1] in ".?" else "."))
+
+    def _parse(self) -> ast.expr:
+        if len(self.text) > MAX_LENGTH:
+            raise self._error(f"it is longer than {MAX_LENGTH:,} characters")
+        # ^ becomes ** in the text, since Python would give it the low precedence of exclusive or.
+        source = unicodedata.normalize("NFKC", self.text.translate(_TYPOGRAPHY)).replace("^", "**")
+        source = " ".join(source.replace("\ufeff", "").lower().split())
+        if not source:
+            raise self._error("it is empty")
+        if "#" in source:
+            raise self._error('"#" has no meaning in a formula')
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(source, mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._error("it is nested too deeply") from None
+        except (SyntaxError, ValueError) as error:
+            if re.search(r"(?<![a-z\d])[\d.]+ ?(?!e[-+]?\d|j\b|and\b|or\b)[a-z(]", source):
+                raise self._error("write the * of a product, as in 2*x") from None
+            raise self._error(getattr(error, "msg", str(error))) from None
+
+    def _compile(self, node: ast.expr, depth: int, top: bool = True) -> _Term:
+        if depth > MAX_DEPTH:
+            raise self._error(f"it is nested more than {MAX_DEPTH} deep")
+
+        def apply(function: Callable[..., Tensor], *operands: ast.expr) -> _Term:
+            terms = [self._compile(operand, depth + 1, top=False) for operand in operands]
+
+            def term(scope: dict[str, Tensor]) -> Tensor:
+                value = function(*[operand(scope) for operand in terms])
+                return value.to(scope[""].dtype) if value.dtype == torch.bool else value
+
+            return term
+
+        match node:
+            case ast.Constant(value=int() | float() | complex() as number):
+                return self._constant(number)
+            case ast.Name(id=name):
+                return self._name(name)
+            case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)) if power < 1000:
+                return apply(lambda base: base**power, left)
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                return apply(_OPERATORS[type(operator)], left, right)
+            case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+                return apply(_OPERATORS[type(operator)], operand)
+            case ast.BoolOp(operator, values):
+                return apply(lambda *tests: functools.reduce(_OPERATORS[type(operator)], tests), *values)
+            case ast.Compare(left, operators, rights) if all(type(each) in _OPERATORS for each in operators):
+                return apply(functools.partial(_chain, operators), left, *rights)
+            case ast.Call(ast.Name(id=name), arguments, []):
+                return apply(self._function(name, len(arguments)), *arguments)
+            case ast.Call(ast.Constant() | ast.BinOp() | ast.Call()):
+                raise self._error("write the * of a product, as in 2*(x + 1)")
+            case ast.List(items) if items and top:
+                entries = [self._compile(item, depth + 1) for item in items]
+                return lambda scope: _stack([entry(scope) for entry in entries], len(scope["x"]))
+            case ast.Tuple():
+                raise self._error("write decimals with a point, as in 1.5, and vectors in brackets, as in [x, y]")
+        raise self._error(
+            "only numbers, x, y, z, pi, e, + - * / ^ %, comparisons, and, or, not and calls like sin(x) are allowed"
+        )
+
+    def _constant(self, number: complex) -> _Term:
+        if isinstance(number, int) and number.bit_length() > 1000:
+            raise self._error("a number in it is too large")
+        value = number if isinstance(number, complex) else float(number)
+        return lambda scope: scope[""] + value
+
+    def _name(self, name: str) -> _Term:
+        if name in _CONSTANTS:
+            return self._constant(_CONSTANTS[name])
+        if name in _FUNCTIONS:
+            raise self._error(f"{name} is a function: write {name}(...)")
+        if name not in _COORDINATES + _NORMALS:
+            raise self._error(f'"{name}" is unknown. The names are x, y, z, pi and e')
+        self._names.add(name)
+        return lambda scope: scope[name]
+
+    def _function(self, name: str, count: int) -> Callable[..., Tensor]:
+        if name not in _FUNCTIONS:
+            raise self._error(
+                f'there is no function "{name}".{suggest(name, _FUNCTIONS)} The functions: {listing(_FUNCTIONS, 50)}'
+            )
+        arity, function = _FUNCTIONS[name]
+        if count != arity:
+            raise self._error(f"{name} takes {arity} argument{'s' * (arity > 1)}, not {count}")
+        return function
+
+
+def _chain(operators: list[ast.cmpop], *values: Tensor) -> Tensor:
+    tests = [_OPERATORS[type(operator)](a, b) for operator, a, b in zip(operators, values, values[1:], strict=False)]
+    return functools.reduce(torch.logical_and, tests)
+
+
+def _stack(entries: list[Tensor], count: int) -> Tensor:
+    return torch.stack([entry.expand(count, *entry.shape[1:]) for entry in entries], dim=1)

@@ -1,0 +1,9 @@
+"""Meshes: cells, groups, topology, the maps from reference cells, and refinement."""
+
+from .blocks import Block
+from .boxes import box
+from .groups import Group
+from .maps import AffineMaps, Geometry
+from .mesh import Mesh
+
+__all__ = ["AffineMaps", "Block", "Geometry", "Group", "Mesh", "box"]

@@ -1,0 +1,66 @@
+"""Structured meshes of the unit interval, square and cube."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ..cells import SHAPES
+from ..errors import MeshError, listing, suggest, whole_number
+from .blocks import Cells
+from .groups import Group
+from .mesh import Mesh
+
+# The cells of one square or cube, by its corners' numbers.
+_SPLITS = {
+    "line": [[0, 1]],
+    "quad": [[0, 1, 2, 3]],
+    "triangle": [[0, 1, 3], [2, 3, 1]],
+    "hexahedron": [[0, 1, 2, 3, 4, 5, 6, 7]],
+    "tetra": [[1, 3, 4, 6], [0, 1, 3, 4], [2, 3, 1, 6], [5, 4, 6, 1], [7, 6, 4, 3]],
+    "wedge": [[0, 1, 3, 4, 5, 7], [2, 3, 1, 6, 7, 5]],
+}
+_CUBES = ("line", "quad", "hexahedron")
+_SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"]}
+_SIDES[3] = ["left", "right", "front", "back", "bottom", "top"]
+
+
+def box(shape: int | Sequence[int], cell: str | None = None) -> Mesh:
+    """The unit interval, square or cube, with `shape` divisions along each axis (one number serves for all).
+
+    A square is one "quad" or two "triangle"; a cube is one "hexahedron", two "wedge" or five "tetra". The sides are
+    the groups "left" and "right" (x), "bottom" and "top" (the last axis), and in a cube "front" and "back" (y).
+    """
+    if cell is not None and cell not in _SPLITS:
+        raise MeshError(f'box cannot make "{cell}" cells.{suggest(cell, _SPLITS)} It makes: {listing(_SPLITS)}.')
+    sizes = list(shape) if isinstance(shape, Sequence | np.ndarray) else [shape] * SHAPES[cell or "line"].dim
+    counts = [whole_number("The number of divisions", size) for size in sizes]
+    dim = len(counts)
+    if not 1 <= dim <= 3 or (cell is not None and SHAPES[cell].dim != dim):
+        wanted = "1, 2 or 3" if cell is None else SHAPES[cell].dim
+        raise MeshError(f"A box of {cell or 'any'} cells needs {wanted} numbers of divisions, not {tuple(counts)}.")
+    cell = cell or _CUBES[dim - 1]
+
+    points = np.indices([count + 1 for count in counts]).reshape(dim, -1).T / counts
+    strides = np.cumprod([1, *(count + 1 for count in counts[:0:-1])])[::-1]
+    origins = np.indices(counts).reshape(dim, -1).T
+    corners = SHAPES[_CUBES[dim - 1]].vertices.astype(int)[np.array(_SPLITS[cell])]
+    patterns = np.stack([corners @ strides] * 2)
+    if cell == "tetra":
+        # Every other cube is mirrored, or the diagonals of neighbouring faces would cross.
+        patterns[1] = (np.abs(corners - [1, 0, 0]) @ strides)[:, [1, 0, 2, 3]]
+    cells = patterns[origins.sum(1) % 2]
+    cells += (origins @ strides)[:, None, None]
+
+    def side(number: int) -> Cells:
+        on_side = points[:, number // 2] == number % 2
+        block = mesh._blocks[0]
+        found: dict[str, list[np.ndarray]] = {}
+        near = block.cells[on_side[block.cells].any(1)]
+        for element, nodes in block.element.facets:
+            found.setdefault(element.name, []).append(near[:, nodes][on_side[near[:, nodes]].all(1)])
+        return {kind: np.concatenate(parts) for kind, parts in found.items()}
+
+    groups = [Group(name, None, dim - 1, partial(side, number)) for number, name in enumerate(_SIDES[dim])]
+    mesh = Mesh(points, {cell: cells.reshape(-1, cells.shape[2])}, groups=groups, name="the box")
+    return mesh

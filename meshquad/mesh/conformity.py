@@ -1,0 +1,44 @@
+"""Whether the cells of a mesh meet facet to facet, as a solver needs."""
+
+import numpy as np
+import torch
+
+from ..errors import warn
+from ..functions import format_point
+from .mesh import Mesh
+from .normals import normals_at
+
+_MOST_PROBES = 50_000
+
+
+def warn_unless_conforming(mesh: Mesh) -> None:
+    """Warn of hanging nodes, overlapping cells and seams, whose facets would pass for boundary or be lost."""
+    if mesh._topology.welded and mesh.dim == mesh.points.shape[1]:
+        warn(
+            f"{mesh.name} repeats some vertices, and the cells that meet there are treated as joined. "
+            "If they are the two lips of a crack, give the crack a width."
+        )
+    boundary = mesh.boundary()
+    if boundary.n_cells == 0:
+        return
+    facets = np.arange(0, boundary.n_cells, -(-boundary.n_cells // _MOST_PROBES))
+    assert boundary._sides is not None
+    owners = boundary._sides.cell[facets]
+    centroids = np.concatenate([np.tile(b.element.shape.centroid, (len(b), 1)) for b in boundary._blocks])[facets]
+    with torch.no_grad():
+        reference = torch.from_numpy(centroids)
+        centres = boundary._geometry.at(facets, reference)[0].numpy()
+        normals = normals_at(boundary._geometry, boundary._outward, facets, reference).numpy()
+    thickness = mesh.cell_measures[owners] / np.maximum(boundary.cell_measures[facets], 1e-300)
+    probes = centres + 0.02 * thickness[:, None] * normals
+    cells, inside = mesh._locator.locate(probes)
+    hits = np.flatnonzero((cells >= 0) & (cells != owners))
+    # The locator also accepts points that are only near a cell.
+    gaps = np.linalg.norm(mesh._locator.geometry.at(cells[hits], inside[hits])[0].numpy() - probes[hits], axis=1)
+    hits = hits[gaps < 1e-3 * thickness[hits]]
+    if len(hits):
+        warn(
+            f"{mesh.name} is not conforming: a facet of cell {owners[hits[0]]}, at {format_point(centres[hits[0]])}, "
+            "lies against another cell without matching one of its facets. Such facets count as boundary, so a "
+            "solution on this mesh may be wrong. Mesh the parts together, so that they share their nodes."
+        )

@@ -1,0 +1,97 @@
+"""Named and numbered sets of cells, and finding one by what the user typed."""
+
+import numbers
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..cells import ELEMENTS
+from ..errors import MeshError, listing, suggest
+from .blocks import Block, Cells
+from .rows import find_rows, vertex_sets
+
+Key = str | int
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A set of cells of dimension `dim`, with a name, a number or both.
+
+    `select` gives their point numbers by cell type. It runs on first use, so an unused group costs nothing.
+    """
+
+    name: str | None
+    number: int | None
+    dim: int
+    select: Callable[[], Cells]
+
+    @property
+    def key(self) -> Key:
+        return self.name if self.name is not None else int(self.number or 0)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return {kind: rows for kind, rows in self.select().items() if len(rows)}
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Group, (self.name, self.number, self.dim, self.cells.copy)
+
+
+def find_group(groups: Sequence[Group], key: Key, dim: int | None, owner: str) -> Group:
+    """The group with this name or number. Letter case and outer blanks matter only to tell two groups apart."""
+    matches: list[Group] = []
+    for test in _tests(key):
+        matches = matches or [group for group in groups if test(group) and dim in (None, group.dim)]
+    if len(matches) == 1:
+        return matches[0]
+    shown = f'"{key}"' if isinstance(key, str) else str(key)
+    dims = sorted({group.dim for group in matches})
+    if len(dims) > 1:
+        raise MeshError(f"{owner} has a group {shown} in dimensions {listing(dims)}. Say which, as in dim={dims[0]}.")
+    if len({group.key for group in matches}) > 1:
+        raise MeshError(f"{owner} has several groups like {shown}: {listing(group.key for group in matches)}.")
+    if matches:  # one name under several numbers
+        return Group(matches[0].name, None, dims[0], lambda: merged([group.cells for group in matches]))
+    elsewhere = sorted({group.dim for group in groups if any(test(group) for test in _tests(key))})
+    if elsewhere:
+        raise MeshError(f"{owner} has a group {shown} of dimension {listing(elsewhere)}, but none of dimension {dim}.")
+    keys = list(dict.fromkeys(group.key for group in groups))
+    known = f"Its groups: {listing(keys)}." if keys else "It has no groups: name some with with_boundaries()."
+    raise MeshError(f"{owner} has no group {shown}.{suggest(key, keys)} {known}")
+
+
+def _tests(key: Key) -> list[Callable[[Group], bool]]:
+    if isinstance(key, numbers.Integral):
+        return [lambda group: group.number == key, lambda group: group.name == str(key)]
+    return [
+        lambda group: group.name == key,
+        lambda group: group.name is not None and _plain(group.name) == _plain(str(key)),
+        lambda group: group.number is not None and str(group.number) == str(key).strip(),
+    ]
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+def merged(parts: Sequence[Cells]) -> Cells:
+    kinds = dict.fromkeys(kind for part in parts for kind in part)
+    return {kind: np.concatenate([part[kind] for part in parts if kind in part]) for kind in kinds}
+
+
+def cell_numbers(blocks: Sequence[Block], cells: Cells, vertex_ids: np.ndarray | None = None) -> np.ndarray:
+    """The sorted numbers of the cells in `blocks` that have the same vertices as one of `cells`."""
+
+    def keys(kind: str, rows: np.ndarray) -> np.ndarray:
+        corners = rows[:, : len(ELEMENTS[kind].shape.vertices)]
+        return vertex_sets(corners if vertex_ids is None else vertex_ids[corners], width)
+
+    if not cells:
+        return np.zeros(0, int)
+    width = max(len(ELEMENTS[kind].shape.vertices) for kind in [*cells, *(block.element.name for block in blocks)])
+    wanted = np.concatenate([keys(kind, rows) for kind, rows in cells.items()])
+    present = np.concatenate([keys(block.element.name, block.cells) for block in blocks])
+    return np.flatnonzero(find_rows(present, wanted) >= 0)

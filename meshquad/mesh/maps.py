@@ -1,0 +1,168 @@
+"""The maps from reference cells into space."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells import Element, gauss_rule
+from .blocks import Block, by_block, chunks
+
+Rows = slice | np.ndarray
+CHUNK = 1 << 15  # points mapped at once, so that the work stays in cache
+
+
+class AffineMaps(NamedTuple):
+    """Cell c is offset[c] + matrix[c] @ ξ, for ξ in its reference cell.
+
+    Where `exact` is false the cell is curved or distorted, and this is its tangent map at the centroid.
+    """
+
+    offset: Tensor  # (C, D)
+    matrix: Tensor  # (C, D, d)
+    determinant: Tensor  # (C,), never negative; sqrt(det JᵀJ) on a curve or surface in space
+    exact: Tensor  # (C,)
+
+
+class Geometry:
+    """Computes maps on demand, in float64 on the CPU, and keeps nothing for each cell but one flag."""
+
+    def __init__(self, points: Tensor, blocks: Sequence[Block]) -> None:
+        self.points, self.blocks = points, blocks
+        self._affine: dict[Block, np.ndarray] = {}
+
+    def nodes(self, block: Block, rows: Rows) -> Tensor:
+        """(C, n, D)"""
+        cells = block.cells[rows]
+        return self.points.index_select(0, torch.tensor(cells.ravel())).view(*cells.shape, self.points.shape[1])
+
+    def is_affine(self, block: Block) -> np.ndarray:
+        """(C,) whether the cell's map is affine, to rounding."""
+        if block.element.always_affine or self.points.requires_grad:
+            # A derivative with respect to the points must see that moving one of them would bend the cell.
+            return np.broadcast_to(block.element.always_affine, len(block))
+        if block not in self._affine:
+            lifted = torch.from_numpy(np.c_[np.ones(len(block.element.nodes)), block.element.nodes])
+            misfit = torch.eye(len(lifted), dtype=torch.float64) - lifted @ _frame_fit(block.element)
+            flags = []
+            for rows in chunks(len(block), CHUNK // 4):
+                nodes = self.nodes(block, rows)
+                gap = (misfit @ (nodes - nodes[:, :1])).abs().amax((1, 2))
+                flags.append((gap <= 2e-15 * nodes.abs().amax((1, 2))).numpy())
+            self._affine[block] = np.concatenate(flags)
+        return self._affine[block]
+
+    def frames(self, block: Block, rows: Rows) -> Tensor:
+        """(1 + d, D, C) of affine cells: the origin's image, then each axis's. Cells come last, for speed."""
+        nodes = self.nodes(block, rows).permute(1, 2, 0).contiguous()
+        nodes[1:] -= nodes[:1].clone()
+        if block.element.always_affine:
+            return nodes
+        return torch.cat([nodes[:1], torch.tensordot(_frame_fit(block.element)[1:, 1:], nodes[1:], 1)])
+
+    def evaluate(self, block: Block, rows: Rows, reference: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (C, J, D) and tangents (C, J, d, D) at reference points (C, J, d), or (J, d) for all cells."""
+        return interpolate(block.element, self.nodes(block, rows), reference)
+
+    def at(self, cells: np.ndarray, reference: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (N, D) and tangents (N, d, D) at one reference point (N, d) in each of `cells` (N,)."""
+        jets = self.points.new_empty(len(cells), 1 + reference.shape[1], self.points.shape[1])
+        for block, where, rows in by_block(self.blocks, cells):
+            for part in chunks(len(rows), CHUNK):
+                x, tangents = self.evaluate(block, rows[part], reference[where[part], None])
+                jets[where[part]] = torch.cat([x, tangents[:, 0]], 1)
+        return jets[:, 0], jets[:, 1:]
+
+    def measures(self, block: Block, rows: Rows) -> Tensor:
+        """(C,) lengths, areas or volumes."""
+        shape = block.element.shape
+        rows = np.arange(*rows.indices(len(block))) if isinstance(rows, slice) else rows
+        affine = self.is_affine(block)[rows]
+        result = self.points.new_empty(len(rows))
+        result[affine] = stretch(self.frames(block, rows[affine])[1:])
+        if not affine.all():
+            # The determinant is a polynomial in a solid cell, and the root of one on a curve or surface.
+            solid = shape.dim == self.points.shape[1]
+            degree = shape.dim * block.element.order - 1 if solid else 15 if shape.dim == 2 else 39
+            nodes, shares = map(torch.from_numpy, gauss_rule(shape, degree))
+            curved = np.flatnonzero(~affine)
+            for part in chunks(len(curved), 4 * CHUNK // len(shares)):
+                tangents = self.evaluate(block, rows[curved[part]], nodes)[1]
+                result[curved[part]] = stretch(tangents.movedim((2, 3), (0, 1))) @ shares
+        return result * shape.measure
+
+    def affine_maps(self) -> AffineMaps:
+        offsets, matrices = [], []
+        for block in self.blocks:
+            centroid = torch.from_numpy(block.element.shape.centroid)
+            x, tangents = self.evaluate(block, slice(None), centroid[None])
+            offsets.append(x[:, 0] - centroid @ tangents[:, 0])
+            matrices.append(tangents[:, 0].mT)
+        matrix = torch.cat(matrices)
+        exact = torch.from_numpy(np.concatenate([self.is_affine(block) for block in self.blocks]))
+        return AffineMaps(torch.cat(offsets), matrix, stretch(matrix.permute(2, 1, 0)), exact)
+
+
+def interpolate(element: Element, values: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+    """From nodal values (C, n, K): values (C, J, K) and derivatives (C, J, d, K) at (C, J, d) or (J, d)."""
+    basis = element.basis(reference)
+    # Working from the first node keeps the digits of a small cell far from the origin.
+    jets = (basis.flatten(-3, -2) @ (values - values[:, :1])).unflatten(1, basis.shape[-3:-1])
+    return jets[:, :, 0] + values[:, :1], jets[:, :, 1:]
+
+
+def orientation(tangents: Tensor) -> Tensor:
+    """The wedge product (K, ...) of tangents (d, D, ...): a determinant, a normal or a tangent."""
+    dim, space = tangents.shape[:2]
+    if dim == 0:
+        return tangents.new_ones(1, *tangents.shape[2:])
+    if dim == 1:
+        return tangents[0]
+    a, b = tangents[:2]
+    if space == 2:
+        return torch.addcmul(a[0] * b[1], a[1], b[0], value=-1)[None]
+    normal = torch.stack([torch.addcmul(a[i] * b[j], a[j], b[i], value=-1) for i, j in ((1, 2), (2, 0), (0, 1))])
+    return normal if dim == 2 else (normal * tangents[2]).sum(0, keepdim=True)
+
+
+def stretch(tangents: Tensor) -> Tensor:
+    """sqrt(det JᵀJ) (...) from tangents (d, D, ...). An inverted cell counts positively."""
+    product = orientation(tangents)
+    return product[0].abs() if len(product) == 1 else (product * product).sum(0).sqrt()
+
+
+def dual_basis(tangents: Tensor) -> Tensor:
+    """(..., d, D): the gradient in space of each reference coordinate, from tangents (..., d, D)."""
+    dim = tangents.shape[-2]
+    rows = tangents.unbind(-2)
+    if dim == 3:
+        duals = torch.stack([torch.linalg.cross(rows[i], rows[j]) for i, j in ((1, 2), (2, 0), (0, 1))], -2)
+    elif dim == 2:
+        a, b = rows
+        if tangents.shape[-1] == 2:
+            duals = torch.stack([b[..., 1], -b[..., 0], -a[..., 1], a[..., 0]], -1).unflatten(-1, (2, 2))
+        else:
+            normal = torch.linalg.cross(a, b)
+            duals = torch.stack([torch.linalg.cross(b, normal), torch.linalg.cross(normal, a)], -2)
+    elif dim == 1:
+        duals = tangents
+    else:
+        return tangents
+    scale = (duals[..., :1, :] * tangents[..., :1, :]).sum(-1, keepdim=True)
+    return duals / torch.where(scale == 0, torch.inf, scale)  # a flat cell has no weight, and gets no gradient
+
+
+@cache
+def _frame_fit(element: Element) -> Tensor:
+    """(1 + d, n): takes an affine cell's nodes to its frame, using only as many vertices as that needs."""
+    lifted = np.c_[np.ones(len(element.nodes)), element.nodes]
+    used: list[int] = []
+    for node in range(len(element.shape.vertices)):
+        if np.linalg.matrix_rank(lifted[[*used, node]]) > len(used):
+            used.append(node)
+    fit = np.zeros(lifted.T.shape)
+    fit[:, used] = np.linalg.inv(lifted[used])
+    return torch.from_numpy(fit)

@@ -1,0 +1,96 @@
+"""Whether cells can be integrated over, and how well they are shaped."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+import torch
+
+from ..cells import Element
+from ..errors import MeshError
+from ..functions import format_point
+from .blocks import Block, Cells, chunks
+from .maps import CHUNK, Geometry, orientation, stretch
+
+_FLAT = 1e-13  # of the product of the cell's edge lengths
+_FOLD = 1e-3  # of the cell's largest Jacobian; leaves room for a quarter-point cell stored in few digits
+
+
+def check_finite(points: np.ndarray, cells: Cells, name: str) -> None:
+    bad = ~(np.abs(points) < 1e100).all(1)  # beyond that, a volume overflows
+    if not bad.any():
+        return
+    where = f"point {np.flatnonzero(bad)[0]}"
+    for kind, rows in cells.items():
+        if len(hits := np.argwhere(bad[rows])):
+            where = f"point {rows[tuple(hits[0])]} of {kind} cell {hits[0, 0]}"
+            break
+    raise MeshError(f"{name}: {where} has a coordinate that is not finite, or is above 1e100.")
+
+
+def check_cells(geometry: Geometry, name: str) -> None:
+    """Refuse a mesh whose cells are all flat, or with a cell that folds over itself."""
+    first = geometry.blocks[0]
+    if all(_all_flat(geometry, block) for block in geometry.blocks):
+        size = ("length", "area", "volume")[first.element.shape.dim - 1]
+        raise MeshError(
+            f"{name}: every cell is flat, with zero {size}, starting with {first.element.name} cell 0. "
+            "Check the cell type and the order of the nodes."
+        )
+    for block in geometry.blocks:
+        curved = np.flatnonzero(~geometry.is_affine(block))
+        probes = _probes(block.element)
+        for part in chunks(len(curved), 4 * CHUNK // len(probes)):
+            x, tangents = geometry.evaluate(block, curved[part], probes)
+            signed = orientation(tangents.movedim((2, 3), (0, 1)))  # (K, C, J)
+            mean = signed.mean(2, keepdim=True)
+            along = (signed * torch.where(mean.abs().sum(0) > 0, mean, 1)).sum(0)
+            solid = signed.abs().amax((0, 2)) > _FLAT * tangents.norm(dim=3).prod(2).amax(1)
+            folded = (solid & (along.amin(1) < -_FOLD * along.abs().amax(1))).nonzero()
+            if len(folded):
+                row = int(folded[0])
+                raise MeshError(
+                    f"{name}: {block.element.name} cell {curved[part][row]}, near {format_point(x[row].mean(0))}, "
+                    "folds over itself: its Jacobian changes sign. Check the order of its nodes, or mesh more finely."
+                )
+
+
+def qualities(geometry: Geometry) -> np.ndarray:
+    """(C,) from 0 for a flat cell to 1 for a regular one: the least mean ratio of the cell's Jacobian."""
+    found = []
+    for block in geometry.blocks:
+        shape = block.element.shape
+        if shape.dim == 0:
+            return np.ones(len(block))
+        probes = torch.from_numpy(shape.centroid[None]) if block.element.always_affine else _probes(block.element)
+        # In the regular cell's metric all edges have length 1.
+        edges = np.array([shape.vertices[b] - shape.vertices[a] for a, b in shape.edges])
+        metric = np.linalg.lstsq(np.einsum("ei,ej->eij", edges, edges).reshape(len(edges), -1), np.ones(len(edges)))[0]
+        regular = torch.from_numpy(np.linalg.inv(np.linalg.cholesky(metric.reshape(shape.dim, shape.dim))))
+        for rows in chunks(len(block), CHUNK // len(probes)):
+            tangents = regular @ geometry.evaluate(block, rows, probes)[1].detach()
+            size = stretch(tangents.movedim((2, 3), (0, 1))) ** (2 / shape.dim)
+            found.append((shape.dim * size / tangents.square().sum((2, 3))).nan_to_num(0).amin(1).numpy())
+    return np.concatenate(found)
+
+
+def _all_flat(geometry: Geometry, block: Block) -> bool:
+    probes = _probes(block.element)
+    for rows in chunks(len(block), 256):
+        x, tangents = geometry.evaluate(block, rows, probes)
+        lengths = tangents.norm(dim=3)
+        # Far from the origin, rounding alone gives a flat cell some thickness.
+        noise = 1e-15 * x.abs().amax(2) * lengths.prod(2) / lengths.amin(2).clamp(min=1e-300)
+        if (stretch(tangents.movedim((2, 3), (0, 1))) > _FLAT * lengths.prod(2) + noise).any():
+            return False
+    return True
+
+
+@cache
+def _probes(element: Element) -> torch.Tensor:
+    """(J, d) a lattice over the cell, fine enough to follow the element's Jacobian."""
+    shape = element.shape
+    steps = 1 if element.always_affine else 2 * element.order
+    lattice = np.array(list(itertools.product(np.linspace(0, 1, steps + 1), repeat=shape.dim)))
+    normals, offsets = shape.halfspaces
+    return torch.from_numpy(lattice[(lattice @ normals.T <= offsets + 1e-9).all(1)])

@@ -1,0 +1,146 @@
+"""Patches: the pieces that a rule is drawn on. Each is a whole cell, or an affine part of its reference cell.
+
+Splitting patches changes no mesh, so every node keeps its cell and its reference coordinates in that cell.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells import Child, Shape, cuts, regular_children
+from ..mesh import Block, Geometry
+from ..mesh.blocks import chunks
+from ..mesh.maps import CHUNK, stretch
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """Patches of one shape, in cells of one block that are all affine or all not."""
+
+    geometry: Geometry
+    block: Block
+    affine: bool
+    shape: Shape
+    rows: np.ndarray  # (C,) the cell in the block that holds each patch
+    frames: Tensor | None = None  # (C, 1 + d, d) into that cell's reference cell; None for whole cells
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """(C,) cell numbers in the mesh."""
+        return self.block.start + self.rows
+
+    def take(self, index: np.ndarray | slice) -> "Patches":
+        frames = None if self.frames is None else self.frames[index]
+        return Patches(self.geometry, self.block, self.affine, self.shape, self.rows[index], frames)
+
+    def in_cell(self, local: Tensor) -> Tensor:
+        """Points (..., C, J, d) or (J, d) of the patches' own reference cell, in that of their cells."""
+        if self.frames is None:
+            return local
+        frames = self.frames.to(local)
+        return frames[:, :1] + local @ frames[:, 1:]
+
+    def scales(self) -> Tensor:
+        """(C,) each patch's measure in the reference cell of its cell."""
+        if self.frames is None:
+            return torch.full((len(self),), self.shape.measure, dtype=torch.float64)
+        return self.shape.measure * stretch(self.frames[:, 1:].permute(1, 2, 0))
+
+    def positions(self, local: np.ndarray) -> Tensor:
+        """(C, J, D) where the points (J, d) of each patch lie in space."""
+        parts = [self.take(part) for part in chunks(len(self), CHUNK // len(local))] or [self]
+        with torch.no_grad():
+            reference = torch.from_numpy(local)
+            return torch.cat([self.geometry.evaluate(p.block, p.rows, p.in_cell(reference))[0] for p in parts])
+
+    def diameters(self) -> np.ndarray:
+        """(C,) the longest edge, in space."""
+        return self._lengths(self.shape.edges).max(1) if self.shape.dim else np.zeros(len(self))
+
+    def split(self, children: Sequence[Child]) -> list["Patches"]:
+        """One set for each child, in step with these patches."""
+        found = []
+        for child in children:
+            frame = torch.from_numpy(child.frame)
+            frames = frame.repeat(len(self), 1, 1) if self.frames is None else frame @ self.frames[:, 1:]
+            if self.frames is not None:
+                frames[:, 0] += self.frames[:, 0]
+            found.append(Patches(self.geometry, self.block, self.affine, child.shape, self.rows, frames))
+        return found
+
+    def refined(self) -> list["Patches"]:
+        """With every edge halved."""
+        return joined(self.split(regular_children(self.shape)))
+
+    def bisected(self) -> list["Patches"]:
+        """With each patch cut in two across its longest edge."""
+        ways = cuts(self.shape)
+        # The slight tilt settles ties the same way whatever the rounding.
+        longest = (self._lengths([cut.edge for cut in ways]) * (1 - 1e-6 * np.arange(len(ways)))).argmax(1)
+        return joined(half for i, cut in enumerate(ways) for half in self.take(longest == i).split(cut.children))
+
+    def _lengths(self, edges: Sequence[tuple[int, ...]]) -> np.ndarray:
+        corners, (a, b) = self.positions(self.shape.vertices).numpy(), np.array(edges).T
+        return np.linalg.norm(corners[:, a] - corners[:, b], axis=2)
+
+
+def whole_cells(geometry: Geometry) -> list[Patches]:
+    """Every cell as one patch."""
+    found = []
+    for block in geometry.blocks:
+        for affine in (True, False):
+            rows = np.flatnonzero(geometry.is_affine(block) == affine)
+            found += [Patches(geometry, block, affine, block.element.shape, rows)] if len(rows) else []
+    return found
+
+
+def joined(sets: Iterable[Patches]) -> list[Patches]:
+    """The same patches in as few sets as can hold them, none empty."""
+    alike: dict[tuple[Block, bool, Shape], list[Patches]] = {}
+    for patches in sets:
+        if len(patches):
+            alike.setdefault((patches.block, patches.affine, patches.shape), []).append(patches)
+    found = []
+    for (block, affine, shape), parts in alike.items():
+        frames = None
+        if any(part.frames is not None for part in parts):
+            whole = torch.from_numpy(shape.frame_onto(shape.vertices))
+            frames = torch.cat([whole.expand(len(p), -1, -1) if p.frames is None else p.frames for p in parts])
+        found.append(Patches(parts[0].geometry, block, affine, shape, np.concatenate([p.rows for p in parts]), frames))
+    return found
+
+
+def subdivided(
+    sets: list[Patches],
+    points: int,
+    cost: Callable[[Shape], int],
+    size: Callable[[Patches], np.ndarray] = Patches.diameters,
+) -> list[Patches]:
+    """Bisect the patches of greatest `size` until they hold about `points` nodes, at `cost` nodes a patch."""
+    while sets and sets[0].shape.dim:
+        spare = points - sum(len(patches) * cost(patches.shape) for patches in sets)
+        if spare <= 0:
+            break
+        sizes = np.concatenate([size(patches) for patches in sets])
+        extra = [sum(cost(child.shape) for child in cuts(p.shape)[0].children) - cost(p.shape) for p in sets]
+        costs = np.repeat(extra, [len(patches) for patches in sets])
+        order = np.argsort(-sizes, kind="stable")
+        order = order[sizes[order] >= 0.8 * sizes[order[0]]]
+        order = order[np.cumsum(costs[order]) - costs[order] / 2 <= spare]
+        if not len(order):
+            break
+        chosen = np.zeros(len(sizes), bool)
+        chosen[order] = True
+        marks = np.split(chosen, np.cumsum([len(patches) for patches in sets])[:-1])
+        sets = joined(
+            part
+            for patches, mark in zip(sets, marks, strict=True)
+            for part in (patches.take(~mark), *patches.take(mark).bisected())
+        )
+    return sets

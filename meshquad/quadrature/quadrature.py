@@ -1,0 +1,148 @@
+"""The Quadrature: a rule attached to every cell of a mesh."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells import Shape
+from ..errors import MeshquadError, whole_number
+from ..mesh import Mesh
+from ..mesh.blocks import chunks
+from ..mesh.normals import normals_at
+from ..rules import MONTE_CARLO, CellRule, Seed, Stream, canonical_name, rule_for
+from .mapped import Draw
+from .patches import Patches, subdivided, whole_cells
+from .samplers import NODES_AT_ONCE, Sampler, SomePatches, by_strata, every_patch
+
+
+class Quadrature:
+    """Random nodes and weights over a mesh, independent between cells and between draws.
+
+    `rule` is "Pn" for the cheapest unbiased rule of degree n or more on each cell type, "MC" for plain Monte Carlo,
+    or one of the controls "gauss" and "biased". By default each cell gets the rule once, and "MC" as many points as
+    there are cells. With `points`, a draw has about that many nodes: coarse cells are subdivided and fine ones
+    subsampled, without bias. The same `seed` and the same calls give the same draws.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        rule: str = "P2",
+        *,
+        seed: Seed = None,
+        points: int | None = None,
+        dtype: torch.dtype = torch.float64,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise MeshquadError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
+        self.mesh, self.rule = mesh, canonical_name(rule)
+        self._stream = Stream(seed, dtype, device)
+        self._arrange(whole_cells(mesh._geometry), None if points is None else whole_number("points", points))
+
+    @classmethod
+    def _on_patches(
+        cls, mesh: Mesh, rule: str, sets: list[Patches], stream: Stream, points: int | None = None
+    ) -> "Quadrature":
+        """A quadrature on patches that together cover the mesh."""
+        quadrature = cls.__new__(cls)
+        quadrature.mesh, quadrature.rule, quadrature._stream = mesh, rule, stream
+        quadrature._arrange(sets, points)
+        return quadrature
+
+    def _arrange(self, sets: list[Patches], points: int | None) -> None:
+        stream = self._stream
+        full = sum(len(patches) * self._rule(patches.shape).n_points for patches in sets)
+        self._samplers: list[Sampler]
+        if self.rule == MONTE_CARLO and sets:
+            parts = [(patches, self._rule(patches.shape)) for patches in sets]
+            measures = np.concatenate([self._measures(patches) for patches in sets])
+            self._samplers = [SomePatches(parts, measures, points or full, False, stream)]
+        elif points is not None and full > 1.2 * points and self.mesh.dim:
+            # Half by size and half by count, since a mesh is graded towards what matters.
+            count, total = sum(map(len, sets)), self.mesh.measure
+            importance = [self._measures(patches) / total + 1 / count for patches in sets]
+            self._samplers = list(by_strata(sets, importance, points, self._rule, stream))
+        else:
+            if points is not None:
+                sets = subdivided(sets, points, lambda shape: self._rule(shape).n_points)
+            self._samplers = list(every_patch(sets, self._rule, stream))
+        self._sets = sets
+        self._stock: Iterator[tuple[Tensor, Tensor]] = iter(())
+
+    def _rule(self, shape: Shape) -> CellRule:
+        return rule_for(self.rule, shape)
+
+    def _measures(self, patches: Patches) -> np.ndarray:
+        return self.mesh.cell_measures[patches.cells] * patches.scales().numpy() / patches.block.element.shape.measure
+
+    def __repr__(self) -> str:
+        return f"<Quadrature {self.rule}: {self.n_points:,} nodes a draw on {self.mesh.n_cells:,} cells>"
+
+    @property
+    def n_points(self) -> int:
+        """The number of nodes in one draw."""
+        return sum(sampler.n_points for sampler in self._samplers)
+
+    @property
+    def unbiased(self) -> bool:
+        """Whether the mean of a draw is the integral, for every integrand."""
+        return all(self._rule(patches.shape).unbiased for patches in self._sets)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._stream.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._stream.device
+
+    def sample(self, count: int | None = None) -> tuple[Tensor, Tensor]:
+        """A fresh draw: nodes (N, D) and weights (N,). With `count`, that many: (count, N, D) and (count, N)."""
+        if count is not None:
+            nodes, weights = self._fields(whole_number("count", count), self._stream, details=False)
+            return nodes, weights
+        if (stocked := next(self._stock, None)) is None:
+            # A small draw costs only torch's overhead, so many are made at once. Draws that carry gradients are not,
+            # since they would share one graph.
+            batch = 1 if self.mesh._geometry.points.requires_grad else min(NODES_AT_ONCE // (self.n_points + 1), 256)
+            nodes, weights = self._fields(max(batch, 1), self._stream, details=False)
+            if batch <= 1:
+                return nodes[0], weights[0]
+            self._stock = zip(nodes, weights, strict=True)
+            stocked = next(self._stock)
+        return stocked[0].clone(), stocked[1].clone()
+
+    def draw(self, count: int | None = None, *, normals: bool = False) -> Draw:
+        """Like `sample`, with each node's cell and reference coordinates, and on a boundary its outward normal."""
+        return self._draw(None if count is None else whole_number("count", count), self._stream, normals)
+
+    def _draw(self, count: int | None, stream: Stream, normals: bool = False) -> Draw:
+        fields = self._fields(count or 1, stream, details=True)
+        if normals:
+            nodes, _, cells, reference = fields
+            at = cells.flatten().cpu().numpy(), reference.flatten(0, 1).to("cpu", torch.float64)
+            outward = self.mesh._outward if self.mesh.n_cells else []
+            fields.append(normals_at(self.mesh._geometry, outward, *at).to(nodes).view(nodes.shape))
+        return Draw(*(field[0] if count is None else field for field in fields))
+
+    def _fields(self, count: int, stream: Stream, details: bool) -> list[Tensor]:
+        """The fields of `count` draws: nodes and weights, and with `details` cells and reference coordinates."""
+        size, like = (count, self.n_points), dict[str, Any](dtype=self.dtype, device=self.device)
+        fields = [torch.empty(*size, self.mesh.points.shape[1], **like), torch.empty(size, **like)]
+        if details:
+            fields += [
+                torch.empty(size, dtype=torch.int64, device=self.device),
+                torch.empty(*size, self.mesh.dim, **like),
+            ]
+        start = 0
+        for sampler in self._samplers:
+            for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
+                piece = sampler.sample(draws.stop - draws.start, stream, details)
+                for field, values in zip(fields, piece, strict=False):
+                    field[draws, start : start + sampler.n_points] = values
+            start += sampler.n_points
+        return fields

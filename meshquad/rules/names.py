@@ -1,0 +1,50 @@
+"""From a rule's name to the rule on each reference cell."""
+
+import re
+from functools import cache
+
+from ..cells import Shape
+from ..errors import MeshquadError, suggest
+from . import controls, radial, uniform
+from .rule import CellRule
+
+MONTE_CARLO = "MC"
+
+# Each family lists its unbiased rules for a shape. Where two have the same degree, the earlier family keeps the name.
+_FAMILIES = (uniform.rules, radial.rules)
+
+_NAMES = 'The rules: "P0", "P1", "P2", ... (unbiased, by degree), "MC", and the controls "gauss" and "biased".'
+
+
+def canonical_name(name: str) -> str:
+    """The usual spelling of a rule's name, or an error."""
+    word = name.strip().lower() if isinstance(name, str) else ""
+    if re.fullmatch(r"mc|p\d{1,2}", word):
+        return word.upper()
+    if re.fullmatch(r"biased|gauss\d{0,2}", word):
+        return word
+    raise MeshquadError(f'There is no rule "{name}".{suggest(name, ["MC", "gauss", "biased"])} {_NAMES}')
+
+
+@cache
+def unbiased_rules(shape: Shape) -> tuple[CellRule, ...]:
+    """One rule for each degree that the cell has, the lowest first."""
+    by_degree = {rule.degree: rule for family in reversed(_FAMILIES) for rule in family(shape)}
+    return tuple(by_degree[degree] for degree in sorted(by_degree))
+
+
+@cache
+def rule_for(name: str, shape: Shape) -> CellRule:
+    """The rule that a name means on one cell. Monte Carlo puts a uniform point in each cell that it picks."""
+    name = canonical_name(name)
+    available = unbiased_rules(shape)
+    if name == MONTE_CARLO or shape.dim == 0:
+        return available[0]
+    if name == "biased":
+        return controls.biased(shape)
+    if name.startswith("gauss"):
+        return controls.gauss(shape, int(name.removeprefix("gauss") or 3))
+    enough = [rule for rule in available if rule.degree >= int(name[1:])]
+    if not enough:
+        raise MeshquadError(f'There is no rule "{name}" on {shape.name} cells: the highest is "{available[-1].name}".')
+    return min(enough, key=lambda rule: rule.n_points)

@@ -1,0 +1,45 @@
+"""A private source of random numbers, so that no call touches a global seed."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import MeshquadError, whole_number
+
+Seed = int | np.random.SeedSequence | None
+
+
+class Stream:
+    """Random tensors of one dtype on one device. The same seed gives the same numbers."""
+
+    def __init__(
+        self, seed: Seed = None, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None
+    ) -> None:
+        if dtype not in (torch.float32, torch.float64):
+            raise MeshquadError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
+        if not isinstance(seed, np.random.SeedSequence):
+            seed = np.random.SeedSequence(None if seed is None else whole_number("seed", seed, least=0))
+        self.seed, self.dtype, self.device = seed, dtype, torch.device(device or "cpu")
+        # On the CPU, NumPy's generator is about three times as fast as torch's.
+        self._numpy = np.random.Generator(np.random.SFC64(seed))
+
+    @cached_property
+    def generator(self) -> torch.Generator:
+        """For code that draws with torch's own functions."""
+        device = "cpu" if self.device.type == "meta" else self.device
+        return torch.Generator(device).manual_seed(int(self.seed.generate_state(5, np.uint64)[-1] >> 1))
+
+    def uniform(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+        """Independent numbers, uniform on (0, 1]."""
+        dtype = dtype or self.dtype
+        if self.device.type != "cpu":
+            return 1 - torch.rand(shape, generator=self.generator, dtype=dtype, device=self.device)
+        values = self._numpy.random(shape, np.float64 if dtype == torch.float64 else np.float32)
+        return torch.from_numpy(np.subtract(1, values, out=values))
+
+    def child(self, *key: int) -> "Stream":
+        """An independent stream that depends on the seed and `key` alone, not on what has been drawn."""
+        seed = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *key))
+        return Stream(seed, self.dtype, self.device)

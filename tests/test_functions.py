@@ -1,0 +1,72 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import meshquad as mq
+from meshquad.functions import PointFunction
+
+X = torch.tensor([[0.5, 2.0], [0.25, 3.0], [1.5, -1.0]], dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    ("data", "first"),
+    [
+        ("-y^2 + 2^3^2", 508),
+        ("2*x^2", 0.5),
+        ("SIN(π*X) − y²", -3),
+        ("1/3", 1 / 3),
+        ("where(0 < x < 1 and not y > 2, 7, 1e3)", 7),
+        ("(x < 1) - (y < 1)", 1),
+        ("max(x, 1) + atan2(y, 2)", 1 + math.pi / 4),
+        ("[[x, 1], [0, y]]", [[0.5, 1], [0, 2]]),
+        ("exp(1j*pi*x)", 1j),
+        (["x", 2], [0.5, 2]),
+        (0.1, 0.1),
+        (lambda x: 0.1, 0.1),
+        (lambda x: torch.exp(x[:, 0]), math.exp(0.5)),
+        (lambda x: np.exp(x[:, 0]), math.exp(0.5)),
+        (lambda x: np.sum(x, axis=1), 2.5),
+    ],
+)
+def test_numbers_formulas_and_functions(data, first):
+    function = PointFunction(data, "f")
+    for _ in range(2):
+        assert len(function(X)) == 3
+        np.testing.assert_allclose(function(X)[0], first, rtol=1e-15, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        ("2x", r"write the \* of a product"),
+        ("2(x + 1)", r"write the \* of a product"),
+        ("1,5", "decimals with a point"),
+        ("sine(x)", 'Did you mean "sin"'),
+        ("t + 1", '"t" is unknown'),
+        ("sin(x", "never closed"),
+        ("", "empty"),
+        ("x # 2", "no meaning"),
+        ("__import__('os')", "no function"),
+        ("x.real", "only numbers"),
+        ("(lambda: 1)()", "only numbers"),
+        ("-" * 5000 + "x", "nested"),
+        ("x+" * 20000 + "x", "longer than"),
+        ("9^9^9^9", "is infinite at"),
+        ("sqrt(y)", r"is NaN at \(1.5, -1\)"),
+        (lambda x: x[0], r"gave shape \(2,\) for points of shape \(3, 2\)"),
+        (lambda x: x.norm(), "gave one number for 3 points"),
+        (lambda x: None, "must give numbers"),
+        (None, "must be a number, a formula or a function"),
+    ],
+    ids=lambda value: str(value)[:20].split(" at ")[0],
+)
+def test_mistakes_name_their_cause(data, cause):
+    with pytest.raises(mq.MeshquadError, match=cause):
+        PointFunction(data, "f")(X)
+
+
+def test_a_coordinate_that_the_mesh_lacks_is_zero_with_a_warning():
+    with pytest.warns(mq.MeshquadWarning, match="uses z, which is 0"):
+        assert PointFunction("z + 1", "f")(X).tolist() == [1, 1, 1]

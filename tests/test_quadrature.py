@@ -1,0 +1,92 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import CELL_TYPES, bent, mixed_solid, one_cell, skewed
+
+import meshquad as mq
+
+
+def test_shapes_seeds_and_freshness():
+    mesh, state = mq.box((3, 2), "triangle"), torch.get_rng_state()
+    a, b = mq.Quadrature(mesh, "P2", seed=4), mq.Quadrature(mesh, "p2", seed=4)
+    nodes, weights = a.sample()
+    assert (nodes.shape, weights.shape, nodes.dtype) == ((48, 2), (48,), torch.float64)
+    assert torch.equal(nodes, b.sample()[0])
+    assert len({float(a.sample()[0][0, 0]) for _ in range(600)}) == 600
+    assert [field.shape for field in a.sample(7)] == [(7, 48, 2), (7, 48)]
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_cells_are_independent():
+    draw = mq.Quadrature(mq.box(2, "triangle"), "P2", seed=0).draw(4000)
+    correlation = np.corrcoef(draw.reference[:, ::4, 0].T)
+    assert np.abs(correlation - np.eye(8)).max() < 0.07
+
+
+@pytest.mark.parametrize(("rule", "points"), [("P2", None), ("P2", 4000), ("P2", 200), ("MC", 50), ("biased", None)])
+def test_details_map_back_to_the_nodes(rule, points):
+    box = mq.box(2, "tetra")
+    mesh = mq.Mesh(skewed(box.points), box.cells)
+    draw, maps = mq.Quadrature(mesh, rule, points=points, seed=0).draw(3), mesh.affine_maps()
+    mapped = maps.offset[draw.cells] + (maps.matrix[draw.cells] @ draw.reference[..., None])[..., 0]
+    np.testing.assert_allclose(mapped, draw.nodes, atol=1e-14)
+
+
+def assert_unbiased(quadrature, integrand, truth, draws=2000):
+    nodes, weights = quadrature.sample(draws)
+    sums = (integrand(nodes) * weights).sum(1)
+    assert float(sums.mean()) == pytest.approx(truth, abs=4 * float(sums.std()) / math.sqrt(draws) + 1e-12)
+
+
+@pytest.mark.parametrize("kind", CELL_TYPES)
+def test_curved_cells_take_the_jacobian_at_each_node(kind):
+    mesh = one_cell(kind, bent)
+    for rule, points in (("P0", None), ("P0", 9), ("MC", 3)):
+        assert_unbiased(mq.Quadrature(mesh, rule, points=points, seed=0), lambda x: 1, mesh.measure)
+
+
+@pytest.mark.parametrize(("rule", "points"), [("P0", 20), ("P0", 100), ("P0", 1500), ("MC", 100)])
+def test_points_gives_about_that_many_nodes_without_bias(rule, points):
+    mesh = mixed_solid().refined(2)
+    quadrature = mq.Quadrature(mesh, rule, points=points, seed=0)
+    assert quadrature.n_points == pytest.approx(points, rel=0.2)
+    assert_unbiased(quadrature, lambda x: x[..., 2] < 0.3, 0.3 * 1.35, draws=500)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_strata_beat_monte_carlo_on_a_fine_mesh(cell):
+    mesh = mq.box(100 if cell == "triangle" else 30, cell)
+    samples = [mq.Quadrature(mesh, rule, points=500, seed=0).sample(200) for rule in ("P0", "MC")]
+    strata, plain = ((nodes.sum(2).exp() * weights).sum(1).var() for nodes, weights in samples)
+    assert strata < plain / 20
+
+
+def test_float32_and_another_device_reach_every_tensor():
+    mesh = mq.box(3, "tetra")
+    nodes, weights = mq.Quadrature(mesh, dtype=torch.float32, seed=0).sample(50)
+    assert (nodes.dtype, weights.dtype) == (torch.float32, torch.float32)
+    np.testing.assert_allclose(weights.sum(1), 1, rtol=1e-5)
+    # A meta tensor has no values, so any copy to the host would raise.
+    for each, rule in ((mesh, "P2"), (mesh, "MC"), (one_cell("hexahedron20", bent), "P3")):
+        assert {field.device.type for field in mq.Quadrature(each, rule, device="meta").draw()[:4]} == {"meta"}
+
+
+def test_gradients_reach_the_points():
+    box = mq.box(1, "quad")
+    points = torch.tensor(box.points, requires_grad=True)
+    mq.Quadrature(mq.Mesh(points, box.cells).refined(), "P1").sample()[1].sum().backward()
+    np.testing.assert_allclose(points.grad, box.points - 0.5, atol=1e-14)
+
+
+def test_bad_arguments_are_named():
+    mesh = mq.box(2)
+    with pytest.raises(mq.MeshquadError, match=r'no rule "gaus". Did you mean "gauss"'):
+        mq.Quadrature(mesh, "gaus")
+    with pytest.raises(mq.MeshquadError, match='no rule "P40" on line cells'):
+        mq.Quadrature(mesh, "P40")
+    with pytest.raises(mq.MeshquadError, match="count must be a whole number"):
+        mq.Quadrature(mesh).sample(0)
+    with pytest.raises(mq.MeshquadError, match="Expected a Mesh"):
+        mq.Quadrature("plate.msh")
