@@ -13,7 +13,7 @@ _EXPORTS = {
     "mesh": ["AffineMaps", "Mesh", "box"],
     "io": ["from_meshio", "from_pyvista", "read", "to_meshio", "to_pyvista", "write"],
     "quadrature": ["Draw", "Estimate", "Quadrature", "integrate"],
-    "ritz": ["Adam", "Network", "Poisson", "Solution", "load", "solve"],
+    "ritz": ["Adam", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"],
     "plot": ["plot_mesh", "plot_samples", "plot_solution"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

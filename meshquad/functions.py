@@ -1,7 +1,9 @@
 """One checked way to call whatever users give as a function of position."""
 
+import inspect
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ class PointFunction:
         self.constant: Tensor | None = None
         self.uses_numpy: bool | None = None
         self._function: Callable[..., Any]
+        self._parts: list[PointFunction] = []
         if isinstance(data, str):
             try:
                 self._function, self.uses_numpy = Formula(data), False
@@ -34,17 +37,29 @@ class PointFunction:
         elif callable(data):
             self._function = data
         elif isinstance(data, list | tuple) and not _numeric(data):
-            parts = [PointFunction(part, label) for part in data]
-            self._function, self.uses_numpy = lambda *args: torch.stack([part(*args) for part in parts], 1), False
+            self._parts = [PointFunction(part, label) for part in data]
+            self._function, self.uses_numpy = self._stacked, False
         elif _numeric(data):
             self.constant = constant = self._tensor(data)
             self._function, self.uses_numpy = lambda x, *_: constant.expand(len(x), *constant.shape), False
         else:
             raise self._error(f"must be a number, a formula or a function of points, not {data!r}")
 
-    @property
+    @cached_property
     def uses_normals(self) -> bool:
-        return isinstance(self._function, Formula) and self._function.uses_normals
+        """Whether it is a formula in nx, ny or nz, or a function that needs a second argument."""
+        if isinstance(self._function, Formula):
+            return self._function.uses_normals
+        if self._parts:
+            return any(part.uses_normals for part in self._parts)
+        try:
+            parameters = inspect.signature(self._function).parameters.values()
+        except (TypeError, ValueError):
+            return False
+        return sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters) == 2
+
+    def _stacked(self, x: Tensor, *more: Tensor) -> Tensor:
+        return torch.stack([part.unchecked(x, *more[: part.uses_normals]) for part in self._parts], 1)
 
     def __call__(self, x: Tensor, *more: Tensor) -> Tensor:
         value = self.unchecked(x, *more)

@@ -224,6 +224,13 @@ class Mesh:
             raise MeshError(f"{self.name} has no normals: it is not on the boundary.")
         return outward_from_node_order(self._geometry, self._topology, self.name)
 
+    def _detached(self) -> "Mesh":
+        """The mesh, cut off from any gradients of its points."""
+        if not self._geometry.points.requires_grad:
+            return self
+        points = self._geometry.points.detach()
+        return Mesh._derived(points, self.cells, self._groups.copy, self.point_data, self.cell_data, self.name)
+
     def _cells_at(self, numbers: np.ndarray) -> Cells:
         return {block.element.name: block.cells[rows] for block, _, rows in by_block(self._blocks, numbers)}
 
@@ -272,7 +279,7 @@ class Mesh:
 
     def _touching(self, cells: Cells) -> Cells:
         """Those of some lower cells that lie on this mesh. Points that it lacks are numbered -1."""
-        found = {}
+        found: Cells = {}
         for kind, rows in cells.items():
             rows = rows[(rows >= 0).all(1)]
             if len(rows) and ELEMENTS[kind].shape.dim == self.dim - 1:
@@ -356,4 +363,5 @@ def _given_group(key: Key, members: Mapping[str, Any], n_points: int, owner: str
     dims = {ELEMENTS[kind].shape.dim for kind in cells}
     if len(dims) != 1:
         raise MeshError(f"{name} must have cells, all of one dimension.")
-    return Group(*((key, None) if isinstance(key, str) else (None, int(key))), dims.pop(), cells.copy)
+    label, number = (key, None) if isinstance(key, str) else (None, int(key))
+    return Group(label, number, dims.pop(), cells.copy)

@@ -66,6 +66,7 @@ class MappedRule:
         if quick:
             nodes = _map_affine(rule, self._frames[..., pick], u.view(len(u), *size[:2]))
         elif self.patches.affine:
+            assert local is not None
             frames = self._frames[..., pick].permute(2, 0, 1)
             nodes = frames[:, :1] + local @ frames[:, 1:]
         else:

@@ -45,15 +45,21 @@ class Quadrature:
 
     @classmethod
     def _on_patches(
-        cls, mesh: Mesh, rule: str, sets: list[Patches], stream: Stream, points: int | None = None
+        cls,
+        mesh: Mesh,
+        rule: str,
+        sets: list[Patches],
+        stream: Stream,
+        points: int | None = None,
+        importance: list[np.ndarray] | None = None,
     ) -> "Quadrature":
-        """A quadrature on patches that together cover the mesh."""
+        """A quadrature over some patches of the mesh. If they must be subsampled, it is by `importance`."""
         quadrature = cls.__new__(cls)
         quadrature.mesh, quadrature.rule, quadrature._stream = mesh, rule, stream
-        quadrature._arrange(sets, points)
+        quadrature._arrange(sets, points, importance)
         return quadrature
 
-    def _arrange(self, sets: list[Patches], points: int | None) -> None:
+    def _arrange(self, sets: list[Patches], points: int | None, importance: list[np.ndarray] | None = None) -> None:
         stream = self._stream
         full = sum(len(patches) * self._rule(patches.shape).n_points for patches in sets)
         self._samplers: list[Sampler]
@@ -63,8 +69,8 @@ class Quadrature:
             self._samplers = [SomePatches(parts, measures, points or full, False, stream)]
         elif points is not None and full > 1.2 * points and self.mesh.dim:
             # Half by size and half by count, since a mesh is graded towards what matters.
-            count, total = sum(map(len, sets)), self.mesh.measure
-            importance = [self._measures(patches) / total + 1 / count for patches in sets]
+            count, total = sum(map(len, sets)), sum(self._measures(patches).sum() for patches in sets)
+            importance = importance or [self._measures(patches) / total + 1 / count for patches in sets]
             self._samplers = list(by_strata(sets, importance, points, self._rule, stream))
         else:
             if points is not None:
@@ -142,7 +148,7 @@ class Quadrature:
         for sampler in self._samplers:
             for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
                 piece = sampler.sample(draws.stop - draws.start, stream, details)
-                for field, values in zip(fields, piece, strict=False):
+                for field, values in zip(fields, [part for part in piece if part is not None], strict=True):
                     field[draws, start : start + sampler.n_points] = values
             start += sampler.n_points
         return fields

@@ -71,8 +71,8 @@ def _product(shape: Shape, a: CellRule, b: CellRule) -> CellRule:
     node_map = np.zeros((len(a.node_map) + len(b.node_map) - 1, a.n_points, b.n_points, shape.dim))
     node_map[: len(a.node_map), ..., : a.shape.dim] = a.node_map[:, :, None]
     node_map[[0, -1], ..., a.shape.dim :] = b.node_map[:, None]
-    node_map = node_map.reshape(len(node_map), -1, shape.dim)
-    return CellRule(a.name, shape, a.degree, node_map, np.kron(a.share_map, b.share_map), draw)
+    flat = node_map.reshape(len(node_map), -1, shape.dim)
+    return CellRule(a.name, shape, a.degree, flat, np.kron(a.share_map, b.share_map), draw)
 
 
 def _simplex(shape: Shape) -> CellRule:

@@ -1,0 +1,53 @@
+"""Barakat and Bianchi's variant of Adam, with Taylor and Pardo's schedule."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+
+from ..errors import MeshquadError, whole_number
+
+
+class Adam(torch.optim.Optimizer):
+    """Adam whose step and averaging rates decay together, so that it converges under a noisy gradient.
+
+    The step is `lr` for the first √steps steps, and then falls as c / (b + k) to reach `final_lr` at `steps`.
+    The moments decay at the rates 1 - 0.9 γ/lr and 1 - 0.1 γ/lr, where γ is the current step.
+    """
+
+    def __init__(
+        self, params: Iterable[Any], steps: int, *, lr: float = 1e-2, final_lr: float = 1e-4, eps: float = 1e-2
+    ) -> None:
+        if not 0 < final_lr <= lr or not eps > 0:
+            raise MeshquadError(f"Adam needs 0 < final_lr <= lr and eps > 0, not {final_lr}, {lr} and {eps}.")
+        super().__init__(params, {"steps": whole_number("steps", steps), "lr": lr, "final_lr": final_lr, "eps": eps})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """One update from each parameter's `grad`."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                for parameter in group["params"]:
+                    if parameter.grad is not None:
+                        self._update(parameter, parameter.grad, group)
+        return loss
+
+    def _update(self, parameter: torch.Tensor, gradient: torch.Tensor, group: dict[str, Any]) -> None:
+        state = self.state[parameter]
+        if not state:
+            state.update(step=0, r1=0.0, r2=0.0, m=torch.zeros_like(parameter), v=torch.zeros_like(parameter))
+        start = math.sqrt(group["steps"])
+        progress = max(state["step"] - start, 0) / max(group["steps"] - start, 1e-9)
+        decay = 1 / (1 + progress * (group["lr"] / group["final_lr"] - 1))
+        first, second = 0.9 * decay, 0.1 * decay
+        state["step"] += 1
+        state["r1"] += first * (1 - state["r1"])
+        state["r2"] += second * (1 - state["r2"])
+        state["m"].lerp_(gradient, first)
+        state["v"].lerp_(gradient * gradient, second)
+        scale = (state["v"] / state["r2"]).sqrt_().add_(group["eps"])
+        parameter.addcdiv_(state["m"], scale, value=-group["lr"] * decay / state["r1"])

@@ -1,0 +1,146 @@
+"""Fixed values as the trial function needs them: on faces, with their derivatives along those faces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells import linear_element
+from ..errors import warn
+from ..functions import PointFunction, format_point
+from ..mesh import Mesh
+from ..mesh.blocks import by_block
+from .data import real_values
+from .faces import FaceSet
+from .problem import Constraint, Problem
+
+_JUMP = 1e-3  # of the range of the data; a smaller step is not worth a warning
+
+
+@dataclass(frozen=True)
+class FixedValues:
+    """The values of one constraint on one set of faces. If `nodal`, they are interpolated between the vertices."""
+
+    mesh: Mesh
+    faces: FaceSet
+    functions: list[PointFunction | None]
+    nodal: bool = False
+
+    @property
+    def mask(self) -> Tensor:
+        """(m,) 1 for each component that is fixed."""
+        return torch.tensor([function is not None for function in self.functions], dtype=torch.float64)
+
+    def jets(self, cells: np.ndarray, reference: Tensor, directions: Tensor) -> Tensor:
+        """(E, 1 + d, m): the values at points (E, d), and their derivatives along `directions` (E, d, d)."""
+        jets = reference.new_zeros(len(cells), 1 + reference.shape[1], len(self.functions))
+        for component, function in enumerate(self.functions):
+            if function is not None and function.constant is not None:
+                jets[:, 0, component] = function.constant
+            elif function is not None:
+                method = self._interpolated if self.nodal else self._differenced
+                jets[..., component] = method(function, cells, reference, directions)
+        return jets
+
+    def _differenced(self, function: PointFunction, cells: np.ndarray, reference: Tensor, directions: Tensor) -> Tensor:
+        """Central differences along the face need the data nowhere else, and serve NumPy functions too."""
+        geometry = self.mesh._geometry
+        x, tangents = geometry.at(cells, reference)
+        values = real_values(function, x)
+        jets = torch.cat([values[:, None], torch.zeros_like(reference)], 1)
+        point, axis = (directions.abs().amax(2) > 1e-9).nonzero().T
+        if len(point):
+            along = directions[point, axis]
+            coarseness = x[point].abs().amax(1) / tangents[point].abs().amax((1, 2))
+            step = (2e-16 * (10 + coarseness)) ** (1 / 3) / along.abs().amax(1)
+            at = torch.cat([reference[point] + sign * step[:, None] * along for sign in (1, -1)])
+            with np.errstate(all="ignore"):
+                ends = function.unchecked(geometry.at(np.tile(cells[point.numpy()], 2), at)[0]).detach().view(2, -1)
+            # A step past the end of the wall may leave the data's domain.
+            slopes = (ends - values[point]) / torch.stack([step, -step])
+            jets[point, 1 + axis] = slopes.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0).nan_to_num(0)
+        return jets
+
+    def _interpolated(
+        self, function: PointFunction, cells: np.ndarray, reference: Tensor, directions: Tensor
+    ) -> Tensor:
+        jets = reference.new_empty(len(cells), 1 + reference.shape[1])
+        for block, where, rows in by_block(self.mesh._blocks, cells):
+            basis = linear_element(block.element.shape).basis(reference[where])
+            basis = torch.cat([basis[:, :1], directions[where] @ basis[:, 1:]], 1)
+            needed = basis.abs().amax(1) > 1e-9
+            values = torch.zeros_like(basis[:, 0])
+            values[needed] = real_values(function, self.mesh._geometry.points[block.vertices[rows][needed.numpy()]])
+            jets[where] = (basis * values[:, None]).sum(2)
+        return jets
+
+
+def fixed_values(problem: Problem) -> tuple[list[FixedValues], np.ndarray]:
+    """The constraints in the order in which they are imposed, and the places (J, D) where their data jump.
+
+    Data that jump have infinite energy. Between two groups the later one holds, and fades out over the next facets.
+    Within one group, the facets that hold a jump take the interpolant of their vertices' values.
+    """
+    mesh = problem.mesh
+    ranges = [float(values.max() - values.min()) if len(values) else 0 for values in problem._fixed_values()]
+    sizes = [float(values.abs().max()) if len(values) else 0 for values in problem._fixed_values()]
+    least = [max(_JUMP * spread, 1e-9 * size, 1e-12) for spread, size in zip(ranges, sizes, strict=True)]
+    stages, places = [], [_between_groups(problem, least)]
+    for constraint in problem._constraints:
+        broken, where = _within_group(mesh, constraint, least)
+        places.append(where)
+        for sides, nodal in ((constraint.sides[broken], True), (constraint.sides[~broken], False)):
+            stages += [FixedValues(mesh, FaceSet(mesh, sides), constraint.values, nodal)] if len(sides) else []
+    return stages, np.concatenate(places)
+
+
+def warn_of_jumps(places: np.ndarray) -> None:
+    if len(places):
+        warn(
+            f"The dirichlet data jump at {format_point(places[0])}, which would take infinite energy. The jump is "
+            "bridged across the neighbouring facets, so the solution near it, and its flux, depend on the mesh."
+        )
+
+
+def _between_groups(problem: Problem, least: list[float]) -> np.ndarray:
+    mesh, found = problem.mesh, []
+    held = np.full((problem._components, len(mesh.points)), np.nan)
+    for constraint in problem._constraints:
+        corners = [
+            block.cells[rows][:, block.element.shape.facets[facet]].ravel()
+            for block, facet, _, rows in mesh._topology.sides.take(constraint.sides).by_facet(mesh._blocks)
+        ]
+        ids = np.unique(mesh._topology.vertex_ids[np.concatenate(corners)])
+        for earlier, function, tolerance in zip(held, constraint.values, least, strict=True):
+            if function is not None:
+                values = real_values(function, mesh._geometry.points[ids]).numpy()
+                found.append(mesh.points[ids[np.abs(values - earlier[ids]) > tolerance]])
+                earlier[ids] = values
+    return np.concatenate([mesh.points[:0], *found])
+
+
+def _within_group(mesh: Mesh, constraint: Constraint, least: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the constraint's sides hold a jump, and where. Bisection along their edges tells it from a slope."""
+    broken, found = np.zeros(len(constraint.sides), bool), [mesh.points[:0]]
+    varying = [pair for pair in zip(constraint.values, least, strict=True) if pair[0] and pair[0].constant is None]
+    for block, facet, where, rows in mesh._topology.sides.take(constraint.sides).by_facet(mesh._blocks):
+        shape = block.element.shape
+        edges = np.array([edge for edge in shape.edges if set(edge) <= set(shape.facets[facet])])
+        for function, tolerance in varying if len(edges) else ():
+            assert function is not None
+            knots = torch.from_numpy(np.linspace(*shape.vertices[edges.T], 9, axis=1))
+            ends = torch.stack([knots[:, :-1], knots[:, 1:]], 2).flatten(0, 1).repeat(len(rows), 1, 1)  # (S, 2, d)
+            owner = np.repeat(np.arange(len(rows)), 8 * len(edges))
+            for _ in range(36):
+                at = torch.stack([ends[:, 0], ends.mean(1), ends[:, 1]], 1)
+                x = mesh._geometry.evaluate(block, rows[owner], at)[0]
+                steps, later = real_values(function, x.flatten(0, 1)).view(-1, 3).diff().abs().max(1)
+                steep = steps > tolerance
+                ends = torch.where(later[:, None, None] == 1, at[:, 1:], at[:, :2])[steep]
+                owner, x = owner[steep.numpy()], x[steep]
+                if not len(owner):
+                    break
+            broken[where[owner]] = True
+            found.append(x[:, 1].numpy())
+    return broken, np.concatenate(found)

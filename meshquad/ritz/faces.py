@@ -1,0 +1,98 @@
+"""Transfinite interpolation from a set of faces into the cells that touch it (Gordon and Hall's construction).
+
+In a cell with vertex functions φ, a face F (a vertex, an edge or a facet) has the blend s = Σ φ_i over its vertices
+and the projection π = Σ φ_i v_i / s. For data e on the set, Σ μ s² e(π) over the cell's faces in the set is
+continuous across the mesh and equals e on the set. The signs μ count each face once, by inclusion and exclusion.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells import Shape, linear_element
+from ..mesh import Mesh
+from ..mesh.blocks import by_block
+from ..mesh.rows import find_rows, vertex_sets
+
+
+class Projections(NamedTuple):
+    """One row for each pair of a point and a face. The face's term is `blend` @ (e, the derivatives of e along
+    `directions`), and is itself a value and d derivatives in reference coordinates.
+    """
+
+    points: np.ndarray  # (E,)
+    reference: Tensor  # (E, d) π
+    directions: Tensor  # (E, d, d) the derivative of π along each axis
+    blend: Tensor  # (E, 1 + d, 1 + d)
+
+
+class FaceSet:
+    """The vertices, edges and facets of some sides of a mesh's cells."""
+
+    def __init__(self, mesh: Mesh, sides: np.ndarray) -> None:
+        self._blocks, ids = mesh._blocks, mesh._topology.vertex_ids
+        keys = [np.zeros((0, 4), np.int64)]
+        for block, facet, _, rows in mesh._topology.sides.take(sides).by_facet(self._blocks):
+            shape = block.element.shape
+            faces = [face for _, face in shape.faces if set(face) <= set(shape.facets[facet])]
+            keys += [vertex_sets(ids[block.cells[rows][:, face]]) for face in faces]
+        known = np.concatenate(keys)
+        touched = np.zeros(len(ids), bool)
+        touched[known[known >= 0]] = True
+
+        self.cells = np.concatenate([b.start + np.flatnonzero(touched[ids[b.vertices]].any(1)) for b in self._blocks])
+        self._slots = np.full(mesh.n_cells, -1, np.int32)
+        self._slots[self.cells] = np.arange(len(self.cells))
+        width = max(len(block.element.shape.faces) for block in self._blocks)
+        self._members = np.zeros((len(self.cells), width), bool)
+        self._signs = np.zeros((len(self.cells), width))
+        for block, where, rows in by_block(self._blocks, self.cells):
+            shape = block.element.shape
+            faces_ = np.concatenate([vertex_sets(ids[block.cells[rows][:, face]]) for _, face in shape.faces])
+            members = (find_rows(faces_, known) >= 0).reshape(len(shape.faces), -1).T
+            self._members[where, : len(shape.faces)] = members
+            self._signs[where, : len(shape.faces)] = members * (members @ _tables(shape)[1])
+
+    def project(self, cells: np.ndarray, reference: Tensor) -> Projections | None:
+        """The terms at points (N, d) of `cells` (N,), or None if there are none."""
+        near = np.flatnonzero(self._slots[cells] >= 0)
+        parts = []
+        for block, where, _ in by_block(self._blocks, cells[near]):
+            shape, points = block.element.shape, near[where]
+            signs = self._signs[self._slots[cells[points]]]
+            point, face = np.nonzero(signs)
+            basis = linear_element(shape).basis(reference[points]).numpy()[point] * _tables(shape)[0][face, None]
+            # The term vanishes with its gradient where s does, and π has no meaning there.
+            kept = basis[:, 0].sum(1) > 1e-12
+            basis, sign = basis[kept], signs[point, face][kept, None]
+            blend = basis.sum(2)  # s and its derivatives
+            s = blend[:, :1]
+            moments = (basis.reshape(-1, basis.shape[2]) @ shape.vertices).reshape(len(s), 1 + shape.dim, shape.dim)
+            foot = moments[:, 0] / s
+            directions = (moments[:, 1:] - blend[:, 1:, None] * foot[:, None]) / s[:, None]
+            matrix = (sign * s * s)[:, None] * np.eye(1 + shape.dim)
+            matrix[:, 1:, 0] = 2 * sign * s * blend[:, 1:]
+            parts.append((points[point[kept]], foot, directions, matrix))
+        if not sum(len(part[0]) for part in parts):
+            return None
+        points, *fields = map(np.concatenate, zip(*parts, strict=True))
+        return Projections(points, *map(torch.from_numpy, fields))
+
+    def contains(self, cells: np.ndarray, weights: np.ndarray, shape: Shape) -> np.ndarray:
+        """(N,) whether points lie on the set, given their cells' vertex functions (N, V)."""
+        found = np.zeros(len(cells), bool)
+        near = np.flatnonzero(self._slots[cells] >= 0)
+        on_face = weights[near] @ _tables(shape)[0].T > 1 - 1e-12
+        found[near] = (on_face & self._members[self._slots[cells[near]], : len(shape.faces)]).any(1)
+        return found
+
+
+@cache
+def _tables(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Which vertices each face has (F, V), and (-1)^(dim H - dim F) where face H contains face F (F, F)."""
+    vertices = np.array([np.isin(range(len(shape.vertices)), face) for _, face in shape.faces], float)
+    signs = [[(-1) ** (a - b) * (set(small) <= set(large)) for b, small in shape.faces] for a, large in shape.faces]
+    return vertices, np.array(signs, float)

@@ -1,0 +1,128 @@
+"""The energy of a trial function on a fresh draw."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import warn, whole_number
+from ..mesh.blocks import chunks
+from ..quadrature import Quadrature
+from ..rules import Seed, Stream, canonical_name
+from .layout import body_quadrature, facet_quadrature
+from .models import split_like
+from .places import in_parent, places_of
+from .problem import Coefficients, Term
+from .stencil import Stencil
+from .trial import Trial
+
+_NODES_AT_ONCE = 1 << 15
+
+
+class Part(NamedTuple):
+    """Some nodes of one draw, in the body or on the wall, ready for any parameters."""
+
+    term: Term
+    stencil: Stencil
+    data: Coefficients
+    weights: Tensor  # (N,)
+
+
+class RitzLoss:
+    """The problem's energy at `trial`. Each call takes a fresh draw, and gives a scalar that autograd can follow.
+
+    `rule`, `points` and `seed` are those of a `Quadrature` over the body. The wall gets nodes to match.
+    """
+
+    def __init__(self, trial: Trial, rule: str = "P2", *, points: int | None = None, seed: Seed = None) -> None:
+        self.trial, self.rule = trial, canonical_name(rule)
+        problem, self._stream = trial.problem, Stream(seed)
+        points = None if points is None else whole_number("points", points)
+        self._body = body_quadrature(trial, self.rule, points, self._stream)
+        self._wall = facet_quadrature(trial, problem._boundary, problem._loaded, self.rule, self.n_points, self._stream)
+        if not self._body.unbiased:
+            fault = "overfits its fixed nodes" if self.rule.startswith("gauss") else "converges to the wrong answer"
+            warn(f'The rule "{rule}" is a control that fails on purpose: a network trained with it {fault}.')
+        # Preparing a small draw costs only torch's overhead, so many are prepared at once.
+        self._batch = int(np.clip(_NODES_AT_ONCE // self.n_points, 1, 256))
+        self._drawn = 0
+        self._stock: tuple[int, list[list[Part]]] = (-1, [])
+
+    @property
+    def n_points(self) -> int:
+        """The number of nodes in the body in one draw."""
+        return self._body.n_points
+
+    def __call__(self) -> Tensor:
+        model = self.trial._model
+        energies = [
+            part.term.density(part.data, part.stencil.apply(model.jets(part.stencil.inputs))) @ part.weights
+            for part in self._next()
+        ]
+        return torch.stack(energies).sum()
+
+    def backward(self, scale: float = 1.0) -> float:
+        """Set each parameter's `grad` to that of `scale` × the energy on a fresh draw, and return that energy.
+
+        It does the work of `zero_grad()` and `loss().backward()` in less time and memory.
+        """
+        model = self.trial._model
+        energy, gradient = self._energy_and_gradient()
+        for parameter, values in zip(model.parameters, split_like(model, gradient.mul_(scale)), strict=True):
+            parameter.grad = values
+        return energy
+
+    def _energy_and_gradient(self) -> tuple[float, Tensor]:
+        model, energy, gradients = self.trial._model, 0.0, []
+        for term, stencil, data, weights in self._next():
+            outputs, tape = model.run(stencil.inputs)
+            jets = stencil.apply(outputs)
+            energy += float(term.density(data, jets) @ weights)
+            cotangent = (term.derivative(data, jets) * weights)[:, :, None]
+            gradients.append(model.pull(tape, stencil.transpose(cotangent)[:, :, 0]))
+        return energy, sum(gradients[1:], gradients[0])
+
+    def _energy(self) -> tuple[float, float]:
+        """The energy on a fresh draw, and the sum of its terms' sizes."""
+        model = self.trial._model
+        terms = torch.cat(
+            [
+                part.term.density(part.data, part.stencil.apply(model.run(part.stencil.inputs)[0])) * part.weights
+                for part in self._next()
+            ]
+        )
+        return float(terms.sum()), float(terms.abs().sum())
+
+    def _next(self) -> list[Part]:
+        """The next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
+        number, place = divmod(self._drawn, self._batch)
+        if self._stock[0] != number:
+            stream, problem = self._stream.child(number), self.trial.problem
+            draws = list(self._parts(self._body, problem._body, stream))
+            if self._wall is not None and problem._wall is not None:
+                draws = [a + b for a, b in zip(draws, self._parts(self._wall, problem._wall, stream), strict=True)]
+            self._stock = number, draws
+        self._drawn += 1
+        return self._stock[1][place]
+
+    def _parts(self, quadrature: Quadrature, term: Term, stream: Stream) -> Iterator[list[Part]]:
+        trial, size = self.trial, quadrature.n_points
+        on_wall = quadrature is self._wall
+        draw = quadrature._draw(self._batch, stream, normals=on_wall)
+        own = places_of(draw)
+        places = in_parent(trial.problem.mesh, quadrature.mesh, own) if on_wall else own
+        data = term.coefficients(own.x, own.cells, None if draw.normals is None else draw.normals.flatten(0, 1))
+        data = {key: values.to(trial._device, trial._dtype) for key, values in data.items()}
+        weights = draw.weights.flatten().to(trial._device, trial._dtype)
+        step = size if self._batch > 1 else _NODES_AT_ONCE // 8
+        parts = [
+            Part(term, stencil, sliced(data, rows), weights[rows])
+            for stencil, rows in zip(trial._stencil(places).split(step), chunks(len(weights), step), strict=True)
+        ]
+        return iter([[part] for part in parts] if self._batch > 1 else [parts])
+
+
+def sliced(data: Coefficients, rows: slice) -> Coefficients:
+    return {key: values if values.shape[-1] == 1 else values[..., rows] for key, values in data.items()}

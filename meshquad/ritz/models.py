@@ -1,0 +1,96 @@
+"""What the solver asks of a network, and how any `nn.Module` answers through autograd."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import MeshquadError
+
+
+class Model(Protocol):
+    """A network's jets (O, 1 + D, K) at K points, and their derivatives in its P parameters."""
+
+    @property
+    def module(self) -> nn.Module: ...
+
+    @property
+    def parameters(self) -> Sequence[Tensor]: ...
+
+    def lift(self, x: Tensor) -> Tensor:
+        """(..., K): the part of the work on points (K, D) that does not depend on the parameters."""
+
+    def jets(self, inputs: Tensor) -> Tensor:
+        """The jets, for autograd."""
+
+    def run(self, inputs: Tensor) -> tuple[Tensor, Any]:
+        """The jets, and a tape for `pull` and `rows`."""
+
+    def pull(self, tape: Any, cotangent: Tensor) -> Tensor:
+        """(P,) the derivative of Σ cotangent × jets."""
+
+    def rows(self, tape: Any, cotangents: Tensor) -> Tensor:
+        """(P, R, K): the same for each of R cotangents (O, 1 + D, R, K), at each point apart."""
+
+
+def flat_parameters(model: Model) -> Tensor:
+    return torch.cat([parameter.detach().flatten() for parameter in model.parameters])
+
+
+def set_parameters(model: Model, flat: Tensor) -> None:
+    with torch.no_grad():
+        for parameter, values in zip(model.parameters, split_like(model, flat), strict=True):
+            parameter.copy_(values)
+
+
+def split_like(model: Model, flat: Tensor) -> list[Tensor]:
+    parts = flat.split([parameter.numel() for parameter in model.parameters])
+    return [part.view_as(parameter) for part, parameter in zip(parts, model.parameters, strict=True)]
+
+
+class ModuleJets:
+    """The `Model` of any module from points (K, D) to (K,) or (K, O) that treats each point apart."""
+
+    def __init__(self, module: nn.Module, dtype: torch.dtype, device: torch.device) -> None:
+        self.module, self._dtype, self._device = module, dtype, device
+        self._named = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
+        self.parameters = list(self._named.values())
+
+    def lift(self, x: Tensor) -> Tensor:
+        return x.T.to(self._device, self._dtype)
+
+    def jets(self, inputs: Tensor) -> Tensor:
+        with torch.enable_grad():
+            x = inputs.T.detach().contiguous().requires_grad_()
+            jets = []
+            for value in self.module(x).reshape(len(x), -1).T:
+                (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=True, materialize_grads=True)
+                jets.append(torch.cat([value[None], gradient.T]))
+            return torch.stack(jets)
+
+    def run(self, inputs: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        jets = self.jets(inputs)
+        return jets.detach(), (inputs, jets)
+
+    def pull(self, tape: tuple[Tensor, Tensor], cotangent: Tensor) -> Tensor:
+        parts = torch.autograd.grad(tape[1], self.parameters, cotangent, retain_graph=True, materialize_grads=True)
+        return torch.cat([part.detach().flatten() for part in parts])
+
+    def rows(self, tape: tuple[Tensor, Tensor], cotangents: Tensor) -> Tensor:
+        def paired(parameters: dict[str, Tensor], point: Tensor, cotangent: Tensor) -> Tensor:
+            def value(x: Tensor) -> tuple[Tensor, Tensor]:
+                values = torch.func.functional_call(self.module, parameters, (x[None],)).flatten()
+                return values, values
+
+            gradients, values = torch.func.jacrev(value, has_aux=True)(point)
+            return values @ cotangent[:, 0] + (gradients * cotangent[:, 1:]).sum()
+
+        each = torch.vmap(torch.vmap(torch.func.grad(paired), (None, 0, 2)), (None, None, 2))
+        try:
+            parts = each({name: values.detach() for name, values in self._named.items()}, tape[0].T, cotangents)
+        except RuntimeError as error:
+            raise MeshquadError(
+                f'Gauss-Newton needs a model that torch.vmap can run, and this one fails ({error}). Use optimizer="adam".'
+            ) from error
+        return torch.cat([part.reshape(*part.shape[:2], -1) for part in parts.values()], 2).permute(2, 0, 1)

@@ -1,0 +1,50 @@
+"""Points that know their cell."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..mesh import Mesh
+from ..mesh.blocks import by_block
+from ..quadrature import Draw
+
+
+class Places(NamedTuple):
+    cells: np.ndarray  # (N,)
+    reference: Tensor  # (N, d)
+    x: Tensor  # (N, D)
+
+    def take(self, index: np.ndarray | slice) -> "Places":
+        return Places(self.cells[index], self.reference[index], self.x[index])
+
+
+def places_at(mesh: Mesh, cells: np.ndarray, reference: Tensor) -> Places:
+    return Places(cells, reference, mesh._geometry.at(cells, reference)[0].detach())
+
+
+def places_of(draw: Draw) -> Places:
+    """The nodes of one draw, or of a batch one draw after another."""
+    cells = draw.cells.flatten().cpu().numpy()
+    reference, x = (field.detach().to("cpu", torch.float64) for field in (draw.reference, draw.nodes))
+    return Places(cells, reference.reshape(len(cells), reference.shape[-1]), x.reshape(len(cells), x.shape[-1]))
+
+
+def in_parent(parent: Mesh, facets: Mesh, places: Places) -> Places:
+    """Places on a mesh of the parent's facets, as places in the cells that those facets belong to."""
+    assert facets._sides is not None
+    sides = facets._sides.take(places.cells)
+    reference = torch.empty(len(places.cells), parent.dim, dtype=torch.float64)
+    for block, where, _ in by_block(parent._blocks, sides.cell):
+        frames = torch.from_numpy(block.element.shape.facet_frames[sides.facet[where]])
+        reference[where] = frames[:, 0] + (places.reference[where, :, None] * frames[:, 1:]).sum(1)
+    return Places(sides.cell, reference, places.x)
+
+
+def concatenated(parts: Sequence[Places]) -> Places:
+    if len(parts) == 1:
+        return parts[0]
+    cells, reference, x = zip(*parts, strict=True)
+    return Places(np.concatenate(cells), torch.cat(reference), torch.cat(x))

@@ -1,0 +1,160 @@
+"""The result of a solve."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..files import PathLike
+from ..functions import Data, PointFunction
+from ..io import write
+from ..mesh import Mesh
+from ..mesh.maps import dual_basis
+from ..rules import Stream
+from .data import real_values
+from .layout import body_quadrature
+from .places import Places, places_at, places_of
+from .problem import Problem
+from .trial import Trial
+
+_SMOOTH_CELLS = 4000  # the least number of cells in an export
+
+
+class Errors(NamedTuple):
+    """‖∇(u - exact)‖ / ‖∇exact‖ and ‖u - exact‖ / ‖exact‖."""
+
+    h1_error: float
+    l2_error: float
+
+
+@dataclass(frozen=True)
+class Report:
+    energy: float
+    energy_stderr: float
+    steps: int
+    stop_reason: str
+
+
+class Solution:
+    """A trained trial function, which can be evaluated anywhere in its mesh.
+
+    `energy` ± `energy_stderr` comes from fresh draws, and `history` holds the energy on the draw of each step.
+    """
+
+    def __init__(self, trial: Trial, report: Report, history: np.ndarray, shift: float = 0.0) -> None:
+        self.trial, self.history, self._report, self._shift = trial, history, report, shift
+        self.energy, self.energy_stderr = report.energy, report.energy_stderr
+        self.steps, self.stop_reason = report.steps, report.stop_reason
+
+    @property
+    def problem(self) -> Problem:
+        return self.trial.problem
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.problem.mesh
+
+    def __repr__(self) -> str:
+        return f"<Solution: energy {self.energy:.8g} ± {self.energy_stderr:.1g} after {self.steps} steps>"
+
+    def __call__(self, x: Any) -> Tensor:
+        """u at points (N, D), a tensor or an array: (N,), or (N, m) for a vector. Outside the mesh it is NaN."""
+        fields = self.fields(x)
+        if isinstance(x, Tensor) and x.requires_grad:
+            moved = (x - x.detach()).to(fields["u"]).reshape(len(x), -1)[:, : self.mesh.points.shape[1]]
+            return fields["u"] + torch.einsum("n...d,nd->n...", fields["gradient"], moved)
+        return fields["u"]
+
+    def gradient(self, x: Any) -> Tensor:
+        """∇u at points (N, D): (N, D), or (N, m, D) for a vector. On a surface it is the part along the surface."""
+        return self.fields(x)["gradient"]
+
+    def fields(self, x: Any) -> dict[str, Tensor]:
+        """Every field at points (N, D): "u", "gradient", and those that the problem adds."""
+        places, inside = self.trial._locate(x)
+        found = {}
+        for name, values in self._at(places).items():
+            found[name] = values.new_full((len(inside), *values.shape[1:]), torch.nan)
+            found[name][torch.from_numpy(inside)] = values
+        return {name: values.to(x.device) for name, values in found.items()} if isinstance(x, Tensor) else found
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        """The least and greatest of u, or of its length, at the points of `to_mesh()`."""
+        u = self._display.point_data["u"]
+        u = u if u.ndim == 1 else np.linalg.norm(u, axis=1)
+        return float(u.min()), float(u.max())
+
+    def summary(self) -> dict[str, Any]:
+        """The scalar results, by their attribute names."""
+        return asdict(self._report) | {"range": list(self.range)}
+
+    def errors(self, exact: Data) -> Errors:
+        """The relative H¹ (seminorm) and L² errors against a formula or function. Where that is zero, absolute."""
+        problem = self.problem
+        function = PointFunction(exact, "exact", () if problem._scalar else (problem._components,))
+        draw = body_quadrature(self.trial, "gauss5", 60_000, Stream(0)).draw()
+        places = places_of(draw)
+        truth = exact_jets(problem, function, places)
+        gaps, sizes = ((jets.square() @ draw.weights).sum(0) for jets in (self._jets(places) - truth, truth))
+        return Errors(*(float((gaps[i].sum() / (sizes[i].sum() or 1)).sqrt()) for i in (slice(1, None), slice(1))))
+
+    def to_mesh(self, refine: int | None = None) -> Mesh:
+        """The mesh with the fields as point data, refined `refine` times: by default, until it looks smooth."""
+        if refine is None:
+            refine = max(0, int(np.log2(_SMOOTH_CELLS / self.mesh.n_cells) / self.mesh.dim + 0.5))
+        own = self.mesh
+        tagged = Mesh._derived(own._geometry.points, own.cells, own._groups.copy, {}, own.cell_data, own.name)
+        mesh = tagged.refined(refine)
+        mesh = mesh._region(np.arange(mesh.n_cells), own.name)  # drops the points that no cell uses
+        fields = self.fields(mesh.points) if refine else self._at(_node_places(mesh))
+        mesh.point_data.update({name: values.numpy() for name, values in fields.items()})
+        return mesh
+
+    def export(self, path: PathLike, *, refine: int | None = None) -> None:
+        """Write `to_mesh(refine)` to a file such as .vtu, for ParaView."""
+        write(self._display if refine is None else self.to_mesh(refine), path)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, from which `load` restores the solution with its mesh and problem."""
+        from .storage import save
+
+        save(self, path)
+
+    @cached_property
+    def _display(self) -> Mesh:
+        return self.to_mesh()
+
+    def _jets(self, places: Places) -> Tensor:
+        jets = self.trial._jets(places)
+        jets[:, 0] += self._shift
+        return jets
+
+    def _at(self, places: Places) -> dict[str, Tensor]:
+        return self.problem._outputs(places.x, places.cells, self._jets(places))
+
+    def _fields(self, cells: np.ndarray, reference: Tensor) -> dict[str, np.ndarray]:
+        return {name: values.numpy() for name, values in self._at(places_at(self.mesh, cells, reference)).items()}
+
+
+def _node_places(mesh: Mesh) -> Places:
+    """Each point of the mesh, in one of the cells that use it."""
+    cells, reference = np.zeros(len(mesh.points), int), np.zeros((len(mesh.points), mesh.dim))
+    for block in mesh._blocks:
+        for node, column in zip(block.element.nodes, block.cells.T, strict=True):
+            cells[column], reference[column] = block.start + np.arange(len(block)), node
+    return Places(cells, torch.from_numpy(reference), torch.tensor(mesh.points))
+
+
+def exact_jets(problem: Problem, function: PointFunction, places: Places) -> Tensor:
+    """(m, 1 + D, N) of a user's function, by central differences within each point's own cell."""
+    geometry, count = problem.mesh._geometry, len(places.cells)
+    slopes = []
+    for step in 1e-5 * torch.eye(problem.mesh.dim, dtype=torch.float64):
+        ahead, behind = (geometry.at(places.cells, places.reference + sign * step)[0] for sign in (1, -1))
+        slopes.append((real_values(function, ahead) - real_values(function, behind)).reshape(count, -1) / 2e-5)
+    gradient = torch.stack(slopes, 2) @ dual_basis(geometry.at(places.cells, places.reference)[1])
+    return torch.cat([real_values(function, places.x).reshape(count, -1, 1), gradient], 2).permute(1, 2, 0)

@@ -1,0 +1,73 @@
+"""The trial function at some points, as an affine function of the network's jets at those points and a few more."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """u = `base` applied to the network's jets at the N points, plus a term from each of E taps, plus `constant`."""
+
+    inputs: Tensor  # (..., N + E) the lifted points, then the taps
+    count: int  # N
+    outputs: Tensor | None  # (M, 1, 1, N + E) marks the material whose output each one reads; None if there is one
+    base: Tensor | None  # (1 + D, 1 + D, N); None for the identity
+    constant: Tensor | None  # (m, 1 + D, N)
+    rows: Tensor  # (E,) the point that each tap adds to, in order
+    matrices: Tensor  # (1 + D, 1 + D, E)
+    masks: Tensor | None  # (m, 1, E) the components that it adds to; None for all
+
+    def smooth(self, jets: Tensor) -> Tensor:
+        """(m, 1 + D, N): u without the corrections, from the network's jets (O, 1 + D, N + E)."""
+        own = self._chosen(jets)[..., : self.count]
+        return own if self.base is None else (self.base * own[:, None]).sum(2)
+
+    def apply(self, jets: Tensor) -> Tensor:
+        """(m, 1 + D, N) from the network's jets (O, 1 + D, N + E)."""
+        result = self.smooth(jets)
+        if len(self.rows):
+            terms = (self.matrices * self._chosen(jets)[:, None, :, self.count :]).sum(2)
+            result = result.index_add(2, self.rows, terms if self.masks is None else terms * self.masks)
+        return result if self.constant is None else result + self.constant
+
+    def transpose(self, cotangents: Tensor) -> Tensor:
+        """Cotangents (m, 1 + D, R, N) of u, as cotangents (O, 1 + D, R, N + E) of the network's jets."""
+        result = cotangents if self.base is None else (self.base[:, :, None] * cotangents[:, :, None]).sum(1)
+        if len(self.rows):
+            terms = (self.matrices[:, :, None] * cotangents.index_select(3, self.rows)[:, :, None]).sum(1)
+            result = torch.cat([result, terms if self.masks is None else terms * self.masks[:, None]], 3)
+        return result if self.outputs is None else (self.outputs[:, None] * result).flatten(0, 1)
+
+    def gather(self, values: Tensor) -> Tensor:
+        """(..., N) from (..., N + E): each tap's values added to its point's. May change `values`."""
+        return values[..., : self.count].index_add_(-1, self.rows, values[..., self.count :].clone())
+
+    def _chosen(self, jets: Tensor) -> Tensor:
+        return jets if self.outputs is None else (self.outputs * jets.unflatten(0, (len(self.outputs), -1))).sum(0)
+
+    def split(self, size: int) -> list["Stencil"]:
+        """The stencils of each `size` points in turn."""
+        if size >= self.count:
+            return [self]
+        starts = list(range(0, self.count, size))
+        cuts = np.searchsorted(self.rows.cpu().numpy(), [*starts, self.count])
+        counts = np.diff(cuts).tolist()
+
+        def points(values: Tensor | None) -> Any:
+            return [None] * len(starts) if values is None else values[..., : self.count].split(size, -1)
+
+        def taps(values: Tensor | None) -> Any:
+            return [None] * len(starts) if values is None else values.split(counts, -1)
+
+        def both(values: Tensor | None) -> Any:
+            if values is None:
+                return [None] * len(starts)
+            return [torch.cat(pair, -1) for pair in zip(points(values), taps(values[..., self.count :]), strict=True)]
+
+        sizes = np.diff([*starts, self.count]).tolist()
+        fields = both(self.inputs), sizes, both(self.outputs), points(self.base), points(self.constant)
+        return list(map(Stencil, *fields, taps(self.rows % size), taps(self.matrices), taps(self.masks)))
