@@ -1,6 +1,8 @@
-"""Checking a path that the user typed, before anything tries to parse the file."""
+"""Checking a path that the user typed, before any work depends on it."""
 
 import os
+import tempfile
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,3 +27,15 @@ def existing_file(path: PathLike, error: type[MeshquadError] = MeshquadError) ->
     with suppress(OSError, ValueError):
         neighbours = [each.name for each in file.parent.iterdir()]
     raise error(f"There is no file {path}.{suggest(file.name, neighbours)}")
+
+
+def check_writable(paths: Iterable[Path]) -> None:
+    """Refuse now the files that could not be written after a long run. This makes no folder."""
+    for path in paths:
+        try:
+            if path.is_dir():
+                raise MeshquadError(f"Cannot write {path}: it is a folder.")
+            nearest = next(folder for folder in path.absolute().parents if folder.exists())
+            tempfile.TemporaryFile(dir=nearest).close()
+        except OSError as cause:
+            raise MeshquadError(f"Cannot write {path}: {cause.strerror or cause}.") from cause

@@ -1,0 +1,51 @@
+"""Integrate a formula over a mesh or one of its groups, with an error bar."""
+
+import dataclasses
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+
+from ..errors import MeshquadError
+from .options import add_json, add_mesh, add_rule, add_seed, given
+from .printing import report, shown
+
+EXAMPLE = 'meshquad integrate meshes/plate.msh "exp(-x^2)*y" --group hot --rtol 1e-8'
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_mesh(parser)
+    parser.add_argument("formula", metavar="FORMULA", type=str.strip, help="a formula in x, y and z, in quotes")
+    parser.add_argument("--group", metavar="G", type=str.strip, help="the name or number of a region or boundary")
+    parser.add_argument("--dim", metavar="D", type=int, help="the group's dimension, if several share its name")
+    add_rule(parser)
+    parser.add_argument("--rtol", metavar="T", type=_tolerance, help="the relative tolerance")
+    parser.add_argument("--atol", metavar="T", type=_tolerance, help="the absolute tolerance, for an integral near 0")
+    add_seed(parser)
+    add_json(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from ..io import read
+    from ..quadrature import integrate
+
+    mesh = read(arguments.mesh)
+    if arguments.group is not None:
+        mesh = mesh.group(arguments.group, arguments.dim)
+    elif arguments.dim is not None:
+        raise MeshquadError("--dim chooses among groups, so it needs --group.")
+    estimate = integrate(arguments.formula, mesh, **given(arguments, "rule", "rtol", "atol", "seed"))
+    fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
+    if not arguments.json:
+        fields |= {
+            key: shown(fields[key], digits) for key, digits in {"value": 12, "stderr": 2, "interval": 12}.items()
+        }
+        fields["interval"] += " (95 %)"
+    report(fields, arguments.json)
+
+
+def _tolerance(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f'"{text.strip()}" is not a tolerance: give a number, 0 or more, such as 1e-6')

@@ -1,0 +1,81 @@
+"""Everything that the commands print: results on standard output, remarks on standard error."""
+
+import json
+import math
+import sys
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any, TextIO
+
+# Controls, direction marks, line separators and undecodable bytes: with them a name could rewrite the screen.
+_UNSAFE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+
+
+def say(line: str = "") -> None:
+    _write(line, sys.stdout)
+
+
+def remark(kind: str, message: str) -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        sys.stderr.write("\r\x1b[K")  # wipes a progress bar off the line
+    _write(f"meshquad: {kind}: {message}", sys.stderr)
+
+
+def report(fields: Mapping[str, Any], as_json: bool) -> None:
+    """A result as one JSON object, or with a line for each field."""
+    if as_json:
+        say(json.dumps(_for_json(fields), allow_nan=False))
+        return
+    rows = []
+    for key, value in fields.items():
+        if isinstance(value, Mapping):
+            rows += [["" if i else key, f"{name}: {shown(each)}"] for i, (name, each) in enumerate(value.items())]
+        elif value is not None:
+            rows.append([key, shown(value)])
+    table(rows)
+
+
+def table(rows: Sequence[Sequence[str]]) -> None:
+    cells = [[_escaped(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say("  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def shown(value: Any, digits: int = 6) -> str:
+    """A number, a word or a list of them, for people."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(shown(each, digits) for each in value) + "]"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return f"{value:.{digits}g}" if isinstance(value, float | complex) else str(value)
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no arrays of NumPy or torch, no complex numbers, no NaN and no infinity."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {str(key): _for_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(each) for each in value]
+    if isinstance(value, complex):
+        return _for_json({"real": value.real, "imag": value.imag})
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write(line: str, stream: TextIO | None) -> None:
+    if stream is not None:
+        encoding = stream.encoding or "utf-8"
+        stream.write(_escaped(line).encode(encoding, "backslashreplace").decode(encoding) + "\n")
+
+
+def _escaped(text: str) -> str:
+    return "".join(ascii(letter)[1:-1] if unicodedata.category(letter) in _UNSAFE else letter for letter in text)
+
+
+def _width(text: str) -> int:
+    """The columns that a terminal gives the text."""
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in text if not unicodedata.combining(each))

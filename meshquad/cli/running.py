@@ -1,0 +1,61 @@
+"""Running one command, and turning however it ends into a message and an exit status."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from ..errors import MeshquadError, MeshquadWarning
+from .parser import parse
+from .printing import remark
+
+_MISTAKE = 2
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, by default the program's own arguments, and return the exit status."""
+    try:
+        try:
+            arguments = parse(sys.argv[1:] if argv is None else argv)
+            with _plain_warnings():
+                arguments.run(arguments)
+        finally:
+            if sys.stdout is not None:
+                sys.stdout.flush()
+    except SystemExit as stop:  # argparse's way to end after --help
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        _drop_output()
+        return _PIPE_CLOSED
+    except MeshquadError as error:
+        remark("error", str(error))
+        return _MISTAKE
+    except MemoryError:
+        remark("error", "There is not enough memory. Use a coarser mesh or fewer points.")
+        return _MISTAKE
+    return 0
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning once, as one line with no source code."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            remark("warning", str(message))
+
+    with warnings.catch_warnings(action="always", category=MeshquadWarning):
+        warnings.showwarning = show
+        yield
+
+
+def _drop_output() -> None:
+    """Python flushes standard output again as it exits, and would report the closed pipe then."""
+    with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:  # noqa: PTH123
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

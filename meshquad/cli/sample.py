@@ -1,0 +1,38 @@
+"""Write one draw of a rule's nodes and weights on a mesh."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ..errors import MeshquadError, listing
+from ..files import replacing
+from .options import add_mesh, add_rule, add_seed, given
+from .printing import say
+
+EXAMPLE = "meshquad sample meshes/plate.msh -o nodes.csv --rule P2"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_mesh(parser)
+    parser.add_argument("-o", "--output", metavar="OUT", required=True, help="a .npz, .csv, .vtp or .png file")
+    add_rule(parser)
+    add_seed(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from ..io import read
+    from ..io.nodes import NODE_WRITERS
+    from ..quadrature import Quadrature
+
+    extension, known = Path(arguments.output).suffix.lower(), [*NODE_WRITERS, ".png"]
+    if extension not in known:
+        raise MeshquadError(f"Cannot write {arguments.output}: the name must end in one of {listing(known)}.")
+    quadrature = Quadrature(read(arguments.mesh), **given(arguments, "rule", "seed"))
+    if extension in NODE_WRITERS:
+        nodes, weights = quadrature.sample()
+        with replacing(arguments.output) as scratch:
+            NODE_WRITERS[extension](scratch, nodes.numpy(), weights.numpy())
+    else:
+        from ..plot import plot_samples
+
+        plot_samples(quadrature, screenshot=arguments.output)
+    say(f"Wrote {quadrature.n_points:,} nodes of {quadrature.rule} to {arguments.output}.")

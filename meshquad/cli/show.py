@@ -1,0 +1,30 @@
+"""Show a mesh, a rule's nodes on it, or a solution, in a window or as a picture."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from .options import add_rule
+from .printing import say
+
+EXAMPLE = "meshquad show meshes/plate.msh --rule P2 -o nodes.png"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="MESH_OR_SOLUTION", help="a mesh file, or a solution that ends in .mq")
+    add_rule(parser, "show the nodes of this rule")
+    parser.add_argument("-o", "--output", metavar="PICTURE", help="write a picture instead of opening a window")
+
+
+def run(arguments: Namespace) -> None:
+    import meshquad as mq
+
+    solution = mq.load(arguments.file) if Path(arguments.file).suffix.lower() == ".mq" else None
+    mesh = mq.read(arguments.file) if solution is None else solution.mesh
+    if arguments.rule is not None:
+        mq.plot_samples(mq.Quadrature(mesh, arguments.rule), screenshot=arguments.output)
+    elif solution is not None:
+        mq.plot_solution(solution, screenshot=arguments.output)
+    else:
+        mq.plot_mesh(mesh, screenshot=arguments.output)
+    if arguments.output is not None:
+        say(f"Wrote {arguments.output}.")

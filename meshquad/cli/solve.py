@@ -1,0 +1,72 @@
+"""Solve the problem in a TOML file, and write the solution, a .vtu file and a picture."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from ..errors import MeshquadError, warn
+from .options import add_json
+from .printing import report
+
+EXAMPLE = "meshquad solve examples/plate.toml -o out/plate"
+
+# The values of a problem file's key `problem`, with meshquad's class for each. The first is the default.
+KINDS = {"poisson": "Poisson"}
+
+_RESULTS = ("solution.mq", "solution.vtu", "solution.png")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("problem", metavar="PROBLEM.toml", help="the problem file")
+    parser.add_argument("-o", "--output", metavar="FOLDER", help="where the results go (default: PROBLEM-results)")
+    parser.add_argument("--force", action="store_true", help="replace earlier results in that folder")
+    add_json(parser)
+
+
+def run(arguments: Namespace) -> None:
+    import meshquad as mq
+
+    from ..functions import PointFunction
+    from ..io.paths import check_writable
+    from ..io.problem_file import ProblemFile
+
+    file = ProblemFile(arguments.problem, {kind: getattr(mq, name) for kind, name in KINDS.items()}, mq.solve)
+    folder = Path(arguments.output or f"{Path(arguments.problem).stem}-results")
+    saved, exported, picture = paths = [folder / name for name in _RESULTS]
+    check_writable(paths)
+    if not arguments.force and any(path.exists() for path in paths):
+        raise MeshquadError(f"{folder} has earlier results. Replace them with --force, or name another folder with -o.")
+    problem = file.problem()
+    if file.exact is not None:
+        with file.blaming("exact"):
+            PointFunction(file.exact, "the exact solution")(mq.Quadrature(problem.mesh, "P1", seed=0).sample()[0])
+    with file.blaming():
+        solution = mq.solve(problem, **file.options)
+
+    solution.save(saved)
+    for earlier in (exported, picture):  # if a new one fails, the old must not pass for it
+        earlier.unlink(missing_ok=True)
+    solution.export(exported)
+    fields = solution.summary()
+    if file.exact is not None:
+        fields |= _errors(solution, file.exact)
+    _draw(solution, picture)
+    files = [str(path) for path in paths if path.exists()]
+    report(fields | {"files": files if arguments.json else ", ".join(files)}, arguments.json)
+
+
+def _errors(solution: Any, exact: object) -> dict[str, float]:
+    try:
+        return solution.errors(exact)._asdict()
+    except MeshquadError as error:
+        warn(f"The solution is saved, but its errors are not known. {error}")
+        return {}
+
+
+def _draw(solution: Any, picture: Path) -> None:
+    try:
+        from ..plot import plot_solution
+
+        plot_solution(solution, screenshot=picture)
+    except Exception as error:  # graphics fail in many ways, and none is worth the solution's summary
+        warn(f"The solution is saved, but there is no {picture.name}. {error}")

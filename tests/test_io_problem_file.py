@@ -1,0 +1,124 @@
+"""Problem files as people type them, read against signatures of the tests' own."""
+
+import json
+import shutil
+
+import pytest
+from helpers import ROOT
+
+import meshquad as mq
+from meshquad.functions import PointFunction
+from meshquad.io.problem_file import ProblemFile
+
+TEXT = 'mesh = "bar.msh"  # 20 °C\nsource = "x – 1"\n[dirichlet]\nleft = 1\n[solver]\nseed = 3\n'
+MESH = 'mesh = "bar.msh"\n'
+
+
+def heat(mesh, *, source=0, dirichlet=None):
+    PointFunction(source, "the source")
+    for group in dirichlet or {}:
+        mesh.group(group)
+    return mesh.n_cells, source, dirichlet
+
+
+def spring(mesh, *, stiffness):
+    return stiffness
+
+
+def solve(problem, *, seed=None, time_limit=None, progress=True, model=None):
+    raise AssertionError("reading a file solves nothing")
+
+
+@pytest.fixture
+def load(tmp_path):
+    (tmp_path / "new").mkdir()
+    for name in ("bar.msh", "new/tübe.msh"):
+        shutil.copy(ROOT / "tests" / "fixtures" / "problem_v1.msh", tmp_path / name)
+
+    def load(text):
+        (tmp_path / "p.toml").write_bytes(text if isinstance(text, bytes) else text.encode())
+        file = ProblemFile(tmp_path / "p.toml", {"heat": heat, "spring": spring}, solve)
+        return file.problem(), file.options
+
+    return load
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings_and_line_ends(load, encoding, end):
+    assert load(TEXT.replace("\n", end).encode(encoding)) == ((2, "x – 1", {"left": 1}), {"seed": 3})
+
+
+@pytest.mark.parametrize(
+    "path", [r'"new\tübe.msh"', r"'new\tübe.msh'", r'".\new\\tübe.msh"', json.dumps("new\\tübe.msh"), '"new/tübe.msh"']
+)
+def test_windows_paths(load, path):
+    assert load(f"Mesh = {path}")[0][0] == 2
+
+
+def test_letter_case_in_keys(load):
+    text = 'MESH = "bar.msh"\nProblem = "Heat"\n[Dirichlet]\nLeft = 1\n[SOLVER]\nTime-Limit = 3'
+    assert load(text) == ((2, 0, {"Left": 1}), {"time_limit": 3})
+
+
+def test_keys_follow_the_kind_of_problem(load):
+    assert load(MESH + 'problem = "spring"\nstiffness = 4')[0] == 4
+    with pytest.raises(mq.MeshquadError, match='"stiffness" is missing'):
+        load(MESH + 'problem = "spring"')
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        ("sorce = 1", 2, 'Did you mean "source"'),
+        ("[Dirichelt]\nleft = 0", 2, 'Did you mean "dirichlet"'),
+        ("[Solver]\nSede = 1", 3, 'Did you mean "seed"'),
+        ("seed = 1", 2, "belongs under [solver]"),
+        ("[solver]\nsource = 1", 3, "above the first [section]"),
+        ("[dirichlet]\nleft = 0\nsource = 1", 4, "above the first [section]"),
+        ("[solver]\nmodel = 'net'", 3, "cannot come from a file"),
+        ("solver = 'adam'", 2, "is a section"),
+        ("source = 1\nsource = 2", 3, "twice, first on line 2"),
+        ("source = 1\nSource = 2", 3, "twice, first on line 2"),
+        ("[solver]\n[solver]", 3, "twice, first on line 2"),
+        ("version = 2\nnovelty = 1", 2, "Upgrade meshquad"),
+        ("version = '1'", 2, "whole number"),
+        ("problem = 'haet'", 2, 'Did you mean "heat"'),
+        ("source = sin(x)", 2, "in quotes"),
+        ("source = 1,5", 2, "with a point"),
+        ("source = .5", 2, "digit on each side"),
+        ("source = “x”", 2, "straight quotes"),
+        ('source = "x\n[solver]', 2, "closing quote"),
+        ("source = [1, 2", 2, "Unclosed array"),
+        ("source: 1", 2, "key = value"),
+        ("source =", 2, "value is missing"),
+        ("source = true", 2, "cannot be true"),
+        ("source = 2024-01-02", 2, "cannot be 2024"),
+        ("\nsource = '2x'", 3, "write the *"),
+        ("[dirichlet]\nhot wall = 1", 3, "name with blanks"),
+        ("[dirichlet]\nleft = 1\nlfet = 0", 4, 'Did you mean "left"'),
+        ("[solver]\nprogress = False", 3, "small letters"),
+        ("[solver]\nprogress = 'no'", 3, "true or false"),
+    ],
+)
+def test_a_mistake_names_its_line_and_cause(load, text, line, cause):
+    with pytest.raises(mq.MeshquadError) as caught:
+        load(MESH + text)
+    assert f"p.toml, line {line}: " in str(caught.value)
+    assert cause in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "Name the mesh file"),
+        ('mesh = "bars.msh"', 'line 1: There is no file .* Did you mean "bar.msh"'),
+        ("$MeshFormat\n", "not a problem file"),
+        (bytes(range(256)), "not a problem file"),
+        ("source = " + "[" * 5000, "nested too deeply"),
+    ],
+    ids=range(5),
+)
+def test_files_without_a_mesh(load, text, cause):
+    with pytest.raises(mq.MeshquadError, match=cause):
+        load(text)
