@@ -25,7 +25,7 @@ def spring(mesh, *, stiffness):
     return stiffness
 
 
-def solve(problem, *, seed=None, time_limit=None, progress=True, model=None):
+def solve(problem, *, seed=None, time_limit=None, progress: bool | None = None, model=None):
     raise AssertionError("reading a file solves nothing")
 
 

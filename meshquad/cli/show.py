@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ..errors import MeshquadError
 from .options import add_rule
 from .printing import say
 
@@ -16,6 +17,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    try:
+        _plot(arguments)
+    except MeshquadError as error:
+        # The plots tell how to get a file in Python's terms.
+        raise MeshquadError(str(error).replace("Pass screenshot=", "Add -o ")) from error
+    if arguments.output is not None:
+        say(f"Wrote {arguments.output}.")
+
+
+def _plot(arguments: Namespace) -> None:
     import meshquad as mq
 
     solution = mq.load(arguments.file) if Path(arguments.file).suffix.lower() == ".mq" else None
@@ -26,5 +37,3 @@ def run(arguments: Namespace) -> None:
         mq.plot_solution(solution, screenshot=arguments.output)
     else:
         mq.plot_mesh(mesh, screenshot=arguments.output)
-    if arguments.output is not None:
-        say(f"Wrote {arguments.output}.")

@@ -26,7 +26,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     import meshquad as mq
 
-    from ..functions import PointFunction
     from ..io.paths import check_writable
     from ..io.problem_file import ProblemFile
 
@@ -39,7 +38,7 @@ def run(arguments: Namespace) -> None:
     problem = file.problem()
     if file.exact is not None:
         with file.blaming("exact"):
-            PointFunction(file.exact, "the exact solution")(mq.Quadrature(problem.mesh, "P1", seed=0).sample()[0])
+            _check_exact(problem, file.exact)
     with file.blaming():
         solution = mq.solve(problem, **file.options)
 
@@ -53,6 +52,15 @@ def run(arguments: Namespace) -> None:
     _draw(solution, picture)
     files = [str(path) for path in paths if path.exists()]
     report(fields | {"files": files if arguments.json else ", ".join(files)}, arguments.json)
+
+
+def _check_exact(problem: Any, exact: object) -> None:
+    """Try the formula now, so that a slip in it does not wait for the end of a long run."""
+    from ..functions import PointFunction
+    from ..quadrature import Quadrature
+
+    function = PointFunction(exact, "the exact solution", () if problem._scalar else (problem._components,))
+    function(Quadrature(problem.mesh, "P0", seed=0, points=1000).sample()[0])
 
 
 def _errors(solution: Any, exact: object) -> dict[str, float]:

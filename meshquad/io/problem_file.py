@@ -7,6 +7,7 @@ import datetime
 import inspect
 import os
 import re
+import typing
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -117,26 +118,26 @@ class ProblemFile:
                 cause = f'There is no key "{typed}".{suggest(key, allowed)} The keys here: {listing(allowed, 40)}.'
             raise self._error((*section, key), cause)
 
-    def _check_values(self, section: Keys, table: dict[str, Any], defaults: dict[str, Any]) -> None:
+    def _check_values(self, section: Keys, table: dict[str, Any], parameters: dict[str, inspect.Parameter]) -> None:
         """Refuse what Python would take for something else: "no" for true, or true for 1."""
-        for key, default in defaults.items():
+        for key, parameter in parameters.items():
             if key not in table:
-                if default is inspect.Parameter.empty:
+                if parameter.default is parameter.empty:
                     raise self._error((), f'The key "{key}" is missing.')
                 continue
+            types = set(typing.get_args(parameter.annotation) or [parameter.annotation]) - {type(None)}
             for keys, value in _leaves(self._typed[*section, key], table[key]):
-                if isinstance(default, bool) and not isinstance(value, bool):
+                if types == {bool} and not isinstance(value, bool):
                     raise self._document.error(keys, f"{key} must be true or false, without quotes.")
-                is_switch = isinstance(default, bool) or (default is None and bool(section))
-                if isinstance(value, datetime.date | datetime.time) or (isinstance(value, bool) and not is_switch):
+                if isinstance(value, datetime.date | datetime.time) or (isinstance(value, bool) and bool not in types):
                     raise self._document.error(keys, f"{key} cannot be {str(value).lower()}.")
 
 
-def _parameters(function: Callable[..., Any]) -> dict[str, Any]:
-    """The defaults, by name, of the arguments after the first that a file can give."""
+def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The arguments after the first that a file can give."""
     rest = list(inspect.signature(function).parameters.values())[1:]
     named = [each for each in rest if each.kind in (each.KEYWORD_ONLY, each.POSITIONAL_OR_KEYWORD)]
-    return {each.name: each.default for each in named if each.name not in _PYTHON_ONLY and each.name[0] != "_"}
+    return {each.name: each for each in named if each.name not in _PYTHON_ONLY and each.name[0] != "_"}
 
 
 def _leaves(keys: Keys, value: Any) -> Iterator[tuple[Keys, Any]]:
