@@ -1,0 +1,77 @@
+"""Titles, legends and colour bars, as images to lay over a scene.
+
+Matplotlib sets them, because VTK reads "$" and "|" in a name as markup and has few letters beyond ASCII.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .style import COLOUR_MAP, INK, MUTED, lettering, one_line
+
+
+class Entry(NamedTuple):
+    label: str
+    colour: str = "none"
+    marker: str = "o"  # Matplotlib's
+    size: float = 12
+
+
+def heading(title: str, notes: Sequence[str], zoom: float) -> np.ndarray:
+    with lettering():
+        figure = _figure(12.4, 1.4, zoom)
+        figure.text(0.002, 0.75, one_line(title, 70), size=20)
+        figure.text(0.002, 0.62, "\n".join(notes), color=MUTED, va="top", linespacing=1.4)
+        return _cropped(figure)
+
+
+def legend(entries: Sequence[Entry], zoom: float) -> np.ndarray:
+    from matplotlib.lines import Line2D
+
+    with lettering():
+        figure = _figure(6, 7.5, zoom)
+        marks = [
+            Line2D([], [], ls="", color=each.colour, marker=each.marker, ms=each.size, mew=4 * (each.marker == "_"))
+            for each in entries
+        ]
+        box = figure.legend(marks, ["-"] * len(marks), loc="center left", frameon=False, handletextpad=0.4)
+        for text, entry in zip(box.get_texts(), entries, strict=True):
+            text.set_text(one_line(entry.label, 30))  # set late, or Matplotlib drops names that start with "_"
+        return _cropped(figure)
+
+
+def colour_bar(label: str, limits: tuple[float, float], zoom: float) -> np.ndarray:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    with lettering():
+        figure = _figure(4, 5.6, zoom)
+        axes = figure.add_axes((0.4, 0.05, 0.06, 0.8))
+        bar = figure.colorbar(ScalarMappable(Normalize(*limits), COLOUR_MAP), cax=axes)
+        bar.outline.set_visible(False)
+        axes.yaxis.set_offset_position("left")
+        axes.tick_params(color=MUTED, labelcolor=INK)
+        axes.text(0, 1.08, one_line(label, 20), size=15, transform=axes.transAxes)
+        return _cropped(figure)
+
+
+def _figure(width: float, height: float, zoom: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), dpi=100 * zoom, facecolor="none")
+
+
+def pixels_of(figure: Any) -> np.ndarray:
+    """(height, width, 4), whatever backend Matplotlib is set to."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())
+
+
+def _cropped(figure: Any) -> np.ndarray:
+    pixels = pixels_of(figure)
+    rows, columns = np.nonzero(pixels[..., 3])
+    return pixels[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1] if len(rows) else pixels[:1, :1]

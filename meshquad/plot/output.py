@@ -1,0 +1,59 @@
+"""Where a picture goes: a file, a notebook, a window, or back to the caller."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import MeshquadError, listing, whole_number
+from ..files import PathLike, replacing
+from . import screen
+
+SIZE = (1280, 800)
+_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+_SMALLEST, _LARGEST = 200, 8192
+
+
+class Output:
+    """The options that all pictures share, checked before any work is done."""
+
+    def __init__(self, screenshot: PathLike | None, show: bool, size: Any, title: str | None) -> None:
+        if screenshot is not None and not (
+            isinstance(screenshot, str | os.PathLike) and Path(screenshot).suffix.lower() in _FORMATS
+        ):
+            raise MeshquadError(f'screenshot must be a path that ends in {listing(_FORMATS)}, not "{screenshot}".')
+        if not isinstance(size, tuple | list) or len(size) != 2:
+            raise MeshquadError(f"size must be a width and a height in pixels, such as {SIZE}, not {size!r}.")
+        self.width, self.height = (whole_number("Each side of size", side, _SMALLEST) for side in size)
+        if max(size) > _LARGEST:
+            raise MeshquadError(f"Each side of size must be {_LARGEST} pixels or fewer, not {max(size)}.")
+        self.path, self.keep, self._title = screenshot, not show, title
+        self.window = screenshot is None and not screen.in_notebook() and screen.has_screen()
+        if show and screenshot is None and not self.window and not screen.in_notebook():
+            raise MeshquadError('There is no screen to open a window on. Pass screenshot="picture.png" to get a file.')
+
+    @property
+    def zoom(self) -> float:
+        """The factor on text and line widths, so that a larger picture is the same picture."""
+        return min(self.width / SIZE[0], self.height / SIZE[1])
+
+    @property
+    def wants_pixels(self) -> bool:
+        return self.path is not None or not (self.keep or self.window)
+
+    def title(self, default: str) -> str:
+        return default if self._title is None else str(self._title)
+
+    def deliver(self, pixels: np.ndarray) -> None:
+        """Write an image (height, width, 3 or 4) to the file, or else show it in the notebook."""
+        from PIL import Image
+
+        image = Image.fromarray(np.ascontiguousarray(pixels[..., :3]))
+        if self.path is None:
+            from IPython.display import display
+
+            display(image)
+            return
+        with replacing(self.path) as scratch:
+            image.save(scratch, quality=95) if scratch.suffix.lower() in (".jpg", ".jpeg") else image.save(scratch)

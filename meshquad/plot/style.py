@@ -1,0 +1,35 @@
+"""The colours and lettering that the pictures share."""
+
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+INK, MUTED, EDGE, FILL = "#1f2933", "#66727f", "#7f8c9a", "#e9edf2"
+POSITIVE, NEGATIVE = "#1f6fc4", "#e8590c"  # told apart with any kind of colour blindness
+COLOUR_MAP = "viridis"
+GROUP_COLOURS = (
+    *("#3b82d0", "#f08c2e", "#3fa65b", "#d9484a", "#9570c9", "#22b5c4", "#e377c2", "#c2bd2c", "#96604f", "#27477d"),
+    *("#a6c8ee", "#ffc98f", "#a1dc94", "#8f1d3f", "#cdb9e6", "#0d6b63", "#f7b6d2", "#6b6b14"),
+)
+
+
+@contextmanager
+def lettering() -> Iterator[None]:
+    """Matplotlib's own defaults, with text taken literally. The user's settings are back afterwards."""
+    import matplotlib.style
+
+    settings = {"text.parse_math": False, "text.color": INK, "font.size": 13, "axes.edgecolor": MUTED}
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def one_line(text: object, most: int) -> str:
+    """A user's text without control characters, shortened in the middle to `most` characters."""
+    plain = "".join(" " if unicodedata.category(letter) in ("Cc", "Cs") else letter for letter in str(text))
+    return plain if len(plain) <= most else f"{plain[: most // 2]}…{plain[-((most - 1) // 2) :]}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
