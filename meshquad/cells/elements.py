@@ -49,7 +49,12 @@ class Element:
 
     def basis(self, reference: Tensor) -> Tensor:
         """At points (..., d), the shape functions and then their derivatives: (..., 1 + d, n)."""
-        return self._terms(reference) @ self._inverse_vandermonde.to(reference)
+        terms = self._terms(reference.movedim(-1, 0))
+        # In memory the points come last, which is the fast order for whatever uses them.
+        basis = self._inverse_vandermonde.to(reference).T @ terms.reshape(
+            *terms.shape[:2], reference.shape[:-1].numel()
+        )
+        return basis.view(terms.shape).movedim((0, 1), (-2, -1))
 
     def values(self, reference: np.ndarray) -> np.ndarray:
         """The shape functions (..., n) at points (..., d)."""
@@ -69,23 +74,22 @@ class Element:
 
     @cached_property
     def _inverse_vandermonde(self) -> Tensor:
-        inverse = torch.linalg.inv(self._terms(torch.from_numpy(self.nodes))[:, 0])
+        inverse = torch.linalg.inv(self._terms(torch.from_numpy(self.nodes).T)[0].T)
         # The entries are multiples of 1/16, and rounding to them makes the map exact at the nodes.
         rounded = (inverse * 16).round() / 16
         return rounded if torch.allclose(rounded, inverse, rtol=0, atol=1e-9) else inverse
 
     def _terms(self, reference: Tensor) -> Tensor:
-        """The space's monomials and their derivatives: (..., 1 + d, n)."""
+        """At points (d, ...), the space's monomials and their derivatives: (1 + d, n, ...)."""
         if self.shape.dim == 0:
-            return reference.new_ones(*reference.shape[:-1], 1, 1)
+            return reference.new_ones(1, 1, *reference.shape[1:])
         if self.shape.cone:
             return _pyramid_terms(reference, self._powers)
         return _monomials(reference, self._powers)
 
 
 def _monomials(points: Tensor, powers: list[tuple[int, ...]]) -> Tensor:
-    dim = points.shape[-1]
-    columns = points.movedim(-1, 0)
+    dim, columns = len(points), points.contiguous()
     table = {(0,) * dim: torch.ones_like(columns[0])}
 
     def monomial(power: tuple[int, ...]) -> Tensor:
@@ -98,7 +102,7 @@ def _monomials(points: Tensor, powers: list[tuple[int, ...]]) -> Tensor:
     rows = [monomial(power) for power in powers]
     for axis in range(dim):
         rows += [power[axis] * monomial(_lower(power, axis)) if power[axis] else zero for power in powers]
-    return torch.stack(rows).movedim(0, -1).unflatten(-1, (1 + dim, len(powers)))
+    return torch.stack(rows).unflatten(0, (1 + dim, len(powers)))
 
 
 def _lower(power: tuple[int, ...], axis: int) -> tuple[int, ...]:
@@ -107,17 +111,17 @@ def _lower(power: tuple[int, ...], axis: int) -> tuple[int, ...]:
 
 def _pyramid_terms(points: Tensor, powers: list[tuple[int, ...]]) -> Tensor:
     """Bergot, Cohen and Duruflé's rational space: u^i v^j t^(max(i, j) + k), with t = 1 - z and u = (x - ½)/t."""
-    t = 1 - points[..., 2]
+    t = 1 - points[2]
     safe = t.clamp(min=1e-14)
-    u, v = ((points[..., 0] - 0.5) / safe).clamp(-1, 1), ((points[..., 1] - 0.5) / safe).clamp(-1, 1)
+    u, v = ((points[0] - 0.5) / safe).clamp(-1, 1), ((points[1] - 0.5) / safe).clamp(-1, 1)
     terms = []
     for i, j, k in powers:
         m = max(i, j) + k
         lower = t ** max(m - 1, 0)
         along_x = i * u ** max(i - 1, 0) * v**j * lower
         along_y = j * u**i * v ** max(j - 1, 0) * lower
-        terms.append(torch.stack([u**i * v**j * t**m, along_x, along_y, (i + j - m) * u**i * v**j * lower], -1))
-    return torch.stack(terms, -1)
+        terms.append(torch.stack([u**i * v**j * t**m, along_x, along_y, (i + j - m) * u**i * v**j * lower]))
+    return torch.stack(terms, 1)
 
 
 _QUAD_EDGES = "01 12 23 30"

@@ -59,7 +59,7 @@ def find_group(groups: Sequence[Group], key: Key, dim: int | None, owner: str) -
     if elsewhere:
         raise MeshError(f"{owner} has a group {shown} of dimension {listing(elsewhere)}, but none of dimension {dim}.")
     keys = list(dict.fromkeys(group.key for group in groups))
-    known = f"Its groups: {listing(keys)}." if keys else "It has no groups: name some with with_boundaries()."
+    known = f"Its groups: {listing(keys)}." if keys else "It has no groups. In Python, with_boundaries() adds some."
     raise MeshError(f"{owner} has no group {shown}.{suggest(key, keys)} {known}")
 
 

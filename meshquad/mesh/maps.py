@@ -69,6 +69,9 @@ class Geometry:
 
     def at(self, cells: np.ndarray, reference: Tensor) -> tuple[Tensor, Tensor]:
         """Points (N, D) and tangents (N, d, D) at one reference point (N, d) in each of `cells` (N,)."""
+        if len(self.blocks) == 1 and len(cells) <= CHUNK:
+            x, tangents = self.evaluate(self.blocks[0], cells, reference[:, None])
+            return x[:, 0], tangents[:, 0]
         jets = self.points.new_empty(len(cells), 1 + reference.shape[1], self.points.shape[1])
         for block, where, rows in by_block(self.blocks, cells):
             for part in chunks(len(rows), CHUNK):
@@ -108,10 +111,22 @@ class Geometry:
 
 def interpolate(element: Element, values: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     """From nodal values (C, n, K): values (C, J, K) and derivatives (C, J, d, K) at (C, J, d) or (J, d)."""
-    basis = element.basis(reference)
-    # Working from the first node keeps the digits of a small cell far from the origin.
-    jets = (basis.flatten(-3, -2) @ (values - values[:, :1])).unflatten(1, basis.shape[-3:-1])
-    return jets[:, :, 0] + values[:, :1], jets[:, :, 1:]
+    # Cells go last, for speed. Working from the first node keeps the digits of a small cell far from the origin.
+    values = values.permute(1, 2, 0).contiguous()
+    arms = values[1:] - values[0]  # (n - 1, K, C)
+    if reference.ndim == 2:
+        jets = torch.tensordot(element.basis(reference)[..., 1:], arms, 1).permute(1, 2, 0, 3)  # (1 + d, K, J, C)
+    elif element.always_affine:
+        x = values[0, :, None].expand(-1, reference.shape[1], -1)
+        for arm, along in zip(arms, reference.permute(2, 1, 0).contiguous(), strict=True):
+            x = torch.addcmul(x, arm[:, None], along)
+        return x.permute(2, 1, 0), arms.permute(2, 0, 1)[:, None].expand(-1, reference.shape[1], -1, -1)
+    else:
+        basis = element.basis(reference.transpose(0, 1)).permute(3, 2, 0, 1)[1:, :, None]
+        jets = basis[0] * arms[0, :, None]
+        for function, arm in zip(basis[1:], arms[1:], strict=True):
+            jets.addcmul_(function, arm[:, None])
+    return (jets[0] + values[0, :, None]).permute(2, 1, 0), jets[1:].permute(3, 2, 0, 1)
 
 
 def orientation(tangents: Tensor) -> Tensor:

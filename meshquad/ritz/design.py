@@ -19,12 +19,12 @@ def default_network(
 ) -> Network:
     low, high = problem._extent
     features = Features(((low + high) / 2).tolist(), (np.eye(len(low)) / problem._length).tolist())
-    if isinstance(widths, str) and widths.lower() == "paper":
+    if widths == "paper":
         return Network(features, outputs=problem._components, seed=seed)
-    if isinstance(widths, str) or not isinstance(widths, Sequence | None):
+    if isinstance(widths, str) or not isinstance(widths, list | tuple | None):
         raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
     materials = int(problem._regions.max()) + 1
-    network = Network(features, widths or (24, 24), problem._components * materials, gain=4, direct=True, seed=seed)
+    network = Network(features, widths or (30, 30, 30), problem._components * materials, gain=2, direct=True, seed=seed)
     level, spread, _ = problem._scales()
     network.level[:], network.spread[:] = 0 if cutoff else level.repeat(materials), spread or 1
     network.layers()[-1][0].mul_(0.1)

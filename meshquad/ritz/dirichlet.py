@@ -129,7 +129,7 @@ def _within_group(mesh: Mesh, constraint: Constraint, least: list[float]) -> tup
         edges = np.array([edge for edge in shape.edges if set(edge) <= set(shape.facets[facet])])
         for function, tolerance in varying if len(edges) else ():
             assert function is not None
-            knots = torch.from_numpy(np.linspace(*shape.vertices[edges.T], 9, axis=1))
+            knots = torch.from_numpy(np.linspace(shape.vertices[edges[:, 0]], shape.vertices[edges[:, 1]], 9, axis=1))
             ends = torch.stack([knots[:, :-1], knots[:, 1:]], 2).flatten(0, 1).repeat(len(rows), 1, 1)  # (S, 2, d)
             owner = np.repeat(np.arange(len(rows)), 8 * len(edges))
             for _ in range(36):

@@ -91,6 +91,6 @@ class ModuleJets:
             parts = each({name: values.detach() for name, values in self._named.items()}, tape[0].T, cotangents)
         except RuntimeError as error:
             raise MeshquadError(
-                f'Gauss-Newton needs a model that torch.vmap can run, and this one fails ({error}). Use optimizer="adam".'
+                f'Gauss-Newton needs a model that torch.vmap can run, but it fails ({error}). Use optimizer="adam".'
             ) from error
         return torch.cat([part.reshape(*part.shape[:2], -1) for part in parts.values()], 2).permute(2, 0, 1)

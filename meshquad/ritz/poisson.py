@@ -111,7 +111,7 @@ class Poisson(Problem):
         if topology.components.max() > 0:
             raise MeshquadError(
                 f"The problem has no unique solution: {self.mesh.name} is in {topology.components.max() + 1} separate "
-                f"parts, and the one with cell {free[0]} has no dirichlet, robin or reaction data to fix the level of u."
+                f"parts, and the one with cell {free[0]} has no dirichlet, robin or reaction data to fix its level."
             )
         net = gross = 0.0
         for mesh, data in ((self.mesh, body.source), (self._boundary, wall.inflow)):

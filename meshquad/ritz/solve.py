@@ -36,7 +36,7 @@ def solve(
     """Minimise the problem's energy over a network, with a fresh draw of nodes at each step."""
     if optimizer != "adam":
         raise MeshquadError(f'There is no optimizer "{optimizer}".{suggest(optimizer, ["adam"])}')
-    stream, steps = Stream(seed), 5000 if steps is None else whole_number("steps", steps)
+    stream, steps = Stream(seed), 10_000 if steps is None else whole_number("steps", steps)
     trial = Trial(problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed)
     warn_of_jumps(trial._jumps)
     if rule is None and points is None:
@@ -44,17 +44,17 @@ def solve(
     loss = RitzLoss(trial, rule or "P2", points=points, seed=stream.child(1).seed)
     adam = Adam(trial._model.parameters, steps)
     _, spread, stiffness = problem._scales()
-    unit = 1 if network == "paper" else stiffness * (spread or 1) ** 2 * problem.mesh.measure / problem._length**2
+    unit = stiffness * (spread or 1) ** 2 * problem.mesh.measure / problem._length**2
     history = np.empty(steps)
     with tqdm(range(steps), disable=None if progress is None else not progress, unit="step") as bar:
         for step in bar:
-            history[step] = loss.backward(1 / unit)
+            history[step] = loss.backward(1 if network == "paper" else 100 / unit)
             if not math.isfinite(history[step]):
                 raise MeshquadError(f"The energy is not finite at step {step}. Check the model and the data.")
             adam.step()
             if step % 50 == 0:
                 bar.set_postfix_str(f"energy {history[max(step - 49, 0) : step + 1].mean():.6g}", refresh=False)
-    final = RitzLoss(trial, "P2", points=20_000, seed=stream.child(2).seed)
+    final = RitzLoss(trial, "P2", points=5000, seed=stream.child(2).seed)
     energies = np.array([final._energy()[0] for _ in range(16)])
     shift = 0.0
     if problem._floating:

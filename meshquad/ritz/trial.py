@@ -179,7 +179,9 @@ class Trial(nn.Module):
         return Stencil(
             self._model.lift(x),
             count,
-            *map(ready, (outputs, base, constant)),
+            ready(outputs),
+            ready(base),
+            ready(constant),
             torch.from_numpy(rows).to(self._device),
             ready(matrices),
             ready(masks),
@@ -221,8 +223,8 @@ class Trial(nn.Module):
 
 
 def _joined(parts: list[_Taps]) -> _Taps:
-    rows, reference, matrices, masks, materials = zip(*parts, strict=True)
-    return _Taps(np.concatenate(rows), *map(torch.cat, (reference, matrices, masks)), np.concatenate(materials))
+    fields = zip(*parts, strict=True)
+    return _Taps._make(torch.cat(each) if isinstance(each[0], Tensor) else np.concatenate(each) for each in fields)
 
 
 def _with_value(matrices: Tensor) -> Tensor:
