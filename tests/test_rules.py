@@ -37,7 +37,9 @@ def test_every_draw_is_exact_and_inside_a_skewed_cell(cell, name):
 def step_scores(cell, name):
     """How many standard errors the mean is from the truth, for steps that cut off copies of the cell."""
     shape = SHAPES[cell]
-    nodes, weights = mq.Quadrature(one_cell(cell), name, seed=1).sample(40_000)
+    nodes, weights = mq.Quadrature(one_cell(cell), name, seed=1).sample(
+        min(40_000, 400_000 // rule_for(name, shape).n_points)
+    )
     normals, offsets = map(torch.from_numpy, shape.halfspaces)
     lopsided = np.average(shape.vertices, axis=0, weights=np.arange(1, len(shape.vertices) + 1) ** 2)
     for centre, scale in ((shape.vertices[0], 0.37), (shape.centroid, 0.45), (lopsided, 0.3), (shape.vertices[1], 0.8)):

@@ -5,13 +5,13 @@ from functools import cache
 
 from ..cells import Shape
 from ..errors import MeshquadError, suggest
-from . import controls, radial, uniform
+from . import controls, haber, radial, uniform
 from .rule import CellRule
 
 MONTE_CARLO = "MC"
 
 # Each family lists its unbiased rules for a shape. Where two have the same degree, the earlier family keeps the name.
-_FAMILIES = (uniform.rules, radial.rules)
+_FAMILIES = (uniform.rules, radial.rules, haber.rules)
 
 _NAMES = 'The rules: "P0", "P1", "P2", ... (unbiased, by degree), "MC", and the controls "gauss" and "biased".'
 
