@@ -11,7 +11,10 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "errors": ["MeshError", "MeshquadError", "MeshquadWarning"],
     "mesh": ["AffineMaps", "Mesh", "box"],
-    "io": ["from_meshio", "from_pyvista", "read", "to_meshio", "to_pyvista", "write"],
+    "io": [
+        *("read", "write", "from_gmsh", "from_meshio", "from_pyvista", "to_meshio", "to_pyvista"),
+        *("generate", "annulus", "ball", "disk", "l_shape", "polygon"),
+    ],
     "quadrature": ["Draw", "Estimate", "Quadrature", "integrate"],
     "ritz": ["Adam", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"],
     "plot": ["plot_mesh", "plot_samples", "plot_solution"],
