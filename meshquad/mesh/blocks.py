@@ -70,7 +70,7 @@ def checked_points(points: Any, name: str) -> np.ndarray:
 
 
 def checked_cells(cells: Mapping[str, Any], n_points: int, name: str) -> Cells:
-    """int64 copies of the blocks that are not empty."""
+    """The blocks that are not empty, as int64 arrays that the caller cannot change."""
     if not isinstance(cells, Mapping):
         raise MeshError(f'{name}: the cells must be a dict by cell type, such as {{"triangle": array}}.')
     checked = {}
@@ -97,7 +97,8 @@ def checked_cells(cells: Mapping[str, Any], n_points: int, name: str) -> Cells:
                 f"{name}: {kind} cell {row} lists point {array[row, column]}, which is out of range: "
                 f"there are {n_points} points, numbered from 0."
             )
-        checked[kind] = array.astype(np.int64, order="C")
+        # An array that owns its memory and is frozen has been handed over, and needs no copy.
+        checked[kind] = array.astype(np.int64, order="C", copy=array.flags.writeable or not array.flags.owndata)
     return checked
 
 

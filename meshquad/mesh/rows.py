@@ -62,10 +62,18 @@ def vertex_sets(vertices: np.ndarray, width: int = _KEY_WIDTH) -> np.ndarray:
 
 def distinct_cells(cells: np.ndarray) -> np.ndarray | None:
     """The rows that list each set of nodes for the first time, or None if no row repeats another."""
-    table = scramble(np.arange(cells.max(initial=0) + 1))
-    hashes = np.concatenate([table[cells[i : i + 32768].T].sum(0) for i in range(0, len(cells), 32768)])
-    hashes.sort()
-    if not (hashes[1:] == hashes[:-1]).any():
+    # Short hashes sort fastest. The few rows that share one by chance are then compared in full.
+    table = scramble(np.arange(cells.max(initial=0) + 1)).astype(np.uint32)
+    hashes = np.zeros(len(cells), np.uint32)
+    for start in range(0, len(cells), 8192):
+        for column in table.take(cells[start : start + 8192]).T:
+            hashes[start : start + 8192] += column
+    ordered = np.sort(hashes)
+    shared = ordered[1:][ordered[1:] == ordered[:-1]]
+    if len(shared) == 0:
         return None
-    first = np.sort(first_rows(row_labels(np.sort(cells, axis=1))))
-    return first if len(first) < len(cells) else None
+    marked = np.zeros(1 << 18, bool)
+    marked[shared >> 14] = True
+    suspects = np.flatnonzero(marked.take(hashes >> 14))
+    repeats = np.delete(suspects, first_rows(row_labels(np.sort(cells[suspects], axis=1))))
+    return np.delete(np.arange(len(cells)), repeats) if len(repeats) else None

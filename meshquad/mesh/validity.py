@@ -17,9 +17,10 @@ _FOLD = 1e-3  # of the cell's largest Jacobian; leaves room for a quarter-point 
 
 
 def check_finite(points: np.ndarray, cells: Cells, name: str) -> None:
-    bad = ~(np.abs(points) < 1e100).all(1)  # beyond that, a volume overflows
-    if not bad.any():
+    usable = np.abs(points) < 1e100  # beyond that, a volume overflows
+    if usable.all():
         return
+    bad = ~usable.all(1)
     where = f"point {np.flatnonzero(bad)[0]}"
     for kind, rows in cells.items():
         if len(hits := np.argwhere(bad[rows])):
