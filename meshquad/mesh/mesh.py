@@ -65,7 +65,8 @@ class Mesh:
         if isinstance(groups, Mapping):
             groups = [_given_group(key, members, len(array), name) for key, members in groups.items()]
 
-        used = array if array[:, -1].all() else array[used_points(top, len(array))]
+        used = array[next(iter(top.values()))[0]]  # the first cell often shows that the last coordinate is needed
+        used = used if used[:, -1].any() else array[used_points(top, len(array))]
         space = max(dim, *(axis + 1 for axis in range(array.shape[1]) if axis == 0 or used[:, axis].any()))
         tensor = points if isinstance(points, torch.Tensor) and points.requires_grad else torch.from_numpy(array)
         tensor = tensor.to("cpu", torch.float64).reshape(array.shape)
