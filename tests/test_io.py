@@ -24,6 +24,8 @@ def assert_is_plate(mesh):
 
 def test_the_plate_has_its_groups_by_name_and_number():
     mesh = mq.read(str(PLATE))
+    mq.Quadrature(mesh, seed=0).sample()
+    assert "_groups" not in vars(mesh)
     assert not any("cells" in vars(group) for group in mesh._groups)
     assert_is_plate(mesh)
     assert mesh.group(2).measure == mesh.group("cold").measure
@@ -46,8 +48,9 @@ def test_numbered_groups_and_a_given_format(tmp_path):
     meshio.medit.write(tmp_path / "square.txt", square)
     mesh = mq.read(tmp_path / "square.txt", format="medit")
     assert {key: mesh.group(key).measure for key in mesh.groups} == pytest.approx({1: 1, 2: 3, 7: 2})
-    with pytest.raises(mq.MeshError, match=r"format of .*square\.txt"):
-        mq.read(tmp_path / "square.txt")
+    assert mq.read(tmp_path / "square.txt").groups == mesh.groups
+    with pytest.raises(mq.MeshError, match=r"square\.txt as su2"):
+        mq.read(tmp_path / "square.txt", format=".SU2")
     with pytest.raises(mq.MeshError, match='Did you mean "medit"'):
         mq.read(tmp_path / "square.txt", format="medti")
 

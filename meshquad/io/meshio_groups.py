@@ -1,56 +1,56 @@
-"""The groups of a meshio mesh, which it keeps as cell sets, as arrays of tags, or as both."""
+"""The groups of a meshio mesh, which it keeps as cell sets, point sets, arrays of tags, or several of those."""
 
-from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..cells import ELEMENTS
-from ..mesh import Group
-from ..mesh.blocks import Cells
-from ..mesh.groups import merged
-from .assembly import Blocks
-
-# The cell data in which each format keeps its group numbers. Zero means no group.
-_TAGS = ("gmsh:physical", "medit:ref", "nastran:ref", "su2:tag", "ugrid:ref", "netgen:index", "avsucd:material")
+from .file_groups import add_array_groups, add_cell_set, add_node_sets
+from .model import Model, Unreadable
 
 
-def groups_of(source: Any, blocks: Blocks) -> list[Group]:
-    """The groups, each of which picks its cells out of `blocks` when first used."""
-    dims = {i: ELEMENTS[kind].shape.dim for i, (kind, rows) in enumerate(blocks) if kind in ELEMENTS and len(rows)}
+def add_meshio_groups(source: Any, model: Model, starts: np.ndarray) -> None:
+    """The model's cells are labelled by their places in the source, whose blocks begin at `starts`."""
     names = _physical_names(source)
-    numbers = {(name, dim): number for (number, dim), name in names.items()}
-    groups = []
     for name, sets in source.cell_sets.items():
         if str(name).startswith("gmsh:"):
             continue
-        picks = {i: rows for i, rows in enumerate(sets) if i in dims and rows is not None and len(rows)}
-        for dim in sorted({dims[i] for i in picks}):
-            own = {i: rows for i, rows in picks.items() if dims[i] == dim}
-            groups.append(Group(str(name), numbers.get((name, dim)), dim, partial(_listed, blocks, own)))
-    taken = {(group.number, group.dim) for group in groups}
-    for key in _TAGS:
-        tagged: dict[tuple[int, int], dict[int, np.ndarray]] = {}
-        for i, tags in enumerate(source.cell_data.get(key, ())):
-            for number in np.unique(tags) if i in dims and tags.dtype.kind in "iuf" else ():
-                tagged.setdefault((int(number), dims[i]), {})[i] = tags
-        for (number, dim), arrays in sorted(tagged.items()):
-            if number and (number, dim) not in taken:
-                groups.append(Group(names.get((number, dim)), number, dim, partial(_tagged, blocks, arrays, number)))
-    return groups
+        by_dim: dict[int, list[np.ndarray]] = {}
+        for start, block, rows in zip(starts, source.cells, sets, strict=False):
+            if rows is not None and len(rows):
+                by_dim.setdefault(block.dim, []).append(start + _positions(rows, len(block), name))
+        for dim, parts in by_dim.items():
+            number = next((tag for (tag, own), known in names.items() if (known, own) == (name, dim)), None)
+            add_cell_set(model, str(name), number, np.concatenate(parts))
+    node_sets = [(str(name), None, _positions(rows, model.n_points, name)) for name, rows in source.point_sets.items()]
+    # From a MED file come families, each with a list of its groups.
+    if "cell_tags" in source.cell_data:
+        for name, labels in _families(getattr(source, "cell_tags", {}), np.concatenate(source.cell_data["cell_tags"])):
+            add_cell_set(model, name, None, labels)
+    if "point_tags" in source.point_data:
+        families = _families(getattr(source, "point_tags", {}), source.point_data["point_tags"])
+        node_sets += [(name, None, rows) for name, rows in families]
+    add_array_groups(model, names)
+    add_node_sets(model, node_sets)
 
 
 def _physical_names(source: Any) -> dict[tuple[int, int], str]:
-    """gmsh's names by number and dimension."""
-    if "gmsh:physical" not in source.cell_data:
+    """The names of tags, by number and dimension."""
+    if not {"gmsh:physical", "netgen:index"} & set(source.cell_data):
         return {}
     return {(int(pair[0]), int(pair[1])): name for name, pair in source.field_data.items() if np.shape(pair) == (2,)}
 
 
-def _listed(blocks: Blocks, picks: Mapping[int, Any]) -> Cells:
-    return merged([{blocks[i][0]: blocks[i][1][np.asarray(rows)].astype(np.int64)} for i, rows in picks.items()])
+def _positions(rows: Any, count: int, name: str) -> np.ndarray:
+    rows = np.asarray(rows)
+    rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64).ravel()
+    if len(wrong := rows[(rows < 0) | (rows >= count)]):
+        raise Unreadable(f'its set "{name}" lists {wrong[0]}, which is out of range')
+    return rows
 
 
-def _tagged(blocks: Blocks, tags: Mapping[int, np.ndarray], number: int) -> Cells:
-    return _listed(blocks, {i: values.ravel() == number for i, values in tags.items()})
+def _families(groups: dict[int, list[str]], tags: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    numbers: dict[str, list[int]] = {}
+    for number, names in groups.items():
+        for name in names:
+            numbers.setdefault(name.strip(), []).append(number)
+    return [(name, np.flatnonzero(np.isin(tags, own))) for name, own in numbers.items()]

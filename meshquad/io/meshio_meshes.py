@@ -1,17 +1,25 @@
 """To and from meshio's meshes."""
 
+import sys
 from typing import Any
 
 import meshio
 import numpy as np
 from meshio._mesh import topological_dimension
 
+from ..cells import ELEMENTS
 from ..errors import MeshError
 from ..mesh import Mesh
+from ..mesh.blocks import checked_cells
 from ..mesh.groups import cell_numbers
-from .assembly import assemble, check_mesh, points_in_space
-from .meshio_groups import groups_of
-from .vtk_cells import LAGRANGE, from_vtk
+from .assembly import check_mesh, points_in_space
+from .meshio_groups import add_meshio_groups
+from .model import Model, blaming
+from .node_orders import EXODUS, GMSH, best_order
+from .vtk_cells import VtkCells, add_vtk_cells
+
+_LAGRANGE = ("CURVE", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE")
+_VTK_TYPES = {f"VTK_LAGRANGE_{name}": 68 + i for i, name in enumerate(_LAGRANGE)} | {"pixel": 8, "voxel": 11}
 
 # meshio names these two types, but leaves them out of the table that its cell blocks look up.
 topological_dimension.setdefault("wedge15", 3)
@@ -22,15 +30,37 @@ def from_meshio(source: Any, *, name: str = "the mesh") -> Mesh:
     """A Mesh from a `meshio.Mesh`, with its data, and with its cell sets and tags as groups."""
     if not isinstance(source, meshio.Mesh):
         raise MeshError(f"Expected a meshio.Mesh, not {type(source).__name__}.")
-    blocks = [
-        from_vtk(LAGRANGE[block.type], block.data, name) if block.type in LAGRANGE else (block.type, block.data)
-        for block in source.cells
-    ]
-    point_data, cell_data = (
-        {key: values for key, values in data.items() if not key.startswith("gmsh:")}
-        for data in (source.point_data, source.cell_data)
-    )
-    return assemble(source.points, blocks, groups_of(source, blocks), point_data, cell_data, name)
+    model = Model(name, sys.maxsize)
+    with blaming(name):
+        add_meshio(source, model)
+    return model.mesh()
+
+
+def add_meshio(source: Any, model: Model) -> None:
+    point_data = {key: np.array(values) for key, values in source.point_data.items() if not key.startswith("gmsh:")}
+    model.add_points(source.points, point_data)
+    starts = np.cumsum([0, *map(len, source.cells)])
+    for i, block in enumerate(source.cells):
+        if len(block) == 0:
+            continue
+        if block.type.startswith("polyhedron"):
+            model.unsupported("polyhedra")
+            continue
+        data = {key: np.array(parts[i]) for key, parts in source.cell_data.items() if key != "gmsh:geometrical"}
+        _add_block(model, block.type, np.asarray(block.data), np.arange(starts[i], starts[i + 1]), data)
+    add_meshio_groups(source, model, starts)
+
+
+def _add_block(model: Model, kind: str, rows: np.ndarray, labels: np.ndarray, data: dict[str, np.ndarray]) -> None:
+    if kind in ELEMENTS:
+        rows = checked_cells({kind: rows}, model.n_points, model.name)[kind]
+        # meshio leaves some types in the node order of the file that they came from.
+        model.add(kind, best_order(kind, rows, model.points, [GMSH, EXODUS]), labels, data)
+    elif kind in _VTK_TYPES or kind.startswith("polygon"):
+        sizes, types = (np.full(len(rows), value) for value in (rows.shape[1], _VTK_TYPES.get(kind, 7)))
+        add_vtk_cells(model, VtkCells(rows.ravel().astype(np.int64), sizes, types), 0, model.n_points, data, labels)
+    else:
+        model.unsupported(f'cells of type "{kind}"')
 
 
 def to_meshio(mesh: Mesh) -> Any:

@@ -1,17 +1,20 @@
 """To and from PyVista's meshes. PyVista loads only when one of these is called."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 from ..errors import MeshError
 from ..mesh import Mesh
-from .assembly import assemble, check_mesh, points_in_space
-from .vtk_cells import from_vtk, to_vtk
+from .assembly import check_mesh, points_in_space
+from .file_groups import add_array_groups
+from .model import Model, blaming
+from .vtk_cells import VtkCells, add_vtk, to_vtk
 
 
 def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
-    """A Mesh from any PyVista data set, with its point and cell data."""
+    """A Mesh from any PyVista data set, with its data, and with its integer cell arrays as groups."""
     if not hasattr(source, "cast_to_unstructured_grid"):
         hint = " Join its blocks with combine()." if hasattr(source, "combine") else ""
         raise MeshError(f"Expected a PyVista data set, not {type(source).__name__}.{hint}")
@@ -20,16 +23,14 @@ def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
         raise MeshError(f"{name} has no cells: no lines, surfaces or volumes.")
     from pyvista import convert_array
 
-    connectivity, offsets = np.asarray(grid.cell_connectivity), convert_array(grid.GetCells().GetOffsetsArray())
-    keys = 256 * np.diff(offsets).astype(np.int64) + grid.celltypes
-    blocks, members = [], []
-    for first in np.sort(np.unique(keys, return_index=True)[1]):
-        size, number = divmod(int(keys[first]), 256)
-        members.append(np.flatnonzero(keys == keys[first]))
-        blocks.append(from_vtk(number, connectivity[offsets[members[-1], None] + np.arange(size)], name))
-    point_data = {key: np.asarray(values) for key, values in grid.point_data.items()}
-    cell_data = {key: [np.asarray(values)[rows] for rows in members] for key, values in grid.cell_data.items()}
-    return assemble(np.asarray(grid.points), blocks, (), point_data, cell_data, name)
+    sizes = np.diff(convert_array(grid.GetCells().GetOffsetsArray())).astype(np.int64)
+    cells = VtkCells(np.asarray(grid.cell_connectivity, np.int64), sizes, np.asarray(grid.celltypes))
+    point_data, cell_data = ({key: np.array(data[key]) for key in data} for data in (grid.point_data, grid.cell_data))
+    model = Model(name, sys.maxsize)
+    with blaming(name):
+        add_vtk(model, np.asarray(grid.points), cells, point_data, cell_data)
+    add_array_groups(model)
+    return model.mesh()
 
 
 def to_pyvista(mesh: Mesh) -> Any:

@@ -1,62 +1,60 @@
 """From a path to a Mesh: which format the file has, and which reader takes it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+import numpy as np
 
-from ..errors import MeshError, MeshquadError, listing, suggest
+from ..errors import MeshError, MeshquadError, listing, suggest, whole_number
 from ..files import PathLike
 from ..mesh import Mesh
-from .meshio_files import MESHIO_EXTENSIONS, read_with_meshio
+from .model import MAX_CELLS, Model, Unreadable
 from .paths import existing_file
+from .readers.formats import FORMATS, by_content, by_extension, what_else
+from .readers.source import Source
 
 
-@dataclass(frozen=True)
-class Format:
-    """`read` takes the file and the mesh's name. It may raise anything, and is not to print."""
+def read(path: PathLike, format: str | None = None, *, max_cells: int = MAX_CELLS) -> Mesh:
+    """Read a mesh with its groups and data.
 
-    extensions: tuple[str, ...]
-    read: Callable[[Path, str], Mesh]
+    The format is told by the content and the extension, unless `format` gives its name or its usual extension.
+    A file of more than `max_cells` cells is refused.
+    """
+    source = Source(existing_file(path, MeshError))
+    model = Model(source.path.name, whole_number("max_cells", max_cells))
+    name = _detected(source) if format is None else _named(format)
+    try:
+        with np.errstate(all="ignore"):  # the Mesh refuses coordinates that are not finite
+            FORMATS[name].read(source, model)
+    except MeshquadError:
+        raise
+    except Exception as error:  # a parser that meets a broken file can fail in any way
+        if what := what_else(source):
+            raise MeshError(f"{path} {what}.") from None
+        if isinstance(error, Unreadable):
+            raise MeshError(f"Cannot read {path} as {name}: {error}.") from None
+        cause = "there is not enough memory" if isinstance(error, MemoryError) else "it is cut short or damaged"
+        detail = " ".join(str(error).split())[:200].rstrip(".")
+        raise MeshError(f"Cannot read {path} as {name}: {cause} ({type(error).__name__}: {detail}).") from error
+    del source  # the file's bytes, which the mesh should not have to share memory with
+    return model.mesh()
 
 
-# Formats that share an extension are tried in this order.
-FORMATS = {name: Format(extensions, partial(read_with_meshio, name)) for name, extensions in MESHIO_EXTENSIONS.items()}
-
-
-def read(path: PathLike, format: str | None = None) -> Mesh:
-    """Read a mesh with its groups and data. `format` is meshio's name for it, if the extension does not tell."""
-    file = existing_file(path, MeshError)
-    if file.stat().st_size == 0:
-        raise MeshError(f"{path} is empty.")
-    failures = []
-    for name in _candidates(file, format):
-        try:
-            return FORMATS[name].read(file, file.name)
-        except MeshquadError:
-            raise
-        except (Exception, SystemExit) as error:  # a parser that meets a broken file can fail in any way
-            failures.append((name, error))
-    name, cause = failures[0]
-    detail = " ".join(str(cause).split())[:200].rstrip(".") if isinstance(cause, Exception) else ""
+def _detected(source: Source) -> str:
+    if source.path.stat().st_size < 1 << 16 and not source.head:
+        raise MeshError(f"{source.path} is empty.")
+    fitting, named = by_content(source), by_extension(source.path.name)
+    # A format that has no signature cannot be ruled out by another's.
+    unsigned = [name for name in named if FORMATS[name].signature is None and name not in ("exodus", "med")]
+    if names := [name for name in named if name in fitting] or unsigned or fitting or named:
+        return names[0]
+    if what := what_else(source):
+        raise MeshError(f"{source.path} {what}.")
     raise MeshError(
-        f"Cannot read {path} as {name}{f' ({detail})' if detail else ''}. "
-        "The file may be cut short, damaged or in another format."
-    ) from cause
+        f"Cannot tell the format of {source.path} from its content or its extension. "
+        f"If it is a mesh, give format= one of: {listing(FORMATS, 50)}."
+    )
 
 
-def _candidates(file: Path, format: str | None) -> list[str]:
-    if format is not None:
-        if (name := str(format).strip().lower()) in FORMATS:
-            return [name]
-        ending = "." + name.removeprefix(".")
-    else:
-        ending = file.name.lower()
-    if names := [name for name, each in FORMATS.items() if ending.endswith(each.extensions)]:
-        return names
-    if format is not None:
-        raise MeshError(
-            f'There is no format "{format}".{suggest(format, FORMATS)} The formats: {listing(FORMATS, 50)}.'
-        )
-    known = sorted({extension for each in FORMATS.values() for extension in each.extensions})
-    raise MeshError(f"Cannot tell the format of {file} from its extension. Mesh files end in: {listing(known, 60)}.")
+def _named(format: str) -> str:
+    word = str(format).strip().lower()
+    if names := [word] if word in FORMATS else by_extension("." + word.removeprefix(".")):
+        return names[0]
+    raise MeshError(f'There is no format "{format}".{suggest(format, FORMATS)} The formats: {listing(FORMATS, 50)}.')

@@ -1,0 +1,212 @@
+"""What a reader has found so far, and the Mesh that it makes."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..cells import ELEMENTS
+from ..errors import MeshError, warn
+from ..mesh import Group, Mesh
+from ..mesh.blocks import checked_points, frozen
+from .arrays import by_value, ranges, windows
+from .polygons import MOST_CORNERS, split_polygons
+
+MAX_CELLS = 100_000_000
+
+Arrays = Mapping[str, np.ndarray]
+
+
+class Unreadable(Exception):
+    """Why a file cannot be read, as a clause. Whoever catches it adds the file's name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Cells of one type, and for each the label by which the file's groups pick it and its data."""
+
+    kind: str
+    rows: np.ndarray
+    labels: np.ndarray | None = None
+    data: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return ELEMENTS[self.kind].shape.dim
+
+    def having(self, wanted: np.ndarray) -> np.ndarray:
+        """The rows whose label is one of these."""
+        if self.labels is None:
+            return np.zeros(0, np.int64)
+        if not self._counts_up:
+            return np.flatnonzero(np.isin(self.labels, wanted))
+        rows = wanted - self.labels[0]  # so that each of many small sets does not cost a pass over all cells
+        return np.unique(rows[(rows >= 0) & (rows < len(self.rows))])
+
+    @cached_property
+    def _counts_up(self) -> bool:
+        return self.labels is not None and bool((np.diff(self.labels) == 1).all())
+
+
+class Model:
+    def __init__(self, name: str, max_cells: int = MAX_CELLS) -> None:
+        self.name, self.max_cells = name, max_cells
+        self.n_points = self.n_cells = 0
+        self.pieces: list[Piece] = []
+        self.point_data: dict[str, np.ndarray] = {}
+        # Each makes some groups, from the mesh and the groups before it, when the user first asks for any.
+        self.groups: list[Callable[[Mesh, list[Group]], list[Group]]] = []
+        self.remarks: list[str] = []  # warnings, given only if the mesh is read
+        self._points: list[np.ndarray] = []
+        self._point_data: list[Arrays] = []
+        self._unsupported: dict[str, int] = {}
+
+    @property
+    def points(self) -> np.ndarray:
+        """(P, 3)"""
+        if len(self._points) != 1:
+            self._points = [np.concatenate([np.zeros((0, 3)), *self._points])]
+        return self._points[0]
+
+    @property
+    def dim(self) -> int:
+        return max((piece.dim for piece in self.pieces), default=0)
+
+    def add_points(self, points: Any, data: Arrays | None = None) -> int:
+        """Append points (P, 1 to 3), and return the position of the first."""
+        array = checked_points(points, self.name)
+        self._points.append(array if array.shape[1] == 3 else np.pad(array, ((0, 0), (0, 3 - array.shape[1]))))
+        self._point_data += [data or {}] if len(array) else []
+        self.n_points += len(array)
+        return self.n_points - len(array)
+
+    def expect(self, count: int) -> None:
+        """Refuse now if `count` more cells would pass the limit."""
+        if self.n_cells + count > self.max_cells:
+            raise Unreadable(
+                f"it has {self.n_cells + count:,} cells or more, and the limit is {self.max_cells:,}. "
+                "If there is memory for them, raise it with read(path, max_cells=...)"
+            )
+
+    def add(self, kind: str, rows: np.ndarray, labels: np.ndarray | None = None, data: Arrays | None = None) -> None:
+        if len(rows):
+            self.expect(len(rows))
+            self.n_cells += len(rows)
+            self.pieces.append(Piece(kind, rows, labels, dict(data or {})))
+
+    def add_from(
+        self, kind: str, rows: np.ndarray, parents: np.ndarray, labels: np.ndarray | None, data: Arrays
+    ) -> None:
+        """Add cells that take their labels and data from these rows of the arrays."""
+        self.add(kind, rows, None if labels is None else labels[parents], picked(data, parents))
+
+    def add_polygons(
+        self, corners: np.ndarray, sizes: np.ndarray, labels: np.ndarray | None = None, data: Arrays | None = None
+    ) -> None:
+        """Add polygons, whose corners come in one run. Those of one or two corners are vertices and lines."""
+        self.check_range(corners, sizes, "face")
+        starts, data = np.cumsum(sizes) - sizes, data or {}
+        for size, faces in by_value(sizes):
+            if size == 0:
+                raise Unreadable(f"face {faces[0]} has no corners")
+            rows = windows(corners, starts[faces], size)
+            if size <= 3:
+                self.add_from(("vertex", "line", "triangle")[size - 1], rows, faces, labels, data)
+                continue
+            with np.errstate(all="ignore"):  # the Mesh refuses coordinates that are not finite
+                keep, failed, triangles = split_polygons(self.points, rows)
+            if failed.any():
+                cause = "crosses itself" if size <= MOST_CORNERS else f"is concave, with over {MOST_CORNERS} corners"
+                raise Unreadable(f"face {faces[failed][0]} {cause}")
+            self.add_from("quad", rows[keep], faces[keep], labels, data)
+            self.add_from("triangle", triangles[~keep].reshape(-1, 3), faces[~keep].repeat(size - 2), labels, data)
+
+    def add_strips(
+        self,
+        kind: str,
+        nodes: np.ndarray,
+        sizes: np.ndarray,
+        labels: np.ndarray | None = None,
+        data: Arrays | None = None,
+    ) -> None:
+        """Add runs of vertices, lines or triangles, in which each node makes a cell with those before it."""
+        width = len(ELEMENTS[kind].nodes)
+        counts = np.maximum(sizes - width + 1, 0)
+        rows = windows(nodes, ranges(np.cumsum(sizes) - sizes, counts), width)
+        parents = np.arange(len(sizes)).repeat(counts)
+        if kind == "triangle":
+            odd = ranges(np.zeros_like(counts), counts) % 2 == 1
+            rows[odd] = rows[odd][:, [1, 0, 2]]
+            real = (rows != np.roll(rows, 1, 1)).all(1)  # a strip repeats a node to turn a corner
+            rows, parents = rows[real], parents[real]
+        self.add_from(kind, rows, parents, labels, data or {})
+
+    def check_range(self, nodes: np.ndarray, sizes: np.ndarray, what: str, count: int | None = None) -> None:
+        count = self.n_points if count is None else count
+        if len(nodes) and (nodes.min() < 0 or nodes.max() >= count):
+            first = np.flatnonzero((nodes < 0) | (nodes >= count))[0]
+            raise Unreadable(
+                f"{what} {np.searchsorted(np.cumsum(sizes), first, 'right')} lists point {nodes[first]}, "
+                f"which is out of range: there are {count} points, numbered from 0"
+            )
+
+    def unsupported(self, what: str, dim: int = 3) -> None:
+        """Note cells that cannot be read. Unless they prove to be of lower dimension, the mesh is refused."""
+        self._unsupported[what] = dim
+
+    def mesh(self) -> Mesh:
+        dim = self.dim
+        for what, own in self._unsupported.items():
+            if own >= dim:
+                raise MeshError(
+                    f"{self.name} has {what}, which are not supported. Export it with standard cells of order 1 or 2."
+                )
+            self.remarks.append(f"has {what}, which are not supported, and are left out of its groups")
+        kinds = dict.fromkeys(piece.kind for piece in self.pieces)
+        pieces = {kind: [piece for piece in self.pieces if piece.kind == kind] for kind in kinds}
+        data = _shared([piece.data for parts in pieces.values() for piece in parts if piece.dim == dim])
+        mesh = Mesh(
+            self.points,
+            {kind: frozen(_joined([piece.rows for piece in parts])) for kind, parts in pieces.items()},
+            point_data=_shared(self._point_data) | self.point_data,
+            cell_data={key: values for key, values in data.items() if not key.startswith("gmsh:")},
+            name=self.name,
+        )
+        mesh._make_groups = partial(_all_groups, self.groups, mesh)
+        for remark in dict.fromkeys(self.remarks):
+            warn(f"{self.name} {remark}.")
+        return mesh
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Turn a reason for refusing into the user's error."""
+    try:
+        yield
+    except Unreadable as error:
+        raise MeshError(f"Cannot read {name}: {error}.") from None
+
+
+def picked(data: Arrays, rows: np.ndarray) -> dict[str, np.ndarray]:
+    return {key: values[rows] for key, values in data.items()}
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _shared(parts: list[Any]) -> dict[str, np.ndarray]:
+    """The arrays that every part has, joined."""
+    keys = [key for key in (parts[0] if parts else ()) if all(key in part for part in parts)]
+    alike = [key for key in keys if len({part[key].shape[1:] for part in parts}) == 1]
+    return {key: _joined([part[key] for part in parts]) for key in alike}
+
+
+def _all_groups(makers: list[Callable[[Mesh, list[Group]], list[Group]]], mesh: Mesh) -> list[Group]:
+    groups: list[Group] = []
+    for make in makers:
+        groups += make(mesh, groups)
+    return groups

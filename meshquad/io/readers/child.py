@@ -1,0 +1,66 @@
+"""Run as a script, by `isolation.py`: reads one file with h5py or meshio, and writes the result to standard output.
+
+It imports nothing from meshquad, which would load torch.
+"""
+
+import os
+import pickle
+import re
+import sys
+from contextlib import suppress
+from typing import Any
+
+
+def hdf5(path: str, wanted: str) -> dict[str, tuple[Any, dict[str, Any]]]:
+    """By path, the values (None for a group) and the plain attributes of the objects whose paths match."""
+    import h5py
+    import numpy as np
+
+    found = {}
+
+    def visit(name: str, item: Any) -> None:
+        if not re.fullmatch(wanted, name):
+            return
+        values = None
+        if isinstance(item, h5py.Dataset):
+            if item.external or item.is_virtual:
+                raise ValueError(f"{name} is stored in another file")
+            # HDF5 would fill in what was never written.
+            if item.nbytes > (1100 if item.chunks else 1) * item.id.get_storage_size():
+                raise ValueError(f"{name} claims more values than the file holds")
+            values = np.asarray(item[()])
+        plain = [key for key in item.attrs if item.attrs.get_id(key).dtype.kind in "iufS" or key == "elem_type"]
+        found[name] = values, {key: item.attrs[key] for key in plain if item.attrs.get_id(key).shape is not None}
+
+    with h5py.File(path, "r", locking=False) as file:
+        file.visititems(visit)
+    return found
+
+
+def with_meshio(path: str, format: str) -> Any:
+    from meshio._helpers import reader_map
+    from meshio._mesh import topological_dimension
+
+    topological_dimension.update(wedge15=3, pyramid13=3)
+    return reader_map[format](path)
+
+
+def main(task: str, path: str, argument: str, seconds: str, memory: str) -> None:
+    with suppress(ImportError, ValueError, OSError):  # not every system has these limits
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_CPU, (int(seconds), int(seconds)))
+        resource.setrlimit(resource.RLIMIT_DATA, (int(memory), int(memory)))
+    result: tuple[Any, str | None]
+    with os.fdopen(os.dup(1), "wb") as out:
+        os.dup2(2, 1)
+        try:
+            result = {"hdf5": hdf5, "meshio": with_meshio}[task](path, argument), None
+        except (Exception, SystemExit) as error:
+            result = None, " ".join(str(error).split())[:200] or "it is cut short, damaged or in another format"
+        pickle.dump(result, out)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,96 @@
+"""The formats: their extensions, how each starts, and their readers."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from ..model import Model
+from . import abaqus, exodus, med, medit, msh, nastran, obj, off, others, ply, stl, su2, vtk_legacy, vtk_xml, xdmf
+from .source import Source
+
+
+class Format(NamedTuple):
+    extensions: str
+    read: Callable[[Source, Model], None]
+    signature: bytes | None = None  # a pattern that the head of the text matches
+
+    def fits(self, source: Source) -> bool:
+        return self.signature is not None and bool(re.search(self.signature, source.head, re.IGNORECASE | re.MULTILINE))
+
+
+def _through_meshio(name: str, extensions: str, signature: bytes | None = None) -> dict[str, Format]:
+    return {name: Format(extensions, partial(others.read, name), signature)}
+
+
+_COMMENTS = rb"\A(?:#.*\n\s*)*"
+# Of formats that fit equally, the first is taken.
+FORMATS = {
+    "gmsh": Format(".msh .msh2 .msh4", msh.read, rb"^[ \t]*\$MeshFormat\s"),
+    "vtk": Format(".vtk", vtk_legacy.read, rb"\A# *vtk DataFile"),
+    "vtu": Format(".vtu .vtp .vts .vtr .vti .pvtu .pvtp .pvts .pvtr .pvti", vtk_xml.read, rb"<VTKFile\s"),
+    "xdmf": Format(".xdmf .xmf .xdmf3 .xmf3", xdmf.read, rb"<Xdmf[\s>]"),
+    "medit": Format(".mesh .meshb", medit.read, _COMMENTS + rb"MeshVersionFormatted"),
+    "exodus": Format(".e .exo .ex2 .exii .gen .g", exodus.read),
+    "med": Format(".med .rmed .mmed", med.read),
+    "ply": Format(".ply", ply.read, rb"\Aply\s+(?:format|comment)"),
+    "off": Format(".off", off.read, _COMMENTS + rb"(?:ST)?C?N?OFF\s"),
+    "stl": Format(".stl", stl.read, rb"\Asolid.*\s+facet\s"),
+    "su2": Format(".su2", su2.read, rb"^[ \t]*NDIME[ \t]*="),
+    "abaqus": Format(".inp", abaqus.read, rb"^\*(?:heading|node|part)[ \t]*(?:,|$)"),
+    "nastran": Format(".bdf .nas .fem .blk", nastran.read, rb"^(?:BEGIN BULK|CEND\s|GRID\*?[ \t,]+\d)"),
+    "obj": Format(".obj", obj.read, rb"^v(?:[ \t]+[-+.\d]\S*){3}"),
+    **_through_meshio("ansys", "", rb'\A\([012]\s+["\d]'),
+    **_through_meshio("avsucd", ".avs", _COMMENTS + rb"\d+(?:[ \t]+\d+){4}[ \t]*\n\s*\d+(?:[ \t]+\S+){3}[ \t]*$"),
+    **_through_meshio("cgns", ".cgns"),
+    **_through_meshio("dolfin-xml", ".xml", rb"<dolfin[\s>]"),
+    **_through_meshio("flac3d", ".f3grid"),
+    **_through_meshio("h5m", ".h5m"),
+    **_through_meshio("hmf", ".hmf"),
+    **_through_meshio("mdpa", ".mdpa", rb"^Begin ModelPartData"),
+    **_through_meshio("netgen", ".vol .vol.gz", _COMMENTS + rb"mesh3d\s"),
+    **_through_meshio("neuroglancer", ""),
+    **_through_meshio("permas", ".post .post.gz .dato .dato.gz"),
+    **_through_meshio("tecplot", ".dat .tec", rb"^[ \t]*VARIABLES[ \t]*="),
+    **_through_meshio("tetgen", ".ele .node"),
+    **_through_meshio("ugrid", ".ugrid"),
+    **_through_meshio("wkt", ".wkt"),
+}
+
+# What else comes under a mesh file's name, and what to do about it.
+_FOREIGN = {
+    rb"version https://git-lfs": 'is a Git LFS pointer, not the mesh itself. Fetch it with "git lfs pull"',
+    rb"MFEM ": "is in MFEM's own format, which is not supported. Save it as .vtk",
+    rb"(?i)<!doctype html|<html": "is a web page. Download the raw file",
+    rb"ISO-10303|DBRep_Drawable|CASCADE Topology": "is a geometry, not a mesh. Mesh it with generate()",
+    rb"(?s)(?://[^\n]*\s+)*(?:SetFactory|Point|Merge|Include|SystemCall|Printf)\s*[(\"]": (
+        "is a gmsh script, which reading never runs. To run it, name it .geo and use generate()"
+    ),
+    rb"\$NOD\s": "is in version 1 of gmsh's format, which is not supported. Save it as 4.1 or 2.2",
+}
+
+
+def by_extension(name: str) -> list[str]:
+    return [key for key, each in FORMATS.items() if name.lower().endswith(tuple(each.extensions.split()))]
+
+
+def by_content(source: Source) -> list[str]:
+    with source.path.open("rb") as file:
+        start = file.read(8)
+    if start.startswith(b"\x89HDF"):
+        return [name for name, mark in (("med", b"ENS_MAA"), ("exodus", b"num_el_blk")) if mark in source.data]
+    if stl.is_binary(source):
+        return ["stl"]
+    if start[:3] == b"CDF" and start[3:4] in b"\1\2\5":
+        return ["exodus"]
+    if re.fullmatch(rb"\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04]", start):
+        return ["medit"]
+    return [name for name, each in FORMATS.items() if each.fits(source)]
+
+
+def what_else(source: Source) -> str | None:
+    """What a file is that is plainly no mesh, as the rest of a sentence."""
+    for start, what in ((b"\x1f\x8b", "compressed with gzip"), (b"PK\3\4", "a zip archive")):
+        if source.data.startswith(start):
+            return f"is {what}. Unpack it first"
+    return next((what for pattern, what in _FOREIGN.items() if re.match(pattern, source.head)), None)

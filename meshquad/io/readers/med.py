@@ -1,0 +1,67 @@
+"""MED, from Salome and Code_Aster. Each cell and node has a family, and each family lists its groups."""
+
+import numpy as np
+
+from ...cells import ELEMENTS
+from ...errors import listing
+from ..file_groups import add_cell_set, add_node_sets
+from ..model import Model, Unreadable
+from ..node_orders import MED, reordered
+from .isolation import Item, read_hdf5
+from .scanning import whole
+from .source import Source, label
+
+_TYPES = {
+    **{"PO1": "vertex", "SE2": "line", "SE3": "line3", "SE4": "line4", "TR3": "triangle", "TR6": "triangle6"},
+    **{"QU4": "quad", "QU8": "quad8", "QU9": "quad9", "TE4": "tetra", "T10": "tetra10", "PY5": "pyramid"},
+    **{"P13": "pyramid13", "PE6": "wedge", "P15": "wedge15", "P18": "wedge18"},
+    **{"HE8": "hexahedron", "H20": "hexahedron20", "H27": "hexahedron27"},
+}
+
+
+def read(source: Source, model: Model) -> None:
+    items = read_hdf5(source.path, r"(ENS_MAA|FAS)/.*")
+    meshes = [key for key in items if key.startswith("ENS_MAA/") and key.count("/") == 1]
+    if len(meshes) != 1:
+        raise Unreadable(f"it must hold one mesh, and holds these: {listing(key[8:] for key in meshes)}")
+    mesh = items[meshes[0]].attributes
+    steps = sorted(key.removesuffix("/NOE/COO") for key in items if key.endswith("/NOE/COO"))
+    if not steps or mesh.get("TYP", 0) != 0 or mesh.get("REP", 0) != 0:
+        raise Unreadable("it is not an unstructured mesh in Cartesian coordinates")
+    if len(steps) > 1:
+        model.remarks.append("has a mesh for each of several time steps. The first is read")
+    root = steps[0]
+    model.add_points(items[f"{root}/NOE/COO"].values.reshape(int(mesh.get("ESP", mesh.get("DIM", 3))), -1).T)
+    for path in (key for key in items if key.rpartition("/")[0] == f"{root}/MAI"):
+        code = path.rpartition("/")[2]
+        families = whole(items[f"{path}/FAM"].values) if f"{path}/FAM" in items else None
+        if code not in (*_TYPES, "POG") or f"{path}/NOD" not in items:
+            model.unsupported(f"cells of MED type {code}", 2 if code in ("TR7", "PO2") else 3)
+            continue
+        nodes = whole(items[f"{path}/NOD"].values) - 1
+        if code == "POG":
+            sizes = np.diff(whole(items[f"{path}/INN"].values))
+            if sizes.min() < 0 or sizes.sum() != len(nodes):
+                raise Unreadable("the sizes of its polygons do not add up")
+            model.add_polygons(nodes, sizes, families)
+            continue
+        rows = nodes.reshape(len(ELEMENTS[_TYPES[code]].nodes), -1).T
+        if families is not None and len(families) != len(rows):
+            raise Unreadable(f"it does not give a family for each {code} cell")
+        model.add(_TYPES[code], reordered(_TYPES[code], rows, MED), families)
+    for name, numbers in _groups(items, "/ELEME/").items():
+        add_cell_set(model, name, None, np.array(numbers))
+    if f"{root}/NOE/FAM" in items:
+        families = items[f"{root}/NOE/FAM"].values.reshape(model.n_points)
+        groups = _groups(items, "/NOEUD/").items()
+        add_node_sets(model, [(name, None, np.flatnonzero(np.isin(families, numbers))) for name, numbers in groups])
+
+
+def _groups(items: dict[str, Item], folder: str) -> dict[str, list[int]]:
+    """The families of each group."""
+    groups: dict[str, list[int]] = {}
+    for key in (key for key in items if folder in key and key.endswith("/GRO/NOM")):
+        number, names = int(items[key.removesuffix("/GRO/NOM")].attributes["NUM"]), items[key].values.tobytes()
+        for name in filter(None, (label(names[i : i + 80]) for i in range(0, len(names), 80))):
+            groups.setdefault(name, []).append(number)
+    return groups

@@ -1,0 +1,90 @@
+"""Medit's .mesh and .meshb. References become groups."""
+
+import re
+from collections.abc import Iterator
+
+from ...cells import ELEMENTS
+from ..file_groups import add_tags
+from ..model import Model, Unreadable
+from ..node_orders import GMSH, MED, best_order
+from .scanning import ByteStream, Stream, TextStream, sections, without_comments
+from .source import Source
+
+# Each keyword's code in binary files, and its cell type.
+_CELLS = {
+    "edges": (5, "line"),
+    "triangles": (6, "triangle"),
+    "quadrilaterals": (7, "quad"),
+    "tetrahedra": (8, "tetra"),
+    "prisms": (9, "wedge"),
+    "pentahedra": (9, "wedge"),
+    "hexahedra": (10, "hexahedron"),
+    "pyramids": (49, "pyramid"),
+    "trianglesp2": (24, "triangle6"),
+    "edgesp2": (25, "line3"),
+    "quadrilateralsq2": (27, "quad9"),
+    "tetrahedrap2": (30, "tetra10"),
+    "hexahedraq2": (33, "hexahedron27"),
+}
+_CODES = {code: word for word, (code, _) in _CELLS.items()} | {3: "dimension", 4: "vertices", 54: "end"}
+_CODES |= {46: "polygons", 47: "polyhedra"} | dict.fromkeys([*range(86, 94), *range(96, 104)], "elementsp3")
+_OTHER_CELLS = re.compile(r"[a-z]+[pq][2-4](ordering)?|poly(gons|hedra)|hexaedra|tetraedra|quadrangles")
+_NOT_CELLS = re.compile(
+    r"version|required|corners|ridges|normal|tangent|sol|domain|vertex|vertices|geometr|identifier|angle|bounding|"
+    r"private|periodic|cracked|equivalen|time|iteration|parallel|reference"
+)
+_KEYWORD = re.compile(rb"(?i)(?<!\S)(?!nan\b|inf\b)[a-z]\w*")
+
+
+def read(source: Source, model: Model) -> None:
+    binary = source.data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
+    version = max(source.data[4:8], default=0) if binary else 2
+    real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
+    dim, ended = 0, False
+    for word, stream in _binary(source.data, version) if binary else _text(source.text, model):
+        if ended := word == "end":
+            break
+        if word == "dimension":
+            dim = stream.integers(1, "i4")[0]
+        elif word == "vertices":
+            if dim not in (1, 2, 3) or model.n_points:
+                raise Unreadable("it needs a Dimension of 2 or 3, and then one list of Vertices")
+            count = stream.integers(1, integer)[0]
+            model.add_points(stream.records(count, (real, dim), (integer, 1), what=word)[0])
+            stream.finish(word)
+        elif word in _CELLS:
+            kind, count = _CELLS[word][1], stream.integers(1, integer)[0]
+            rows, tags = stream.records(count, (integer, len(ELEMENTS[kind].nodes)), (integer, 1), what=word)
+            # The format leaves the order of the mid-side nodes to the writer.
+            model.add(kind, best_order(kind, rows - 1, model.points, [GMSH, MED]), tags[:, 0])
+            stream.finish(word)
+        else:
+            model.unsupported(f"elements under the keyword {word}")
+    if not ended:
+        model.remarks.append('does not finish with "End". If it was cut short, cells are missing')
+    add_tags(model)
+
+
+def _text(text: bytes, model: Model) -> Iterator[tuple[str, Stream]]:
+    for match, body in sections(re.sub(rb'"[^"\n]*"', b"", without_comments(text, b"#")), _KEYWORD):
+        word = match[0].decode().lower()
+        if word in _CODES.values() or word in _CELLS or _OTHER_CELLS.fullmatch(word):
+            yield word, TextStream(b"" if word == "end" else body)
+        elif not _NOT_CELLS.search(word):
+            model.remarks.append(f'has the unknown keyword "{word[:40]}", and what follows it is skipped')
+
+
+def _binary(data: bytes, version: int) -> Iterator[tuple[str, Stream]]:
+    stream = ByteStream(data, "<" if data[0] else ">", 8)
+    while stream.at < len(data):
+        code = stream.integers(1, "i4")[0]
+        if code == 54:
+            yield "end", stream
+            return
+        following = stream.integers(1, "i8" if version > 2 else "i4")[0]
+        if not stream.at <= following <= len(data):
+            raise Unreadable("it is cut short or damaged")
+        if code in _CODES:
+            yield _CODES[code], ByteStream(memoryview(data)[stream.at : following], stream.order)
+        stream.at = following
+    raise Unreadable("it has no End, so it is cut short")
