@@ -7,6 +7,7 @@ import numpy as np
 from ..file_groups import add_array_groups
 from ..model import Model, Unreadable
 from ..vtk_cells import VtkCells, add_vtk
+from ..vtu_groups import add_saved_groups
 from .scanning import numbers, whole
 from .source import Source
 from .vtk_arrays import XmlFile
@@ -24,7 +25,8 @@ def read(source: Source, model: Model) -> None:
             _add_pieces(XmlFile(source.beside(piece.attrib["Source"])), model)
     else:
         _add_pieces(file, model)
-    add_array_groups(model)
+    if not add_saved_groups(model, file.root, file.array):
+        add_array_groups(model)
 
 
 def _add_pieces(file: XmlFile, model: Model) -> None:
