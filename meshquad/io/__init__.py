@@ -1,5 +1,6 @@
 """Files, geometries and other libraries' meshes in, files and other libraries' meshes out."""
 
+from .examples import example
 from .generate import generate
 from .gmsh_models import from_gmsh
 from .meshio_meshes import from_meshio, to_meshio
@@ -12,6 +13,7 @@ __all__ = [
     "annulus",
     "ball",
     "disk",
+    "example",
     "from_gmsh",
     "from_meshio",
     "from_pyvista",

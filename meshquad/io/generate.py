@@ -8,10 +8,13 @@ from typing import Any
 from ..errors import MeshError, MeshquadError, listing
 from ..files import PathLike
 from ..mesh import Mesh
+from .generate_names import painted
+from .generate_surfaces import closed_surface
 from .generate_units import CAD_WITH_UNITS, scale_from_millimetres
 from .gmsh_models import mesh_of_model
 from .gmsh_process import run_gmsh
 from .paths import existing_file
+from .reading import read
 from .text import decode
 
 GEOMETRIES = {
@@ -21,8 +24,11 @@ GEOMETRIES = {
     ".brp": "brep",
     ".iges": "iges",
     ".igs": "iges",
+    ".stl": "stl",
     ".geo": "geo",
 }
+# Of a file that is cut short, gmsh would mesh whatever it got, or never end.
+_ENDINGS = {"step": r"END-ISO-10303-21", "iges": r"(?m)^S[ \d]{7}G[ \d]{7}D", "brep": r"\*\s+[-+ie]\d+ +\d+"}
 
 
 def generate(path: PathLike, *, size: float | None = None, order: int | None = None, unit: str | None = None) -> Mesh:
@@ -42,12 +48,20 @@ def generate(path: PathLike, *, size: float | None = None, order: int | None = N
         raise MeshquadError(f"unit converts STEP and IGES files, but {file.name} does not say what unit it is in.")
     if file.stat().st_size == 0:
         raise MeshError(f"{path} is empty.")
+    if format == "stl":
+        source, scale = closed_surface(read(path, "stl"))
+        return mesh_of_model(run_gmsh("surface", source, file.name, size, order, scale), file.name)
     return mesh_of_model(_text_model(file, format, size, order, unit), file.name)
 
 
 def _text_model(file: Path, format: str, size: float | None, order: int | None, unit: str | None) -> dict[str, Any]:
     data = file.read_bytes()
     text = decode(data)
+    if format in _ENDINGS and not re.search(_ENDINGS[format], text[-100_000:]):
+        raise MeshError(f"Cannot mesh {file.name}: it is cut short, or it is not {format.upper()}.")
+    text, names = painted(text) if format == "step" else (text, {})
+    if format == "geo" and text.rpartition("\n")[2].count(";") > 1:
+        text += "\n"  # gmsh runs only the first command of a last line that has no end
     with tempfile.TemporaryDirectory(prefix="meshquad-") as scratch:
         # gmsh reads only plain UTF-8. Such a file stays where it is, among the files that it refers to.
         source = file
@@ -57,7 +71,8 @@ def _text_model(file: Path, format: str, size: float | None, order: int | None, 
         if format == "geo":
             return run_gmsh("script", str(source), file.name, size, order, folder=file.parent)
         scale = scale_from_millimetres(text, format, unit, file.name) if format in CAD_WITH_UNITS else 1.0
-        return run_gmsh("cad", (str(source), format), file.name, size, order, scale)
+        solid = format == "step" and re.search(r"\b(MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS)\s*\(", text) is not None
+        return run_gmsh("cad", (str(source), format, names, solid), file.name, size, order, scale)
 
 
 def _with_whole_paths(script: str, folder: Path) -> str:

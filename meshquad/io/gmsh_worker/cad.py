@@ -1,17 +1,22 @@
 """STEP, BREP and IGES files into the model, with touching solids joined and a group for each face and solid."""
 
+from typing import Any
+
 import gmsh
+import numpy as np
 
 from . import Refusal
-from .meshing import diagonal
-from .model import NOUNS, EntityGroup, entity_name
-from .sewing import sew_solids
+from .meshing import ACROSS, diagonal
+from .model import EntityGroup, entity_name, named_groups
+from .sewing import mark, sew_solids
 
 _PER_CIRCLE = 12
 
 
-def load_cad(source: tuple[str, str], size: float | None, remarks: list[str]) -> tuple[list[EntityGroup], float]:
-    path, format = source
+def load_cad(
+    source: tuple[str, str, Any, bool], size: float | None, scale: float, remarks: list[str]
+) -> tuple[list[EntityGroup], float]:
+    path, format, painted, has_solids = source
     occ = gmsh.model.occ
     try:
         occ.importShapes(path, highestDimOnly=False, format=format)
@@ -20,18 +25,23 @@ def load_cad(source: tuple[str, str], size: float | None, remarks: list[str]) ->
     occ.synchronize()
     if gmsh.model.getDimension() < 1:
         raise Refusal(f"it holds no curves, faces or solids. It may be cut short, or not {format.upper()}.")
+    if has_solids and gmsh.model.getDimension() < 3:
+        raise Refusal("the faces of its solids do not close. Repair it in the CAD program, and export it again.")
     if format == "iges" and gmsh.model.getDimension() == 2:
         sew_solids(remarks)
-    groups = _joined_groups(remarks)
+    groups = _joined_groups(painted, remarks)
 
-    size = size or diagonal() / 15
+    size = size or diagonal() / ACROSS
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _PER_CIRCLE)
     gmsh.option.setNumber("Mesh.MeshSizeMin", min(size, diagonal()) / 10)  # or each tiny fillet costs a million cells
     return groups, size
 
 
-def _joined_groups(remarks: list[str]) -> list[EntityGroup]:
-    """Make the bodies share the faces on which they touch, and follow the names through that."""
+def _joined_groups(painted: dict[tuple[int, tuple[int, ...]], str], remarks: list[str]) -> list[EntityGroup]:
+    """Make the bodies share the faces on which they touch, and follow the names through that.
+
+    `painted` has the names that dimensions and colours stand for.
+    """
     model, dim = gmsh.model, gmsh.model.getDimension()
     bodies, sides = model.getEntities(dim), model.getEntities(dim - 1)
     if loose := [side for side in sides if not len(model.getAdjacencies(*side)[0])]:
@@ -39,10 +49,19 @@ def _joined_groups(remarks: list[str]) -> list[EntityGroup]:
             remarks.append(f"{len(loose)} of its faces belong to no solid, and are left out.")
         model.occ.remove(loose, recursive=True)
         sides = sorted(set(sides) - set(loose))
-    names = {entity: entity_name(model, *entity) for entity in bodies + sides}
+    labels = {entity: entity_name(model, *entity) for entity in bodies + sides}
+    # gmsh hands a part's name down to those of its sides that have a colour.
+    labels |= {side: None for side in sides if labels[side] in {labels[body] for body in bodies}}
+    names = {each: painted.get((each[0], tuple(model.getColor(*each)[:3])), label) for each, label in labels.items()}
     pieces = {entity: [entity] for entity in names}
     if len(bodies) > 1:
+        marks = {side: mark(*side) for side in sides if names[side]}
         pieces = dict(zip(names, model.occ.fragment(bodies, sides)[1], strict=True))
+        # gmsh loses track of the sides that it gives a new number but leaves as they were.
+        if lost := [side for side in marks if not pieces[side]]:
+            now = model.occ.getEntities(dim - 1)
+            found = np.array([mark(*side) for side in now])
+            pieces |= {side: [now[np.abs(found - marks[side]).sum(1).argmin()]] for side in lost}
     model.occ.synchronize()
 
     side_names: dict[int, str] = {}
@@ -51,9 +70,11 @@ def _joined_groups(remarks: list[str]) -> list[EntityGroup]:
         walls = [piece for piece in pieces[side] if len(model.getAdjacencies(*piece)[0]) == 1]
         if name := names[side]:
             side_names |= {tag: name for _, tag in walls or pieces[side]}
-    groups: list[EntityGroup] = [
-        (side_names.get(tag, f"{NOUNS[each]}_{tag}"), tag, each, [tag]) for each, tag in model.getEntities(dim - 1)
-    ]
+    groups: list[EntityGroup] = [(side_names.get(tag), tag, each, [tag]) for each, tag in model.getEntities(dim - 1)]
+    parts: dict[str, list[int]] = {}  # a solid with a name of its own still belongs to its part
     for body in bodies:
-        groups.append((names[body] or f"{NOUNS[dim]}_{body[1]}", body[1], dim, [tag for _, tag in pieces[body]]))
-    return groups
+        tags = [tag for _, tag in pieces[body]]
+        groups.append((names[body], body[1], dim, tags))
+        if (part := labels[body]) and part != names[body]:
+            parts.setdefault(part, []).extend(tags)
+    return named_groups(groups) + [(part, None, dim, sorted(set(tags))) for part, tags in parts.items()]

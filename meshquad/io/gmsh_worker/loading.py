@@ -1,20 +1,20 @@
 """Each kind of geometry into gmsh's model.
 
-A loader takes the source, the size and a list for remarks. It returns the groups, or None for the model's own, and
-the size to mesh with.
+A loader takes the source, the size, the scale of the user's lengths and a list for remarks. It returns the groups,
+or None for the model's own, and the size to mesh with.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import gmsh
 
 from . import Refusal
 from .cad import load_cad
+from .filling import load_surface
 from .model import EntityGroup
 
 
-def _load_script(path: str, size: float | None, remarks: list[str]) -> tuple[None, float | None]:
+def _load_script(path: str, size: float | None, scale: float, remarks: list[str]) -> tuple[None, float | None]:
     gmsh.logger.start()
     gmsh.open(path)
     # gmsh only warns of a missing Include or Merge, and goes on without it.
@@ -25,7 +25,8 @@ def _load_script(path: str, size: float | None, remarks: list[str]) -> tuple[Non
     return None, size
 
 
-LOADERS: dict[str, Callable[[Any, float | None, list[str]], tuple[list[EntityGroup] | None, float | None]]] = {
+LOADERS: dict[str, Callable[..., tuple[list[EntityGroup] | None, float | None]]] = {
     "script": _load_script,
     "cad": load_cad,
+    "surface": load_surface,
 }

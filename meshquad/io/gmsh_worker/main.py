@@ -1,6 +1,9 @@
 """One job, from the file that states it to the file that answers it."""
 
+import os
 import pickle
+import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +11,7 @@ from . import Refusal
 
 
 def main(folder: str) -> None:
+    threading.Thread(target=_end_with_parent, args=[os.getppid()], daemon=True).start()
     job = pickle.loads(Path(folder, "job").read_bytes())
     try:
         import gmsh
@@ -25,6 +29,13 @@ def main(folder: str) -> None:
     Path(folder, "reply").write_bytes(pickle.dumps(reply))
 
 
+def _end_with_parent(parent: int) -> None:
+    """A parent that is killed cannot stop this process, and gmsh may go on for hours."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
 def _work(gmsh: Any, kind: str, source: Any, size: float | None, order: int | None, scale: float) -> dict[str, Any]:
     from .loading import LOADERS
     from .meshing import make_cells
@@ -33,7 +44,7 @@ def _work(gmsh: Any, kind: str, source: Any, size: float | None, order: int | No
     gmsh.option.setNumber("General.Terminal", 0)
     remarks: list[str] = []
     size = None if size is None else size / scale
-    groups, size = LOADERS[kind](source, size, remarks)
+    groups, size = LOADERS[kind](source, size, scale, remarks)
     make_cells(size, order, scale, remarks)
     model = take_model(gmsh, groups)
     return model | {"points": scale * model["points"], "remarks": remarks + model["remarks"]}

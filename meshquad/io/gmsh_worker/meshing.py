@@ -9,8 +9,9 @@ from . import Refusal
 from .model import NOUNS
 from .unfolding import unfold
 
-MOST_CELLS = 20_000_000
+ACROSS = 15  # cells along the diagonal, when the user gives no size
 
+_MOST_CELLS = 20_000_000
 _CELL_MEASURE = {1: 1.0, 2: 0.43, 3: 0.21}  # of gmsh's average simplex, at size 1
 
 
@@ -20,6 +21,8 @@ def make_cells(size: float | None, order: int | None, scale: float, remarks: lis
     dim = gmsh.model.getDimension()
     if dim < 1:
         raise Refusal("it defines no curves, surfaces or volumes.")
+    if order is None and get("Mesh.ElementOrder") > 1:
+        order = int(get("Mesh.ElementOrder"))
     # A script that makes its own mesh may also have refined it.
     if size is not None or _unmeshed(dim):
         factor = get("Mesh.MeshSizeFactor")
@@ -28,9 +31,8 @@ def make_cells(size: float | None, order: int | None, scale: float, remarks: lis
             put("Mesh.MeshSizeMin", min(get("Mesh.MeshSizeMin"), size / factor))
             if not np.any(mesh.getSizes(gmsh.model.getEntities(0))):
                 put("Mesh.MeshSizeFromPoints", 0)  # or a point without a size counts as having a tenth of the model's
-        order = order or int(get("Mesh.ElementOrder"))
         put("Mesh.ElementOrder", 1)
-        _check_count(dim, get("Mesh.MeshSizeMax") * factor, scale)
+        _check_size(dim, get("Mesh.MeshSizeMax") * factor, scale)
         _generate(dim)
     if empty := _unmeshed(dim):
         raise Refusal(f"gmsh made no cells in {NOUNS[dim]} {empty[0]}. Check that it is closed, or try another size.")
@@ -44,40 +46,48 @@ def diagonal() -> float:
     return math.dist(box[:3], box[3:])
 
 
+def check_count(measures: dict[int, float], size: float, span: float, scale: float) -> None:
+    """Refuse a size that is absurd for a body with these measures, by dimension."""
+    if (count := _count(measures, size)) > _MOST_CELLS:
+        raise Refusal(
+            f"a size of {size * scale:g} would give about {count:.0e} cells, and the limit is {_MOST_CELLS:,}. "
+            f"Its diagonal is {span * scale:.4g}: check the unit, and try a size such as {span * scale / ACROSS:.2g}."
+        )
+
+
 def _generate(dim: int) -> None:
     gmsh.model.mesh.generate(1)  # this drops any earlier mesh
-    if dim > 1:
-        gmsh.model.mesh.generate(dim)
+    try:
+        if dim > 1:
+            gmsh.model.mesh.generate(dim)
+    except Exception as error:
+        raise Refusal(
+            f"gmsh says: {str(error).strip().rstrip('.')}. Walls may cross each other, or be too thin for the cells: "
+            "try a smaller size."
+        ) from error
 
 
 def _unmeshed(dim: int) -> list[int]:
     return [tag for _, tag in gmsh.model.getEntities(dim) if not len(gmsh.model.mesh.getElementTypes(dim, tag))]
 
 
-def _check_count(dim: int, size: float, scale: float) -> None:
-    def count(measures: dict[int, float]) -> float:
-        # A thin body has at least as many cells as facets.
-        return max(measure / _CELL_MEASURE[each] * min(1 / size, 1e90) ** each for each, measure in measures.items())
-
-    dims = range(max(dim - 1, 1), dim + 1)
+def _check_size(dim: int, size: float, scale: float) -> None:
+    entities = {each: gmsh.model.getEntities(each) for each in range(max(dim - 1, 1), dim + 1)}
     span = diagonal()
-    if count({each: len(gmsh.model.getEntities(each)) * (4 * span) ** each for each in dims}) <= MOST_CELLS:
+    if _count({each: len(found) * (4 * span) ** each for each, found in entities.items()}, size) <= _MOST_CELLS:
         return
     try:
-        measures = {each: sum(abs(gmsh.model.occ.getMass(*e)) for e in gmsh.model.getEntities(each)) for each in dims}
+        measures = {each: sum(abs(gmsh.model.occ.getMass(*e)) for e in found) for each, found in entities.items()}
     except Exception:  # only OpenCASCADE knows its measures
-        if count({each: sum(_box_measure(*e) for e in gmsh.model.getEntities(each)) for each in dims}) <= MOST_CELLS:
-            return
-        measures = _coarse_measures(dims, span / 20)
-    if count(measures) > MOST_CELLS:
-        raise Refusal(too_many(count(measures), size * scale, span * scale))
+        measures = {each: sum(_box_measure(*e) for e in found) for each, found in entities.items()}
+        if _count(measures, size) > _MOST_CELLS:
+            measures = _coarse_measures(list(entities), span / ACROSS)
+    check_count(measures, size, span, scale)
 
 
-def too_many(count: float, size: float, span: float) -> str:
-    return (
-        f"a size of {size:g} would give about {count:.0e} cells, and the limit is {MOST_CELLS:,}. "
-        f"It is {span:.4g} across: check the unit, and try a size such as {span / 20:.2g}."
-    )
+def _count(measures: dict[int, float], size: float) -> float:
+    # A thin body has at least as many cells as facets.
+    return max(measure / _CELL_MEASURE[dim] * min(1 / size, 1e90) ** dim for dim, measure in measures.items())
 
 
 def _box_measure(dim: int, tag: int) -> float:
@@ -85,7 +95,7 @@ def _box_measure(dim: int, tag: int) -> float:
     return float(np.sort(high - low)[-dim:].prod())
 
 
-def _coarse_measures(dims: range, size: float) -> dict[int, float]:
+def _coarse_measures(dims: list[int], size: float) -> dict[int, float]:
     mesh = gmsh.model.mesh
     kept = {option: gmsh.option.getNumber(option) for option in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax")}
     for option in kept:

@@ -47,7 +47,23 @@ def take_model(gmsh: Any, groups: list[EntityGroup] | None = None) -> dict[str, 
 def entity_groups(model: Any, dim: int) -> list[EntityGroup]:
     """A group for each entity of this dimension and of the one below."""
     entities = [entity for entity in model.getEntities() if entity[0] in (dim - 1, dim)]
-    return [(entity_name(model, each, tag) or f"{NOUNS[each]}_{tag}", tag, each, [tag]) for each, tag in entities]
+    return named_groups([(entity_name(model, each, tag), tag, each, [tag]) for each, tag in entities])
+
+
+def named_groups(found: list[EntityGroup]) -> list[EntityGroup]:
+    """Call what has no name of its own by its number, as in "face_3". A name that several share is one more group."""
+    sharing: dict[tuple[str | None, int], list[list[int]]] = {}
+    for name, _, dim, tags in found:
+        sharing.setdefault((name, dim), []).append(tags)
+    shared: list[EntityGroup] = [
+        (name, None, dim, sorted({tag for tags in parts for tag in tags}))
+        for (name, dim), parts in sharing.items()
+        if name and len(parts) > 1
+    ]
+    return shared + [
+        (name if name and len(sharing[name, dim]) == 1 else f"{NOUNS[dim]}_{number}", number, dim, tags)
+        for name, number, dim, tags in found
+    ]
 
 
 def entity_name(model: Any, dim: int, tag: int) -> str | None:

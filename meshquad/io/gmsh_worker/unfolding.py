@@ -12,7 +12,9 @@ def unfold(dim: int, remarks: list[str]) -> None:
     """Move inner nodes, which keeps the walls. Where that is not enough, straighten the cells and say so."""
     if dim == 1 or not _folded(dim):
         return
-    with suppress(Exception):  # gmsh raises if it cannot mend every cell
+    with suppress(Exception):  # gmsh raises if it cannot mend every cell, or is too old to have the option
+        # Nodes that slide along a wall leave it wavy between them, which can change an area by several per cent.
+        gmsh.option.setNumber("Mesh.HighOrderFixBoundaryNodes", 1)
         gmsh.model.mesh.optimize("HighOrder")
     count = sum(map(len, _folded(dim).values()))
     # Straightening one cell can fold its neighbour.

@@ -1,0 +1,27 @@
+"""A file that may be a mesh or a geometry, as a problem's may."""
+
+from pathlib import Path
+from typing import Any
+
+from ..errors import MeshquadError
+from ..files import PathLike
+from ..mesh import Mesh
+from .generate import GEOMETRIES, generate
+from .reading import read
+
+
+def generate_or_read(path: PathLike, format: str | None = None, **options: Any) -> Mesh:
+    """`options` are those of `generate` that the user gave."""
+    if is_geometry(path, format, **options):
+        return generate(path, **options)
+    if options:
+        raise MeshquadError(
+            f"{next(iter(options))} is for a geometry, such as a STEP file, but {Path(path).name} is read as a mesh."
+        )
+    return read(path, format)
+
+
+def is_geometry(path: PathLike, format: str | None = None, **options: Any) -> bool:
+    """An STL file is a mesh of a surface, unless the options ask for a new mesh."""
+    kind = GEOMETRIES.get(Path(path).suffix.lower())
+    return format is None and kind is not None and (kind != "stl" or bool(options))
