@@ -46,7 +46,7 @@ def test_a_closed_pipe_is_quiet():
 
 
 def test_ctrl_c_is_quiet(run, monkeypatch):
-    def interrupted(path):
+    def interrupted(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("meshquad.io.read", interrupted)

@@ -2,14 +2,15 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .options import add_json, add_mesh
+from .options import add_format, add_json, add_mesh
 from .printing import report, say, shown, table
 
-EXAMPLE = "meshquad info meshes/plate.msh"
+EXAMPLE = "meshquad info example:plate"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_mesh(parser)
+    add_format(parser)
     add_json(parser)
 
 
@@ -17,7 +18,7 @@ def run(arguments: Namespace) -> None:
     from ..io import read
     from ..io.describe import describe
 
-    facts = describe(read(arguments.mesh))
+    facts = describe(read(arguments.mesh, arguments.format))
     if arguments.json:
         report(facts, as_json=True)
         return

@@ -7,10 +7,18 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import MeshquadError, listing, suggest
-from . import info, integrate, sample, show, solve
+from . import info, init, integrate, mesh, sample, show, solve
 
 # A command is a module with `add_arguments(parser)`, `run(arguments)` and an `EXAMPLE`. Its docstring is its help.
-COMMANDS = {"info": info, "integrate": integrate, "sample": sample, "solve": solve, "show": show}
+COMMANDS = {
+    "info": info,
+    "mesh": mesh,
+    "integrate": integrate,
+    "sample": sample,
+    "init": init,
+    "solve": solve,
+    "show": show,
+}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from ..errors import MeshquadError, listing
 from ..files import replacing
-from .options import add_mesh, add_rule, add_seed, given
+from .options import add_format, add_mesh, add_rule, add_seed, given
 from .printing import say
 
-EXAMPLE = "meshquad sample meshes/plate.msh -o nodes.csv --rule P2"
+EXAMPLE = "meshquad sample example:plate -o nodes.csv --rule P2"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,6 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="OUT", required=True, help="a .npz, .csv, .vtp or .png file")
     add_rule(parser)
     add_seed(parser)
+    add_format(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -26,7 +27,7 @@ def run(arguments: Namespace) -> None:
     extension, known = Path(arguments.output).suffix.lower(), [*NODE_WRITERS, ".png"]
     if extension not in known:
         raise MeshquadError(f"Cannot write {arguments.output}: the name must end in one of {listing(known)}.")
-    quadrature = Quadrature(read(arguments.mesh), **given(arguments, "rule", "seed"))
+    quadrature = Quadrature(read(arguments.mesh, arguments.format), **given(arguments, "rule", "seed"))
     if extension in NODE_WRITERS:
         nodes, weights = quadrature.sample()
         with replacing(arguments.output) as scratch:

@@ -4,16 +4,19 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..errors import MeshquadError
-from .options import add_rule
+from .options import add_format, add_rule, path_or_example
 from .printing import say
 
-EXAMPLE = "meshquad show meshes/plate.msh --rule P2 -o nodes.png"
+EXAMPLE = "meshquad show example:plate --rule P2 -o nodes.png"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="MESH_OR_SOLUTION", help="a mesh file, or a solution that ends in .mq")
+    parser.add_argument(
+        "file", metavar="MESH_OR_SOLUTION", type=path_or_example, help="a mesh file, or a solution that ends in .mq"
+    )
     add_rule(parser, "show the nodes of this rule")
     parser.add_argument("-o", "--output", metavar="PICTURE", help="write a picture instead of opening a window")
+    add_format(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -29,8 +32,9 @@ def run(arguments: Namespace) -> None:
 def _plot(arguments: Namespace) -> None:
     import meshquad as mq
 
-    solution = mq.load(arguments.file) if Path(arguments.file).suffix.lower() == ".mq" else None
-    mesh = mq.read(arguments.file) if solution is None else solution.mesh
+    saved = arguments.format is None and Path(arguments.file).suffix.lower() == ".mq"
+    solution = mq.load(arguments.file) if saved else None
+    mesh = mq.read(arguments.file, arguments.format) if solution is None else solution.mesh
     if arguments.rule is not None:
         mq.plot_samples(mq.Quadrature(mesh, arguments.rule), screenshot=arguments.output)
     elif solution is not None:

@@ -15,12 +15,15 @@ from typing import Any
 
 from ..errors import MeshquadError, listing, suggest
 from ..files import PathLike
-from .reading import read
+from .examples import resolved
+from .generate_or_read import generate_or_read
+from .gmsh_process import checked_order, checked_size
 from .typed_toml import Document, Keys
 
 VERSION = 1
 
-_OWN_KEYS = ("version", "problem", "mesh", "exact", "solver")
+_MESH_KEYS = ("format", "size", "order", "unit")
+_OWN_KEYS = ("version", "problem", "mesh", *_MESH_KEYS, "exact", "solver")
 _PYTHON_ONLY = ("model", "callback")
 
 
@@ -54,16 +57,22 @@ class ProblemFile:
         if not isinstance(values.get("mesh"), str) or not values["mesh"].strip():
             raise self._error(("mesh",), 'Name the mesh file above the first [section], as in mesh = "part.msh".')
         self._mesh = values["mesh"].strip()
+        self._mesh_options = {key: values[key] for key in _MESH_KEYS if key in values}
+        for key, check in (("size", checked_size), ("order", checked_order)):
+            with self.blaming(key):
+                check(values.get(key))
         self.exact = values.get("exact")
 
     def problem(self) -> Any:
-        """Read the mesh and make the problem."""
+        """Read or make the mesh, and make the problem."""
         folder = Path(self._document.path).parent
-        path = folder / os.path.expanduser(self._mesh)  # noqa: PTH111 (Path's own raises for an unknown user)
+        with self.blaming("mesh"):
+            named = resolved(self._mesh)
+        path = folder / os.path.expanduser(named)  # noqa: PTH111 (Path's own raises for an unknown user)
         if "\\" in self._mesh and not os.path.exists(path):  # noqa: PTH110 (Path's own raises for a bad name)
             path = folder / self._mesh.replace("\\", "/")
         with self.blaming("mesh"):
-            mesh = read(path)
+            mesh = generate_or_read(path, **self._mesh_options)
         with self.blaming():
             return self._kind(mesh, **self._arguments)
 
@@ -158,7 +167,7 @@ def _culprit(values: dict[str, Any], message: str) -> Keys:
     scores: dict[Keys, int] = {(): 0}
     for keys, value in _leaves((), values):
         section, *rest = (key.lower() for key in keys)
-        if section in ("mesh", "version", "problem"):
+        if section in ("mesh", "version", "problem", *_MESH_KEYS):
             continue
         argument = rest.pop(0) if section == "solver" and rest else section
         score = bool(re.search(rf"\b{re.escape(argument)}\b", said)) + 2 * any(f'"{group}"' in said for group in rest)

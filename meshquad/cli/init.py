@@ -1,0 +1,51 @@
+"""Write a problem file to start from, with comments and with the groups of a mesh or a CAD file."""
+
+import os
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from pathlib import Path
+
+from ..errors import MeshquadError
+from ..files import replacing
+from .options import MESHING, add_format, add_meshing, given
+from .printing import say
+
+EXAMPLE = "meshquad init example:bracket -o heat.toml"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("mesh", metavar="MESH", help="a mesh file, a geometry such as part.step, or example:bracket")
+    parser.add_argument("-o", "--output", metavar="PROBLEM.toml", help="the file to write (default: MESH.toml, here)")
+    parser.add_argument("--force", action="store_true", help="replace that file if it exists")
+    add_format(parser)
+    add_meshing(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from ..io.examples import resolved
+    from ..io.generate_or_read import generate_or_read, is_geometry
+    from ..io.paths import check_writable
+    from ..io.problem_template import problem_template
+
+    path = resolved(arguments.mesh)
+    output = Path(arguments.output or f"{Path(path).stem}.toml")
+    if output.suffix.lower() != ".toml":
+        raise MeshquadError(f"Cannot write {output}: the name of a problem file ends in .toml.")
+    check_writable([output])
+    if output.exists() and not arguments.force:
+        raise MeshquadError(f"{output} exists. Replace it with --force, or name another file with -o.")
+    options = given(arguments, "format", *MESHING)
+    if is_geometry(path, **options) and Path(path).suffix.lower() not in (".geo", ".stl"):
+        options.setdefault("order", 2)  # straight cells would cut the corners off every hole
+    mesh = generate_or_read(path, **options)
+    named = _relative(Path(path), output) if path == arguments.mesh else arguments.mesh
+    with replacing(output) as scratch:
+        scratch.write_text(problem_template(mesh, {"mesh": named} | options), encoding="utf-8")
+    say(f"Wrote {output}. Put your values in it, then run: meshquad solve {output}")
+
+
+def _relative(file: Path, problem: Path) -> str:
+    file = file.parent.resolve() / file.name
+    with suppress(ValueError):  # on Windows, no relative path leads to another drive
+        file = Path(os.path.relpath(file, problem.parent.resolve()))
+    return file.as_posix()
