@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
@@ -19,6 +19,8 @@ MAX_DEPTH = 200
 _COORDINATES = ("x", "y", "z")
 _NORMALS = ("nx", "ny", "nz")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+BUILT_IN_NAMES = (*_COORDINATES, *_NORMALS, *_CONSTANTS)
+_WORD = re.compile(r"(?<![\w.])[^\W\d²³][^\W²³]*+(?!\s*\()")  # a name that is not called
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "π": "pi", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
 )
@@ -62,10 +64,17 @@ _Term = Callable[[dict[str, Tensor]], Tensor]
 
 
 class Formula:
-    """A function of points (N, D), and of normals (N, D) if it names nx, ny or nz. Lists make vectors."""
+    """A function of points (N, D), and of normals (N, D) if it names nx, ny or nz. Lists make vectors.
 
-    def __init__(self, text: str) -> None:
+    It may also name any of `fields`, in their exact case. Those that it does name are kept in `self.fields`, and
+    their values follow the points and any normals in a call.
+    """
+
+    def __init__(self, text: str, fields: Collection[str] = ()) -> None:
         self.text = text
+        self.fields = [name for name in dict.fromkeys(_WORD.findall(text)) if name in fields]
+        self._aliases = {name: f"_{i}" for i, name in enumerate(self.fields)}
+        self._offered = list(fields)
         self._names: set[str] = set()
         self._warned = False
         self._term = self._compile(self._parse(), 0)
@@ -74,13 +83,15 @@ class Formula:
     def uses_normals(self) -> bool:
         return not self._names.isdisjoint(_NORMALS)
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return Formula, (self.text,)
+    def __reduce__(self) -> tuple[type, tuple[str, list[str]]]:
+        return Formula, (self.text, self.fields)
 
-    def __call__(self, x: Tensor, normals: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Tensor, *more: Tensor) -> Tensor:
+        spare = len(more) - len(self.fields)
+        normals = more[0] if spare else None
         if normals is None and self.uses_normals:
             raise self._error("nx, ny and nz exist only in an integral over a boundary")
-        scope = {"": x.new_zeros(())}
+        scope = {"": x.new_zeros(())} | {f"_{i}": values for i, values in enumerate(more[spare:])}
         for names, columns in ((_COORDINATES, x), (_NORMALS, normals)):
             if columns is not None:
                 scope |= dict.fromkeys(names, scope[""]) | dict(zip(names, columns.unbind(1), strict=False))
@@ -102,8 +113,9 @@ class Formula:
     def _parse(self) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
             raise self._error(f"it is longer than {MAX_LENGTH:,} characters")
+        source = _WORD.sub(lambda word: self._aliases.get(word[0], word[0]), self.text)
         # ^ becomes ** in the text, since Python would give it the low precedence of exclusive or.
-        source = unicodedata.normalize("NFKC", self.text.translate(_TYPOGRAPHY)).replace("^", "**")
+        source = unicodedata.normalize("NFKC", source.translate(_TYPOGRAPHY)).replace("^", "**")
         source = " ".join(source.replace("\ufeff", "").lower().split())
         if not source:
             raise self._error("it is empty")
@@ -171,8 +183,9 @@ class Formula:
             return self._constant(_CONSTANTS[name])
         if name in _FUNCTIONS:
             raise self._error(f"{name} is a function: write {name}(...)")
-        if name not in _COORDINATES + _NORMALS:
-            raise self._error(f'"{name}" is unknown. The names are x, y, z, pi and e')
+        if name not in (*_COORDINATES, *_NORMALS, *self._aliases.values()):
+            stored = f", and the mesh's data: {listing(self._offered)}" if self._offered else ""
+            raise self._error(f'"{name}" is unknown. The names are x, y, z, pi and e{stored}')
         self._names.add(name)
         return lambda scope: scope[name]
 

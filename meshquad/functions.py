@@ -66,9 +66,11 @@ class PointFunction:
         # One sum finds a NaN or an infinity much faster than a test of each value.
         if not torch.isfinite(value.detach().sum()) and not (finite := torch.isfinite(value)).all():
             first = int((~finite).reshape(len(x), -1).any(1).nonzero()[0])
-            kind = "NaN" if value[first].isnan().any() else "infinite"
-            raise self._error(f"is {kind} at {format_point(x[first])}")
+            raise self.not_finite(x[first], value[first])
         return value
+
+    def not_finite(self, point: Tensor, value: Tensor) -> MeshquadError:
+        return self._error(f"is {'NaN' if value.isnan().any() else 'infinite'} at {format_point(point)}")
 
     def unchecked(self, x: Tensor, *more: Tensor) -> Tensor:
         """The values (N, ...), which may be NaN or infinite."""

@@ -90,3 +90,31 @@ def test_bad_arguments_are_named():
         mq.Quadrature(mesh).sample(0)
     with pytest.raises(mq.MeshquadError, match="Expected a Mesh"):
         mq.Quadrature("plate.msh")
+
+
+@pytest.mark.parametrize("rule", ["P1", "P2", "P3", "P5"])
+@pytest.mark.parametrize(("times", "points"), [(0, 3000), (3, 2000)])
+def test_points_with_each_rule_on_a_coarse_and_a_fine_mixed_mesh(rule, times, points):
+    quadrature = mq.Quadrature(mixed_solid().refined(times), rule, points=points, seed=0)
+    assert quadrature.n_points == pytest.approx(points, rel=0.1)
+    assert_unbiased(quadrature, lambda x: x[..., 2] < 0.3, 0.3 * 1.35, draws=200)
+
+
+def peak(x):
+    return torch.exp(-((x - 0.3) ** 2).sum(-1) / 0.03**2)
+
+
+@pytest.mark.parametrize(("divisions", "rule", "gain"), [(2, "P2", 300), (2, "P5", 300), (100, "P1", 30)])
+def test_adapting_cuts_the_variance_and_keeps_every_integrand_unbiased(divisions, rule, gain):
+    even = mq.Quadrature(mq.box(divisions, "triangle"), rule, points=2000, seed=0)
+    adapted = even.adapted(peak)
+    assert adapted.n_points == pytest.approx(2000, rel=0.05)
+    before, after = ((peak(x) * weights).sum(1).var() for x, weights in (even.sample(200), adapted.sample(200)))
+    assert after < before / gain
+    assert_unbiased(adapted, lambda x: x.sum(-1) > 1.3, 0.245, draws=300)
+
+
+def test_adapting_to_a_polynomial_or_with_a_control():
+    assert mq.Quadrature(mixed_solid(), "P2").adapted("x", points=900).n_points == pytest.approx(900, rel=0.05)
+    with pytest.raises(mq.MeshquadError, match="Only an unbiased rule"):
+        mq.Quadrature(mq.box(2), "gauss").adapted("x")

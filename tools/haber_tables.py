@@ -1,15 +1,15 @@
 """Place the fixed orbits of Haber's rules and write meshquad/rules/haber.json. Run: python tools/haber_tables.py
 
 The orbits minimise the variance left on the invariants of the next two degrees, plus a small multiple of the mean
-square of the weights. Among the lists of orbit types that could work, the cheapest few are tried from random starts.
+square of the weights. Random starts propose lists of orbit types, and the most promising few are fitted.
 """
 
-import itertools
 import json
 import sys
 
 import numpy as np
-from scipy.linalg import null_space
+import torch
+from scipy.linalg import null_space, qr
 from scipy.optimize import least_squares
 
 from meshquad.cells import SHAPES, Shape, gauss_rule
@@ -17,46 +17,46 @@ from meshquad.rules.haber import TABLES, orbit, symmetry_group
 from meshquad.rules.invariants import Invariants
 
 DEGREES = {
-    "line": (5, 7, 9),
-    "triangle": (3, 4, 5, 6, 7, 8, 9),
-    "quad": (5, 7, 9),
-    "tetra": (3, 4, 5, 6, 7),
-    "hexahedron": (5, 7),
-    "wedge": (2, 3, 4, 5),
+    "line": (5, 7, 9, 13),
+    "triangle": (3, 4, 5, 6, 7, 8, 9, 11, 13),
+    "quad": (5, 7, 9, 11, 13, 15),
+    "tetra": (3, 4, 5, 6, 7, 9, 11),
+    "hexahedron": (5, 7, 9, 11, 13),
+    "wedge": (2, 3, 4, 5, 7),
     "pyramid": (1, 2, 3, 4, 5),
 }
 NEXT_DEGREES = (1.0, 0.5)  # the weights of the two degrees after the rule's own
 SMALL_WEIGHTS = 0.3
 REACH = 0.97  # of the way from the centroid to the cell's wall
-LISTS, STARTS = 5, 8
+STARTS, LISTS, FITS = 240, 6, 4
 
 
 class Basis:
-    """Orthonormal polynomials to `degree` that the group `frames` leaves unchanged, the lowest first."""
+    """Orthonormal polynomials to `degree` that the group leaves unchanged, the lowest first."""
 
-    def __init__(self, shape: Shape, frames: np.ndarray, degree: int) -> None:
-        self.shape = shape
-        self.powers = np.array([p for p in itertools.product(range(degree + 1), repeat=shape.dim) if sum(p) <= degree])
+    def __init__(self, shape: Shape, mirrors: bool, degree: int) -> None:
+        self.shape, self.invariants = shape, Invariants(shape, degree)
+        self.degrees = np.array([0, *self.invariants.degrees])
+        # Rotations also keep the products of those with one polynomial that every mirror turns over.
+        self.mirrors = np.zeros((0, 1 + shape.dim)) if mirrors else mirror_planes(shape)
+        self.handed = np.flatnonzero(self.degrees + len(self.mirrors) <= degree) if len(self.mirrors) else []
+        self.degrees = np.r_[self.degrees, self.degrees[self.handed] + len(self.mirrors)]
+        self.mixing = np.eye(len(self.degrees))[:, np.argsort(self.degrees, kind="stable")]
         nodes, shares = gauss_rule(shape, 2 * degree)
-        root = np.sqrt(shares)[:, None]
-        averaged = root * sum(self.monomials(frame[0] + nodes @ frame[1:]) for frame in frames) / len(frames)
-        found, degrees = np.zeros((len(nodes), 0)), []
-        for each in range(degree + 1):
-            new = averaged[:, self.powers.sum(1) == each]
-            for _ in range(2):
-                new = new - found @ (found.T @ new)
-            vectors, sizes, _ = np.linalg.svd(new, full_matrices=False)
-            found = np.c_[found, vectors[:, sizes > 1e-9]]
-            degrees += [each] * (found.shape[1] - len(degrees))
-        self.degrees = np.array(degrees)
-        self.coefficients = np.linalg.lstsq(root * self.monomials(nodes), found, rcond=None)[0]
-
-    def monomials(self, x: np.ndarray) -> np.ndarray:
-        table = (2 * (x - self.shape.centroid))[..., None] ** np.arange(self.powers.max() + 1)
-        return np.prod([table[..., axis, power] for axis, power in enumerate(self.powers.T)], axis=0)
+        self.mixing = self.mixing @ np.linalg.inv(np.linalg.qr(np.sqrt(shares)[:, None] * self(nodes), "r"))
+        self.degrees.sort()
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self.monomials(x) @ self.coefficients
+        flat = x.reshape(-1, self.shape.dim)
+        values = np.c_[np.ones(len(flat)), self.invariants(torch.tensor(flat.T)).numpy().T]
+        hand = (self.mirrors[:, 0] + flat @ self.mirrors[:, 1:].T).prod(1, keepdims=True)
+        return (np.c_[values, hand * values[:, self.handed]] @ self.mixing).reshape(*x.shape[:-1], -1)
+
+
+def mirror_planes(shape: Shape) -> np.ndarray:
+    """(n, 1 + d) for each of the cell's reflections, an affine function that is zero on its mirror."""
+    moves = shape.symmetries - shape.symmetries[0]
+    return np.array([np.linalg.svd(move)[0][:, 0] for move in moves if np.linalg.matrix_rank(move) == 1])
 
 
 def orbit_types(shape: Shape, frames: np.ndarray) -> list[np.ndarray]:
@@ -71,6 +71,12 @@ def orbit_types(shape: Shape, frames: np.ndarray) -> list[np.ndarray]:
     return found
 
 
+def reach(shape: Shape, arms: np.ndarray) -> np.ndarray:
+    """How far each arm goes from the centroid, as a share of the way to the wall."""
+    normals, offsets = shape.halfspaces
+    return (arms @ normals.T / (offsets - normals @ shape.centroid)).max(-1)
+
+
 class Placement:
     """The least-squares problem for one list of orbit types."""
 
@@ -79,29 +85,16 @@ class Placement:
         owners = np.repeat(np.eye(len(types)), [len(space) for space in types], axis=0)
         self.moves = owners[:, :, None] * np.concatenate(types)[:, None]
         self.emphasis = np.array(NEXT_DEGREES)[basis.degrees[len(types) :] - degree - 1]
-        normals, offsets = self.shape.halfspaces
-        self.gauge = (normals / (offsets - normals @ self.shape.centroid)[:, None]).T
 
     def points(self, t: np.ndarray) -> np.ndarray:
         return self.shape.centroid + np.tensordot(t, self.moves, 1)
-
-    def start(self, random: np.random.Generator) -> np.ndarray:
-        parts = [random.normal(size=len(space)) for space in self.types if len(space)]
-        reach = [(t @ space @ self.gauge).max() for t, space in zip(parts, filter(len, self.types), strict=True)]
-        return np.concatenate(
-            [t * random.uniform(0.1, 1) ** 0.5 * REACH / r for t, r in zip(parts, reach, strict=True)]
-        )
-
-    def unisolvent(self, random: np.random.Generator) -> bool:
-        squares = (self.basis(self.points(self.start(random)))[:, : len(self.types)] for _ in range(4))
-        return any(np.linalg.cond(square) < 1e6 for square in squares)
 
     def residuals(self, t: np.ndarray) -> np.ndarray:
         """For each row of `t`: the low parts of the high invariants' interpolants, the weights, and the overreach."""
         points, count = self.points(t), len(self.types)
         values = self.basis(points)
         lagrange = np.linalg.inv(values[..., :count])[:, 1:]
-        outside = np.maximum(((points - self.shape.centroid) @ self.gauge).max(2) - REACH, 0)
+        outside = np.maximum(reach(self.shape, points - self.shape.centroid) - REACH, 0)
         parts = lagrange @ values[..., count:] * self.emphasis, SMALL_WEIGHTS * lagrange, 100 * outside
         return np.concatenate([part.reshape(len(t), -1) for part in parts], axis=1)
 
@@ -109,40 +102,50 @@ class Placement:
         rows = self.residuals(np.vstack([t, t + 1e-7 * np.eye(len(t))]))
         return (rows[1:] - rows[0]).T / 1e-7
 
-    def best(self, random: np.random.Generator) -> tuple[float, np.ndarray]:
-        """The least variance found, and its points."""
-        starts = np.array([self.start(random) for _ in range(40 * STARTS)])
-        starts = starts[np.argsort(np.square(self.residuals(starts)).sum(1))[:STARTS]]
-        fits = [least_squares(lambda t: self.residuals(t[None])[0], t, self.jacobian, max_nfev=80) for t in starts]
-        fit = min(fits, key=lambda fit: fit.cost)
-        return 2 * fit.cost + self.emphasis @ self.emphasis, self.points(fit.x)
+    def variance(self, t: np.ndarray) -> float:
+        return np.square(self.residuals(t[None])).sum() + self.emphasis @ self.emphasis
+
+    def fitted(self, t: np.ndarray) -> np.ndarray:
+        return least_squares(lambda t: self.residuals(t[None])[0], t, self.jacobian, max_nfev=60).x
+
+
+def start(
+    basis: Basis, count: int, types: list[np.ndarray], sizes: np.ndarray, random: np.random.Generator
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """Approximate Fekete points among random ones, with small orbits favoured: their types and their coordinates."""
+    kinds = np.repeat(np.arange(len(types)), [(2 * count + 4) * len(space) or 1 for space in types])
+    arms = np.array([space.T @ space for space in types])[kinds] @ random.normal(size=(len(kinds), basis.shape.dim, 1))
+    lengths = REACH * random.uniform(0.02, 1, len(kinds)) ** 0.5 / np.maximum(reach(basis.shape, arms[..., 0]), 1e-9)
+    arms = arms[..., 0] * lengths[:, None]
+    values = basis(basis.shape.centroid + arms)[:, :count]
+    values *= (sizes[kinds] ** -random.uniform(0.2, 3) / np.linalg.norm(values, axis=1))[:, None]
+    chosen = np.sort(qr(values.T, mode="r", pivoting=True)[1][:count])
+    return tuple(kinds[chosen]), np.concatenate([types[kinds[i]] @ arms[i] for i in chosen])
 
 
 def table(shape: Shape, degree: int) -> dict[str, object]:
-    random = np.random.default_rng(degree)
-    count = 1 + len(Invariants(shape, degree))
+    random, count = np.random.default_rng(degree), 1 + len(Invariants(shape, degree))
     # Rotations alone halve the random orbit, and are enough until an invariant of theirs tells left from right.
-    mirrors = len(Basis(shape, symmetry_group(shape, False), degree).degrees) > count
+    mirrors = degree >= len(mirror_planes(shape))
     frames = symmetry_group(shape, mirrors)
-    basis, types = Basis(shape, frames, degree + 2), orbit_types(shape, frames)
-    sizes = [len(orbit(frames, shape.centroid + random.random(len(space)) @ space)) for space in types]
+    basis, types = Basis(shape, mirrors, degree + 2), orbit_types(shape, frames)
+    sizes = np.array([len(orbit(frames, shape.centroid + random.random(len(space)) @ space)) for space in types], float)
+    starts: dict[tuple[int, ...], list[np.ndarray]] = {}
+    for _ in range(STARTS):
+        kinds, t = start(basis, count, types, sizes, random)
+        starts.setdefault(kinds, []).append(t)
 
-    def cost(chosen: tuple[int, ...]) -> int:
-        return len(frames) + sum(sizes[i] for i in chosen)
+    def ranked(kinds: tuple[int, ...], fit: bool) -> tuple[float, float, float, np.ndarray]:
+        placement, cost = Placement(basis, degree, tuple(types[i] for i in kinds)), len(frames) + sizes[[*kinds]].sum()
+        tries = sorted(starts[kinds], key=placement.variance)[:FITS]
+        best = min(map(placement.fitted, tries), key=placement.variance) if fit else tries[0]
+        variance = placement.variance(best)
+        # At a given number of points, a dearer rule must make do with larger cells.
+        return variance * cost ** (1 + (2 * degree + 2) / shape.dim), cost, variance, placement.points(best)
 
-    tried = []
-    for chosen in sorted(itertools.combinations_with_replacement(range(len(types)), count), key=cost):
-        placement = Placement(basis, degree, tuple(types[i] for i in chosen))
-        if len(placement.moves) and placement.unisolvent(random):
-            variance, points = placement.best(random)
-            # At a given number of points, a dearer rule must make do with larger cells.
-            tried.append(
-                (variance * cost(chosen) ** (1 + (2 * degree + 2) / shape.dim), cost(chosen), variance, points)
-            )
-            if len(tried) == LISTS:
-                break
-    _, n_points, variance, points = min(tried, key=lambda row: row[0])
-    print(f"{shape.name} P{degree}: {n_points} points, objective {variance:.3g}", file=sys.stderr)
+    promising = sorted(starts, key=lambda kinds: ranked(kinds, fit=False)[0])[:LISTS]
+    _, n_points, variance, points = min((ranked(kinds, fit=True) for kinds in promising), key=lambda row: row[0])
+    print(f"{shape.name} P{degree}: {n_points:.0f} points, objective {variance:.3g}", file=sys.stderr)
     return {"degree": degree, "mirrors": mirrors, "orbits": points.tolist()}
 
 

@@ -13,12 +13,15 @@ EXAMPLE = 'meshquad integrate meshes/plate.msh "exp(-x^2)*y" --group hot --rtol 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_mesh(parser)
-    parser.add_argument("formula", metavar="FORMULA", type=str.strip, help="a formula in x, y and z, in quotes")
+    parser.add_argument(
+        "formula", metavar="FORMULA", type=str.strip, help="a formula in x, y, z and the file's data, in quotes"
+    )
     parser.add_argument("--group", metavar="G", type=str.strip, help="the name or number of a region or boundary")
     parser.add_argument("--dim", metavar="D", type=int, help="the group's dimension, if several share its name")
     add_rule(parser)
     parser.add_argument("--rtol", metavar="T", type=_tolerance, help="the relative tolerance")
     parser.add_argument("--atol", metavar="T", type=_tolerance, help="the absolute tolerance, for an integral near 0")
+    parser.add_argument("--max-points", metavar="N", type=float, help="the most evaluations to spend, such as 1e8")
     add_seed(parser)
     add_json(parser)
 
@@ -32,8 +35,8 @@ def run(arguments: Namespace) -> None:
         mesh = mesh.group(arguments.group, arguments.dim)
     elif arguments.dim is not None:
         raise MeshquadError("--dim chooses among groups, so it needs --group.")
-    estimate = integrate(arguments.formula, mesh, **given(arguments, "rule", "rtol", "atol", "seed"))
-    fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
+    estimate = integrate(arguments.formula, mesh, **given(arguments, "rule", "rtol", "atol", "max_points", "seed"))
+    fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate) if field.repr}
     if not arguments.json:
         fields |= {
             key: shown(fields[key], digits) for key, digits in {"value": 12, "stderr": 2, "interval": 12}.items()

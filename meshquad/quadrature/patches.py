@@ -36,7 +36,7 @@ class Patches:
         return self.block.start + self.rows
 
     def take(self, index: np.ndarray | slice) -> "Patches":
-        frames = None if self.frames is None else self.frames[index]
+        frames = None if self.frames is None else torch.from_numpy(self.frames.numpy()[index])
         return Patches(self.geometry, self.block, self.affine, self.shape, self.rows[index], frames)
 
     def in_cell(self, local: Tensor) -> Tensor:
@@ -51,6 +51,19 @@ class Patches:
         if self.frames is None:
             return torch.full((len(self),), self.shape.measure, dtype=torch.float64)
         return self.shape.measure * stretch(self.frames[:, 1:].permute(1, 2, 0))
+
+    def in_space(self) -> tuple[Tensor, Tensor]:
+        """Of affine patches: the frames (1 + d, D, C) from their own reference cell into space, and their measures."""
+        frames = self.geometry.frames(self.block, self.rows)
+        measures = self.scales() * stretch(frames[1:])
+        if self.frames is None:
+            return frames, measures
+        own = self.frames.permute(2, 1, 0).contiguous()[:, :, None]
+        parts = own[0] * frames[1]
+        for along, axis in zip(own[1:], frames[2:], strict=True):
+            parts.addcmul_(along, axis)
+        parts[0] += frames[0]
+        return parts, measures
 
     def positions(self, local: np.ndarray) -> Tensor:
         """(C, J, D) where the points (J, d) of each patch lie in space."""
@@ -80,13 +93,29 @@ class Patches:
 
     def bisected(self) -> list["Patches"]:
         """With each patch cut in two across its longest edge."""
+        return [self.halves()] if len(self) else []
+
+    def halves(self) -> "Patches":
+        """The same as one set, in which 2i and 2i + 1 are the halves of patch i."""
         ways = cuts(self.shape)
         # The slight tilt settles ties the same way whatever the rounding.
         longest = (self._lengths([cut.edge for cut in ways]) * (1 - 1e-6 * np.arange(len(ways)))).argmax(1)
-        return joined(half for i, cut in enumerate(ways) for half in self.take(longest == i).split(cut.children))
+        frames = np.array([[child.frame for child in cut.children] for cut in ways])[longest]  # (C, 2, 1 + d, d)
+        if self.frames is not None:
+            own = self.frames.numpy()
+            frames = frames @ own[:, None, 1:]
+            frames[:, :, 0] += own[:, :1]
+        flat, shape = torch.from_numpy(frames).flatten(0, 1), ways[0].children[0].shape
+        return Patches(self.geometry, self.block, self.affine, shape, self.rows.repeat(2), flat)
 
     def _lengths(self, edges: Sequence[tuple[int, ...]]) -> np.ndarray:
-        corners, (a, b) = self.positions(self.shape.vertices).numpy(), np.array(edges).T
+        a, b = np.array(edges).T
+        if self.affine:
+            with torch.no_grad():
+                axes = self.in_space()[0][1:].numpy()
+            arms = np.tensordot(self.shape.vertices[a] - self.shape.vertices[b], axes, 1)
+            return np.sqrt(np.square(arms).sum(1)).T
+        corners = self.positions(self.shape.vertices).numpy()
         return np.linalg.norm(corners[:, a] - corners[:, b], axis=2)
 
 
@@ -116,6 +145,11 @@ def joined(sets: Iterable[Patches]) -> list[Patches]:
     return found
 
 
+def extra_cost(shape: Shape, cost: Callable[[Shape], int]) -> int:
+    """The nodes that one bisection adds."""
+    return sum(cost(child.shape) for child in cuts(shape)[0].children) - cost(shape)
+
+
 def subdivided(
     sets: list[Patches],
     points: int,
@@ -128,7 +162,7 @@ def subdivided(
         if spare <= 0:
             break
         sizes = np.concatenate([size(patches) for patches in sets])
-        extra = [sum(cost(child.shape) for child in cuts(p.shape)[0].children) - cost(p.shape) for p in sets]
+        extra = [extra_cost(patches.shape, cost) for patches in sets]
         costs = np.repeat(extra, [len(patches) for patches in sets])
         order = np.argsort(-sizes, kind="stable")
         order = order[sizes[order] >= 0.8 * sizes[order[0]]]

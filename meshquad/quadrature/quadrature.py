@@ -9,22 +9,33 @@ from torch import Tensor
 
 from ..cells import Shape
 from ..errors import MeshquadError, whole_number
+from ..functions import Data
 from ..mesh import Mesh
 from ..mesh.blocks import chunks
 from ..mesh.normals import normals_at
 from ..rules import MONTE_CARLO, CellRule, Seed, Stream, canonical_name, rule_for
+from .integrand import Integrand
 from .mapped import Draw
 from .patches import Patches, subdivided, whole_cells
 from .samplers import NODES_AT_ONCE, Sampler, SomePatches, by_strata, every_patch
+from .tailoring import chances_for, tailored
+
+_SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
+
+
+def checked_mesh(mesh: object) -> Mesh:
+    if not isinstance(mesh, Mesh):
+        raise MeshquadError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
+    return mesh
 
 
 class Quadrature:
     """Random nodes and weights over a mesh, independent between cells and between draws.
 
     `rule` is "Pn" for the cheapest unbiased rule of degree n or more on each cell type, "MC" for plain Monte Carlo,
-    or one of the controls "gauss" and "biased". By default each cell gets the rule once, and "MC" as many points as
-    there are cells. With `points`, a draw has about that many nodes: coarse cells are subdivided and fine ones
-    subsampled, without bias. The same `seed` and the same calls give the same draws.
+    one of the controls "gauss" and "biased", or a `Rule`. By default each cell gets the rule once, and "MC" as many
+    points as there are cells. With `points`, a draw has about that many nodes: coarse cells are subdivided and fine
+    ones subsampled, without bias. The same `seed` and the same calls give the same draws.
     """
 
     def __init__(
@@ -37,9 +48,7 @@ class Quadrature:
         dtype: torch.dtype = torch.float64,
         device: torch.device | str | None = None,
     ) -> None:
-        if not isinstance(mesh, Mesh):
-            raise MeshquadError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
-        self.mesh, self.rule = mesh, canonical_name(rule)
+        self.mesh, self.rule = checked_mesh(mesh), canonical_name(rule)
         self._stream = Stream(seed, dtype, device)
         self._arrange(whole_cells(mesh._geometry), None if points is None else whole_number("points", points))
 
@@ -67,7 +76,7 @@ class Quadrature:
             parts = [(patches, self._rule(patches.shape)) for patches in sets]
             measures = np.concatenate([self._measures(patches) for patches in sets])
             self._samplers = [SomePatches(parts, measures, points or full, False, stream)]
-        elif points is not None and full > 1.2 * points and self.mesh.dim:
+        elif points is not None and full > _SLACK * points and self.mesh.dim:
             # Half by size and half by count, since a mesh is graded towards what matters.
             count, total = sum(map(len, sets)), sum(self._measures(patches).sum() for patches in sets)
             importance = importance or [self._measures(patches) / total + 1 / count for patches in sets]
@@ -76,7 +85,7 @@ class Quadrature:
             if points is not None:
                 sets = subdivided(sets, points, lambda shape: self._rule(shape).n_points)
             self._samplers = list(every_patch(sets, self._rule, stream))
-        self._sets = sets
+        self._sets, self._offspring = sets, 1 << 20  # a key for child streams that other users of the stream avoid
         self._stock: Iterator[tuple[Tensor, Tensor]] = iter(())
 
     def _rule(self, shape: Shape) -> CellRule:
@@ -105,6 +114,26 @@ class Quadrature:
     @property
     def device(self) -> torch.device:
         return self._stream.device
+
+    def adapted(self, integrand: Data, *, points: int | None = None) -> "Quadrature":
+        """A Quadrature with the same rule, whose nodes crowd where the integrand makes the most variance.
+
+        It stays unbiased for every integrand. It has about `points` nodes, by default as many as this one, or twice
+        as many if this one has the rule just once on each cell. The integrand is as in `integrate`.
+        """
+        if self.rule == MONTE_CARLO or not self.unbiased:
+            raise MeshquadError(f'Only an unbiased rule on cells can adapt, such as "P0" or "P2", not "{self.rule}".')
+        sets = whole_cells(self.mesh._geometry)
+        full = sum(len(patches) * self._rule(patches.shape).n_points for patches in sets)
+        points = self.n_points * (1 + (self.n_points == full)) if points is None else whole_number("points", points)
+        self._offspring += 1
+        stream, chances = self._stream.child(self._offspring), None
+        function, pilots = Integrand(integrand, self.mesh, self.dtype, self.device), Stream(stream.child(0).seed)
+        if sets and self.mesh.dim and full > _SLACK * points:
+            chances = chances_for(function, sets, pilots)
+        elif sets and self.mesh.dim:
+            sets = tailored(function, self.rule, sets, points, pilots)
+        return Quadrature._on_patches(self.mesh, self.rule, sets, stream, points if chances else None, chances)
 
     def sample(self, count: int | None = None) -> tuple[Tensor, Tensor]:
         """A fresh draw: nodes (N, D) and weights (N,). With `count`, that many: (count, N, D) and (count, N)."""

@@ -1,5 +1,8 @@
 """Random nodes and weights on one reference cell. A rule knows no mesh."""
 
+from .audit import RuleCheck
+from .check import check_rule
+from .custom import Rule
 from .names import MONTE_CARLO, canonical_name, rule_for
 from .rule import CellRule, ReferenceSample
 from .stream import Seed, Stream
@@ -9,9 +12,12 @@ __all__ = [
     "MONTE_CARLO",
     "CellRule",
     "ReferenceSample",
+    "Rule",
+    "RuleCheck",
     "Seed",
     "Stream",
     "canonical_name",
+    "check_rule",
     "rule_for",
     "uniform_points",
 ]

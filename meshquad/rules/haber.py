@@ -61,4 +61,5 @@ def from_table(shape: Shape, degree: int, mirrors: bool, orbits: list[list[float
         x = uniform_points(shape, count, stream)
         return x, invariants(x)
 
-    return CellRule(f"P{degree}", shape, degree, orbit_map(frames, np.concatenate(fixed)), share_map, draw)
+    node_map = orbit_map(frames, np.concatenate(fixed))
+    return CellRule(f"P{degree}", shape, degree, node_map, share_map, draw, symmetries=frames, invariants=invariants)

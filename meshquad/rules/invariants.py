@@ -57,6 +57,7 @@ class Invariants:
         degrees, self._generators = _GENERATORS[shape.name]
         every = itertools.product(*(range(degree // each + 1) for each in degrees))
         powers = sorted((p for p in every if np.dot(p, degrees) <= degree), key=lambda p: (np.dot(p, degrees), p))
+        self.degrees = [int(np.dot(power, degrees)) for power in powers[1:]]
         nodes, shares = gauss_rule(shape, 2 * degree)
         generators = [each.numpy() for each in self._generators(torch.tensor(nodes.T))]
         basis = np.ones((1, len(shares)))

@@ -6,6 +6,7 @@ from functools import cache
 from ..cells import Shape
 from ..errors import MeshquadError, suggest
 from . import controls, haber, radial, uniform
+from .custom import Rule
 from .rule import CellRule
 
 MONTE_CARLO = "MC"
@@ -17,7 +18,9 @@ _NAMES = 'The rules: "P0", "P1", "P2", ... (unbiased, by degree), "MC", and the 
 
 
 def canonical_name(name: str) -> str:
-    """The usual spelling of a rule's name, or an error."""
+    """The usual spelling of a rule's name, or an error. A user's own rule is its own name."""
+    if isinstance(name, Rule):
+        return name
     word = name.strip().lower() if isinstance(name, str) else ""
     if re.fullmatch(r"mc|p\d{1,2}", word):
         return word.upper()
@@ -33,10 +36,15 @@ def unbiased_rules(shape: Shape) -> tuple[CellRule, ...]:
     return tuple(by_degree[degree] for degree in sorted(by_degree))
 
 
-@cache
 def rule_for(name: str, shape: Shape) -> CellRule:
     """The rule that a name means on one cell. Monte Carlo puts a uniform point in each cell that it picks."""
-    name = canonical_name(name)
+    if isinstance(name, Rule):
+        return name._on(shape) if shape.dim else _named("P0", shape)
+    return _named(canonical_name(name), shape)
+
+
+@cache
+def _named(name: str, shape: Shape) -> CellRule:
     available = unbiased_rules(shape)
     if name == MONTE_CARLO or shape.dim == 0:
         return available[0]

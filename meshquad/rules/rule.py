@@ -25,6 +25,9 @@ class CellRule:
     `draw(count, stream)` gives those numbers, u (K, count) and v (M, count). The nodes are
     node_map[0] + Σ u[k] node_map[1 + k] and the shares are share_map[0] + Σ v[m] share_map[1 + m].
     In this form a whole chunk of cells is mapped by one matrix product.
+
+    `symmetries` is set if the rule is the orbit of a uniform point u under them, then perhaps some fixed nodes.
+    `invariants` then gives v from u.
     """
 
     name: str
@@ -34,6 +37,8 @@ class CellRule:
     share_map: np.ndarray  # (1 + M, J)
     draw: Callable[[int, Stream], tuple[Tensor, Tensor]]
     unbiased: bool = True
+    symmetries: np.ndarray | None = None  # (G, 1 + d, d)
+    invariants: Callable[[Tensor], Tensor] = lambda u: u[:0]
 
     def __repr__(self) -> str:
         return f"CellRule({self.name} on {self.shape.name}, {self.n_points} points)"

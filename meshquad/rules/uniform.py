@@ -43,7 +43,8 @@ def _orbit_rule(shape: Shape, degree: int, frames: np.ndarray) -> CellRule:
         x = uniform_points(shape, count, stream)
         return x, x[:0]
 
-    return CellRule(f"P{degree}", shape, degree, orbit_map(frames), np.full((1, len(frames)), 1 / len(frames)), draw)
+    share_map = np.full((1, len(frames)), 1 / len(frames))
+    return CellRule(f"P{degree}", shape, degree, orbit_map(frames), share_map, draw, symmetries=frames)
 
 
 def _cycle(shape: Shape) -> np.ndarray:

@@ -1,0 +1,172 @@
+"""Integrating some patches to a tolerance: refine on pilot draws, then answer from fresh ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .leaves import Leaves, Scout, merged, too_coarse
+from .plan import WORTH, Plan
+from .schemes import typical_size
+from .sums import Drawer, Sums, norm
+
+# From an estimate's value, standard error and mass, the half-width (K,) that it should have.
+Widths = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+_MARGIN = 2.9  # the half-width aimed for, in standard errors, so that the fresh draws seldom fall short
+_PAIRS = 24  # the fewest pairs from which to take an error bar
+_ROAMING = 0.05  # the share of the fresh draws that are spread evenly, in case the pilots missed something
+_BLANK = 1 << 14  # the nodes so spread if the pilots saw only a constant
+_FEW = 500  # leaves, among which a single one can spoil the answer, so that their edges are probed too
+_MEMORY = 1 << 25  # the numbers that the leaves may hold
+
+
+class Adaptation:
+    """One run, which ends before the integrand's count of evaluations passes `limit`."""
+
+    def __init__(self, sets: list[Leaves], scout: Scout, drawer: Drawer, limit: int) -> None:
+        self.sets, self._scout, self._drawer, self._limit = merged(sets), scout, drawer, limit
+        self._integrand, self._margin = scout.integrand, _MARGIN
+        self._start, self._measure = self._integrand.n_points, sum(each.pilot.measure.sum() for each in sets)
+
+    @property
+    def _budget(self) -> int:
+        return self._limit - self._integrand.n_points
+
+    @property
+    def _fitted(self) -> bool:
+        """Whether the fresh draws can reuse the pilots' fixed nodes, which carry no gradients."""
+        return not self._integrand.has_gradients
+
+    def run(self, aim: Widths, allowed: Widths) -> Sums:
+        while True:
+            target = self._target(aim)
+            plan = Plan(self.sets, target, self._fitted)
+            if self._refine(plan):
+                continue
+            before = self._integrand.n_points
+            sums, surprised = self._answer(plan)
+            met = sums.within(allowed(sums.value, sums.stderr, sums.mass))
+            if (met and not surprised) or self._budget < 1.5 * (self._integrand.n_points - before):
+                return sums
+            # Draws that fall short, or that find what the pilots missed, have become pilots themselves.
+            self._margin *= 1 if surprised else 1.15
+
+    def _target(self, aim: Widths) -> np.ndarray:
+        """The standard error (K,) to plan for."""
+        pilots = [each.pilot for each in self.sets]
+        value, mass = np.hstack([pilot.value for pilot in pilots]).sum(1), np.hstack([pilot.mass for pilot in pilots])
+        sigma = norm(np.hstack([pilot.sigma for pilot in pilots]))
+        floor = sum(pilot.noise.sum(1) for pilot in pilots) / 4 + self._unresolved()
+        typical = typical_size(mass, np.concatenate([pilot.measure for pilot in pilots]))
+        self._scout.probing = self._scout.probing._replace(typical=typical, edges=mass.shape[1] < _FEW)
+        target = aim(value, np.hypot(sigma, floor), mass.sum(1)) / self._margin
+        target = target * np.sqrt(np.maximum(1 - np.square(np.minimum(floor, target) / (target + 1e-300)), 0))
+        return np.maximum(np.maximum(target, floor / 2), 1e-30 * sigma + 1e-300)
+
+    def _unresolved(self) -> np.ndarray:
+        """An allowance (K,) for the patches that cannot be split. At a singularity most of their mass is unseen."""
+        total = np.zeros(self._integrand.width)
+        for each in self.sets:
+            if (stuck := each.stuck).any():
+                total += norm(each.pilot.sigma[:, stuck]) + 3 * each.pilot.mass[:, stuck & each.pilot.rough].sum(1)
+        return total
+
+    def _refine(self, plan: Plan) -> bool:
+        """Improve the patches that need it, and say whether any did."""
+        if sum(each.pilot.fit.size + len(each) * (20 + 4 * len(each.pilot.value)) for each in self.sets) > _MEMORY:
+            return False
+        now = min(plan.effort(refining=False), plan.affordable(self._budget, refining=False))
+        cost, waste = plan.costs(now)
+        worths = [np.take(WORTH, each.pilot.rough) for each in self.sets]
+        excesses = [need / worth for need, worth in zip(plan.needs, worths, strict=True)]
+        worst = max(excess.max() for excess in excesses)
+        # More draws are no cure for a rough patch, whose variance may be far larger than it looks.
+        roughest = max((e * each.pilot.rough).max() for e, each in zip(excesses, self.sets, strict=True))
+        effort = 0.0
+        if waste > 0.1 * (cost + self._integrand.n_points - self._start) or roughest * now > 3:
+            effort = plan.effort(refining=True)
+            effort = min(max(effort, min(now, 1.5 / worst)), plan.affordable(self._budget, refining=True))
+        sources = [each.history.born & (excess * now > 0.02) for each, excess in zip(self.sets, excesses, strict=True)]
+        # A patch far behind the worst waits, since the effort is only a guess until the worst has caught up.
+        excesses = [np.minimum(e * now, np.where(e > 1e-3 * worst, np.maximum(e * effort, 1), 1)) for e in excesses]
+        forced = [
+            (coarse | each.history.urgent) & ~each.stuck
+            for each, coarse in zip(self.sets, too_coarse(self.sets, sources), strict=True)
+        ]
+        moves = [each.moves(*rest) for each, *rest in zip(self.sets, excesses, forced, strict=True)]
+        self._trim(moves, excesses, plan)
+        if not any(
+            ((cuts > 0) | (steps != each.step)).any() for each, (cuts, steps) in zip(self.sets, moves, strict=True)
+        ):
+            return False
+        found = []
+        for cuts, steps in moves:
+            each, keys = self.sets.pop(0), 16 * cuts + steps
+            for key in np.flatnonzero(np.bincount(keys)).tolist():
+                part, (count, step) = each.take(keys == key), divmod(key, 16)
+                if count:
+                    part = self._scout.children(part, count, step, self._measure)
+                found.append(part if count or step == each.step else self._scout.raised(part, step))
+        self.sets = merged(found)
+        return True
+
+    def _trim(self, moves: list[tuple[np.ndarray, np.ndarray]], excesses: list[np.ndarray], plan: Plan) -> None:
+        """Drop the least pressing moves, until the budget covers the rest and an answer after them."""
+        prices = []
+        for each, (cuts, steps) in zip(self.sets, moves, strict=True):
+            costs = self._scout.costs(each.patches.shape, self._fitted)
+            prices.append(np.where((cuts > 0) | (steps != each.step), costs[steps] << cuts, 0))
+        spare = self._budget - sum(len(each) * cost for each, cost in zip(self.sets, plan.pair_costs, strict=True))
+        spare -= min(self._budget // 4, _PAIRS * max(plan.pair_costs))
+        price = np.concatenate(prices)
+        if price.sum() > spare:
+            order = np.argsort(-np.concatenate(excesses), kind="stable")
+            dropped = np.zeros(len(order), bool)
+            dropped[order] = np.cumsum(price[order]) > spare
+            ends = np.cumsum([len(each) for each in self.sets])[:-1]
+            for each, (cuts, steps), mark in zip(self.sets, moves, np.split(dropped, ends), strict=True):
+                cuts[mark], steps[mark] = 0, each.step
+
+    def _counts(self, plan: Plan) -> list[np.ndarray]:
+        """The pairs of fresh draws for each leaf."""
+        pilots = [each.pilot for each in self.sets]
+        blank = all((p.sigma <= p.noise).all() and (np.abs(p.fit) <= p.noise[:, None]).all() for p in pilots)
+        effort = 0.0 if blank else max(plan.effort(refining=False), plan.effort_for(_PAIRS))
+        effort = min(effort, plan.affordable(self._budget, refining=False))
+        roaming = _BLANK if blank else _ROAMING * plan.costs(effort)[0]
+        least = _PAIRS / sum(map(len, self.sets))  # among few patches, one low pilot must not decide the error bar
+        wanted = [
+            np.maximum(need * effort, each.pilot.measure / (self._measure or 1) * roaming / cost).clip(least)
+            for each, need, cost in zip(self.sets, plan.needs, plan.pair_costs, strict=True)
+        ]
+        while True:
+            counts = [np.maximum(np.rint(each), 1).astype(np.int64) for each in wanted]
+            spent = sum(int(each.sum()) * cost for each, cost in zip(counts, plan.pair_costs, strict=True))
+            if spent <= self._budget or all(each.max() == 1 for each in counts):
+                return counts
+            wanted = [0.95 * each for each in wanted]
+
+    def _answer(self, plan: Plan) -> tuple[Sums, bool]:
+        """The sums of fresh draws, and whether they met something that the pilots had not."""
+        sums, expected, seen = Sums.zero(), [], []
+        counts = self._counts(plan)
+        for each, count in zip(self.sets, counts, strict=True):
+            part, deviations = self._drawer.pairs(
+                each.scheme, each.patches, count, each.pilot.fit if self._fitted else None
+            )
+            sums += part
+            seen.append(deviations)
+            # Beside a singularity the tail is too heavy for more draws to be trusted.
+            expected.append(each.pilot.sigma / np.sqrt(2 * np.where(each.pilot.spike, np.minimum(count, 6), count)))
+        surprised = False
+        predicted = norm(np.hstack(expected))
+        for each, deviations, count in zip(self.sets, seen, counts, strict=True):
+            pilot = each.pilot
+            beyond = deviations > 10 * np.maximum(pilot.sigma, pilot.noise)
+            alarming = (beyond & (deviations / count > predicted[:, None])).any(0) & ~each.stuck
+            surprised |= bool(alarming.any())
+            pilot.rough[alarming] = each.history.urgent[alarming] = True
+            # The largest of n deviations is about sqrt(1 + log n) typical ones.
+            np.maximum(pilot.sigma, deviations / np.sqrt(1 + np.log(count)), out=pilot.sigma)
+        sums.sigma, sums.floor = np.maximum(sums.sigma, predicted), sums.floor + self._unresolved()
+        return sums, surprised

@@ -1,0 +1,150 @@
+"""The integrand as the rules see it: a real vector function on each patch's reference cell."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import MeshquadError
+from ..functions import Data
+from ..mesh import Mesh
+from ..mesh.maps import interpolate, stretch
+from ..mesh.normals import unit_normals
+from .fields import bind
+from .patches import Patches
+
+_NODES_AT_ONCE = 1 << 16
+
+
+class Values(NamedTuple):
+    """At J nodes in each of C patches."""
+
+    terms: Tensor  # (K, J, C) the K real entries times the Jacobian, so that their mean is the patch's integral
+    nodes: np.ndarray  # (D, J, C)
+    measures: np.ndarray  # (C,)
+    blur: np.ndarray  # (C,) the rounding error in a node's position, as a share of the patch's width
+
+
+class Integrand:
+    """Evaluates what the user gave, and counts the evaluations. Its `shape` is known after the first."""
+
+    def __init__(self, data: Data, mesh: Mesh, dtype: torch.dtype, device: torch.device) -> None:
+        self.mesh, self._dtype, self._device = mesh, dtype, device
+        self._function, self._normals, self._fields = bind(data, mesh)
+        self._outward = mesh._outward if self._normals and mesh.n_cells else []
+        self.eps = torch.finfo(dtype).eps
+        self.n_points = 0
+        self.shape: tuple[int, ...] | None = None
+        self.is_complex = False
+        self.has_gradients = mesh._geometry.points.requires_grad and torch.is_grad_enabled()
+        self.on_progress: Callable[[int], None] = lambda count: None
+
+    @property
+    def width(self) -> int:
+        """K, the number of real entries."""
+        return int(np.prod(self.shape or ())) * (1 + self.is_complex)
+
+    def patches_at_once(self, nodes_each: int) -> int:
+        most = 1 << 12 if self.shape is None else _NODES_AT_ONCE * 8 // (7 + self.width)
+        return max(most // nodes_each, 1)
+
+    def spend(self, count: int) -> None:
+        self.n_points += count
+        self.on_progress(count)
+
+    def learn_shape(self) -> None:
+        """For a mesh with no cells, where no value matters."""
+        x = torch.ones(1, self.mesh.points.shape[1], dtype=torch.float64)
+        self._entries(self._call([x, *[x] * self._normals, *(x.new_ones(1, *each.shape) for each in self._fields)]))
+
+    def __call__(self, patches: Patches, local: Tensor, optional: int = 0, keep_graph: bool = False) -> Values:
+        """The values at points (d, J, C) of the patches' reference cell.
+
+        The first `optional` of the J only steer the work or reduce the variance. Any value will do there, so if one
+        falls right on a singularity, as the centre of a cell may, it counts as 0.
+        """
+        count, size = len(patches), local.shape[1]
+        with nullcontext() if keep_graph else torch.no_grad():
+            arguments, jacobians = self._arguments(patches, local)
+        nodes = arguments[0].detach().T.view(-1, size, count).numpy()
+        measures = jacobians.detach().numpy().reshape(-1, count).mean(0)
+        blur = self._blur(patches, nodes[:, 0], measures)
+        entries = self._entries(self._call(arguments))
+        if not torch.isfinite(entries.detach().sum()):
+            bad = ~torch.isfinite(entries).all(0).view(size, count)
+            # In a patch this small, rounding can put a random node right on the singularity that it closes in on.
+            excused = torch.from_numpy(blur > 1e-10) & ~entries.isnan().any(0).view(size, count)
+            excused[:optional] = True
+            if len(wrong := (bad & ~excused).flatten().nonzero()):
+                raise self._function.not_finite(arguments[0][wrong[0, 0]].detach(), entries[:, wrong[0, 0]])
+            if keep_graph and entries.requires_grad:
+                # A masked NaN would still reach the gradient, so the function is called again without those points.
+                good = (~bad).flatten().nonzero()[:, 0]
+                again = self._entries(self._call([each[good] for each in arguments]))
+                entries = torch.zeros_like(entries).index_copy(1, good, again)
+            else:
+                entries = entries.masked_fill(bad.flatten(), 0)
+        terms = (entries if keep_graph else entries.detach()).view(-1, size, count) * jacobians
+        return Values(terms, nodes, measures, blur)
+
+    def _arguments(self, patches: Patches, local: Tensor) -> tuple[list[Tensor], Tensor]:
+        """What the function takes, each (J C, ...), and the Jacobians, (C,) or (J, C)."""
+        element, details = patches.block.element, self._normals or self._fields or not patches.affine
+        reference = patches.in_cell(local.permute(2, 1, 0)) if details else local  # (C, J, d)
+        if self._normals or not patches.affine:
+            x, tangents = patches.geometry.evaluate(patches.block, patches.rows, reference)
+            jacobians = patches.scales() * stretch(tangents.permute(2, 3, 1, 0))
+            x = x.permute(2, 1, 0)
+        else:
+            frames, jacobians = patches.in_space()
+            x = frames[0, :, None].expand(-1, *local.shape[1:])
+            for i, (axis, along) in enumerate(zip(frames[1:, :, None], local, strict=True)):
+                x = x.addcmul_(axis, along) if i else torch.addcmul(x, axis, along)
+        # Each coordinate is contiguous, which is the fast order both here and in most integrands.
+        arguments = [x.contiguous().flatten(1).T]
+        if self._normals:
+            outward = self._outward[patches.geometry.blocks.index(patches.block)][patches.rows]
+            normals = unit_normals(interpolate(element, outward, reference)[0], tangents)
+            arguments.append(normals.transpose(0, 1).flatten(0, 1))
+        return arguments + [field(patches, reference.transpose(0, 1)) for field in self._fields], jacobians
+
+    def _call(self, arguments: list[Tensor]) -> Tensor:
+        kinds = self._dtype, torch.promote_types(self._dtype, torch.complex64)
+        # The nodes are copied, since a function may change its argument in place.
+        arguments = [each.to(self._device, kinds[each.is_complex()], copy=not i) for i, each in enumerate(arguments)]
+        with np.errstate(all="ignore"):
+            values = self._function.unchecked(*arguments)
+        if self._function.uses_numpy and arguments[0].requires_grad:
+            raise MeshquadError(
+                "The mesh's points need gradients, which cannot pass through a NumPy integrand. "
+                "Write it with torch, or call integrate under torch.no_grad()."
+            )
+        self.has_gradients |= values.requires_grad and torch.is_grad_enabled()
+        return values
+
+    def _entries(self, values: Tensor) -> Tensor:
+        """(K, N) in float64, with any real and imaginary parts side by side."""
+        if self.shape is None:
+            self.shape, self.is_complex = tuple(values.shape[1:]), values.is_complex()
+        if values.shape[1:] != self.shape or values.is_complex() > self.is_complex or not self.width:
+            raise MeshquadError(
+                "The integrand must give values of one shape, all real or all complex, with at least one entry. It "
+                f"gave shape {self.shape} at each point, and then {tuple(values.shape[1:])} of {values.dtype}."
+            )
+        if self.is_complex:
+            values = torch.view_as_real(values.to(torch.complex128).resolve_conj())
+        return values.to("cpu", torch.float64).reshape(len(values), -1).T.contiguous()
+
+    def _blur(self, patches: Patches, points: np.ndarray, measures: np.ndarray) -> np.ndarray:
+        if not patches.shape.dim:
+            return np.zeros(len(patches))
+        widths = (measures / patches.shape.measure) ** (1 / patches.shape.dim)
+        blur = self.eps * np.abs(points).max(0) / np.where(widths > 0, widths, np.inf)
+        if patches.frames is not None:
+            sizes = np.abs(patches.frames.numpy()).sum(2)
+            # Next to the origin rounding sets no limit, but the search for a singularity has to end somewhere.
+            blur += (np.finfo(float).eps * sizes[:, 0] + 1e-60) / sizes[:, 1:].sum(1)
+        return np.minimum(blur, 1)

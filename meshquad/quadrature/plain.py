@@ -1,0 +1,103 @@
+"""The routes that do not adapt: Monte Carlo, a budget too small for the mesh, and the rules that fail on purpose."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import MeshquadError
+from ..mesh.blocks import chunks
+from ..rules import MONTE_CARLO, Stream, rule_for
+from .patches import Patches, subdivided
+from .schemes import AnyScheme
+from .sums import Drawer, Sums
+from .tolerance import Tolerance
+
+_FIRST = 1 << 14
+_MOST_PATCHES = 1 << 20
+
+
+def at_points(drawer: Drawer, sets: list[Patches]) -> Sums:
+    """Over a mesh of vertices, the integral is a sum."""
+    return sum((_everywhere(drawer, "P0", patches) for patches in sets), Sums.zero())
+
+
+def monte_carlo(
+    drawer: Drawer, sets: list[Patches], tolerance: Tolerance, least: int, limit: int, stream: Stream
+) -> Sums:
+    """Independent uniform points. Each round tells how many the next needs, and only the last gives the answer."""
+    integrand, pairs = drawer.integrand, min(max(_FIRST, least), limit // 8) // 2
+    pilot = True
+    while True:
+        sums = _by_measure(drawer, MONTE_CARLO, sets, pairs, stream)
+        allowed = np.maximum(tolerance.allowed(sums.value, sums.stderr, sums.mass), 3 * sums.floor)
+        room = (limit - integrand.n_points) // 2
+        if not pilot and ((sums.half_width <= allowed).all() or room < 1.5 * pairs):
+            return sums
+        growth = np.square(1.3 * sums.half_width / np.maximum(allowed, 1e-20 * sums.half_width + 1e-300)).max()
+        pairs, pilot = int(min(pairs * max(growth, 1), room)), False
+
+
+def subsampled(drawer: Drawer, rule: str, sets: list[Patches], limit: int, stream: Stream) -> Sums:
+    """As many cells as the budget allows, two from each stratum."""
+    cost = 2 * max(rule_for(rule, patches.shape).n_points for patches in sets)
+    pairs = (limit - drawer.integrand.n_points) // cost
+    if pairs < 4:
+        raise MeshquadError(f'max_points is too small for an error bar with the rule "{rule}". It needs {4 * cost}.')
+    return _by_measure(drawer, rule, sets, pairs, stream)
+
+
+def against(reference: Sums, drawer: Drawer, rule: str, sets: list[Patches], tolerance: Tolerance, limit: int) -> Sums:
+    """A biased rule on ever smaller patches. Its draws cannot show its error, so an unbiased `reference` does."""
+    allowed = np.maximum(tolerance.allowed(reference.value, reference.stderr, reference.mass), 3 * reference.floor)
+
+    def cost() -> int:
+        return sum(len(patches) * rule_for(rule, patches.shape).n_points for patches in sets)
+
+    if drawer.integrand.n_points + cost() > limit:
+        raise MeshquadError(f'max_points is too small for the rule "{rule}" on every cell. It needs {2 * cost():,}.')
+    while True:
+        sums = sum((_everywhere(drawer, rule, patches) for patches in sets), Sums.zero())
+        gap = np.abs(sums.value + sums.carry - reference.value - reference.carry)
+        sums = replace(sums, sigma=gap / 2 + reference.half_width, floor=reference.floor)
+        room = limit - drawer.integrand.n_points
+        if (sums.half_width <= allowed).all() or room < 2.5 * cost() or sum(map(len, sets)) > _MOST_PATCHES:
+            return sums
+        sets = subdivided(sets, 2 * cost(), lambda shape: rule_for(rule, shape).n_points)
+
+
+def _by_measure(drawer: Drawer, rule: str, sets: list[Patches], pairs: int, stream: Stream) -> Sums:
+    """Pairs of cells, picked by their measure: anywhere for Monte Carlo, and otherwise a pair from each stratum."""
+    measures, total = drawer.integrand.mesh.cell_measures, Sums.zero()
+    bounds = np.cumsum(measures)
+    starts = [patches.block.start for patches in sets]
+    step = max(drawer.integrand.patches_at_once(2 * max(rule_for(rule, p.shape).n_points for p in sets)), 1 << 12)
+    for part in chunks(pairs, step):
+        u = stream.uniform(2, part.stop - part.start).numpy()
+        u = u if rule == MONTE_CARLO else (u + np.arange(part.start, part.stop)) / pairs
+        cells = np.searchsorted(bounds, u.ravel() * bounds[-1])
+        gaps: np.ndarray | None = None
+        for patches, start in zip(sets, starts, strict=True):
+            places = np.minimum(np.searchsorted(patches.rows, cells - start), len(patches) - 1)
+            own = np.flatnonzero(patches.rows[places] == cells - start)
+            if len(own):
+                weights = bounds[-1] / (2 * pairs * measures[cells[own]])
+                sums, values = _once(drawer, rule, patches.take(places[own]), weights)
+                gaps = np.zeros((len(values), len(cells))) if gaps is None else gaps
+                gaps[:, own], total = values, total + sums
+        assert gaps is not None
+        total += Sums.of_errors(np.abs(np.subtract(*np.split(gaps, 2, axis=1))))
+    return total
+
+
+def _everywhere(drawer: Drawer, rule: str, patches: Patches) -> Sums:
+    size = drawer.integrand.patches_at_once(rule_for(rule, patches.shape).n_points)
+    return sum((_once(drawer, rule, patches.take(part), 1.0)[0] for part in chunks(len(patches), size)), Sums.zero())
+
+
+def _once(drawer: Drawer, rule: str, patches: Patches, weights: np.ndarray | float) -> tuple[Sums, np.ndarray]:
+    """One draw on each patch: the weighted sums, which have no variance yet, and their terms (K, C)."""
+    scheme = AnyScheme(rule_for(rule, patches.shape))
+    function = partial(scheme.draws, drawer.integrand, patches, count=1, keep_graph=True)
+    draws, values = drawer.draw(function, len(patches) * scheme.rule.n_points)
+    return drawer.sums(patches, draws[:, 0], values, weights), draws[:, 0].detach().numpy() * weights

@@ -1,0 +1,136 @@
+"""The sums behind an answer. Those of disjoint parts of a mesh add, whichever process made them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..rules import Stream
+from .integrand import Integrand, Values
+from .patches import Patches
+from .schemes import Scheme
+
+_GRAPH_NODES = 1 << 20  # beyond this many evaluations, the backward pass repeats them instead of storing them
+
+
+def norm(values: np.ndarray, power: int = 2) -> np.ndarray:
+    """Along the last axis, of values that are not negative, with no overflow or underflow."""
+    unit = np.maximum(values.max(-1, initial=0), 1e-300)
+    squares = np.square(values / unit[..., None])
+    return unit * (squares if power == 2 else np.square(squares)).sum(-1) ** (1 / power)
+
+
+@dataclass
+class Sums:
+    """Each array has the integrand's K real entries."""
+
+    value: np.ndarray
+    sigma: np.ndarray  # the standard error, from the differences within pairs of draws
+    fourth: np.ndarray  # the 4-norm of the same differences, which tells how few of them matter
+    mass: np.ndarray  # the integral of the absolute value
+    floor: np.ndarray  # the error that no number of draws removes
+    carry: np.ndarray | float = 0.0  # what rounding has dropped from `value`
+    graph: Tensor | float = 0.0  # `value` again, if gradients are needed
+    shares: list[tuple[np.ndarray, Tensor]] = field(default_factory=list)  # cell numbers (n,) and values (K, n)
+
+    @classmethod
+    def zero(cls, width: int = 1) -> "Sums":
+        return cls(*np.zeros((5, width)))
+
+    @classmethod
+    def of_errors(cls, errors: np.ndarray) -> "Sums":
+        """The variance alone, from independent terms' standard errors (K, n)."""
+        zero = np.zeros(len(errors))
+        return cls(zero, norm(errors), norm(errors, 4), zero, zero)
+
+    def __add__(self, other: "Sums") -> "Sums":
+        value = self.value + other.value
+        part = value - self.value
+        dropped = (self.value - (value - part)) + (other.value - part)  # Knuth's exact sum
+        return Sums(
+            value,
+            np.hypot(self.sigma, other.sigma),
+            norm(np.stack(np.broadcast_arrays(self.fourth, other.fourth), -1), 4),
+            self.mass + other.mass,
+            self.floor + other.floor,
+            self.carry + other.carry + dropped,
+            self.graph + other.graph,
+            self.shares + other.shares,
+        )
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return np.hypot(self.sigma, self.floor)
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """The degrees of freedom of `stderr`, after Welch and Satterthwaite. Each pair has one."""
+        ratio = np.minimum(self.stderr / np.maximum(self.fourth, 1e-3 * self.stderr + 1e-300), 1e3)
+        return np.maximum(ratio**4, 1)
+
+    @property
+    def half_width(self) -> np.ndarray:
+        """Of the 95 % interval. It is Student's 96 % one, since the errors' tails are heavier than normal."""
+        return self.stderr * stdtrit(self.freedom, 0.98)
+
+    def within(self, allowed: np.ndarray) -> bool:
+        """Whether the interval is as narrow as that, or as rounding permits."""
+        return bool((self.half_width <= np.maximum(allowed, 3 * self.floor)).all())
+
+
+class Drawer:
+    """Makes the fresh draws, a chunk at a time."""
+
+    def __init__(self, integrand: Integrand, stream: Stream, per_cell: bool) -> None:
+        self.integrand, self._stream, self._per_cell, self._chunks = integrand, stream, per_cell, 0
+
+    def pairs(
+        self, scheme: Scheme, patches: Patches, counts: np.ndarray | None = None, fit: np.ndarray | None = None
+    ) -> tuple[Sums, np.ndarray]:
+        """`counts` (C,) pairs of draws on each patch, or one. With `counts`, also each patch's largest deviation."""
+        total, cost = Sums.zero(), scheme.pair_cost(fit is not None)
+        ends = None if counts is None else np.cumsum(counts)
+        deviations = np.zeros((self.integrand.width, 0 if counts is None else len(counts)))
+        start, stop = 0, len(patches) if ends is None else int(ends[-1])
+        while start < stop:
+            part = slice(start, min(start + self.integrand.patches_at_once(cost), stop))
+            owners = part if ends is None else np.searchsorted(ends, np.arange(part.start, part.stop), "right")
+            own, weights = patches.take(owners), 1.0 if counts is None else 1 / counts[owners]
+            pair = partial(scheme.pair, self.integrand, own, fit=None if fit is None else fit[..., owners])
+            draws, values = self.draw(pair, cost * len(own))
+            gaps = np.abs(np.subtract(*draws.detach().numpy().transpose(1, 0, 2)))
+            total += self.sums(own, draws.mean(1), values, weights) + Sums.of_errors(gaps * (weights / 2))
+            if not isinstance(owners, slice):
+                first = np.flatnonzero(np.diff(owners, prepend=-1))
+                span = deviations[:, owners[0] : owners[-1] + 1]
+                np.maximum(span, np.maximum.reduceat(gaps, first, 1) / np.sqrt(2), out=span)
+            start = part.stop
+        return total, deviations
+
+    def draw(self, function: Callable[[Stream], tuple[Tensor, Values]], cost: int) -> tuple[Tensor, Values]:
+        """`function` on a stream of its own, so that the backward pass can repeat it."""
+        self._chunks += 1
+        number = self._chunks
+        self.integrand.spend(cost)
+        if self.integrand.has_gradients and self.integrand.n_points > _GRAPH_NODES:
+            return checkpoint(lambda: function(self._stream.child(number)), use_reentrant=False)
+        return function(self._stream.child(number))
+
+    def sums(self, patches: Patches, means: Tensor, values: Values, weights: np.ndarray | float) -> Sums:
+        """All but the variance, from each patch's estimate (K, C)."""
+        terms, means = values.terms.detach().numpy(), means * torch.as_tensor(weights, dtype=torch.float64)
+        mass = (np.abs(terms).mean(1) * weights).sum(1)
+        # A node that rounding moves by a share of the patch changes the value by that share of its range there.
+        floor = 4 * self.integrand.eps * mass + (np.ptp(terms, axis=1) * (values.blur * weights)).sum(1)
+        found = Sums(means.detach().numpy().sum(1), 0 * mass, 0 * mass, mass, floor)
+        if means.requires_grad:
+            found.graph = means.sum(1)
+        if self._per_cell:
+            cells, places = np.unique(patches.cells, return_inverse=True)
+            found.shares = [(cells, means.new_zeros(len(means), len(cells)).index_add(1, torch.tensor(places), means))]
+        return found

@@ -1,0 +1,65 @@
+"""Measuring a rule's degree and bias from its draws."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..cells import Shape, gauss_rule
+from .rule import CellRule
+from .stream import Stream
+
+_MOST_DEGREE = 30
+_NODES = 400_000
+_SCORE = 5.5  # standard errors; an unbiased rule exceeds this on some test about once in a million checks
+
+
+@dataclass(frozen=True)
+class RuleCheck:
+    """What `check_rule` found.
+
+    Every draw is exact to `degree`, which is -1 if even constants are not. `bias_score` is the largest gap between
+    the rule's mean and the truth on some step functions, in standard errors. `n_points` counts one cell's nodes.
+    """
+
+    degree: int
+    biased: bool
+    bias_score: float
+    n_points: int
+
+
+def audit(rule: CellRule, stream: Stream, draws: int | None = None) -> RuleCheck:
+    nodes, shares = (each.numpy() for each in rule.sample(draws or max(_NODES // rule.n_points, 2000), stream))
+    score = _bias_score(rule.shape, nodes, shares)
+    return RuleCheck(_degree(rule.shape, nodes[:50], shares[:50]), score > _SCORE, score, rule.n_points)
+
+
+def _degree(shape: Shape, nodes: np.ndarray, shares: np.ndarray) -> int:
+    """Tried on products of Chebyshev polynomials: high monomials are so nearly dependent that they would pass."""
+    for degree in range(_MOST_DEGREE + 1):
+        powers = [each for each in itertools.product(range(degree + 1), repeat=shape.dim) if sum(each) == degree]
+        sums = []
+        for x, weights in ((nodes, shares), gauss_rule(shape, degree)):
+            table = np.polynomial.chebyshev.chebvander(2 * x - 1, degree)
+            values = np.prod([table[..., axis, power] for axis, power in enumerate(np.transpose(powers))], axis=0)
+            sums.append((weights[..., None] * values).sum(-2))
+        if (np.abs(sums[0] - sums[1]).max(1) > 1e-11 * np.abs(shares).sum(1)).any():
+            return degree - 1
+    return _MOST_DEGREE
+
+
+def _bias_score(shape: Shape, nodes: np.ndarray, shares: np.ndarray) -> float:
+    """The steps are shrunken copies of the cell, whose measure is known."""
+    normals, offsets = shape.halfspaces
+    heights = torch.from_numpy(normals) @ torch.from_numpy(nodes).flatten(0, 1).T
+    lopsided = np.average(shape.vertices, axis=0, weights=np.arange(1, len(shape.vertices) + 1) ** 2)
+    worst = 0.0
+    for centre in (shape.centroid, lopsided, *shape.vertices):
+        for scale in (0.23, 0.47, 0.71, 0.93):
+            limits = torch.from_numpy(scale * offsets + (1 - scale) * normals @ centre + 1e-12)
+            sums = np.einsum("nj,nj->n", (heights <= limits[:, None]).all(0).numpy().reshape(shares.shape), shares)
+            # A step that few draws hit has an unreliable variance, so one hit more is allowed for.
+            error = np.hypot(sums.std() / np.sqrt(len(sums)), 1 / shares.size)
+            worst = max(worst, abs(sums.mean() - scale**shape.dim) / error)
+    return float(worst)

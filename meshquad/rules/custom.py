@@ -1,0 +1,106 @@
+"""Users' own rules."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells import SHAPES, Shape
+from ..errors import MeshquadError, listing, suggest
+from .audit import audit
+from .rule import CellRule
+from .stream import Stream
+
+Sampler = Callable[[int, torch.Generator], tuple[Any, Any]]
+
+
+class Rule(str):
+    """A rule of your own, accepted wherever a rule's name is.
+
+    `samplers` maps a reference cell's name to a function `(count, generator)`, which makes `count` independent draws
+    from the torch generator. It returns nodes (count, J, d) in that cell and weights (count, J), as shares of the
+    cell's measure: they sum to 1. The rule's degree, and whether it is biased, are measured here.
+    """
+
+    # It is its own name, so that code which only hands a rule on, or prints it, needs no second case.
+    _samplers: dict[str, Sampler]
+    _by_shape: dict[Shape, CellRule]
+
+    def __new__(cls, samplers: Mapping[str, Sampler], *, name: str = "custom") -> "Rule":
+        if not isinstance(samplers, Mapping) or not samplers or not all(map(callable, samplers.values())):
+            raise MeshquadError('A Rule needs a dict of functions by cell, such as {"triangle": draw}.')
+        rule = super().__new__(cls, name)
+        rule._samplers = dict(samplers)
+        rule._by_shape = {shape_named(key): _measured(name, shape_named(key), each) for key, each in samplers.items()}
+        return rule
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self._samplers,), {"name": str(self)}
+
+    def __getstate__(self) -> None:
+        return None
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __ne__(self, other: object) -> bool:
+        return self is not other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __repr__(self) -> str:
+        return f"<Rule {self} on {listing(self._samplers)}>"
+
+    def _on(self, shape: Shape) -> CellRule:
+        if shape not in self._by_shape:
+            raise MeshquadError(
+                f'The rule "{self}" has no function for {shape.name} cells, only for {listing(self._samplers)}.'
+            )
+        return self._by_shape[shape]
+
+
+def shape_named(name: str) -> Shape:
+    solid = [key for key, shape in SHAPES.items() if shape.dim]
+    if name not in solid:
+        raise MeshquadError(f'There is no reference cell "{name}".{suggest(name, solid)} The cells: {listing(solid)}.')
+    return SHAPES[name]
+
+
+def _measured(name: str, shape: Shape, sampler: Sampler) -> CellRule:
+    def mistake(cause: str) -> MeshquadError:
+        return MeshquadError(f'On {shape.name} cells, the rule "{name}" {cause}.')
+
+    def call(count: int, stream: Stream, size: int | None) -> tuple[Tensor, Tensor]:
+        result = sampler(count, stream.generator)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise mistake("must return two things, nodes and weights")
+        nodes, shares = (each if isinstance(each, Tensor) else torch.tensor(np.asarray(each)) for each in result)
+        size = size or (shares.shape[-1] if shares.ndim == 2 else None)
+        if not size or nodes.shape != (count, size, shape.dim) or shares.shape != (count, size):
+            raise mistake(
+                f"gave nodes of shape {tuple(nodes.shape)} and weights of shape {tuple(shares.shape)}, but must give "
+                f"({count}, {size or 'J'}, {shape.dim}) and ({count}, {size or 'J'})"
+            )
+        return nodes.detach(), shares.detach()
+
+    nodes, shares = (each.cpu() for each in call(1000, Stream(0), None))
+    normals, offsets = shape.halfspaces
+    if nodes.dtype != torch.float64 or shares.dtype != torch.float64:
+        raise mistake("must give float64 nodes and weights. Pass dtype=torch.float64 where they are made")
+    if not (nodes.numpy() @ normals.T <= offsets + 1e-12).all():
+        raise mistake(f"gave a node outside the reference cell, whose vertices are {listing(shape.corners)}")
+    totals, size = shares.sum(1), shares.shape[1]
+    if not abs(totals.mean() - 1) <= 1e-6 + 6 * totals.std() / len(totals) ** 0.5:
+        raise mistake(f"gave weights that sum to {totals.mean():.6g}. They are shares of the cell, and must sum to 1")
+
+    def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
+        nodes, shares = (each.to(stream.device, stream.dtype) for each in call(count, stream, size))
+        return nodes.flatten(1).T.contiguous(), shares.T
+
+    node_map = np.eye(1 + size * shape.dim)[:, 1:].reshape(-1, size, shape.dim)
+    maps = node_map, np.eye(1 + size)[:, 1:]
+    found = audit(CellRule(name, shape, -1, *maps, draw), Stream(0))
+    return CellRule(name, shape, found.degree, *maps, draw, unbiased=not found.biased)
