@@ -51,6 +51,15 @@ def test_features_that_pilot_draws_can_miss(formula, truth, rtol):
     assert np.abs(scores(formula, SQUARE, truth, seeds=2, rtol=rtol)).max() < 4
 
 
+def test_min_points_finds_a_speck():
+    formula = "1 + 1e4*(hypot(x - 0.31, y - 0.77) < 0.003)"
+    assert np.abs(scores(formula, SQUARE, 1 + 0.09 * math.pi, seeds=1, rtol=1e-2, min_points=2e5)).max() < 4
+
+
+def test_an_integrand_that_is_rough_everywhere():
+    assert np.abs(scores("1 + sin(1e7*x)", SQUARE, 1, seeds=1, rtol=5e-3, max_points=2e6)).max() < 4
+
+
 def test_slivers_between_a_circle_and_the_cells_that_follow_it():
     angles = np.arange(64) * math.pi / 32
     ring = np.c_[np.cos(angles), np.sin(angles)]
@@ -67,10 +76,10 @@ def test_singularities_on_a_line(formula, truth):
     assert np.abs(scores(formula, LINE, truth, seeds=2, rtol=1e-4)).max() < 4
 
 
-@pytest.mark.parametrize("formula", ["1/x", "(1 - x)^-1.5"])
+@pytest.mark.parametrize("formula", ["1/x", "1/(1 - x)", "(1 - x)^-1.5"])
 def test_a_divergent_integral_does_not_converge(formula):
     with pytest.warns(mq.MeshquadWarning, match="perhaps divergent"):
-        assert not mq.integrate(formula, LINE, rtol=1e-3, seed=0).converged
+        assert not mq.integrate(formula, LINE, rtol=0.1, seed=0).converged
 
 
 @pytest.mark.parametrize("formula", ["0", "x - y", "sin(2*pi*x)*exp(y)", "(x - 0.5)*exp(-9*y^2)"])

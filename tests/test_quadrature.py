@@ -118,3 +118,14 @@ def test_adapting_to_a_polynomial_or_with_a_control():
     assert mq.Quadrature(mixed_solid(), "P2").adapted("x", points=900).n_points == pytest.approx(900, rel=0.05)
     with pytest.raises(mq.MeshquadError, match="Only an unbiased rule"):
         mq.Quadrature(mq.box(2), "gauss").adapted("x")
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    ("cell", "divisions", "rule"), [("triangle", 100, "P2"), ("tetra", 8, "P5"), ("quad", 200, "P0")]
+)
+def test_the_fast_path_of_a_large_draw_agrees_with_the_general_one(cell, divisions, rule, dtype):
+    fast, general = (mq.Quadrature(mq.box(divisions, cell), rule, seed=0, dtype=dtype) for _ in range(2))
+    for ours, theirs in zip(fast.sample(), general.draw(), strict=False):
+        assert ours.dtype == dtype
+        torch.testing.assert_close(ours / theirs.abs().mean(), theirs / theirs.abs().mean())

@@ -25,7 +25,7 @@ class Adaptation:
 
     def __init__(self, sets: list[Leaves], scout: Scout, drawer: Drawer, limit: int) -> None:
         self.sets, self._scout, self._drawer, self._limit = merged(sets), scout, drawer, limit
-        self._integrand, self._margin = scout.integrand, _MARGIN
+        self._integrand, self._margin, self._graded = scout.integrand, _MARGIN, 1
         self._start, self._measure = self._integrand.n_points, sum(each.pilot.measure.sum() for each in sets)
 
     @property
@@ -46,7 +46,8 @@ class Adaptation:
             before = self._integrand.n_points
             sums, surprised = self._answer(plan)
             met = sums.within(allowed(sums.value, sums.stderr, sums.mass))
-            if (met and not surprised) or self._budget < 1.5 * (self._integrand.n_points - before):
+            spent = self._budget < 1.5 * (self._integrand.n_points - before) or self._margin > 10 * _MARGIN
+            if (met and not surprised) or spent:
                 return sums
             # Draws that fall short, or that find what the pilots missed, have become pilots themselves.
             self._margin *= 1 if surprised else 1.15
@@ -76,32 +77,16 @@ class Adaptation:
         if sum(each.pilot.fit.size + len(each) * (20 + 4 * len(each.pilot.value)) for each in self.sets) > _MEMORY:
             return False
         now = min(plan.effort(refining=False), plan.affordable(self._budget, refining=False))
-        cost, waste = plan.costs(now)
-        worths = [np.take(WORTH, each.pilot.rough) for each in self.sets]
-        excesses = [need / worth for need, worth in zip(plan.needs, worths, strict=True)]
-        worst = max(excess.max() for excess in excesses)
-        # More draws are no cure for a rough patch, whose variance may be far larger than it looks.
-        roughest = max((e * each.pilot.rough).max() for e, each in zip(excesses, self.sets, strict=True))
-        effort = 0.0
-        if waste > 0.1 * (cost + self._integrand.n_points - self._start) or roughest * now > 3:
-            effort = plan.effort(refining=True)
-            effort = min(max(effort, min(now, 1.5 / worst)), plan.affordable(self._budget, refining=True))
-        sources = [each.history.born & (excess * now > 0.02) for each, excess in zip(self.sets, excesses, strict=True)]
-        # A patch far behind the worst waits, since the effort is only a guess until the worst has caught up.
-        excesses = [np.minimum(e * now, np.where(e > 1e-3 * worst, np.maximum(e * effort, 1), 1)) for e in excesses]
-        forced = [
-            (coarse | each.history.urgent) & ~each.stuck
-            for each, coarse in zip(self.sets, too_coarse(self.sets, sources), strict=True)
-        ]
+        pairs = zip(plan.needs, self.sets, strict=True)
+        present = [now * need / np.take(WORTH, each.pilot.rough) for need, each in pairs]
+        excesses = self._excesses(plan, present, now)
+        forced = self._forced(present, last=all((excess <= 1).all() for excess in excesses))
         moves = [each.moves(*rest) for each, *rest in zip(self.sets, excesses, forced, strict=True)]
-        self._trim(moves, excesses, plan)
-        if not any(
-            ((cuts > 0) | (steps != each.step)).any() for each, (cuts, steps) in zip(self.sets, moves, strict=True)
-        ):
+        if not self._trim(moves, excesses, plan):
             return False
         found = []
-        for cuts, steps in moves:
-            each, keys = self.sets.pop(0), 16 * cuts + steps
+        for times, steps in moves:
+            each, keys = self.sets.pop(0), 16 * times + steps
             for key in np.flatnonzero(np.bincount(keys)).tolist():
                 part, (count, step) = each.take(keys == key), divmod(key, 16)
                 if count:
@@ -110,8 +95,35 @@ class Adaptation:
         self.sets = merged(found)
         return True
 
-    def _trim(self, moves: list[tuple[np.ndarray, np.ndarray]], excesses: list[np.ndarray], plan: Plan) -> None:
-        """Drop the least pressing moves, until the budget covers the rest and an answer after them."""
+    def _excesses(self, plan: Plan, present: list[np.ndarray], now: float) -> list[np.ndarray]:
+        """How many times too large each leaf's deviation is, allowing for what refining the others will gain.
+
+        `present` is the same at the effort `now`, which an answer would take with no more refining.
+        """
+        cost, waste = plan.costs(now)
+        worst = max(excess.max() for excess in present)
+        # More draws are no cure for a rough patch, whose variance may be far larger than it looks.
+        roughest = max((excess * each.pilot.rough).max() for excess, each in zip(present, self.sets, strict=True))
+        share = 0.0
+        if waste > 0.1 * (cost + self._integrand.n_points - self._start) or roughest > 3:
+            share = max(plan.effort(refining=True) / now, 1.5 / worst)
+            share = min(share, plan.affordable(self._budget, refining=True) / now, 1)
+        # A patch far behind the worst waits, since that share is only a guess until the worst has caught up.
+        return [np.maximum(np.minimum(each, 1), share * each * (each > 1e-3 * worst)) for each in present]
+
+    def _forced(self, present: list[np.ndarray], last: bool) -> list[np.ndarray]:
+        """The leaves to split whatever their variance seems to be."""
+        marks = [each.history.urgent for each in self.sets]
+        sources = [each.history.born & (excess > 0.02) for each, excess in zip(self.sets, present, strict=True)]
+        count = sum(map(np.count_nonzero, sources))
+        # The search among many leaves is slow, so it waits until their number has changed.
+        if count < 10 * _FEW or abs(np.log(count / self._graded)) > (0.02 if last else 0.5):
+            marks = [mark | coarse for mark, coarse in zip(marks, too_coarse(self.sets, sources), strict=True)]
+            self._graded = max(count, 1)
+        return [mark & ~each.stuck for mark, each in zip(marks, self.sets, strict=True)]
+
+    def _trim(self, moves: list[tuple[np.ndarray, np.ndarray]], excesses: list[np.ndarray], plan: Plan) -> bool:
+        """Drop the least pressing moves, until the budget covers the rest and an answer. Say whether any are left."""
         prices = []
         for each, (cuts, steps) in zip(self.sets, moves, strict=True):
             costs = self._scout.costs(each.patches.shape, self._fitted)
@@ -126,6 +138,8 @@ class Adaptation:
             ends = np.cumsum([len(each) for each in self.sets])[:-1]
             for each, (cuts, steps), mark in zip(self.sets, moves, np.split(dropped, ends), strict=True):
                 cuts[mark], steps[mark] = 0, each.step
+            price[dropped] = 0
+        return bool(price.any())
 
     def _counts(self, plan: Plan) -> list[np.ndarray]:
         """The pairs of fresh draws for each leaf."""
@@ -165,7 +179,7 @@ class Adaptation:
             beyond = deviations > 10 * np.maximum(pilot.sigma, pilot.noise)
             alarming = (beyond & (deviations / count > predicted[:, None])).any(0) & ~each.stuck
             surprised |= bool(alarming.any())
-            pilot.rough[alarming] = each.history.urgent[alarming] = True
+            each.alarm(alarming, (deviations / np.sqrt(count))[:, alarming])
             # The largest of n deviations is about sqrt(1 + log n) typical ones.
             np.maximum(pilot.sigma, deviations / np.sqrt(1 + np.log(count)), out=pilot.sigma)
         sums.sigma, sums.floor = np.maximum(sums.sigma, predicted), sums.floor + self._unresolved()

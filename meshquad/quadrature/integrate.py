@@ -68,7 +68,9 @@ def integrate(
     short = sums.half_width > tolerance.allowed(sums.value, sums.stderr, sums.mass)
     estimate = from_sums(sums, function, not short.any(), bool(per_cell), device)
     if short.any():
-        warn(f"The integral did not reach its tolerance: it is {_brief(estimate)}. {_cause(sums, short, limit)}")
+        warn(
+            f"The integral did not reach its tolerance: it is {_brief(estimate)}. {_cause(sums, short, estimate.n_points, limit)}"
+        )
     return estimate
 
 
@@ -84,10 +86,10 @@ def _sums(drawer: Drawer, rule: str | None, tolerance: Tolerance, least: int, li
         return plain.monte_carlo(drawer, sets, tolerance, least, limit, stream)
     shapes = {shape for patches in sets for shape in (patches.shape, cuts(patches.shape)[0].children[0].shape)}
     if rule is None or all([rule_for(rule, shape).unbiased for shape in shapes]):  # noqa: C419
-        return Router(drawer, rule, tolerance, limit, stream).sums(sets, least)
+        return Router(drawer, sets, rule, tolerance, limit, stream).sums(least)
     warn(f'The rule "{rule}" is biased, so its error bar comes from a comparison with an unbiased rule.')
     tighter = replace(tolerance, rtol=tolerance.rtol / 4, atol=tolerance.atol / 4)
-    reference = Router(drawer, None, tighter, limit // 2, stream).sums(sets, least)
+    reference = Router(drawer, sets, None, tighter, limit // 2, stream).sums(least)
     return plain.against(reference, drawer, rule, sets, tolerance, limit)
 
 
@@ -99,11 +101,10 @@ def _far_from_origin(mesh: Mesh) -> float:
     return float(np.finfo(float).eps * np.abs([low, high]).max() / (high - low).max())
 
 
-def _cause(sums: Sums, short: np.ndarray, limit: int) -> str:
-    if (sums.floor >= sums.sigma)[short].all():
+def _cause(sums: Sums, short: np.ndarray, spent: int, limit: int) -> str:
+    if (sums.floor >= sums.sigma)[short].all() or spent < limit / 10:
         return "Rounding limits it: the tolerance is too fine, or the integrand too singular, and perhaps divergent."
-    advice = "give atol if it may be zero" if (abs(sums.value) < 10 * sums.stderr)[short].any() else "loosen rtol"
-    return f"Its budget of {limit:,} evaluations ran out: raise max_points, or {advice}."
+    return f"Its budget of {limit:,} evaluations ran out: raise max_points or rtol, or give atol if it may be zero."
 
 
 def _brief(estimate: Estimate) -> str:

@@ -61,7 +61,14 @@ class Leaves:
         rising = (excess > 1) & ~rough & ~forced & (self.step < last)
         steps = np.where(rising, fitting, np.where(forced & ~rough, np.minimum(fitting, self.step), self.step))
         times = np.maximum(times * ~rising, forced * (1 + self.history.urgent))
-        return times, np.where((times > 0) & rough & (self.history.strikes >= _STRIKES), 0, steps)
+        # Where all is rough, as in noise, the lowest degree takes over once a few more draws would be enough.
+        hopeless = (self.history.strikes >= _STRIKES) | ((excess < 16) & (np.count_nonzero(rough) > 200))
+        return times, np.where((times > 0) & rough & hopeless, 0, steps)
+
+    def alarm(self, index: np.ndarray, deviations: np.ndarray) -> None:
+        """Record that other draws met a feature on these leaves, which their pilots had missed."""
+        self.pilot.rough[index] = self.history.urgent[index] = True
+        self.pilot.sigma[:, index] = np.maximum(self.pilot.sigma[:, index], deviations)
 
     def take(self, index: np.ndarray) -> "Leaves":
         index = np.flatnonzero(index) if index.dtype == bool else index
@@ -112,8 +119,8 @@ class Scout:
 
     def raised(self, leaves: Leaves, step: int) -> Leaves:
         found = self._leaves(leaves.patches, step, leaves.history)
-        # A kink on a steep slope looks smooth, until a higher degree gains nothing on it.
-        failed = _above(found.pilot, leaves.pilot.sigma / 10)
+        # A kink on a steep slope looks smooth, until a far higher degree gains nothing on it.
+        failed = _above(found.pilot, leaves.pilot.sigma / 10) & (found.scheme.degree > 2 * leaves.scheme.degree)
         found.pilot.rough[failed], found.history.strikes[failed] = True, _STRIKES
         return found
 
@@ -152,7 +159,9 @@ class Scout:
         inherited = old.sigma.repeat(size, 1) / size
         grown = (new.sigma > 8 * inherited).any(0) & (new.measure > 1e-7 * total_measure)
         urgent[:] = new.rough & (grown | (new.spike & (new.measure > total_measure / 4096)))
-        urgent |= lost & parents.history.urgent.repeat(size) & (searches == 0)
+        # A pole is followed to the end, even once rounding has merged its probe with the vertex.
+        unsure = (lost & (searches == 0)) | (new.rough & (new.blur > self.probing.inset / 10))
+        urgent |= new.pole | (unsure & parents.history.urgent.repeat(size))
         searches[:] = np.where(lost, searches + 1, 0)
         np.maximum(new.sigma, inherited * lost, out=new.sigma)
         new.rough[lost] = True
@@ -187,5 +196,5 @@ def too_coarse(sets: list[Leaves], sources: list[np.ndarray]) -> Iterator[np.nda
         if len(large := np.flatnonzero(reach > least)):
             tree = tree or cKDTree(points, balanced_tree=False, compact_nodes=False)
             own[-1] = 0
-            found[large] = tree.query(own[:, large].T, eps=0.05)[0] < reach[large]
+            found[large] = tree.query(own[:, large].T, eps=0.05, distance_upper_bound=reach.max())[0] < reach[large]
         yield found

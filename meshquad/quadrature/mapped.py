@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..mesh.blocks import chunks
 from ..mesh.maps import interpolate, stretch
 from ..rules import CellRule, Stream
 from .patches import Patches
 
+_IN_CACHE = 1 << 14  # nodes
 _FEW = 3  # with more random coordinates than this, the single matrix product costs more than it saves
 
 
@@ -35,18 +37,39 @@ class MappedRule:
 
     def __init__(self, patches: Patches, rule: CellRule, dtype: torch.dtype, device: torch.device) -> None:
         self.patches, self.rule = patches, rule
-        geometry, scales = patches.geometry, patches.scales()
         self._local = None if patches.frames is None else patches.frames.to(device, dtype)
         if patches.affine:
-            frames = geometry.frames(patches.block, patches.rows)  # (1 + d, D, C)
-            scales = scales * stretch(frames[1:])
-            if patches.frames is not None:
-                parts = torch.einsum("cki,ijc->kjc", patches.frames, frames[1:])
-                frames = torch.cat([frames[:1] + parts[:1], parts[1:]])
-            self._frames = frames.to(device, dtype)
+            frames, scales = patches.in_space()
+            self._frames = frames.to(device, dtype)  # (1 + d, D, C)
         else:
-            self._nodes = geometry.nodes(patches.block, patches.rows).to(device, dtype)
+            scales = patches.scales()
+            self._nodes = patches.geometry.nodes(patches.block, patches.rows).to(device, dtype)
         self._scales = scales.to(device, dtype)
+
+    @property
+    def can_fill(self) -> bool:
+        plain = self._scales.device.type == "cpu" and not self.patches.geometry.points.requires_grad
+        return plain and self.patches.affine and self.rule.shape.dim > 0 and len(self.rule.node_map) <= 1 + _FEW
+
+    def fill(self, stream: Stream, nodes: Tensor, weights: Tensor) -> None:
+        """One draw, written straight into contiguous nodes (C J, D) and weights (C J,). Only if `can_fill`.
+
+        This is `_map_affine` in pieces that stay in cache, for which NumPy's lighter calls matter.
+        """
+        rule, frames, scales = self.rule, self._frames.numpy(), self._scales.numpy()
+        u, v = (each.numpy() for each in rule.draw(len(scales), stream))
+        by_term, by_share = _by_term(rule).T.astype(u.dtype), rule.share_map.astype(u.dtype)
+        into_nodes, into_weights = (each.numpy().reshape(len(scales), -1) for each in (nodes, weights))
+        for part in chunks(len(scales), _IN_CACHE // rule.n_points):
+            own, count = frames[..., part], part.stop - part.start
+            terms = np.empty((by_term.shape[1], *own.shape[1:]), u.dtype)
+            terms[: len(own)] = own
+            np.multiply(u[:, None, None, part], own[1:], out=terms[len(own) :].reshape(len(u), *own[1:].shape))
+            into_nodes[part] = (by_term @ terms.reshape(len(terms), -1)).reshape(-1, count).T
+            scaled = np.empty((len(by_share), count), u.dtype)
+            scaled[0] = scales[part]
+            np.multiply(v[:, part], scales[part], out=scaled[1:])
+            np.matmul(scaled.T, by_share, out=into_weights[part])
 
     def sample(
         self, count: int, stream: Stream, *, reference: bool = False, index: Tensor | None = None
@@ -93,5 +116,10 @@ def _map_affine(rule: CellRule, frames: Tensor, u: Tensor) -> Tensor:
 
 @lru_cache(maxsize=256)
 def _mixing(rule: CellRule, space: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    by_term = np.vstack([np.ones(rule.n_points), *rule.node_map.transpose(0, 2, 1)])
-    return torch.tensor(np.kron(by_term, np.eye(space)), dtype=dtype, device=device)
+    return torch.tensor(np.kron(_by_term(rule), np.eye(space)), dtype=dtype, device=device)
+
+
+@lru_cache(maxsize=256)
+def _by_term(rule: CellRule) -> np.ndarray:
+    """(1 + d + K d, J): how much each node takes of the origin, of each axis, and of each random number times each."""
+    return np.vstack([np.ones(rule.n_points), *rule.node_map.transpose(0, 2, 1)])

@@ -17,7 +17,7 @@ from ..rules import MONTE_CARLO, CellRule, Seed, Stream, canonical_name, rule_fo
 from .integrand import Integrand
 from .mapped import Draw
 from .patches import Patches, subdivided, whole_cells
-from .samplers import NODES_AT_ONCE, Sampler, SomePatches, by_strata, every_patch
+from .samplers import NODES_AT_ONCE, EveryPatch, Sampler, SomePatches, by_strata, every_patch
 from .tailoring import chances_for, tailored
 
 _SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
@@ -167,7 +167,7 @@ class Quadrature:
     def _fields(self, count: int, stream: Stream, details: bool) -> list[Tensor]:
         """The fields of `count` draws: nodes and weights, and with `details` cells and reference coordinates."""
         size, like = (count, self.n_points), dict[str, Any](dtype=self.dtype, device=self.device)
-        fields = [torch.empty(*size, self.mesh.points.shape[1], **like), torch.empty(size, **like)]
+        fields = [_empty((*size, self.mesh.points.shape[1]), **like), _empty(size, **like)]
         if details:
             fields += [
                 torch.empty(size, dtype=torch.int64, device=self.device),
@@ -175,9 +175,21 @@ class Quadrature:
             ]
         start = 0
         for sampler in self._samplers:
+            own = slice(start, start + sampler.n_points)
             for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
+                alone = not details and draws.stop == draws.start + 1
+                if alone and isinstance(sampler, EveryPatch) and sampler.mapped.can_fill:
+                    sampler.mapped.fill(stream, fields[0][draws.start, own], fields[1][draws.start, own])
+                    continue
                 piece = sampler.sample(draws.stop - draws.start, stream, details)
                 for field, values in zip(fields, [part for part in piece if part is not None], strict=True):
-                    field[draws, start : start + sampler.n_points] = values
+                    field[draws, own] = values
             start += sampler.n_points
         return fields
+
+
+def _empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """NumPy asks the system for huge pages, which spares a large draw most of its page faults."""
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(shape, np.float64 if dtype == torch.float64 else np.float32))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cells import Shape
+from ..mesh.blocks import chunks
 from ..rules import Stream
 from .adaptive import Adaptation
 from .leaves import Leaves, Scout
@@ -15,92 +16,131 @@ from .schemes import Scheme, schemes_for
 from .sums import Drawer, Sums, norm
 from .tolerance import Tolerance
 
-_FEW = 32  # patches, with which the highest degree is used unasked
-_MANY = 20_000  # patches, with which a sample of them may stand in for the pilot draws
-_AT_ONCE = 1 << 17  # patches adapted together
+_FEW = 32  # patches, among which a high degree is used without a survey
+_MANY = 20_000  # patches, among which a survey may stand in for the pilot draws
+_AT_ONCE = 1 << 17  # patches adapted together, for a scalar integrand
 _RUN = 256
 
 
 class Router:
-    def __init__(self, drawer: Drawer, rule: str | None, tolerance: Tolerance, limit: int, stream: Stream) -> None:
-        self._drawer, self._integrand, self._rule = drawer, drawer.integrand, rule
+    """Integrates over `sets` before the count of evaluations passes `limit`."""
+
+    def __init__(
+        self, drawer: Drawer, sets: list[Patches], rule: str | None, tolerance: Tolerance, limit: int, stream: Stream
+    ) -> None:
+        self._drawer, self._integrand, self._sets, self._rule = drawer, drawer.integrand, sets, rule
         self._tolerance, self._limit, self._stream = tolerance, limit, stream
         self._scout = Scout(self._integrand, rule, stream.child(0), tolerance.inset)
+        # For each set, the patches on which a sweep saw the largest deviations, and those deviations.
+        self._sightings: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+
+    def sums(self, least: int) -> Sums:
+        """`least` is about the fewest nodes in the first look at the integrand."""
+        if not self._affords(0):
+            if self._cost(0, careful=False) > self._budget or self._count <= _FEW:
+                return subsampled(self._drawer, self._rule or "P0", self._sets, self._limit, self._stream.child(1))
+            return self._sweep(0)
+        self._subdivide(min(least, self._budget // 8))
+        step, quick, guess = self._dearest(), False, Sums.zero()
+        if self._count > _FEW:
+            step, quick, guess = self._survey(step)
+        if quick and self._count > _MANY:
+            guess = self._sweep(step)
+            # If a few cells carry the variance, they hold a feature that the survey missed.
+            if (self._met(guess) and (guess.freedom >= 100).all()) or not self._affords(step):
+                return guess
+        number = -(-self._count * (3 + self._integrand.width) // (4 * _AT_ONCE))
+        if number == 1 or self._count <= _RUN:
+            adaptation = self._adaptation([np.arange(len(patches)) for patches in self._sets], step, self._limit)
+            return adaptation.run(self._tolerance.aim, self._tolerance.allowed)
+        while True:
+            before = self._integrand.n_points
+            guess = self._in_portions(number, step, guess)
+            if self._met(guess) or self._budget < 1.5 * (self._integrand.n_points - before):
+                return guess
 
     @property
     def _budget(self) -> int:
         return self._limit - self._integrand.n_points
 
-    def sums(self, sets: list[Patches], least_points: int) -> Sums:
-        tolerance = self._tolerance
-        if self._cost(sets, 0, careful=True) > 0.9 * self._budget:
-            if self._cost(sets, 0, careful=False) <= self._budget and sum(map(len, sets)) > _FEW:
-                return self._sweep(sets, 0)
-            return subsampled(self._drawer, self._rule or "P0", sets, self._limit, self._stream.child(1))
-        top = self._dearest(sets, self._budget / 2)
-        points = min(least_points, self._budget // 8, 32 * _AT_ONCE)
-        sets = subdivided(sets, points, lambda shape: self._scheme(shape, top).pilot_cost(True))
-        count = sum(map(len, sets))
-        if count <= _FEW:
-            return self._adapted(sets, top).run(tolerance.aim, tolerance.allowed)
-        step, quick, guess = self._survey(sets, self._dearest(sets, self._budget / 2))
-        if quick is not None and count > _MANY and self._cost(sets, quick, careful=False) <= self._budget:
-            guess = self._sweep(sets, quick)
-            # If a few cells carry the variance, they hold a feature that the sample missed.
-            trusted = self._met(guess) and (guess.freedom >= 100).all()
-            if trusted or self._cost(sets, step, careful=True) > 0.9 * self._budget:
-                return guess
-        if count * (3 + self._integrand.width) <= 4 * _AT_ONCE:
-            return self._adapted(sets, step).run(tolerance.aim, tolerance.allowed)
-        while True:
-            before = self._integrand.n_points
-            guess = self._in_portions(sets, step, guess)
-            if self._met(guess) or self._budget < 1.5 * (self._integrand.n_points - before):
-                return guess
+    @property
+    def _count(self) -> int:
+        return sum(map(len, self._sets))
 
     def _scheme(self, shape: Shape, step: int) -> Scheme:
         ladder = schemes_for(self._rule, shape)
         return ladder[min(step, len(ladder) - 1)]
 
-    def _cost(self, sets: list[Patches], step: int, careful: bool) -> int:
-        """Of one pair of draws on each patch, and if `careful` a pilot before it."""
-        schemes = [self._scheme(patches.shape, step) for patches in sets]
-        return sum(
-            len(p) * (s.pair_cost(False) + careful * s.pilot_cost(True)) for p, s in zip(sets, schemes, strict=True)
-        )
+    def _cost(self, step: int, careful: bool = True, sizes: list[int] | None = None) -> int:
+        """Of one pair of draws on each patch, or on `sizes` of each set's, and if `careful` a pilot before it."""
+        schemes = (self._scheme(patches.shape, step) for patches in self._sets)
+        costs = [scheme.pair_cost(False) + careful * scheme.pilot_cost(True) for scheme in schemes]
+        return int(np.dot(costs, sizes or list(map(len, self._sets))))
 
-    def _dearest(self, sets: list[Patches], budget: float) -> int:
-        """The highest step that the budget covers and the tolerance may call for."""
-        steps = range(max(len(schemes_for(self._rule, patches.shape)) for patches in sets))
-        useful = [step for step in steps if self._scheme(sets[0].shape, step).degree <= self._tolerance.digits + 6]
-        return max((step for step in useful if self._cost(sets, step, careful=True) <= budget), default=0)
+    def _affords(self, step: int) -> bool:
+        return self._cost(step) <= 0.9 * self._budget
+
+    def _dearest(self) -> int:
+        """The highest step that half the budget covers and the tolerance may call for."""
+        shape = max((patches.shape for patches in self._sets), key=lambda shape: len(schemes_for(self._rule, shape)))
+        steps = [
+            i for i, each in enumerate(schemes_for(self._rule, shape)) if each.degree <= self._tolerance.digits + 6
+        ]
+        return max((step for step in steps if self._cost(step) <= self._budget / 2), default=0)
 
     def _met(self, sums: Sums) -> bool:
         return sums.within(self._tolerance.allowed(sums.value, sums.stderr, sums.mass))
 
-    def _roots(self, sets: list[Patches], step: int) -> list[Leaves]:
-        return [self._scout.roots(p, min(step, len(schemes_for(self._rule, p.shape)) - 1)) for p in sets]
+    def _subdivide(self, points: int) -> None:
+        """A few patches take a high degree. Many may take the lowest, and must have the nodes even then."""
+        top, before = self._dearest(), self._count
+        self._sets = subdivided(self._sets, points, lambda shape: self._scheme(shape, top).pilot_cost(True))
+        if self._count > max(_FEW, before) or points > _MANY:
+            self._sets = subdivided(self._sets, points, lambda shape: self._scheme(shape, 0).pair_cost(False))
 
-    def _adapted(self, sets: list[Patches], step: int, limit: int | None = None) -> Adaptation:
-        return Adaptation(self._roots(sets, step), self._scout, self._drawer, limit or self._limit)
+    def _roots(self, rows: list[np.ndarray], step: int) -> Iterator[Leaves]:
+        """The pilots of some of each set's patches, whose numbers are sorted."""
+        for number, (patches, own) in enumerate(zip(self._sets, rows, strict=True)):
+            if len(own):
+                leaves = self._scout.roots(
+                    patches.take(own), min(step, len(schemes_for(self._rule, patches.shape)) - 1)
+                )
+                for seen, deviations in self._sightings.get(number, []):
+                    places = np.minimum(np.searchsorted(own, seen), len(own) - 1)
+                    known = np.maximum(leaves.pilot.sigma[:, places], leaves.pilot.noise[:, places])
+                    missed = (own[places] == seen) & (deviations > 10 * known).any(0)
+                    leaves.alarm(places[missed], deviations[:, missed])
+                yield leaves
 
-    def _sweep(self, sets: list[Patches], step: int) -> Sums:
-        """One pair of draws on each patch, with nothing kept."""
-        return sum((self._drawer.pairs(self._scheme(p.shape, step), p)[0] for p in sets), Sums.zero())
+    def _adaptation(self, rows: list[np.ndarray], step: int, limit: int) -> Adaptation:
+        return Adaptation(list(self._roots(rows, step)), self._scout, self._drawer, limit)
 
-    def _survey(self, sets: list[Patches], top: int) -> tuple[int, int | None, Sums]:
-        """Climb the ladder on a sample of the patches. Returns the best step to start from, a step that should meet
-        the tolerance in one sweep if there is one, and a rough integral."""
-        count, random = sum(map(len, sets)), np.random.default_rng(self._stream.child(2).seed)
-        share = min(max(count / 16, 12), 2048, 0.04 * self._budget / self._cost(sets, top, True) * count) / count
-        sample = [p.take(random.choice(len(p), int(np.ceil(share * len(p))), replace=False)) for p in sets]
-        weights = np.concatenate([np.full(len(s), len(p) / len(s)) for s, p in zip(sample, sets, strict=True)])
+    def _sweep(self, step: int) -> Sums:
+        """One pair of draws on each patch."""
+        total = Sums.zero()
+        for number, patches in enumerate(self._sets):
+            scheme, self._sightings[number] = self._scheme(patches.shape, step), []
+            for part in chunks(len(patches), 16 * self._integrand.patches_at_once(scheme.pair_cost(False))):
+                sums, deviations = self._drawer.pairs(scheme, patches.take(part), np.ones(part.stop - part.start, int))
+                worst = np.unique(deviations.argmax(1))
+                self._sightings[number].append((part.start + worst, deviations[:, worst]))
+                total += sums
+        return total
+
+    def _survey(self, top: int) -> tuple[int, bool, Sums]:
+        """Climb the ladder on a sample of the patches. Returns the best step to start from, whether one sweep with
+        it should meet the tolerance, and a rough integral."""
+        count, random = self._count, np.random.default_rng(self._stream.child(2).seed)
+        share = min(min(max(count / 16, 12), 2048) / count, 0.04 * self._budget / self._cost(top))
+        sizes = [int(np.ceil(share * len(patches))) for patches in self._sets]
+        rows = [np.sort(random.choice(len(p), size, replace=False)) for p, size in zip(self._sets, sizes, strict=True)]
+        weights = np.repeat(np.divide(list(map(len, self._sets)), sizes), sizes)
         best, least, guess = 0, np.inf, Sums.zero()
         for step in range(top + 1):
-            cost = self._cost(sets, step, careful=True)
-            if cost >= least or self._cost(sample, step, True) + self._cost(sets, best, True) > self._budget:
+            cost: float = self._cost(step)
+            if cost >= least or self._cost(step, sizes=sizes) + cost > self._budget:
                 break
-            pilots = [leaves.pilot for leaves in self._roots(sample, step)]
+            pilots = [leaves.pilot for leaves in self._roots(rows, step)]
             value, sigma, noise, mass = (np.hstack([pilot[field] for pilot in pilots]) for field in range(4))
             scatter = norm(np.abs(value - value.mean(1, keepdims=True)) * weights)
             guess = replace(Sums.zero(len(value)), value=value @ weights, sigma=scatter, mass=mass @ weights)
@@ -109,37 +149,33 @@ class Router:
             if self._integrand.has_gradients and step < min(top, 1):
                 continue
             if (norm(sigma * np.sqrt(weights / 2)) <= 0.7 * target).all():
-                return step, step, guess
+                return step, True, guess
             short = (sigma * np.sqrt(count / 4) > target[:, None]).any(0)
-            cost += 1.2 * self._cost(sets, top, careful=True) * (short @ weights) / count
+            cost += 1.2 * self._cost(top) * (short @ weights) / count
             best, least = (step, cost) if cost < least else (best, least)
-        return best, None, guess
+        return best, False, guess
 
-    def _in_portions(self, sets: list[Patches], step: int, guess: Sums) -> Sums:
+    def _in_portions(self, number: int, step: int, guess: Sums) -> Sums:
         """Adapt one portion of the mesh at a time, each to its share of the variance, and keep only its sums."""
-        count, total = sum(map(len, sets)), Sums.zero()
+        total, left = Sums.zero(), self._cost(step)
         allowed = self._tolerance.allowed(guess.value, guess.stderr, guess.mass)
-        number, left = -(-count * (3 + self._integrand.width) // (4 * _AT_ONCE)), self._cost(sets, step, True)
-        for portion in portions(sets, number):
-            share, cost = sum(map(len, portion)) / count, self._cost(portion, step, careful=True)
+        for turn in range(number):
+            rows = [_dealt(len(patches), turn, number) for patches in self._sets]
+            if not (cost := self._cost(step, sizes=list(map(len, rows)))):
+                continue
 
-            def widths(value: np.ndarray, stderr: np.ndarray, mass: np.ndarray, share: float = share) -> np.ndarray:
+            def widths(value: np.ndarray, stderr: np.ndarray, mass: np.ndarray, cost: int = cost) -> np.ndarray:
                 # The portion's own value counts too, in case it holds a peak that the guess knew nothing of.
                 own = self._tolerance.rtol * np.abs(value) * (np.abs(value) > 4 * guess.mass)
-                return 0.9 * np.sqrt(share) * np.maximum(allowed, own)
+                return 0.9 * np.sqrt(cost / self._cost(step)) * np.maximum(allowed, own)
 
             limit = self._integrand.n_points + self._budget * cost // left
-            total += self._adapted(portion, step, limit).run(widths, widths)
+            total += self._adaptation(rows, step, limit).run(widths, widths)
             left -= cost
         return total
 
 
-def portions(sets: list[Patches], number: int) -> Iterator[list[Patches]]:
-    """The patches dealt out in short runs, so that each portion is a fair sample of the mesh."""
-    for turn in range(number):
-        portion = []
-        for patches in sets:
-            rows = (np.arange(turn * _RUN, len(patches), number * _RUN)[:, None] + np.arange(_RUN)).ravel()
-            portion.append(patches.take(rows[rows < len(patches)]))
-        if any(map(len, portion)):
-            yield list(filter(len, portion))
+def _dealt(count: int, turn: int, hands: int) -> np.ndarray:
+    """One hand's numbers, when they are dealt in short runs, so that each hand is a fair sample of the mesh."""
+    rows = (np.arange(turn * _RUN, count, hands * _RUN)[:, None] + np.arange(_RUN)).ravel()
+    return rows[rows < count]

@@ -14,6 +14,7 @@ from .mapped import MappedRule
 from .patches import Patches
 
 NODES_AT_ONCE = 1 << 16  # so that a chunk's work stays in cache
+_CELLS_AT_ONCE = 1 << 13
 
 
 class Piece(NamedTuple):
@@ -35,12 +36,12 @@ class EveryPatch:
     """The rule on every patch."""
 
     def __init__(self, patches: Patches, rule: CellRule, stream: Stream) -> None:
-        self._mapped = MappedRule(patches, rule, stream.dtype, stream.device)
+        self.mapped = MappedRule(patches, rule, stream.dtype, stream.device)
         self._cells = torch.from_numpy(patches.cells).to(stream.device)
         self.n_points = len(patches) * rule.n_points
 
     def sample(self, count: int, stream: Stream, details: bool) -> Piece:
-        nodes, weights, reference = self._mapped.sample(count, stream, reference=details)
+        nodes, weights, reference = self.mapped.sample(count, stream, reference=details)
         if reference is None:
             return Piece(nodes.flatten(1, 2), weights.flatten(1), None, None)
         cells = self._cells[:, None].expand(weights.shape)
@@ -100,7 +101,8 @@ class SomePatches:
 def every_patch(sets: list[Patches], rule: Callable[[Shape], CellRule], stream: Stream) -> Iterator[Sampler]:
     for patches in sets:
         own = rule(patches.shape)
-        for part in chunks(len(patches), NODES_AT_ONCE // own.n_points):
+        # Drawing a rule takes dozens of small operations, whose overhead only thousands of cells repay.
+        for part in chunks(len(patches), max(NODES_AT_ONCE // own.n_points, _CELLS_AT_ONCE * patches.affine)):
             yield EveryPatch(patches.take(part), own, stream)
 
 

@@ -34,6 +34,7 @@ class Pilot(NamedTuple):
     decay: np.ndarray  # (C,) the factor by which each degree has cut the deviation
     rough: np.ndarray  # (C,) whether that factor is too near 1 for the integrand to be smooth here
     spike: np.ndarray  # (C,) whether a probe found a value far beyond all others
+    pole: np.ndarray  # (C,) whether that value is so large that the integral may diverge at the vertex
     measure: np.ndarray  # (C,)
     centre: np.ndarray  # (D, C)
     radius: np.ndarray  # (C,)
@@ -108,7 +109,9 @@ class OrbitScheme:
         # Beside a singularity a probe's value says nothing of the variance, so it counts only up to a limit.
         limit = 10 * np.maximum(top, np.maximum(probing.typical, typical_size(mass, measure)) * measure)
         limit = np.where(limit > 0, limit, np.inf)[:, None]
-        spike = np.asarray((np.abs(outer) > limit).any((0, 1)))
+        highest, least = np.abs(outer).max(1), np.abs(inner).min(1)
+        spikes = highest > limit[:, 0]
+        pole = (spikes & (least > 0) & (highest * probing.inset**self._shape.dim > least / 2)).any(0)
         np.clip(outer, -limit, limit, out=outer)
 
         fit = self._fit @ inner[:, : len(self._fixed)]
@@ -132,7 +135,8 @@ class OrbitScheme:
             # Two draws across a jump often agree by chance. The probes' error is then the steadier guide.
             sigma = np.maximum(sigma, 0.6 * rough * unit * np.sqrt(probed.mean(1) / self._size))
         decay = ratio ** (1 / max(self.degree, 1))
-        return Pilot(draws.mean(1), sigma, noise, mass, fit, decay, rough, spike, measure, centre, radius, blur)
+        signs = decay, rough, spikes.any(0), pole
+        return Pilot(draws.mean(1), sigma, noise, mass, fit, *signs, measure, centre, radius, blur)
 
     def _nodes(self, fixed: np.ndarray, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """The fixed nodes and two random orbits (d, F + 2 G, C), and the invariants (M, 2, C) on those orbits."""

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..mesh.blocks import chunks
 from ..rules import Stream
 from .integrand import Integrand, Values
 from .patches import Patches
@@ -90,26 +91,24 @@ class Drawer:
         self.integrand, self._stream, self._per_cell, self._chunks = integrand, stream, per_cell, 0
 
     def pairs(
-        self, scheme: Scheme, patches: Patches, counts: np.ndarray | None = None, fit: np.ndarray | None = None
+        self, scheme: Scheme, patches: Patches, counts: np.ndarray, fit: np.ndarray | None = None
     ) -> tuple[Sums, np.ndarray]:
-        """`counts` (C,) pairs of draws on each patch, or one. With `counts`, also each patch's largest deviation."""
-        total, cost = Sums.zero(), scheme.pair_cost(fit is not None)
-        ends = None if counts is None else np.cumsum(counts)
-        deviations = np.zeros((self.integrand.width, 0 if counts is None else len(counts)))
-        start, stop = 0, len(patches) if ends is None else int(ends[-1])
-        while start < stop:
-            part = slice(start, min(start + self.integrand.patches_at_once(cost), stop))
-            owners = part if ends is None else np.searchsorted(ends, np.arange(part.start, part.stop), "right")
-            own, weights = patches.take(owners), 1.0 if counts is None else 1 / counts[owners]
+        """`counts` (C,) pairs of draws on each patch: their sums, and each patch's largest deviation (K, C)."""
+        total, cost, ends = Sums.zero(), scheme.pair_cost(fit is not None), np.cumsum(counts)
+        deviations = np.zeros((0, len(counts)))
+        single = ends[-1] == len(counts)
+        for part in chunks(int(ends[-1]), self.integrand.patches_at_once(cost)):
+            owners = np.arange(part.start, part.stop)
+            owners = owners if single else np.searchsorted(ends, owners, "right")
+            own, weights = patches.take(owners), 1 / counts[owners]
             pair = partial(scheme.pair, self.integrand, own, fit=None if fit is None else fit[..., owners])
             draws, values = self.draw(pair, cost * len(own))
             gaps = np.abs(np.subtract(*draws.detach().numpy().transpose(1, 0, 2)))
             total += self.sums(own, draws.mean(1), values, weights) + Sums.of_errors(gaps * (weights / 2))
-            if not isinstance(owners, slice):
-                first = np.flatnonzero(np.diff(owners, prepend=-1))
-                span = deviations[:, owners[0] : owners[-1] + 1]
-                np.maximum(span, np.maximum.reduceat(gaps, first, 1) / np.sqrt(2), out=span)
-            start = part.stop
+            largest = gaps if single else np.maximum.reduceat(gaps, np.flatnonzero(np.diff(owners, prepend=-1)), 1)
+            deviations = deviations if len(deviations) else np.zeros((len(gaps), len(counts)))
+            span = deviations[:, owners[0] : owners[-1] + 1]
+            np.maximum(span, largest / np.sqrt(2), out=span)
         return total, deviations
 
     def draw(self, function: Callable[[Stream], tuple[Tensor, Values]], cost: int) -> tuple[Tensor, Values]:
@@ -126,7 +125,9 @@ class Drawer:
         terms, means = values.terms.detach().numpy(), means * torch.as_tensor(weights, dtype=torch.float64)
         mass = (np.abs(terms).mean(1) * weights).sum(1)
         # A node that rounding moves by a share of the patch changes the value by that share of its range there.
-        floor = 4 * self.integrand.eps * mass + (np.ptp(terms, axis=1) * (values.blur * weights)).sum(1)
+        floor = (self.integrand.eps + 3 * np.finfo(float).eps) * mass + (
+            np.ptp(terms, axis=1) * (values.blur * weights)
+        ).sum(1)
         found = Sums(means.detach().numpy().sum(1), 0 * mass, 0 * mass, mass, floor)
         if means.requires_grad:
             found.graph = means.sum(1)

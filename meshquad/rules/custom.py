@@ -31,6 +31,8 @@ class Rule(str):
     def __new__(cls, samplers: Mapping[str, Sampler], *, name: str = "custom") -> "Rule":
         if not isinstance(samplers, Mapping) or not samplers or not all(map(callable, samplers.values())):
             raise MeshquadError('A Rule needs a dict of functions by cell, such as {"triangle": draw}.')
+        if not isinstance(name, str) or not name:
+            raise MeshquadError(f"A Rule's name must be some text, not {name!r}.")
         rule = super().__new__(cls, name)
         rule._samplers = dict(samplers)
         rule._by_shape = {shape_named(key): _measured(name, shape_named(key), each) for key, each in samplers.items()}

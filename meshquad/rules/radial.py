@@ -40,7 +40,13 @@ def _with_centroid(shape: Shape, arms: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _root(u: Tensor, power: float | Tensor) -> Tensor:
     """u ** power in place. A logarithm and an exponential take a third of the time of `pow`."""
-    return u.log_().mul_(power).exp_()
+    if u.device.type != "cpu":
+        return u.log_().mul_(power).exp_()
+    values = u.numpy()  # NumPy's are twice as fast again
+    np.log(values, out=values)
+    u.mul_(power)
+    np.exp(values, out=values)
+    return u
 
 
 def _interval() -> CellRule:

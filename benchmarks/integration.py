@@ -1,0 +1,156 @@
+"""`integrate` and the rules, measured. Each mode prints a Markdown table.
+
+compare    evaluations and seconds to 1e-4 and 1e-8, beside the peers (needs `pip install vegas`)
+coverage   how often the 95 % interval holds the truth, over 200 seeds (or the number given)
+variance   the variance of each rule on the model energy of Taylor and Pardo
+scale      time and memory from 100,000 to 10 million tetrahedra (Linux)
+"""
+
+import math
+import resource
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from integration_cases import FAMILIES, SMOOTH, case
+from integration_peers import CAP, TOLERANCES, Cost, cubature, extrapolated, monte_carlo, sobol, vegas
+
+import meshquad as mq
+
+CELLS = {2: ("quad", "triangle"), 3: ("hexahedron", "tetra")}
+MEMBERS = 3  # of each family, in the comparison
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def ours(function, truth, mesh):
+    def run(rtol, budget):
+        start = time.perf_counter()
+        estimate = mq.integrate(function, mesh, rtol=rtol, seed=0, max_points=budget)
+        half = (estimate.interval[1] - estimate.value) / abs(truth)
+        return estimate.converged, (estimate.n_points, half, time.perf_counter() - start)
+
+    costs, runs = [], []
+    for rtol in TOLERANCES:
+        converged, found = (False, runs[-1]) if runs else run(rtol, CAP)
+        if converged or found[0] < CAP / 2:  # with budget to spare, it was rounding that stopped it
+            costs.append(Cost(found[0], found[2], "" if converged else ">"))
+        else:
+            runs = runs or [run(rtol, CAP // 10)[1], found]
+            costs.append(extrapolated(runs, rtol))
+    return costs
+
+
+def short(number):
+    """Two digits, with a suffix."""
+    number = float(f"{number:.2g}")
+    if 0 < number < 1e-3:
+        return f"{number:.5f}"
+    for size, suffix in ((1e9, None), (1e6, "M"), (1e3, "k"), (0, "")):
+        if number >= size:
+            return f"{number:.0e}".replace("+", "") if suffix is None else f"{number / (size or 1):g}{suffix}"
+    return "nan"
+
+
+def compare():
+    peers = {"Sobol": sobol, "vegas": vegas, "Monte Carlo": monte_carlo, "cubature": cubature}
+    names, results = ["meshquad, box", "meshquad, simplices", *peers], {}
+    for dim, cells in CELLS.items():
+        meshes = [mq.box(1, cell) for cell in cells]
+        for mesh in meshes:
+            mq.integrate("exp(9*x)", mesh)  # builds the rules
+        for family in FAMILIES:
+            members = [case(family, dim, seed) for seed in range(MEMBERS)]
+            results[family, dim] = [[ours(*member, mesh) for member in members] for mesh in meshes]
+            results[family, dim] += [[peer(*member, dim) for member in members] for peer in peers.values()]
+    for i, rtol in enumerate(TOLERANCES):
+        print(f"\nTo {rtol:.0e}: evaluations (seconds)\n")
+        header("integrand", *names, "best random peer ÷ meshquad")
+        for (family, dim), columns in results.items():
+            texts, counts = [], []
+            for costs in ([member[i] for member in column] for column in columns):
+                count, seconds = np.exp(np.log([cost[:2] for cost in costs]).mean(0))
+                texts.append(f"{max(cost.mark for cost in costs)}{short(count)} ({short(seconds)})")
+                counts.append(count)
+            ratios = ["-" if ">" in texts[j] else short(min(counts[2:5]) / counts[j]) for j in (0, 1)]
+            row(f"{family} {dim}D", *texts, ", ".join(ratios))
+
+
+def coverage(seeds=200):
+    """The seed picks the member of the family, and cycles through cell types, mesh sizes and tolerances."""
+    header("integrand", "2D", "3D", "RMS error ÷ stderr, 2D", "3D")
+    for family in FAMILIES:
+        held, scores = [], []
+        for dim, cells in CELLS.items():
+            meshes, found = [mq.box(n, cell) for n in (1, 2, 3, 6) for cell in cells], []
+            for seed in range(int(seeds)):
+                function, truth = case(family, dim, 1000 + seed)
+                rtol = ((1e-4, 1e-6, 1e-8) if family in SMOOTH else (1e-2, 1e-3, 1e-4))[seed % 3]
+                estimate = mq.integrate(function, meshes[seed % 8], rtol=rtol, seed=seed, max_points=500_000)
+                low, high = estimate.interval
+                found.append((low <= truth <= high, ((estimate.value - truth) / estimate.stderr) ** 2))
+            share, square = np.mean(found, 0)
+            held, scores = [*held, f"{100 * share:.1f} %"], [*scores, f"{math.sqrt(square):.2f}"]
+        row(family, *held, *scores)
+
+
+def model_energy(x):
+    """½|∇u|² + u Δu, for u = 10 (|x - ½|² - 1/16) Π sin(π x)."""
+    arms, sines = x - 0.5, torch.sin(torch.pi * x)
+    bowl, product = arms.square().sum(-1) - 1 / 16, 10 * sines.prod(-1)
+    slopes, dim = torch.pi * torch.cos(torch.pi * x) / sines, x.shape[-1]
+    gradient = product[..., None] * (2 * arms + bowl[..., None] * slopes)
+    laplacian = product * (2 * dim + 4 * (arms * slopes).sum(-1) - dim * torch.pi**2 * bowl)
+    return gradient.square().sum(-1) / 2 + laplacian * bowl * product
+
+
+def variance():
+    header("cells", "rule", "points", "variance", "P2's ÷ this")
+    cases = {
+        "triangle": {"P2": 17, "MC": 34, "P1": 20, "P3": 9, "P5": 8, "P7": 6, "P9": 5},
+        "tetra": {"P2": 6, "MC": 14, "P1": 9, "P3": 5, "P5": 4, "P7": 3},
+    }
+    for cell, divisions in cases.items():
+        found = {}
+        for rule, n in divisions.items():
+            quadrature = mq.Quadrature(mq.box(n, cell), rule, seed=0)
+            draws = (quadrature.sample(50) for _ in range(8))
+            found[rule] = float(torch.cat([(model_energy(x) * weights).sum(1) for x, weights in draws]).var())
+            row(cell, rule, f"{quadrature.n_points:,}", f"{found[rule]:.1e}", short(found["P2"] / found[rule]))
+
+
+def scale():
+    def resident():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+
+    def function(x):
+        peaks.append(resident())
+        return torch.exp(x[:, 0] + x[:, 1] * x[:, 2])
+
+    header("tetrahedra", "evaluations a cell", "seconds", "mesh's arrays, MB", "more while integrating, MB")
+    mq.integrate("exp(x)", mq.box(3, "tetra"))
+    for n in (27, 59, 126):
+        mesh = mq.box(n, "tetra")
+        peaks, start = [resident()], time.perf_counter()
+        estimate = mq.integrate(function, mesh, seed=0)
+        seconds, own = time.perf_counter() - start, (mesh.points.nbytes + mesh.cells["tetra"].nbytes) / 1e6
+        sizes = (f"{size:.0f}" for size in (own, max(peaks) - peaks[0]))
+        row(f"{mesh.n_cells:,}", f"{estimate.n_points / mesh.n_cells:.1f}", short(seconds), *sizes)
+
+
+if __name__ == "__main__":
+    modes = {mode.__name__: mode for mode in (compare, coverage, variance, scale)}
+    if len(sys.argv) < 2 or sys.argv[1] not in modes:
+        sys.exit(__doc__)
+    warnings.simplefilter("ignore", mq.MeshquadWarning)
+    modes[sys.argv[1]](*sys.argv[2:])
