@@ -13,10 +13,11 @@ _EXPORTS = {
     "mesh": ["AffineMaps", "Mesh", "box"],
     "io": [
         *("read", "write", "from_gmsh", "from_meshio", "from_pyvista", "to_meshio", "to_pyvista"),
-        *("generate", "annulus", "ball", "disk", "l_shape", "polygon"),
+        *("example", "generate", "annulus", "ball", "disk", "l_shape", "polygon"),
     ],
+    "rules": ["Rule", "RuleCheck", "check_rule"],
     "quadrature": ["Draw", "Estimate", "Quadrature", "integrate"],
-    "ritz": ["Adam", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"],
+    "ritz": ["Adam", "Elasticity", "Energy", "GaussNewton", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"],
     "plot": ["plot_mesh", "plot_samples", "plot_solution"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .plot import *  # noqa: F403
     from .quadrature import *  # noqa: F403
     from .ritz import *  # noqa: F403
+    from .rules import *  # noqa: F403
 
 
 def __getattr__(name: str) -> Any:

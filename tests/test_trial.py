@@ -113,7 +113,7 @@ def test_the_hand_written_derivatives_are_autograds():
         dirichlet={"lid": "x"},
         robin={"end": (2, "y")},
     )
-    fast = mq.Trial(problem, network=[7, 5], seed=0)
+    fast = mq.Trial(problem, mq.Network(2, [7, 5], 2, direct=True, seed=0))
     slow, weights = mq.Trial(problem, Wrapped(fast.model)), fast.model.weights
     energy = mq.RitzLoss(slow, seed=1)()
     (expected,) = torch.autograd.grad(energy, weights)

@@ -5,6 +5,9 @@ last because torch is slow along a short last axis.
 """
 
 from .adam import Adam
+from .elasticity import Elasticity
+from .energy import Energy
+from .gauss_newton import GaussNewton
 from .loss import RitzLoss
 from .network import Network
 from .poisson import Poisson
@@ -13,4 +16,4 @@ from .solve import solve
 from .storage import load
 from .trial import Trial
 
-__all__ = ["Adam", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"]
+__all__ = ["Adam", "Elasticity", "Energy", "GaussNewton", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"]

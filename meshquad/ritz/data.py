@@ -49,6 +49,7 @@ class Piecewise:
         self.functions, self.labels, self.shape, self._check = functions, labels, shape, check
         self._uniform = len(functions) == 1 and bool((labels == 0).all())
         self.uses_normals = any(function.uses_normals for function in functions)
+        self.is_constant = all(each.constant is not None for each in functions)  # within each piece
         self.is_zero = all(each.constant is not None and not each.constant.any() for each in functions)
 
     def __call__(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Tensor:

@@ -1,6 +1,8 @@
 """Choosing the built-in network for a problem."""
 
 import math
+import os
+from dataclasses import replace
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +11,16 @@ from torch import Tensor
 
 from ..errors import MeshquadError
 from ..rules import Seed
+from . import singularities
 from .features import Features
 from .network import Network
 from .problem import Problem
+
+
+def default_widths(problem: Problem, effort: float) -> tuple[int, ...]:
+    """Three narrow layers do better than two wide ones with as many parameters."""
+    width = (12, 14, 17)[problem.mesh.points.shape[1] - 1] * problem._components**0.15 * max(effort, 0.3) ** 0.15
+    return (round(width),) * 3
 
 
 def default_network(
@@ -24,11 +33,40 @@ def default_network(
     if isinstance(widths, str) or not isinstance(widths, list | tuple | None):
         raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
     materials = int(problem._regions.max()) + 1
-    network = Network(features, widths or (30, 30, 30), problem._components * materials, gain=2, direct=True, seed=seed)
+    features = _features(problem, jumps)
+    widths = eval(os.environ.get("W", "0")) or widths or default_widths(problem, 1)
+    network = Network(features, widths, problem._components * materials, gain=1, direct=True, seed=seed)
     level, spread, _ = problem._scales()
     network.level[:], network.spread[:] = 0 if cutoff else level.repeat(materials), spread or 1
-    network.layers()[-1][0].mul_(0.1)
+    (first, bias), (last, _) = network.layers()[0], network.layers()[-1]
+    dim = len(features.matrix)
+    first *= math.sqrt(sum(first.shape) / 6)
+    first[:, :dim] *= float(os.environ.get("GAIN", 8 if dim == 1 else 3))
+    first[:, dim:] *= float(os.environ.get("FG", 1)) / math.sqrt(max(first.shape[1] - dim, 1))
+    bias *= float(os.environ.get("BIAS", 4))
+    last[:, : widths[-1]] *= float(os.environ.get("LAST", 0.1)) * bool(spread)
+    last[:, widths[-1] :] = 0
     return network
+
+
+def _features(problem: Problem, jumps: np.ndarray) -> Features:
+    """Inputs that each span about -½ to ½ over the mesh. A long thin part is stretched across, along its own axes."""
+    probe = problem._probe
+    x = probe.nodes[:: -(-len(probe.nodes) // 20_000)]
+    materials = problem._regions[probe.cells[:: -(-len(probe.nodes) // 20_000)].numpy()]
+    arms = (x - x.mean(0)).numpy()
+    variances, axes = np.linalg.eigh(arms.T @ arms)
+    axes = np.eye(len(axes)) if variances[0] > 0.3 * variances[-1] else axes
+    along = arms @ axes
+    spans = np.ptp(along, axis=0)
+    spans = np.where(spans > 1e-6 * spans.max(), spans, spans.max())
+    centre = x.mean(0).numpy() + axes @ (along.max(0) + along.min(0)) / 2
+    scales = spans ** -float(os.environ.get("WH", 0.75)) * spans.max() ** (float(os.environ.get("WH", 0.75)) - 1)
+    found = singularities.find(problem, jumps) if os.environ.get("SING", "1") == "1" else []
+    features = Features(centre.tolist(), (axes * scales).T.tolist(), found)
+    values = features.jets(x, materials)[len(axes) :, 0]
+    low, high = values.amin(1), values.amax(1)
+    return replace(features, degree=int(os.environ.get("DEG", {1: 8, 2: 6, 3: 3}[len(axes)])), shift=((low + high) / 2).tolist(), scale=(1 / (high - low).clamp(min=1e-3)).tolist())
 
 
 class BoxCutoff:

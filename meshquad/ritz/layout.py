@@ -5,34 +5,105 @@ import numpy as np
 from ..mesh import Mesh
 from ..quadrature import Quadrature
 from ..quadrature.patches import Patches, joined, whole_cells
-from ..rules import MONTE_CARLO, Stream
+from ..rules import MONTE_CARLO, Stream, rule_for
+from .features import Singularity
 from .trial import Trial
+
+_FINEST = 1e-4  # of a corner's own scale
+
+
+def affordable_rule(trial: Trial, points: int, rule: str | None, leeway: float) -> tuple[str, int]:
+    """The best rule for about `points` nodes, or up to `leeway` times that many, and the number that it needs.
+
+    A rule of high degree pays only if every cell gets it. On a finer mesh, one node in each stratum does best.
+    """
+    mesh, strong = trial.problem.mesh, len(_strong(trial._singularities))
+    for name in [rule] if rule else ["P7", "P5", "P2", "P1"][mesh.dim == 3 :]:
+        whole = sum(len(block) * rule_for(name, block.element.shape).n_points for block in mesh._blocks)
+        graded = whole * (1 + 60 * min(strong, 6) / mesh.n_cells)
+        if graded <= (max(100_000, points) if rule else leeway * points):
+            return name, max(points, int(graded))
+    return rule or "P0", points
+
+
+def _strong(singularities: list[Singularity]) -> list[Singularity]:
+    return [each for each in singularities if each.inner or each.terms[0][1] < 0.9 and each.terms[0][0] != "pole"]
 
 
 def body_quadrature(trial: Trial, rule: str, points: int | None, stream: Stream) -> Quadrature:
+    """About `points` nodes, crowded towards corners and holes. With None, the rule once on each cell."""
     mesh = trial.problem.mesh
-    sets = whole_cells(mesh._geometry)
     layer = np.zeros(mesh.n_cells, bool)
     for faces in [each.faces for each in trial._fixed] + [faces for _, faces in trial._joins]:
         layer[faces.cells] = True
     # However thin the corrected layer of cells is, it holds the network to its data, so it gets a share of its own.
-    weights = mesh.cell_measures / mesh.measure + 0.3 / mesh.n_cells + 0.6 * layer / max(layer.sum(), 1)
-    return Quadrature._on_patches(mesh, rule, sets, stream, points, [weights[each.cells] for each in sets])
+    thin = max(0.0, 0.5 - mesh.cell_measures[layer].sum() / mesh.measure) * layer / max(layer.sum(), 1)
+    shares = mesh.cell_measures / mesh.measure + 0.2 / mesh.n_cells + thin
+    return _graded(mesh, whole_cells(mesh._geometry), shares, trial._singularities, rule, points, stream)
 
 
 def facet_quadrature(
     trial: Trial, facets: Mesh, chosen: np.ndarray, rule: str, body_points: int, stream: Stream
 ) -> Quadrature | None:
-    """Over the `chosen` facets, with nodes about as far apart as in the body."""
-    sets: list[Patches] = joined(each.take(chosen[each.cells]) for each in whole_cells(facets._geometry))
+    """Over the `chosen` facets, with nodes somewhat closer together than in the body."""
+    sets = joined(each.take(chosen[each.cells]) for each in whole_cells(facets._geometry))
     if not sets:
         return None
-    mesh = trial.problem.mesh
+    mesh, size = trial.problem.mesh, facets.cell_measures[chosen].sum()
     if mesh.dim == 1:
         return Quadrature._on_patches(facets, "P0", sets, stream)
-    spaced = facets.cell_measures[chosen].sum() * (body_points / mesh.measure) ** (1 - 1 / mesh.dim)
-    points = int(np.clip(3 * spaced, body_points / 8 + 1, body_points / 2 + 1))
-    whole = Quadrature._on_patches(facets, rule, sets, stream)
-    if rule != MONTE_CARLO and points <= whole.n_points <= body_points:
-        return whole
-    return Quadrature._on_patches(facets, rule, sets, stream, points)
+    spaced = size * (body_points / mesh.measure) ** (1 - 1 / mesh.dim)
+    points = int(np.clip(2 * spaced, body_points / 6 + 1, body_points / 2 + 1))
+    whole = sum(len(patches) * rule_for(rule, patches.shape).n_points for patches in sets)
+    if rule != MONTE_CARLO and whole <= body_points:
+        points = max(points, whole)
+    shares = facets.cell_measures / size + 0.2 / chosen.sum()
+    return _graded(facets, sets, shares, trial._singularities, rule, points, stream)
+
+
+def _graded(
+    mesh: Mesh,
+    sets: list[Patches],
+    shares: np.ndarray,
+    singularities: list[Singularity],
+    rule: str,
+    points: int | None,
+    stream: Stream,
+) -> Quadrature:
+    """Bisect the patches until none holds more than its part of the cells' `shares` and of the crowding."""
+    strong = _strong(singularities)
+    mild = [each for each in singularities if each not in strong and 0 < each.terms[0][1] < 1.5 and each.terms[0][0] != "pole"]
+    if points is None or rule == MONTE_CARLO or not strong + mild:
+        return Quadrature._on_patches(mesh, rule, sets, stream, points, [shares[each.cells] for each in sets])
+
+    def parts(patches: Patches) -> np.ndarray:
+        """(1 + S, C) each patch's share of its cell's, and of the crowding towards each singularity."""
+        fraction = patches.scales().numpy() / patches.block.element.shape.measure
+        x, reach = patches.positions(patches.shape.centroid[None])[:, 0], patches.diameters() / 4
+        found = [shares[patches.cells] * fraction]
+        for each in strong + mild:
+            distance = np.abs(each.plane(x.numpy())) + reach * np.linalg.norm(each.frame[0])
+            across = min(mesh.dim - mesh.points.shape[1] + 2, 2)  # the patches' dimension in the singular plane
+            if each.terms[0][0] == "pole":
+                density = np.maximum(distance, 1) ** -(across + 0.5)
+            else:
+                density = (distance + _FINEST) ** (0.5 - across) / (1 + distance)
+            found.append(density * mesh.cell_measures[patches.cells] * fraction)
+        return np.array(found)
+
+    count = points / np.mean([rule_for(rule, patches.shape).n_points for patches in sets])
+    mesh_patches = sum(map(len, sets))
+    crowding = np.array([1] + [1 / max(len(strong), 2.5)] * len(strong) + [0.5 / max(len(mild), 4)] * len(mild))
+    known = [(patches, parts(patches)) for patches in sets]
+    while True:
+        weights = crowding / crowding.sum() / sum(values.sum(1) for _, values in known)
+        marks = [weights @ values > 1.4 / count for _, values in known]
+        halves = joined(half for (p, _), mark in zip(known, marks, strict=True) for half in p.take(mark).bisected())
+        if not halves:
+            break
+        known = [(p.take(~mark), values[:, ~mark]) for (p, values), mark in zip(known, marks, strict=True)]
+        known = [pair for pair in known if len(pair[0])] + [(patches, parts(patches)) for patches in halves]
+    sets = joined(patches for patches, _ in known)
+    if rule != "P0" and mesh_patches <= count:
+        return Quadrature._on_patches(mesh, rule, sets, stream)
+    return Quadrature._on_patches(mesh, rule, sets, stream, points, [weights @ parts(patches) for patches in sets])

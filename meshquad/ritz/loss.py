@@ -42,9 +42,7 @@ class RitzLoss:
         points = None if points is None else whole_number("points", points)
         self._body = body_quadrature(trial, self.rule, points, self._stream)
         self._wall = facet_quadrature(trial, problem._boundary, problem._loaded, self.rule, self.n_points, self._stream)
-        if not self._body.unbiased:
-            fault = "overfits its fixed nodes" if self.rule.startswith("gauss") else "converges to the wrong answer"
-            warn(f'The rule "{rule}" is a control that fails on purpose: a network trained with it {fault}.')
+        warn_of_control(self._body)
         # Preparing a small draw costs only torch's overhead, so many are prepared at once.
         self._batch = int(np.clip(_NODES_AT_ONCE // self.n_points, 1, 256))
         self._drawn = 0
@@ -126,3 +124,9 @@ class RitzLoss:
 
 def sliced(data: Coefficients, rows: slice) -> Coefficients:
     return {key: values if values.shape[-1] == 1 else values[..., rows] for key, values in data.items()}
+
+
+def warn_of_control(quadrature: Quadrature) -> None:
+    if not quadrature.unbiased:
+        fault = "overfits its fixed nodes" if "gauss" in str(quadrature.rule) else "converges to the wrong answer"
+        warn(f'The rule "{quadrature.rule}" is not unbiased: a network trained with it {fault}.')

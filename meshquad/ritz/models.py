@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -18,7 +19,7 @@ class Model(Protocol):
     @property
     def parameters(self) -> Sequence[Tensor]: ...
 
-    def lift(self, x: Tensor) -> Tensor:
+    def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
         """(..., K): the part of the work on points (K, D) that does not depend on the parameters."""
 
     def jets(self, inputs: Tensor) -> Tensor:
@@ -57,7 +58,7 @@ class ModuleJets:
         self._named = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
         self.parameters = list(self._named.values())
 
-    def lift(self, x: Tensor) -> Tensor:
+    def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
         return x.T.to(self._device, self._dtype)
 
     def jets(self, inputs: Tensor) -> Tensor:

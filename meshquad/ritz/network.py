@@ -5,14 +5,15 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..errors import whole_number
+from ..errors import MeshquadError, whole_number
 from ..rules import Seed, Stream
 from .features import Features
 
-Tape = list[tuple[Tensor, Tensor | None]]  # each layer's input (n, 1 + D, K), and tanh' (n, K) where it made that
+Tape = list[tuple[Tensor, Tensor | None]]  # the features, then each layer's input (n, 1 + D, K) with its tanh' (n, K)
 
 
 class Network(nn.Module):
@@ -40,9 +41,9 @@ class Network(nn.Module):
         self.features = inputs if isinstance(inputs, Features) else Features.unit(whole_number("inputs", inputs))
         self.hidden = tuple(whole_number("A layer's width", width) for width in hidden)
         self.outputs, self.direct = whole_number("outputs", outputs), direct and bool(self.hidden)
-        count = self.features.count
-        self._shapes = [(b, a) for a, b in itertools.pairwise([count, *self.hidden])]
-        self._shapes.append((outputs, [count, *self.hidden][-1] + count * self.direct))
+        widths = [self.features.inner, *self.hidden]
+        self._shapes = [(b, a) for a, b in itertools.pairwise(widths)]
+        self._shapes.append((outputs, widths[-1] + self.features.count * self.direct))
         self._sizes = [size for rows, columns in self._shapes for size in (rows * columns, rows)]
         self.weights = nn.Parameter(2 * Stream(seed).uniform(sum(self._sizes)) - 1)
         for number, (weight, bias) in enumerate(self.layers()):
@@ -59,7 +60,9 @@ class Network(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         *inner, (weight, bias) = self.layers(self.weights)
-        values = inputs = self.features.jets(x)[:, 0].T.to(weight)
+        if self.features.count > len(self.features.matrix):
+            raise MeshquadError("This network's inputs are made for its problem. Evaluate it through its Trial.")
+        values = inputs = ((x - x.new_tensor(self.features.centre)) @ x.new_tensor(self.features.matrix).T).to(weight)
         for layer in inner:
             values = torch.tanh(nn.functional.linear(values, *layer))
         values = torch.cat([values, inputs], 1) if self.direct else values
@@ -73,8 +76,8 @@ class NetworkJets:
         self.module = network
         self.parameters = [network.weights]
 
-    def lift(self, x: Tensor) -> Tensor:
-        return self.module.features.jets(x).to(self.module.weights)
+    def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
+        return self.module.features.jets(x, materials).to(self.module.weights)
 
     def jets(self, inputs: Tensor) -> Tensor:
         return _Differentiable.apply(self, inputs, self.module.weights)
@@ -82,8 +85,8 @@ class NetworkJets:
     def run(self, inputs: Tensor) -> tuple[Tensor, Tape]:
         network = self.module
         *inner, (weight, bias) = network.layers()
-        jets, size = inputs, inputs.shape[1:]
-        tape: Tape = [(inputs, None)]
+        jets, size = inputs[: network.features.inner], inputs.shape[1:]
+        tape: Tape = [(inputs, None), (jets, None)]
         for matrix, offset in inner:
             jets = (matrix @ jets.flatten(1)).view(-1, *size)
             # This is tanh, in a quarter of the time that torch's own takes.
@@ -126,7 +129,7 @@ class NetworkJets:
         network = self.module
         delta = cotangents * network.spread[:, None, None, None]
         for number, (weight, _) in reversed(list(enumerate(network.layers()))):
-            jets, slope = tape[number]
+            jets, slope = tape[1 + number]
             sources = [(slice(0, len(jets)), jets)]
             if weight.shape[1] > len(jets):
                 sources.append((slice(len(jets), None), tape[0][0]))

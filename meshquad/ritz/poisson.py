@@ -46,7 +46,7 @@ class Poisson(Problem):
         super().__init__(
             mesh, None, {"source": source, "conductivity": conductivity, "reaction": reaction} | conditions
         )
-        self._body = body = _Diffusion(
+        self._body = self._diffusion = body = _Diffusion(
             self._conductivity(conductivity),
             self._in_body("reaction", reaction, check=bounded_below(strict=False)),
             self._in_body("source", source),
@@ -63,10 +63,8 @@ class Poisson(Problem):
             self._on_wall("robin's h", h, check=bounded_below(strict=False)),
             self._on_wall("robin's u_ambient", ambient),
         )
-        self._inside = body.coefficients(self._probe.nodes, self._probe.cells.numpy())
-        self._outside = wall.coefficients(
-            self._wall_probe.nodes, self._wall_probe.cells.numpy(), self._wall_probe.normals
-        )
+        self._stiff_wall = (wall.transfer.labels >= 0) & (not wall.transfer.is_zero)
+        self._rank, self._smooth_flux = mesh.points.shape[1], body.conductivity.is_constant
         self._rank_regions([body.conductivity, body.reaction, body.source], _mean_conductivity(self._inside))
         self._check_level(body, wall)
         self._fixed_values()
@@ -133,6 +131,14 @@ class Poisson(Problem):
             )
         self._floating, body.excess = True, net / self.mesh.measure
 
+    def _flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
+        return _conducted(self._diffusion.conductivity(x, cells).to(jets), jets[0, 1:])[None]
+
+    def _stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
+        inside = self._probe.nodes[self._probe.cells == cell][:1]
+        k = self._diffusion.conductivity(torch.lerp(x, inside, 1e-3), np.array([cell]))[..., 0].numpy()
+        return k * np.eye(len(x)) if k.ndim == 0 else k
+
     def _scales(self) -> Scales:
         body, wall, length = self._probe.weights, self._wall_probe.weights, self._length
         volume, inside, outside = float(body.sum()), self._inside, self._outside
@@ -150,6 +156,10 @@ class Poisson(Problem):
         conductance = k * (4 * volume / length**2 + 2 * held**2 / volume) + absorbed
         spread = max(float(flow) / conductance, float(fixed.max() - fixed.min()) / 2 if len(fixed) else 0)
         return Scales(torch.tensor([level], dtype=torch.float64), spread, k)
+
+
+def _conducted(k: Tensor, gradient: Tensor) -> Tensor:
+    return k * gradient if k.ndim == 1 else (k * gradient).sum(1)
 
 
 def _mean_conductivity(data: Coefficients) -> Tensor:
@@ -173,7 +183,7 @@ class _Diffusion:
     def derivative(self, data: Coefficients, jets: Tensor) -> Tensor:
         k, u, gradient = data["k"], jets[0, :1], jets[0, 1:]
         load = data["c"] * u - data["f"] if "c" in data else -data["f"].expand_as(u)
-        return torch.cat([load, k * gradient if k.ndim == 1 else (k * gradient).sum(1)])[None]
+        return torch.cat([load, _conducted(k, gradient)])[None]
 
     def root(self, data: Coefficients, jets: Tensor) -> Tensor:
         k, size = data["k"], jets.shape[1]

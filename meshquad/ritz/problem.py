@@ -1,6 +1,6 @@
 """What the solver needs of any problem: an energy density in the body and on the wall, and fixed values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -15,8 +15,10 @@ from ..mesh.conformity import warn_unless_conforming
 from ..mesh.groups import Key, cell_numbers, find_group
 from ..quadrature import Draw, Quadrature
 from .data import Check, Piecewise, assign, same
+from .exponents import Sector, diffusion
 
 Coefficients = dict[str, Tensor]  # each (..., N), or (..., 1) if constant
+Share = dict[Key | None, tuple[np.ndarray, Data]]  # for each group of a boundary condition, its sides and its value
 
 
 class Term(Protocol):
@@ -59,6 +61,8 @@ class Problem:
     _wall: Term | None = None
     _floating = False  # u is fixed only up to a constant, and its mean is taken as zero
     _quadratic = True
+    _smooth_flux = False  # the flux of a smooth u is known to be smooth within each region
+    _rank: int  # about how many rows `root` has in the body
 
     def __init__(self, mesh: Mesh, components: int | None, arguments: dict[str, Any]) -> None:
         """`components` is None for a scalar u. `arguments` are the keywords that would make the problem again."""
@@ -71,6 +75,8 @@ class Problem:
         warn_unless_conforming(self.mesh)
         self._constraints: list[Constraint] = []
         self._loaded = np.zeros(self._boundary.n_cells, bool)  # the facets with a wall term
+        self._stiff_wall = self._loaded.copy()  # those where it is not linear in u
+        self._wall_data: list[Piecewise] = []
         self._regions = np.zeros(mesh.n_cells, int)  # cells whose data come from the same pieces, softest first
 
     def __repr__(self) -> str:
@@ -78,6 +84,23 @@ class Problem:
 
     def _scales(self) -> Scales:
         raise NotImplementedError
+
+    def _flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
+        """(m, D, N): the density's derivative in ∇u."""
+        data = {key: values.to(jets) for key, values in self._body.coefficients(x, cells).items()}
+        return self._body.derivative(data, jets)[:, 1:]
+
+    def _stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
+        """(D, D): how the flux grows with the gradient at one point, as far as a corner's exponents depend on it."""
+        return np.eye(len(x))
+
+    def _exponents(self, sectors: Sequence[Sector], ends: np.ndarray | None, axes: np.ndarray, cell: int) -> list[float]:
+        """The powers at a corner. `ends` (2, m) marks what is fixed on its walls, and `axes` (2, D) span its plane."""
+        return diffusion(sectors, None if ends is None else (ends[0].any(), ends[1].any()))
+
+    def _cheap_motions(self, x: np.ndarray) -> np.ndarray:
+        """(N, m, k): the fields that the gradient's energy does not resist."""
+        return np.tile(np.eye(self._components), (len(x), 1, 1))
 
     def _outputs(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> dict[str, Tensor]:
         """The fields that users see, each (N, ...)."""
@@ -107,12 +130,27 @@ class Problem:
     @cached_property
     def _facet_sides(self) -> np.ndarray:
         """(F,) the position of each boundary facet among the topology's sides."""
-        topology, own = self.mesh._topology, self._boundary._sides
+        return self._positions(self._boundary)
+
+    def _positions(self, facets: Mesh) -> np.ndarray:
+        """(F,) where each cell of a mesh of facets stands among the topology's sides."""
+        sides, own = self.mesh._topology.sides, facets._sides
         assert own is not None
-        outer = np.flatnonzero(topology.is_boundary)
-        codes = topology.sides.cell[outer] * 8 + topology.sides.facet[outer]
+        near = np.flatnonzero(np.isin(sides.cell, own.cell))
+        codes = sides.cell[near] * 8 + sides.facet[near]
         order = np.argsort(codes)
-        return outer[order[np.searchsorted(codes[order], own.cell * 8 + own.facet)]]
+        return near[order[np.searchsorted(codes[order], own.cell * 8 + own.facet)]]
+
+    @cached_property
+    def _inside(self) -> Coefficients:
+        """The body's data on the probe."""
+        return self._body.coefficients(self._probe.nodes, self._probe.cells.numpy())
+
+    @cached_property
+    def _outside(self) -> Coefficients:
+        """The wall's data on its probe."""
+        probe = self._wall_probe
+        return self._wall.coefficients(probe.nodes, probe.cells.numpy(), probe.normals) if self._wall else {}
 
     @cached_property
     def _fixed(self) -> np.ndarray:
@@ -135,17 +173,20 @@ class Problem:
         mesh = self.mesh
         if not isinstance(data, Mapping):
             return Piecewise([PointFunction(data, what, shape)], np.zeros(mesh.n_cells, np.int8), shape or (), check)
-        members = {key: self._cells_of(key) for key in data}
-        labels = assign(mesh.n_cells, members, data, what)
-        if required and (labels < 0).any():
-            bare = [
-                key for key, dims in mesh.groups.items() if mesh.dim in dims and min(labels[self._cells_of(key)]) < 0
-            ]
-            first = int(np.argmin(labels))
-            where = f"the group{'s' * (len(bare) > 1)} {listing(bare)}" if bare else f"cell {first}, in no group"
-            raise MeshquadError(f"{what} has no value for {where}. Every cell needs one.")
+        labels = self._labels(what, data, required)
         functions = [PointFunction(value, f'{what} in "{key}"', shape) for key, value in data.items()]
         return Piecewise(functions, labels, shape or (), check)
+
+    def _labels(self, what: str, data: Mapping[Key, Data], required: bool) -> np.ndarray:
+        """(C,) which entry of `data` applies to each cell, or -1."""
+        mesh = self.mesh
+        labels = assign(mesh.n_cells, {key: self._cells_of(key) for key in data}, data, what)
+        if required and (labels < 0).any():
+            regions = [key for key, dims in mesh.groups.items() if mesh.dim in dims]
+            bare = [key for key in regions if (labels[self._cells_of(key)] < 0).any()]
+            where = f"the group{'s' * (len(bare) > 1)} {listing(bare)}" if bare else f"cell {labels.argmin()}"
+            raise MeshquadError(f"{what} has no value for {where}. Every cell needs one.")
+        return labels
 
     def _cells_of(self, key: Key) -> np.ndarray:
         return cell_numbers(self.mesh._blocks, find_group(self.mesh._groups, key, self.mesh.dim, self.mesh.name).cells)
@@ -158,12 +199,12 @@ class Problem:
             raise MeshquadError(f'The group "{key}" of {mesh.name} is empty, or is not made of facets of its cells.')
         return sides
 
-    def _share_out(self, conditions: dict[str, Data]) -> dict[str, dict[Key | None, tuple[np.ndarray, Data]]]:
+    def _share_out(self, conditions: dict[str, Data]) -> dict[str, Share]:
         """For each kind of boundary condition, the sides and the value of each group that it names.
 
         A value given with no group takes all of the boundary that the other conditions leave, under the key None.
         """
-        shares: dict[str, dict[Key | None, tuple[np.ndarray, Data]]] = {what: {} for what in conditions}
+        shares: dict[str, Share] = {what: {} for what in conditions}
         for what, data in conditions.items():
             if isinstance(data, Mapping):
                 shares[what] = {key: (self._sides_of(key), value) for key, value in data.items()}
@@ -176,7 +217,7 @@ class Problem:
                 shares[what] = {None: (rest, data)}
         return shares
 
-    def _constrain(self, what: str, share: dict[Key | None, tuple[np.ndarray, Data]]) -> None:
+    def _constrain(self, what: str, share: Share) -> None:
         """Fix u on each group. Where two meet, the later one holds."""
         for component in range(self._components):
             given = {key: self._by_component(value, what)[component] for key, (_, value) in share.items()}
@@ -184,7 +225,7 @@ class Problem:
             assign(len(self.mesh._topology.labels), members, given, what)
         last: Data = None
         for key, (sides, value) in share.items():
-            label = _label(what, key)
+            label = label_of(what, key)
             if self._constraints and same(value, last):
                 earlier = self._constraints.pop()
                 label, sides = earlier.name, np.union1d(earlier.sides, sides)
@@ -217,24 +258,29 @@ class Problem:
     def _on_wall(
         self,
         what: str,
-        share: dict[Key | None, tuple[np.ndarray, Data]],
+        share: Share,
         shape: tuple[int, ...] = (),
         check: Check | None = None,
     ) -> Piecewise:
         """Data on the boundary's facets, zero where none is given."""
+        labels = self._wall_labels(what, share)
+        functions = [PointFunction(value, label_of(what, key), shape) for key, (_, value) in share.items()]
+        data = Piecewise(functions, labels, shape, check)
+        self._wall_data.append(data)
+        self._loaded |= (labels >= 0) & (not data.is_zero)
+        return data
+
+    def _wall_labels(self, what: str, share: Share) -> np.ndarray:
+        """(F,) which entry of `share` applies to each facet of the boundary, or -1."""
         members = {}
         for key, (sides, _) in share.items():
             members[key] = np.flatnonzero(np.isin(self._facet_sides, sides))
             if len(members[key]) < len(sides):
-                raise MeshquadError(f"{_label(what, key)} lies inside {self.mesh.name}, not on its boundary.")
+                raise MeshquadError(f"{label_of(what, key)} lies inside {self.mesh.name}, not on its boundary.")
             if len(held := members[key][self._fixed[:, members[key]].all(0)]):
                 other = next(each.name for each in self._constraints if self._facet_sides[held[0]] in each.sides)
-                raise MeshquadError(f"{_label(what, key)} and {other} both apply to some facets. Give each one only.")
-        labels = assign(self._boundary.n_cells, members, {key: value for key, (_, value) in share.items()}, what)
-        functions = [PointFunction(value, _label(what, key), shape) for key, (_, value) in share.items()]
-        data = Piecewise(functions, labels, shape, check)
-        self._loaded |= (labels >= 0) & (not data.is_zero)
-        return data
+                raise MeshquadError(f"{label_of(what, key)} and {other} both apply to some facets. Give each one only.")
+        return assign(self._boundary.n_cells, members, {key: value for key, (_, value) in share.items()}, what)
 
     def _rank_regions(self, fields: list[Piecewise], stiffness: Tensor) -> None:
         """Number the regions in which all `fields` are smooth, by their mean `stiffness` (N,) on the probe."""
@@ -261,7 +307,13 @@ class Problem:
         return self.mesh._facets(self.mesh._topology.sides.take(sides), f"some facets of {self.mesh.name}")
 
 
-def _label(what: str, key: Key | None) -> str:
+def checked_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise MeshquadError(f"Expected a problem such as Poisson(mesh, ...), not {type(problem).__name__}.")
+    return problem
+
+
+def label_of(what: str, key: Key | None) -> str:
     return what if key is None else f'{what} on "{key}"'
 
 

@@ -12,6 +12,7 @@ from ..files import PathLike
 from ..functions import Data, PointFunction
 from ..io import write
 from ..mesh import Mesh
+from ..mesh.groups import Key
 from ..mesh.maps import dual_basis
 from ..rules import Stream
 from .data import real_values
@@ -34,20 +35,28 @@ class Errors(NamedTuple):
 class Report:
     energy: float
     energy_stderr: float
+    error_estimate: float
+    converged: bool
     steps: int
     stop_reason: str
+    fluxes: dict[Key, Any]
 
 
 class Solution:
     """A trained trial function, which can be evaluated anywhere in its mesh.
 
-    `energy` ± `energy_stderr` comes from fresh draws, and `history` holds the energy on the draw of each step.
+    energy, energy_stderr: the energy, from fresh draws.
+    error_estimate: of the relative error in the energy norm, found without the true solution.
+    converged: whether that estimate met `tol`, or if none was given is under 3 %. If not, `solve` has warned.
+    steps, stop_reason, history: how many steps were taken, why they ended, and the energy on the draw of each.
+    fluxes: by named boundary, the integral of k ∂u/∂n (the flow into the body), or of the traction on the body.
     """
 
     def __init__(self, trial: Trial, report: Report, history: np.ndarray, shift: float = 0.0) -> None:
         self.trial, self.history, self._report, self._shift = trial, history, report, shift
         self.energy, self.energy_stderr = report.energy, report.energy_stderr
-        self.steps, self.stop_reason = report.steps, report.stop_reason
+        self.error_estimate, self.converged = report.error_estimate, report.converged
+        self.steps, self.stop_reason, self.fluxes = report.steps, report.stop_reason, report.fluxes
 
     @property
     def problem(self) -> Problem:
@@ -58,7 +67,10 @@ class Solution:
         return self.problem.mesh
 
     def __repr__(self) -> str:
-        return f"<Solution: energy {self.energy:.8g} ± {self.energy_stderr:.1g} after {self.steps} steps>"
+        return (
+            f"<Solution{'' if self.converged else ', NOT CONVERGED'}: energy {self.energy:.8g} ± {self.energy_stderr:.1g}, "
+            f"relative error about {self.error_estimate:.1e}; stopped after {self.steps} steps, as {self.stop_reason}>"
+        )
 
     def __call__(self, x: Any) -> Tensor:
         """u at points (N, D), a tensor or an array: (N,), or (N, m) for a vector. Outside the mesh it is NaN."""

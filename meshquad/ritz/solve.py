@@ -1,64 +1,189 @@
-"""Training a trial function to the least energy."""
+"""Training a trial function to the least energy, and reporting how good it is."""
 
 import math
-from collections.abc import Sequence
+import numbers
+import sys
+import time
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import nn
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
-from ..errors import MeshquadError, suggest, whole_number
-from ..quadrature import Quadrature
-from ..rules import Seed, Stream
-from .adam import Adam
+from ..errors import MeshquadError, suggest, warn, whole_number
+from ..files import PathLike
+from ..rules import Stream
+from .checkpoint import Checkpoint
+from .design import default_widths
 from .dirichlet import warn_of_jumps
+from .estimator import Estimator
+from .gauss_newton import GaussNewton
+from .layout import affordable_rule
 from .loss import RitzLoss
-from .places import places_of
-from .problem import Problem
+from .problem import Problem, checked_problem
 from .solution import Report, Solution
+from .training import POOR, AdamTraining, GaussNewtonTraining, State, Training, restore_weights, weights_of
 from .trial import Trial
+
+INTERRUPTED = "it was interrupted"
+_OPTIMIZERS = ("gauss-newton", "adam")
+_MOST_PARAMETERS = 3000  # beyond which Adam is the default
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
 
 def solve(
     problem: Problem,
     *,
-    seed: Seed = None,
+    seed: int | None = None,
+    tol: float | None = None,
+    effort: float = 1.0,
+    steps: int | None = None,
+    optimizer: str | None = None,
     rule: str | None = None,
     points: int | None = None,
-    optimizer: str = "adam",
     model: nn.Module | None = None,
     network: str | Sequence[int] | None = None,
     cutoff: bool = False,
-    steps: int | None = None,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str | None = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    callback: Callable[[int, Trial], object] | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Minimise the problem's energy over a network, with a fresh draw of nodes at each step."""
-    if optimizer != "adam":
-        raise MeshquadError(f'There is no optimizer "{optimizer}".{suggest(optimizer, ["adam"])}')
-    stream, steps = Stream(seed), 10_000 if steps is None else whole_number("steps", steps)
-    trial = Trial(problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed)
+    """Minimise the problem's energy over a network, with fresh nodes at each step.
+
+    tol: the relative error, in the energy norm, at which to stop; by default 1e-5. A result warns if it misses a
+        `tol` that was given, or otherwise if its error is over 3 %.
+    effort: a factor on the work allowed, which also widens the network.
+    steps: the most steps to take, in place of that allowance. Adam takes just this many; by default 10,000 × effort.
+    optimizer: "gauss-newton", or "adam", which is the default in float32 and beyond 3,000 parameters.
+    rule, points: the quadrature, as in `Quadrature`. By default they suit the mesh and the network.
+    model, network, cutoff, dtype, device: as in `Trial`. A `model` is trained in place.
+    checkpoint, resume: a file that keeps the run's state, and whether to go on from it.
+    callback: called as callback(steps taken, trial) after each step.
+    progress: whether to show a bar on standard error; by default, if that is a terminal or a notebook.
+
+    Ctrl-C ends the run early, and gives the best solution so far.
+    """
+    problem, effort = checked_problem(problem), _positive("effort", effort)
+    tol = None if tol is None else _positive("tol", tol)
+    steps = None if steps is None else whole_number("steps", steps)
+    optimizer = _optimizer(optimizer, model, network, dtype)
+    stream, store = Stream(seed), None
+    if checkpoint is not None:
+        settings = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "optimizer": optimizer, "rule": rule}
+        settings |= {"points": points, "network": network, "cutoff": cutoff, "dtype": dtype, "model": model is None}
+        store = Checkpoint(checkpoint, resume, problem, {key: str(value) for key, value in settings.items()})
+        stream = stream if store.state is None else Stream(store.entropy)
+    elif resume:
+        raise MeshquadError("resume=True needs checkpoint=, the file to go on from.")
+
+    scaled = network != "paper"
+    if model is None and store is not None and store.network is not None:
+        model, network = store.network, None
+    elif model is None and network is None:
+        network = (30, 30, 30) if optimizer == "adam" else default_widths(problem, effort)
+    trial = Trial(problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed, dtype=dtype, device=device)
     warn_of_jumps(trial._jumps)
-    if rule is None and points is None:
-        points = int(np.clip(Quadrature(problem.mesh, "P2").n_points, 200 * 3**problem.mesh.dim // 2, 20_000))
-    loss = RitzLoss(trial, rule or "P2", points=points, seed=stream.child(1).seed)
-    adam = Adam(trial._model.parameters, steps)
-    _, spread, stiffness = problem._scales()
-    unit = stiffness * (spread or 1) ** 2 * problem.mesh.measure / problem._length**2
-    history = np.empty(steps)
-    with tqdm(range(steps), disable=None if progress is None else not progress, unit="step") as bar:
-        for step in bar:
-            history[step] = loss.backward(1 if network == "paper" else 100 / unit)
-            if not math.isfinite(history[step]):
-                raise MeshquadError(f"The energy is not finite at step {step}. Check the model and the data.")
-            adam.step()
-            if step % 50 == 0:
-                bar.set_postfix_str(f"energy {history[max(step - 49, 0) : step + 1].mean():.6g}", refresh=False)
-    final = RitzLoss(trial, "P2", points=5000, seed=stream.child(2).seed)
-    energies = np.array([final._energy()[0] for _ in range(16)])
-    shift = 0.0
-    if problem._floating:
-        draw = Quadrature(problem.mesh, "gauss5").draw()
-        shift = -float(trial._jets(places_of(draw))[0, 0] @ draw.weights / torch.sum(draw.weights))
-    report = Report(float(energies.mean()), float(energies.std(ddof=1) / 4), steps, "it took all its steps")
-    return Solution(trial, report, history, shift)
+    estimator = Estimator(trial)
+    training: Training
+    if optimizer == "adam":
+        training = AdamTraining(trial, rule, points, steps or math.ceil(10_000 * effort), stream.child(1), scaled)
+    else:
+        stepper = GaussNewton(trial, rule, points=points, seed=stream.child(1).seed)
+        training = GaussNewtonTraining(stepper, estimator, tol or 1e-5, effort, steps)
+    history, reason = _train(trial, training, store, stream, callback, progress)
+    training.finish()
+    return _report(trial, estimator, history, reason, tol, stream.child(2))
+
+
+def _positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise MeshquadError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _optimizer(name: str | None, model: object, network: object, dtype: torch.dtype) -> str:
+    if name is None:
+        size = sum(each.numel() for each in model.parameters() if each.requires_grad) if isinstance(model, nn.Module) else 0
+        if isinstance(network, list | tuple):
+            widths = [whole_number("A layer's width", width) for width in network]
+            size = int(np.dot(widths[1:], widths[:-1]))
+        return "adam" if size > _MOST_PARAMETERS or dtype == torch.float32 else "gauss-newton"
+    plain = str(name).strip().lower().replace("_", "-")
+    if plain not in _OPTIMIZERS:
+        raise MeshquadError(f'There is no optimizer "{name}".{suggest(name, _OPTIMIZERS)} Use "gauss-newton" or "adam".')
+    return plain
+
+
+def _train(
+    trial: Trial,
+    training: Training,
+    store: Checkpoint | None,
+    stream: Stream,
+    callback: Callable[[int, Trial], object] | None,
+    progress: bool | None,
+) -> tuple[list[float], str]:
+    """The energy at each step, and why the steps ended."""
+    history: list[float] = []
+    if store is not None and store.state is not None:
+        restore_weights(trial, store.state, "now.")
+        training.restore(store.state)
+        history = store.state["history"].tolist()
+
+    def snapshot() -> tuple[State, int]:
+        return training.state() | weights_of(trial, "now."), len(history)
+
+    def write() -> float:
+        if store is not None:
+            store.write(trial, stream.seed.entropy, kept | {"history": np.array(history[:taken])})
+        return time.monotonic()
+
+    kept, taken = snapshot()
+    written, (done, reason) = write(), training.progress()
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
+    hidden = not progress if progress is not None else False if "ipykernel" in sys.modules else None
+    with tqdm(total=1, initial=done, bar_format=layout, disable=hidden, smoothing=0.1, miniters=0) as bar:
+        try:
+            while reason is None:
+                history.append(training.step())
+                done, reason = training.progress()
+                if len(history) % training.every == 0 or reason:
+                    kept, taken = snapshot()
+                    if reason or time.monotonic() - written > _SECONDS_BETWEEN_CHECKPOINTS:
+                        written = write()
+                    error = "" if training.error() is None else f", error {training.error():.1e}"
+                    energy = np.mean(history[-training.every :])
+                    bar.set_postfix_str(f"step {len(history)}, energy {energy:.7g}{error}", refresh=False)
+                    bar.update(min(done, 1) - bar.n)
+                if callback is not None:
+                    callback(len(history), trial)
+        except KeyboardInterrupt:
+            # The step in hand may be half done, so the run ends at the last whole state.
+            write()
+            restore_weights(trial, kept, "now.")
+            training.restore(kept)
+            return history[:taken], INTERRUPTED
+    return history, reason
+
+
+def _report(
+    trial: Trial, estimator: Estimator, history: list[float], reason: str, tol: float | None, stream: Stream
+) -> Solution:
+    problem, assessment = trial.problem, estimator.assess()
+    rule, points = affordable_rule(trial, 4000, None, 10)
+    loss = RitzLoss(trial, rule, points=40_000 if rule == "P0" else points, seed=stream.seed)
+    energies, sizes = np.array([loss._energy() for _ in range(8)]).T
+    stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(trial._dtype).eps * sizes.mean()
+    fluxes = {key: flux.item() if problem._scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()}
+
+    error = assessment.error
+    converged = reason != INTERRUPTED and error <= (tol or POOR)
+    if not converged:
+        verdict = f"misses tol={tol:g}" if tol and error > tol else "is poor" if not error <= POOR else "is unfinished"
+        advice = "" if reason == INTERRUPTED else " Allow more steps or effort."
+        warn(f"The solution {verdict}: its relative error is about {error:.2g}, and it stopped because {reason}.{advice}")
+    report = Report(float(energies.mean()), float(stderr), error, converged, len(history), reason, fluxes)
+    return Solution(trial, report, np.array(history), -float(assessment.mean[0]) if problem._floating else 0.0)

@@ -15,23 +15,33 @@ from ..errors import MeshquadError, listing
 from ..files import PathLike, replacing
 from ..mesh import Group, Mesh
 from ..mesh.blocks import checked_cells
+from .elasticity import Elasticity
+from .energy import Energy
 from .features import Features
 from .network import Network
 from .poisson import Poisson
 from .problem import Problem
 from .solution import Report, Solution
+from .training import restore_weights, weights_of
 from .trial import Trial
 
 VERSION = 1
 _FORMAT = "meshquad solution"
-_PROBLEMS: dict[str, Any] = {kind._kind: kind for kind in (Poisson,)}
+_PROBLEMS: dict[str, Any] = {kind._kind: kind for kind in (Poisson, Elasticity, Energy)}
 
 Arrays = dict[str, np.ndarray]
 
 
 def save(solution: Solution, path: PathLike) -> None:
     arrays: Arrays = {"history": solution.history}
-    header = describe(solution.trial, arrays) | {"report": asdict(solution._report), "shift": solution._shift}
+    trial = solution.trial
+    header = describe_problem(trial.problem, arrays) | {
+        "cutoff": trial._cutoff is not None,
+        "network": describe_network(trial),
+        "weights": _table(weights_of(trial, ""), arrays),
+        "report": asdict(solution._report) | {"fluxes": list(solution.fluxes.items())},
+        "shift": solution._shift,
+    }
     write_archive(path, _FORMAT, header, arrays)
 
 
@@ -44,9 +54,10 @@ def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) ->
     header, arrays = read_archive(path, _FORMAT)
     try:
         problem = _problem(header, arrays, functions, model, str(path))
-        trial = Trial(problem, _network(header) if header["network"] else model, cutoff=header["cutoff"])
-        restore_weights(trial, header, arrays, str(path))
-        return Solution(trial, Report(**header["report"]), arrays["history"], header["shift"])
+        trial = Trial(problem, rebuild_network(header["network"]) or model, cutoff=header["cutoff"])
+        restore_weights(trial, {key: arrays[name] for key, name in header["weights"].items()}, "")
+        report = Report(**header["report"] | {"fluxes": dict(header["report"]["fluxes"])})
+        return Solution(trial, report, arrays["history"], header["shift"])
     except (KeyError, TypeError, IndexError) as error:
         raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
 
@@ -83,65 +94,56 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
     return header, arrays
 
 
-def describe(trial: Trial, arrays: Arrays) -> dict[str, Any]:
-    """The header for a trial function and its problem. Their arrays are added to `arrays`."""
+def _table(values: Mapping[str, np.ndarray], arrays: Arrays) -> dict[str, str]:
+    """Add arrays to the archive's own, and say under which names. Arrays of Python objects are stored as text."""
+    names = {key: f"array{len(arrays) + number}" for number, key in enumerate(values)}
+    arrays |= {names[key]: each.astype(str) if each.dtype == object else each for key, each in values.items()}
+    return names
 
-    def keep(array: Any) -> str:
-        name = f"array{len(arrays)}"
-        arrays[name] = array.detach().cpu().numpy() if isinstance(array, Tensor) else np.asarray(array)
-        return name
 
-    def table(values: Mapping[str, Any]) -> dict[str, str]:
-        return {key: keep(array) for key, array in values.items() if getattr(array, "dtype", None) != np.dtype(object)}
+def _encoded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {"dict": [[_encoded(key), _encoded(each)] for key, each in value.items()]}
+    if isinstance(value, np.ndarray | np.generic | Tensor):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_encoded(each) for each in value]
+    return {"function": True} if callable(value) else value
 
-    def encoded(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {"dict": [[encoded(key), encoded(each)] for key, each in value.items()]}
-        if isinstance(value, np.ndarray | np.generic | Tensor):
-            return value.tolist()
-        if isinstance(value, list | tuple):
-            return [encoded(each) for each in value]
-        return {"function": True} if callable(value) else value
 
-    problem, model, mesh = trial.problem, trial.model, trial.problem.mesh
-    network = None
-    if type(model) is Network:
-        network = {"features": model.features.record()} | {key: getattr(model, key) for key in _NETWORK_KEYS}
+def describe_problem(problem: Problem, arrays: Arrays) -> dict[str, Any]:
+    """The header of a problem and its mesh. Their arrays are added to `arrays`."""
+    mesh = problem.mesh
     groups = [
-        {"name": g.name, "number": encoded(g.number), "dim": g.dim, "cells": table(g.cells)} for g in mesh._groups
+        {"name": group.name, "number": _encoded(group.number), "dim": group.dim, "cells": _table(group.cells, arrays)}
+        for group in mesh._groups
     ]
-    return {
-        "mesh": {"name": mesh.name, "points": keep(mesh.points), "groups": groups}
-        | {key: table(getattr(mesh, key)) for key in ("cells", "point_data", "cell_data")},
-        "problem": problem._kind,
-        "arguments": {key: encoded(value) for key, value in problem._arguments.items()},
-        "regions": keep(problem._regions),
-        "cutoff": trial._cutoff is not None,
-        "network": network,
-        "weights": table(model.state_dict()),
-    }
+    arrays |= {"points": mesh.points, "regions": problem._regions}
+    tables = {key: _table(getattr(mesh, key), arrays) for key in ("cells", "point_data", "cell_data")}
+    arguments = {key: _encoded(value) for key, value in problem._arguments.items()}
+    return {"mesh": {"name": mesh.name, "groups": groups} | tables, "problem": problem._kind, "arguments": arguments}
 
 
-_NETWORK_KEYS = ("hidden", "outputs", "direct")
+def describe_network(trial: Trial) -> dict[str, Any] | None:
+    """All but the weights of the built-in network, or None for any other model."""
+    model = trial.model
+    if type(model) is not Network:
+        return None
+    return {"features": model.features.record(), "hidden": model.hidden, "outputs": model.outputs, "direct": model.direct}
 
 
-def restore_weights(trial: Trial, header: dict[str, Any], arrays: Arrays, path: str) -> None:
-    try:
-        trial.model.load_state_dict({key: torch.from_numpy(arrays[name]) for key, name in header["weights"].items()})
-    except RuntimeError as error:
-        raise MeshquadError(f"The weights in {path} do not fit the model: {error}") from None
-
-
-def _network(header: dict[str, Any]) -> Network:
-    record = header["network"]
-    return Network(Features.from_record(record["features"]), seed=0, **{key: record[key] for key in _NETWORK_KEYS})
+def rebuild_network(record: dict[str, Any] | None) -> Network | None:
+    if record is None:
+        return None
+    features = Features.from_record(record["features"])
+    return Network(features, record["hidden"], record["outputs"], direct=record["direct"], seed=0)
 
 
 def _mesh(record: dict[str, Any], arrays: Arrays) -> Mesh:
     def table(names: dict[str, str]) -> Arrays:
         return {key: arrays[name] for key, name in names.items()}
 
-    points, name = arrays[record["points"]], record["name"]
+    points, name = arrays["points"], record["name"]
     groups = [
         Group(each["name"], each["number"], each["dim"], checked_cells(table(each["cells"]), len(points), name).copy)
         for each in record["groups"]
@@ -181,5 +183,5 @@ def _problem(
     if extra := sorted(set(functions) - used) + ["model"] * bool(model is not None and header["network"]):
         raise MeshquadError(f"{path} needs no {listing(extra)}: load takes only what was given as Python code.")
     problem: Problem = _PROBLEMS[header["problem"]](_mesh(header["mesh"], arrays), **arguments)
-    problem._regions = arrays[header["regions"]]
+    problem._regions = arrays["regions"]
     return problem

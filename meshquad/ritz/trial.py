@@ -18,7 +18,7 @@ from .faces import FaceSet
 from .models import Model, ModuleJets
 from .network import Network, NetworkJets
 from .places import Places, places_at, places_of
-from .problem import Problem
+from .problem import Problem, checked_problem
 from .stencil import Stencil
 
 POINTS_AT_ONCE = 1 << 13
@@ -55,20 +55,21 @@ class Trial(nn.Module):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(problem, Problem):
-            raise MeshquadError(f"Expected a problem such as Poisson(mesh, ...), not {type(problem).__name__}.")
+        problem = checked_problem(problem)
         if model is not None and (network is not None or not isinstance(model, nn.Module)):
             raise MeshquadError("model must be a torch.nn.Module, and network= describes the built-in one instead.")
         stream = Stream(seed, dtype, device)
         self.problem, self._dtype, self._device = problem, dtype, stream.device
         self._cutoff = BoxCutoff(problem) if cutoff else None
-        self._fixed, self._jumps = ([], problem.mesh.points[:0]) if cutoff else fixed_values(problem)
+        self._constrained, self._jumps = fixed_values(problem)
+        self._fixed = [] if cutoff else self._constrained  # those that corrections impose
         if model is None:
             model = default_network(problem, network, self._jumps, cutoff, stream.seed)
         self.model = model.to(stream.device, dtype).eval()
         self._model: Model = NetworkJets(model) if type(model) is Network else ModuleJets(model, dtype, stream.device)
         self._n_materials = self._count_outputs() // problem._components
         self._joins = self._interfaces()
+        self._singularities = model.features.singularities if type(model) is Network else []
 
     def forward(self, x: Any) -> Tensor:
         """u at points (N, D), or at the nodes of a `Draw`. Points outside the mesh give NaN."""
@@ -109,9 +110,10 @@ class Trial(nn.Module):
 
     def _count_outputs(self) -> int:
         problem = self.problem
+        built_in = isinstance(self._model, NetworkJets)
         x = problem._probe.nodes[:7].to(self._device, self._dtype)
         try:
-            values = self.model(x)
+            values = self._model.run(self._model.lift(x, np.zeros(7, int)))[0][:, 0].T if built_in else self.model(x)
         except RuntimeError as error:
             raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}: {error}") from error
         count, materials = problem._components, problem._regions.max() + 1
@@ -177,7 +179,7 @@ class Trial(nn.Module):
             return None if values is None else values.movedim(0, -1).to(self._device, self._dtype).contiguous()
 
         return Stencil(
-            self._model.lift(x),
+            self._model.lift(x, materials),
             count,
             ready(outputs),
             ready(base),

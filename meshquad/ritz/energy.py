@@ -1,0 +1,144 @@
+"""An energy of the user's own."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import MeshquadError, whole_number
+from ..functions import Data, format_point
+from ..mesh import Mesh
+from .problem import Coefficients, Problem, Scales, label_of
+
+Density = Callable[..., Tensor]
+
+
+class Energy(Problem):
+    """Minimise ∫ density(x, u, ∇u) + ∮ boundary(x, u).
+
+    The functions are written in torch, treat each point apart, and give (N,). x is (N, D). For a scalar, u is (N,)
+    and ∇u is (N, D); with `components`, they are (N, m) and (N, m, D). `density` may be a dict by region and
+    `boundary` one by group. `dirichlet` is as in Poisson, or for a vector as Elasticity's `displacement`.
+    The density should be convex in ∇u; if the energy has several minima, one of them is found.
+    """
+
+    _kind, _quadratic = "energy", False
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        density: Density | Mapping[str | int, Density],
+        *,
+        components: int | None = None,
+        dirichlet: Data = None,
+        boundary: Density | Mapping[str | int, Density] | None = None,
+    ) -> None:
+        count = None if components is None else whole_number("components", components)
+        conditions = {"dirichlet": dirichlet, "boundary": boundary}
+        super().__init__(mesh, count, {"density": density, "components": count} | conditions)
+        if isinstance(density, Mapping):
+            functions = {f'density in "{key}"': each for key, each in density.items()}
+            labels = self._labels("density", density, required=True)
+        else:
+            functions, labels = {"density": density}, np.zeros(mesh.n_cells, int)
+        self._body = _Autograd(functions, labels, self._scalar, in_body=True)
+        self._regions = np.unique(labels, return_inverse=True)[1]
+
+        shares = self._share_out(conditions)
+        self._constrain("dirichlet", shares["dirichlet"])
+        if share := shares["boundary"]:
+            labels = self._wall_labels("boundary", share)
+            functions = {label_of("boundary", key): each for key, (_, each) in share.items()}
+            self._wall = _Autograd(functions, labels, self._scalar, in_body=False)
+            self._loaded = self._stiff_wall = labels >= 0
+        self._rank = self._components * mesh.points.shape[1]
+        self._check_level()
+
+    def _trial_jets(self, count: int, level: Tensor, spread: float) -> Tensor:
+        """Jets of about the given size, with no pattern."""
+        shape = (self._components, 1 + self.mesh.points.shape[1], count)
+        jets = spread * torch.arange(np.prod(shape), dtype=torch.float64).square().sin().view(shape) + spread / 7
+        jets[:, 0] += level[:, None]
+        jets[:, 1:] /= self._length
+        return jets
+
+    def _check_level(self) -> None:
+        """Try the densities once, and refuse an energy that a constant added to u leaves unchanged."""
+        level, spread, _ = self._scales()
+        held = torch.tensor([len(values) > 0 for values in self._fixed_values()])
+        for term, data in ((self._body, self._inside), (self._wall, self._outside)):
+            if term is not None:
+                jets = self._trial_jets(data["x"].shape[1], level, spread)
+                held |= (term.derivative(data, jets)[:, 0] != term.derivative(data, 1.5 * jets)[:, 0]).any(1)
+        if not held.all():
+            raise MeshquadError(
+                "The problem has no unique solution: nothing fixes the level of u. "
+                "Give dirichlet data, or a term that is not linear in u."
+            )
+
+    def _scales(self) -> Scales:
+        fixed = [values if len(values) else values.new_zeros(1) for values in self._fixed_values()]
+        level = torch.stack([(values.max() + values.min()) / 2 for values in fixed])
+        spread = max(float(values.max() - values.min()) / 2 for values in fixed) or self._length / 4
+        root = self._body.root(self._inside, self._trial_jets(len(self._probe.weights), level, spread))
+        return Scales(level, spread, float(root[:, :, 1:].square().sum((0, 1, 2)).median()) / self._rank or 1.0)
+
+
+@dataclass
+class _Autograd:
+    """A `Term` from users' functions, each on the cells or facets that `labels` gives it."""
+
+    functions: dict[str, Density]
+    labels: np.ndarray
+    scalar: bool
+    in_body: bool
+
+    def __post_init__(self) -> None:
+        for label, function in self.functions.items():
+            if not callable(function):
+                wanted = "(x, u, gradient)" if self.in_body else "(x, u)"
+                raise MeshquadError(f"{label} must be a torch function of {wanted}, not {function!r}.")
+
+    def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
+        return {"x": x.T, "piece": torch.from_numpy(self.labels[cells]).to(x)}
+
+    def density(self, data: Coefficients, jets: Tensor) -> Tensor:
+        total = 0 * jets.square().sum((0, 1))  # so that both derivatives exist whatever the functions use
+        for number, (label, function) in enumerate(self.functions.items()):
+            rows = (data["piece"] == number).nonzero()[:, 0]
+            own = jets[..., rows].permute(2, 0, 1)
+            own, x = own[:, 0] if self.scalar else own, data["x"].T[rows]
+            if not len(rows):
+                continue
+            values = function(x, own[..., 0], own[..., 1:]) if self.in_body else function(x, own[..., 0])
+            if not isinstance(values, Tensor) or values.shape not in ((len(x),), (len(x), 1)):
+                found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+                raise MeshquadError(f"{label} must give a tensor of shape ({len(x)},), but gave {found}.")
+            total = total.index_add(0, rows, values.flatten().to(total))
+        return total
+
+    def derivative(self, data: Coefficients, jets: Tensor) -> Tensor:
+        """NaN where the density is, which makes the optimiser take a shorter step."""
+        with torch.enable_grad():
+            jets = jets.detach().requires_grad_()
+            values = self.density(data, jets)
+            # A root of |∇u|² has no derivative by autograd where ∇u is 0, although the density as a whole has.
+            return torch.autograd.grad(values.sum(), jets)[0].nan_to_num(0) + 0 * values.detach()
+
+    def root(self, data: Coefficients, jets: Tensor) -> Tensor:
+        """Of the second derivative with its eigenvalues made positive, which keeps each step downhill."""
+        with torch.enable_grad():
+            flat = jets.detach().flatten(0, 1).requires_grad_()
+            values = self.density(data, flat.view_as(jets))
+            if not (finite := values.isfinite()).all():
+                raise MeshquadError(f"The density is not finite at {format_point(data['x'].T[~finite][0])}.")
+            (first,) = torch.autograd.grad(values.sum(), flat, create_graph=True)
+            second = torch.stack([torch.autograd.grad(row.sum(), flat, retain_graph=True)[0] for row in first])
+        second = second.nan_to_num(0, 0, 0)
+        used = second.any(2).any(1).nonzero()[:, 0]
+        sizes, axes = torch.linalg.eigh(second[used][:, used].permute(2, 0, 1))
+        root = jets.new_zeros(len(used), *flat.shape)
+        root[:, used] = (axes * sizes.abs().sqrt()[:, None]).permute(2, 1, 0)
+        return root.view(len(used), *jets.shape)

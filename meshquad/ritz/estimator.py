@@ -1,0 +1,174 @@
+"""How far a solution is from the true one, found without knowing that.
+
+The error e solves a(e, v) = residual(v) for every v that is zero where u is fixed. Solving this in a finite element
+space gives a function whose energy norm approaches that of e from below.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array, csr_matrix, diags
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from ..errors import MeshquadError
+from ..mesh.groups import Key
+from .elements import Batch, Space
+from .places import places_of
+from .problem import Coefficients, Term
+from .trial import Trial
+
+_MOST_DIRECT = {1: math.inf, 2: 200_000, 3: 12_000}  # unknowns; beyond this, multigrid
+
+
+class Assessment(NamedTuple):
+    error: float  # relative, in the energy norm
+    mean: np.ndarray  # (m,) of u
+    residual: np.ndarray  # (nodes, m)
+    correction: np.ndarray  # (nodes, m) the estimate of u less the true solution
+
+
+class Estimator:
+    """Assesses a trial function at its present parameters."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.trial, self.space = trial, Space(trial)
+        self._free = ~self.space.fixed.ravel()
+        self._stiffness: csr_matrix | None = None
+        self._solve: Callable[[np.ndarray], np.ndarray]
+
+    def assess(self) -> Assessment:
+        problem, space = self.trial.problem, self.space
+        if self._stiffness is None or not problem._quadratic:
+            self._stiffness = self._assemble()
+            self._solve = self._solver(self._stiffness)
+        residual, level = np.zeros(space.fixed.shape), self._level
+        square = volume = 0.0
+        total = torch.zeros(problem._components, dtype=torch.float64)
+        for term, batch in self._terms(True, problem._loaded):
+            data, jets = self._state(term, batch)
+            _scatter(residual, batch, term.derivative(data, jets))
+            # Measuring u from its own level keeps a solution at 300 K from looking better than one at 0.
+            root = term.root(data, jets)
+            jets[:, 0] -= level[:, None]
+            square += float((root * jets).sum((1, 2)).square().sum(0) @ batch.weights)
+            if batch.facets is None:
+                total += (jets[:, 0] + level[:, None]) @ batch.weights
+                volume += float(batch.weights.sum())
+        if problem._floating:
+            residual -= residual.mean(0)
+        correction = np.zeros(residual.size)
+        correction[self._free] = self._solve(residual.ravel()[self._free])
+        scales = problem._scales()
+        # A constant u has no energy to compare with, but its rounding has.
+        least = 1e-14 * float(scales.level.square().sum()) * scales.stiffness * volume / problem._length**2
+        error = math.sqrt(abs(correction @ residual.ravel()) / max(square, least, 1e-300))
+        return Assessment(error, total.numpy() / volume, residual, correction.reshape(residual.shape))
+
+    @property
+    def _level(self) -> Tensor:
+        probe = self.trial.problem._probe
+        rows = np.arange(0, len(probe.weights), -(-len(probe.weights) // 2000))
+        weights = probe.weights[rows]
+        return self.trial._jets(places_of(probe).take(rows))[:, 0] @ weights / weights.sum()
+
+    def fluxes(self, assessment: Assessment) -> dict[Key, np.ndarray]:
+        """(m,) the integral of the flux through each named part of the boundary: k ∂u/∂n, or the traction.
+
+        Where u is free, the boundary condition gives it. Where u is fixed, the network's flux is corrected by the
+        reactions of the finite element nodes, so that the fluxes balance the source.
+        """
+        problem, space = self.trial.problem, self.space
+        assert self._stiffness is not None
+        reactions = assessment.residual - (self._stiffness @ assessment.correction.ravel()).reshape(space.fixed.shape)
+        spread, count = np.zeros(space.fixed.shape), problem._boundary.n_cells
+        by_facet, shares = np.zeros((count, problem._components)), []
+        for batch in space.wall(np.ones(count, bool)):
+            assert batch.facets is not None and batch.normals is not None
+            jets, fixed = self.trial._jets(batch.places), torch.from_numpy(problem._fixed[:, batch.facets])
+            flux = (problem._flux(batch.places.x, batch.places.cells, jets) * batch.normals.T).sum(1) * fixed
+            _scatter(reactions, batch, -flux[:, None])
+            if problem._wall is not None:
+                jets -= torch.einsum("cjkn,cnm->mkcj", batch.basis, torch.from_numpy(assessment.correction[batch.nodes])).flatten(2)
+                given = -problem._wall.derivative(problem._wall.coefficients(batch.places.x, batch.facets, batch.normals), jets)
+                flux = flux + given[:, 0] * torch.from_numpy(problem._loaded[batch.facets])
+            np.add.at(by_facet, batch.facets, (flux * batch.weights).T.numpy())
+            facets = batch.facets[:: batch.basis.shape[1]]
+            sizes = (batch.basis[:, :, 0].square() * batch.weights.view(len(facets), -1, 1)).sum(1).numpy()
+            shares.append((facets, batch.nodes, sizes[:, :, None] * problem._fixed[:, facets].T[:, None]))
+            np.add.at(spread, batch.nodes, shares[-1][2])
+        reactions = reactions * space.fixed / np.maximum(spread, 1e-300) * (spread > 0)
+        for facets, nodes, sizes in shares:
+            np.add.at(by_facet, facets, (sizes * reactions[nodes]).sum(1))
+        return {key: by_facet[facets].sum(0) for key, facets in self._named_walls.items()}
+
+    @cached_property
+    def _named_walls(self) -> dict[Key, np.ndarray]:
+        problem, found = self.trial.problem, {}
+        for key, dims in problem.mesh.groups.items():
+            try:
+                sides = problem._sides_of(key) if problem.mesh.dim - 1 in dims else []
+            except MeshquadError:  # a group that is not made of facets has no flux
+                continue
+            facets = np.flatnonzero(np.isin(problem._facet_sides, sides))
+            if 0 < len(facets) == len(sides):
+                found[key] = facets
+        return found
+
+    def _terms(self, exact: bool, facets: np.ndarray) -> Iterator[tuple[Term, Batch]]:
+        problem = self.trial.problem
+        yield from ((problem._body, batch) for batch in self.space.body(exact))
+        if problem._wall is not None and facets.any():
+            yield from ((problem._wall, batch) for batch in self.space.wall(facets))
+
+    def _state(self, term: Term, batch: Batch, needs_u: bool = True) -> tuple[Coefficients, Tensor]:
+        x, cells = batch.places.x, batch.places.cells if batch.facets is None else batch.facets
+        blank = x.new_zeros(self.trial.problem._components, 1 + x.shape[1], len(x))
+        return term.coefficients(x, cells, batch.normals), self.trial._jets(batch.places) if needs_u else blank
+
+    def _assemble(self) -> csr_matrix:
+        problem, size = self.trial.problem, self.space.fixed.size
+        total, waiting = csr_matrix((size, size)), []
+        for term, batch in self._terms(False, problem._stiff_wall):
+            data, jets = self._state(term, batch, needs_u=not problem._quadratic)
+            root = (term.root(data, jets) * batch.weights.sqrt()).unflatten(3, batch.basis.shape[:2])
+            rows = torch.einsum("rmkcj,cjkn->cjrnm", root, batch.basis).flatten(3).flatten(1, 2)
+            index = (batch.nodes[:, :, None] * len(jets) + np.arange(len(jets))).reshape(len(rows), -1).astype(np.int32)
+            pairs = np.repeat(index, index.shape[1], 1).ravel(), np.tile(index, index.shape[1]).ravel()
+            waiting.append(((rows.mT @ rows).numpy().ravel(), *pairs))
+            if sum(len(each[0]) for each in waiting) > 5_000_000:
+                total, waiting = total + _summed(waiting, size), []
+        return total + _summed(waiting, size) if waiting else total
+
+    def _solver(self, stiffness: csr_matrix) -> Callable[[np.ndarray], np.ndarray]:
+        problem, free = self.trial.problem, self._free
+        matrix = csr_matrix(stiffness[free][:, free])
+        diagonal = matrix.diagonal()
+        # The slight shift serves a floating body, and the nodes of flat cells.
+        matrix = csr_matrix(matrix + diags(np.where(diagonal > 0, 1e-13 * diagonal, diagonal.max(initial=1))))
+        if matrix.shape[0] <= _MOST_DIRECT[problem.mesh.dim]:
+            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+            return splu(matrix.tocsc(), **options).solve
+        from pyamg import smoothed_aggregation_solver
+
+        x = (self.space.points - self.space.points.mean(0)) / problem._length
+        motions = problem._cheap_motions(x).reshape(len(free), -1)[free]
+        # Local weights keep PyAMG from drawing on NumPy's global random numbers.
+        smooth = ("jacobi", {"weighting": "local"})
+        levels = smoothed_aggregation_solver(matrix, motions, smooth=smooth, improve_candidates=None, max_coarse=300)
+        return lambda load: levels.solve(load, tol=1e-5, maxiter=400, accel="cg")
+
+
+def _summed(entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]], size: int) -> csr_matrix:
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return csr_matrix(coo_array((values, (rows, columns)), shape=(size, size)))
+
+
+def _scatter(target: np.ndarray, batch: Batch, cotangent: Tensor) -> None:
+    """Add to `target` (nodes, m) the integral of `cotangent` (m, K, C J) against the first K jets of each function."""
+    weighted = (cotangent * batch.weights).permute(2, 1, 0).reshape(len(batch.nodes), -1, len(cotangent))
+    np.add.at(target, batch.nodes, (batch.basis[:, :, : cotangent.shape[1]].flatten(1, 2).mT @ weighted).numpy())

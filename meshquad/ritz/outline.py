@@ -1,0 +1,115 @@
+"""The outline of one material: its corners or edges, its hollows, and where there is room outside it."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..mesh.maps import dual_basis
+from ..mesh.normals import normals_at
+from ..mesh.rows import row_labels
+from .problem import Problem
+
+
+class Ridges(NamedTuple):
+    """Where two facets meet: a vertex in 2D, an edge in 3D. The material fills the angle from `start` towards `turn`."""
+
+    position: np.ndarray  # (n, D)
+    facets: np.ndarray  # (n, 2)
+    start: np.ndarray  # (n, D) the unit vector across the ridge into the first facet
+    turn: np.ndarray  # (n, D) the first facet's inward normal
+    angle: np.ndarray  # (n,)
+
+
+class Outline:
+    """The facets around the cells of one material, and those inside it on which u is fixed."""
+
+    def __init__(self, problem: Problem, material: int, materials: np.ndarray) -> None:
+        self._mesh, self._materials, self.material = problem.mesh, materials, material
+        topology = problem.mesh._topology
+        across = np.full(len(topology.labels), -1)
+        a, b = topology.neighbours
+        across[a], across[b] = materials[topology.sides.cell[b]], materials[topology.sides.cell[a]]
+        own = materials[topology.sides.cell] == material
+        self.facets = problem._facets(np.flatnonzero(own & (across != material)))
+        self.sides = problem._positions(self.facets)
+        self.across = across[self.sides]  # (F,) the material on the other side, or -1
+
+    @cached_property
+    def ridges(self) -> Ridges:
+        facets = self.facets
+        pairs = facets._topology.neighbours
+        pairs = pairs[:, np.bincount(facets._topology.labels)[facets._topology.labels[pairs[0]]] == 2]
+        sides = facets._topology.sides.take(pairs.ravel())
+        reference, across = np.empty((2, len(sides.cell), facets.dim))
+        for block, facet, where, _ in sides.by_facet(facets._blocks):
+            shape = block.element.shape
+            reference[where] = shape.vertices[list(shape.facets[facet])].mean(0)
+            across[where] = -shape.halfspaces[0][facet]
+        at = torch.from_numpy(reference)
+        x, tangents = facets._geometry.at(sides.cell, at)
+        into = np.einsum("nd,ndk->nk", across, dual_basis(tangents).numpy())
+        start, end = np.split(into / np.maximum(np.linalg.norm(into, axis=1, keepdims=True), 1e-300), 2)
+        turn = -normals_at(facets._geometry, facets._outward, sides.cell, at).numpy()[: len(start)]
+        angle = np.arctan2((turn * end).sum(1), (start * end).sum(1)) % (2 * np.pi)
+        return Ridges(x.numpy()[: len(start)], sides.cell.reshape(2, -1).T, start, turn, angle)
+
+    @cached_property
+    def middles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each facet's centre and outward normal, (F, D) each."""
+        facets, numbers = self.facets, np.arange(self.facets.n_cells)
+        at = torch.from_numpy(np.concatenate([np.tile(b.element.shape.centroid, (len(b), 1)) for b in facets._blocks]))
+        normals = normals_at(facets._geometry, facets._outward, numbers, at)
+        return facets._geometry.at(numbers, at)[0].numpy(), normals.numpy()
+
+    @cached_property
+    def _polygons(self) -> list[np.ndarray]:
+        """Each block's corners (C, V, D), in order round each facet."""
+        return [self.facets.points[block.vertices] for block in self.facets._blocks]
+
+    def _shadows(self, origin: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
+        """The facets' corners (C, V) as complex numbers in the plane of `axes` (2, D)."""
+        return [(corners - origin) @ (axes[0] + 1j * axes[1]) for corners in self._polygons]
+
+    def covers(self, origin: np.ndarray, axes: np.ndarray, z: complex) -> bool:
+        """Whether the material holds the point z of the plane, or in 3D any point of the line through it."""
+        if self._mesh.dim == 2:
+            cell = self._mesh._locator.locate((origin + np.linalg.solve(axes, [z.real, z.imag]))[None])[0][0]
+            return bool(cell >= 0 and self._materials[cell] == self.material)
+        for corners in self._shadows(origin, axes):
+            turns = ((corners - z).conj() * (np.roll(corners, -1, 1) - z)).imag
+            solid = np.abs(turns.sum(1)) > 1e-9 * np.abs(corners - corners[:, :1]).max(1) ** 2
+            if (solid & ((turns >= 0).all(1) | (turns <= 0).all(1))).any():
+                return True
+        return False
+
+    def free_ray(self, origin: np.ndarray, axes: np.ndarray, near: float) -> float:
+        """How far the plane's real axis runs from the origin, on the outline, before it meets the material again."""
+        free = np.inf
+        for a in self._shadows(origin, axes):
+            b = np.roll(a, -1, 1)
+            crossing = (a.imag > 0) != (b.imag > 0)
+            a, b = a[crossing], b[crossing]
+            hits = a.real + (b.real - a.real) * a.imag / (a.imag - b.imag)
+            free = min(free, hits[hits > near].min(initial=np.inf))
+        return 0.0 if self.covers(origin, axes, complex(min(free / 2, 1e3 * near))) else float(free)
+
+    def clearance(self, origin: np.ndarray, axes: np.ndarray) -> float:
+        """The distance in the plane from the origin to the material."""
+        least = np.inf
+        for a in self._shadows(origin, axes):
+            edge = np.roll(a, -1, 1) - a
+            along = np.clip(-(a * edge.conj()).real / np.maximum(np.abs(edge) ** 2, 1e-300), 0, 1)
+            least = min(least, np.abs(a + along * edge).min())
+        return 0.0 if self.covers(origin, axes, 0j) else float(least)
+
+    def conditions(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+        """For each facet: which components are fixed (F, m), and a label (F,) for the data that apply to it."""
+        fixed = np.zeros((len(self.sides), problem._components), bool)
+        for constraint in problem._constraints:
+            fixed[np.isin(self.sides, constraint.sides)] |= [value is not None for value in constraint.values]
+        labels = np.full((len(problem.mesh._topology.labels), len(problem._wall_data)), -1)
+        for column, data in zip(labels.T, problem._wall_data, strict=True):
+            column[problem._facet_sides] = data.labels
+        return fixed, row_labels(np.c_[fixed, labels[self.sides], self.across])

@@ -1,0 +1,176 @@
+"""Finding what a smooth network cannot make: corners and straight edges, jumps in the data, and the decay round holes."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..mesh.rows import first_rows, row_labels
+from .exponents import Sector
+from .features import Singularity
+from .outline import Outline
+from .problem import Problem
+
+_KINK = np.radians(8)  # a wall that turns less than this has no corner
+_SMOOTH = np.radians(50)  # facets that turn less than this may be parts of one round wall
+_MOST_CORNERS, _MOST_INNER, _MOST_HOLES = 48, 6, 24
+_TERMS = 36  # in all, as far as the later terms of each singularity can be spared
+
+
+class _Wedge(NamedTuple):
+    """One material at one corner. In the plane of `axes` (2, D) it fills the angles from 0 to `angle`."""
+
+    outline: Outline
+    origin: np.ndarray
+    axes: np.ndarray
+    angle: float
+    ends: np.ndarray  # (2, m) the components that are fixed on each wall
+    across: np.ndarray  # (2,) the material beyond each wall, or -1
+    cell: int
+    size: float  # of the facets there
+
+
+def find(problem: Problem, jumps: np.ndarray) -> list[Singularity]:
+    """The strongest first. Only the first few enter the network's first layer, where each costs many parameters."""
+    mesh = problem.mesh
+    if mesh.dim == 1 or mesh.dim < mesh.points.shape[1]:
+        return []
+    outlines = [Outline(problem, material, problem._regions) for material in range(problem._regions.max() + 1)]
+    corners = [found for wedges in _corners(problem, outlines) for found in _at_corner(problem, wedges, jumps)]
+    corners = sorted(corners, key=lambda each: each.terms[0][1])[:_MOST_CORNERS]
+    holes = [found for outline in outlines for found in _holes(problem, outline)][:_MOST_HOLES]
+    spare = _TERMS // max(len(corners) + len(holes), 1)
+    return [
+        replace(each, inner=each.inner * (rank < _MOST_INNER), terms=each.terms[: max(spare, 1 + each.inner)])
+        for kind in (corners, holes)
+        for rank, each in enumerate(kind)
+    ]
+
+
+def _corners(problem: Problem, outlines: list[Outline]) -> list[list[_Wedge]]:
+    """The wedges at each corner, or along each straight edge."""
+    length, centre = problem._length, np.mean(problem._extent, axis=0)
+    wedges: dict[tuple[int, ...], list[_Wedge]] = {}
+    for outline in outlines:
+        ridges, (fixed, labels) = outline.ridges, outline.conditions(problem)
+        change = np.not_equal(*labels[ridges.facets].T)
+        chosen = np.flatnonzero((change | (np.abs(ridges.angle - np.pi) > _KINK)) & (ridges.angle > 1e-3))
+        if not len(chosen):
+            continue
+        planes = np.stack([ridges.start, ridges.turn], 1)[chosen]
+        onto = planes.transpose(0, 2, 1) @ planes
+        feet = np.einsum("nij,nj->ni", onto, ridges.position[chosen] - centre) / length
+        # The pieces of one straight edge share their plane and their foot in it. The offset keeps round numbers
+        # away from where the rounding flips.
+        keys = np.floor(np.c_[feet, onto.reshape(len(chosen), -1)] * 1e4 + 0.437).astype(np.int64)
+        lines = row_labels(keys)
+        sizes = outline.facets.cell_measures[ridges.facets[chosen]].min(1) ** (1 / outline.facets.dim)
+        long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > 0.3 * length) | (problem.mesh.dim == 2)
+        order = np.argsort(-(ridges.angle * np.where(np.not_equal(*fixed[ridges.facets, 0].T), 2, 1))[chosen], kind="stable")
+        firsts = np.sort(first_rows(lines[order])[long])[: 2 * _MOST_CORNERS]
+        for i in order[firsts]:
+            facets = ridges.facets[chosen[i]]
+            assert outline.facets._sides is not None
+            cell = int(outline.facets._sides.cell[facets[0]])
+            place, angle = ridges.position[chosen[i]], float(ridges.angle[chosen[i]])
+            wedge = _Wedge(outline, place, planes[i], angle, fixed[facets], outline.across[facets], cell, sizes[i])
+            wedges.setdefault(tuple(keys[i]), []).append(wedge)
+    return list(wedges.values())
+
+
+def _isotropic(problem: Problem, wedge: _Wedge) -> tuple[_Wedge, float]:
+    """The wedge in coordinates in which its material is isotropic, and that material's stiffness."""
+    matrix = problem._stiffness_at(torch.from_numpy(wedge.origin), wedge.cell)
+    matrix = wedge.axes @ matrix @ wedge.axes.T
+    stiffness = float(np.sqrt(np.linalg.det(matrix)))
+    # An upper triangular map keeps the first wall on the real axis.
+    stretch = np.linalg.cholesky(np.linalg.inv(matrix / stiffness)).T
+    end = stretch @ [np.cos(wedge.angle), np.sin(wedge.angle)]
+    return wedge._replace(axes=stretch @ wedge.axes, angle=float(np.arctan2(end[1], end[0]) % (2 * np.pi))), stiffness
+
+
+def _exponents(problem: Problem, wedges: list[_Wedge], stiffnesses: list[float]) -> list[float]:
+    """The powers at a corner, from its wedges taken in turn from a wall, or all the way round."""
+    walls = [(i, side) for i, wedge in enumerate(wedges) for side in (0, 1) if wedge.across[side] < 0]
+    (number, side), sectors = walls[0] if walls else (0, 0), []
+    first, by_material = wedges[number], {wedge.outline.material: i for i, wedge in enumerate(wedges)}
+    ends = [first.ends[side]]
+    while len(sectors) < len(wedges):
+        wedge = wedges[number]
+        sectors.append(Sector(wedge.angle, stiffnesses[number]))
+        if wedge.across[1 - side] not in by_material:
+            ends.append(wedge.ends[1 - side])
+            break
+        number = by_material[wedge.across[1 - side]]
+        side = int(wedges[number].across[0] != wedge.outline.material)
+    return problem._exponents(sectors, np.array(ends) if len(ends) == 2 else None, first.axes, first.cell)
+
+
+def _at_corner(problem: Problem, wedges: list[_Wedge], jumps: np.ndarray) -> list[Singularity]:
+    pairs = [_isotropic(problem, wedge) for wedge in wedges]
+    wedges = [wedge for wedge, _ in pairs]
+    powers = _exponents(problem, wedges, [stiffness for _, stiffness in pairs])
+    if not powers or powers[0] > (0.9 if not problem._scalar else 2.3 if problem.mesh.dim == 2 else 1.1):
+        return []
+    terms = [("log" if abs(power - round(power)) < 0.1 < round(power) else "power", power) for power in powers[:3]]
+    strong = int(powers[0] < 0.9)
+    terms = terms if strong else [terms[0], (terms[0][0], terms[0][1] + 1)]
+    if strong and problem.mesh.dim == 2:
+        terms[2:2] = [("power", powers[0] + 1)]
+        terms += [(kind, power + 1) for kind, power in terms[1:3]]
+    if not problem._scalar:
+        terms = [each for term in terms[:2] for each in (term, ("mixed", term[1] + 0.05 * (term[0] == "log")))]
+    found = []
+    for wedge in wedges:
+        away = np.pi + wedge.angle / 2
+        axes = np.array([[np.cos(away), np.sin(away)], [-np.sin(away), np.cos(away)]]) @ wedge.axes
+        reach = min(wedge.outline.free_ray(wedge.origin, axes, 1e-5 * wedge.size) / 2, problem._length)
+        if reach < 0.05 * wedge.size:
+            continue
+        material = wedge.outline.material if problem._regions.any() else None
+        inner = strong * (1 if problem._scalar else 2)
+        phase = None
+        if strong and problem._scalar and len(wedges) == 1 and wedge.ends.any():
+            # Only the function that vanishes on the fixed wall is wanted. The other's slope along that wall is
+            # infinite, and the correction would carry that across a whole cell.
+            phase = np.pi / 2 + powers[0] * wedge.angle / 2 * (1 if wedge.ends[0, 0] else -1)
+        found.append(Singularity(wedge.origin.tolist(), (axes / reach).tolist(), terms, inner, material, phase))
+        if len(jumps) and np.linalg.norm((jumps - wedge.origin) @ axes.T, axis=1).min() < 0.01 * wedge.size:
+            # A bridged jump looks like the polar angle from a point just outside.
+            back = min(wedge.size / 3, reach / 2)
+            origin = wedge.origin + back * np.linalg.pinv(axes)[:, 0]
+            found.append(Singularity(origin.tolist(), (axes / reach).tolist(), [("log", 0.0)], 1, material))
+    return found
+
+
+def _holes(problem: Problem, outline: Outline) -> list[Singularity]:
+    """A pole on the axis of each hollow stretch of wall: a hole, a fillet or a round inclusion. The tightest first."""
+    (centres, normals), ridges = outline.middles, outline.ridges
+    a, b = ridges.facets.T
+    turn = normals[b] - normals[a]
+    bend = np.linalg.norm(turn, axis=1)
+    radii = -((centres[b] - centres[a]) * turn).sum(1) / np.maximum(bend, 1e-9) ** 2
+    waiting = (np.abs(ridges.angle - np.pi) < _SMOOTH) & (bend > 0.01) & (radii > 0) & (radii < 0.4 * problem._length)
+    guesses = (centres[a] + centres[b] + radii[:, None] * (normals[a] + normals[b])) / 2
+    found = []
+    for _ in range(4 * _MOST_HOLES):
+        if not waiting.any():
+            break
+        seed = np.flatnonzero(waiting)[np.argmin(radii[waiting] / bend[waiting] ** 0.3)]
+        plane = np.linalg.svd(normals[[a[seed], b[seed]]])[2][:2]
+        centre, radius, alike = guesses[seed], radii[seed], np.arange(len(radii)) == seed
+        for _ in range(2):
+            near = np.linalg.norm((guesses - centre) @ plane.T, axis=1) < 0.5 * radius
+            alike = alike | (waiting & near & (np.linalg.norm(normals[a] @ plane.T, axis=1) > 0.95))
+            facets = np.union1d(a[alike], b[alike])
+            plane = np.linalg.svd(normals[facets], full_matrices=False)[2][:2]
+            centre, radius = np.median(guesses[alike], axis=0), np.median(radii[alike])
+        waiting &= ~alike & ~(np.isin(a, facets) | np.isin(b, facets))
+        clearance = outline.clearance(centre, plane)
+        if alike.sum() > 1 and clearance > 0.5 * radius:
+            terms = [("pole", float(power)) for power in range(4 if problem.mesh.dim == 2 else 2)]
+            material = outline.material if problem._regions.any() else None
+            found.append(Singularity(centre.tolist(), (plane / clearance).tolist(), terms, 2, material))
+            waiting &= np.linalg.norm((guesses - centre) @ plane.T, axis=1) > 0.7 * radius
+    return found
