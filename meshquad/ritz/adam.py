@@ -48,6 +48,8 @@ class Adam(torch.optim.Optimizer):
         state["r1"] += first * (1 - state["r1"])
         state["r2"] += second * (1 - state["r2"])
         state["m"].lerp_(gradient, first)
-        state["v"].lerp_(gradient * gradient, second)
-        scale = (state["v"] / state["r2"]).sqrt_().add_(group["eps"])
-        parameter.addcdiv_(state["m"], scale, value=-group["lr"] * decay / state["r1"])
+        state["v"].lerp_(square := gradient * gradient, second)
+        # Both sides of m̂ / (ε + √v̂) are multiplied by √r2, which saves a pass.
+        root = math.sqrt(state["r2"])
+        scale = torch.sqrt(state["v"], out=square).add_(group["eps"] * root)
+        parameter.addcdiv_(state["m"], scale, value=-group["lr"] * decay * root / state["r1"])

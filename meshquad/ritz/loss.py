@@ -12,10 +12,11 @@ from ..mesh.blocks import chunks
 from ..quadrature import Quadrature
 from ..rules import Seed, Stream, canonical_name
 from .layout import body_quadrature, facet_quadrature
-from .models import split_like
+from .models import Model, split_like
 from .places import in_parent, places_of
 from .problem import Coefficients, Term
 from .stencil import Stencil
+from .sweep import Sweep
 from .trial import Trial
 
 _NODES_AT_ONCE = 1 << 15
@@ -37,16 +38,26 @@ class RitzLoss:
     """
 
     def __init__(self, trial: Trial, rule: str = "P2", *, points: int | None = None, seed: Seed = None) -> None:
-        self.trial, self.rule = trial, canonical_name(rule)
-        problem, self._stream = trial.problem, Stream(seed)
-        points = None if points is None else whole_number("points", points)
-        self._body = body_quadrature(trial, self.rule, points, self._stream)
+        points, stream = None if points is None else whole_number("points", points), Stream(seed)
+        self._prepare(trial, body_quadrature(trial, canonical_name(rule), points, stream), stream)
+
+    @classmethod
+    def _over(cls, trial: Trial, quadrature: Quadrature) -> "RitzLoss":
+        """The loss on the nodes of a quadrature over the problem's mesh, whose random numbers move on."""
+        loss, key = cls.__new__(cls), quadrature._stream.uniform(2, dtype=torch.float64) * 2**31
+        loss._prepare(trial, quadrature, quadrature._stream.child(*key.long().tolist()))
+        return loss
+
+    def _prepare(self, trial: Trial, body: Quadrature, stream: Stream) -> None:
+        self.trial, self.rule, self._body, self._stream = trial, body.rule, body, stream
+        problem = trial.problem
         self._wall = facet_quadrature(trial, problem._boundary, problem._loaded, self.rule, self.n_points, self._stream)
         warn_of_control(self._body)
         # Preparing a small draw costs only torch's overhead, so many are prepared at once.
         self._batch = int(np.clip(_NODES_AT_ONCE // self.n_points, 1, 256))
         self._drawn = 0
         self._stock: tuple[int, list[list[Part]]] = (-1, [])
+        self._passes: Model | Sweep = Sweep.of(trial._model)
 
     @property
     def n_points(self) -> int:
@@ -68,12 +79,16 @@ class RitzLoss:
         """
         model = self.trial._model
         energy, gradient = self._energy_and_gradient()
-        for parameter, values in zip(model.parameters, split_like(model, gradient.mul_(scale)), strict=True):
+        gradient = gradient if scale == 1 else gradient.mul_(scale)
+        whole = model.parameters[0].shape == gradient.shape and len(model.parameters) == 1
+        for parameter, values in zip(
+            model.parameters, [gradient] if whole else split_like(model, gradient), strict=True
+        ):
             parameter.grad = values
         return energy
 
     def _energy_and_gradient(self) -> tuple[float, Tensor]:
-        model, energy, gradients = self.trial._model, 0.0, []
+        model, energy, gradients = self._passes, 0.0, []
         for term, stencil, data, weights in self._next():
             outputs, tape = model.run(stencil.inputs)
             jets = stencil.apply(outputs)
@@ -84,7 +99,7 @@ class RitzLoss:
 
     def _energy(self) -> tuple[float, float]:
         """The energy on a fresh draw, and the sum of its terms' sizes."""
-        model = self.trial._model
+        model = self._passes
         terms = torch.cat(
             [
                 part.term.density(part.data, part.stencil.apply(model.run(part.stencil.inputs)[0])) * part.weights
