@@ -18,12 +18,14 @@ _EXPORTS = {
     "rules": ["Rule", "RuleCheck", "check_rule"],
     "quadrature": ["Draw", "Estimate", "Quadrature", "integrate"],
     "ritz": ["Adam", "Elasticity", "Energy", "GaussNewton", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"],
-    "plot": ["plot_mesh", "plot_samples", "plot_solution"],
+    "diagnostics": ["ErrorHistory", "bias_density", "compare_rules", "log_binned", "loss_noise"],
+    "plot": ["plot_comparison", "plot_histories", "plot_mesh", "plot_samples", "plot_solution"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from .diagnostics import *  # noqa: F403
     from .errors import *  # noqa: F403
     from .io import *  # noqa: F403
     from .mesh import *  # noqa: F403

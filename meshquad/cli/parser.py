@@ -7,13 +7,14 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import MeshquadError, listing, suggest
-from . import info, init, integrate, mesh, sample, show, solve
+from . import compare, info, init, integrate, mesh, sample, show, solve
 
 # A command is a module with `add_arguments(parser)`, `run(arguments)` and an `EXAMPLE`. Its docstring is its help.
 COMMANDS = {
     "info": info,
     "mesh": mesh,
     "integrate": integrate,
+    "compare": compare,
     "sample": sample,
     "init": init,
     "solve": solve,
@@ -53,9 +54,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         raise MeshquadError(
             f'There is no command "{words[0]}".{suggest(words[0], COMMANDS)} The commands: {listing(COMMANDS)}.'
         )
-    if words[0] == "integrate":
+    if words[0] in ("integrate", "compare"):
         # argparse would take the formula -x for an option, but not with a blank before it.
-        words = [f" {word}" if re.match(r"-[^-]", word) and word != "-h" else word for word in words]
+        words = [f" {word}" if re.match(r"-[^-]", word) and word not in ("-h", "-o") else word for word in words]
     arguments, unknown = parser.parse_known_args(words)
     if unknown:
         command = commands.choices[words[0]] if words[0] in COMMANDS else parser

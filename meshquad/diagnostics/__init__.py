@@ -1,0 +1,8 @@
+"""Measures of how well a rule serves an integrand, a loss or a training run, after Taylor and Pardo."""
+
+from .bias import bias_density
+from .comparison import compare_rules
+from .history import ErrorHistory, log_binned
+from .noise import loss_noise
+
+__all__ = ["ErrorHistory", "bias_density", "compare_rules", "log_binned", "loss_noise"]

@@ -1,0 +1,111 @@
+"""The error against an exact solution, as training goes on."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import MeshquadError, whole_number
+from ..functions import Data, PointFunction
+from ..mesh.blocks import chunks
+from ..quadrature import Quadrature
+from ..ritz import Trial
+from ..ritz.layout import body_quadrature
+from ..ritz.places import places_of
+from ..ritz.solution import exact_jets
+from ..ritz.sweep import Sweep
+from ..ritz.trial import POINTS_AT_ONCE
+from ..rules import Stream
+
+_GROWTH = 1.02  # from one measured step to the next
+_POINTS = (1000, 4000, 8000)  # by dimension, unless the mesh needs more
+_MOST_POINTS = 60_000
+
+
+class ErrorHistory:
+    """A `callback` for `solve` that records the relative H¹ (seminorm) and L² errors against `exact`.
+
+    It measures each of the first 50 steps, then steps 2 % apart, and every step after `dense_from`. The errors come
+    from a fixed Gauss rule with about `points` nodes. Where the norm of `exact` is zero, they are absolute.
+
+    steps, h1_error, l2_error: lists with an entry for each measurement.
+    """
+
+    def __init__(self, exact: Data, *, dense_from: int | None = None, points: int | None = None) -> None:
+        self._exact = PointFunction(exact, "exact").data
+        self._dense_from = math.inf if dense_from is None else whole_number("dense_from", dense_from, least=0)
+        self._points = None if points is None else whole_number("points", points)
+        self._gauge: _Gauge | None = None
+        self.steps: list[int] = []
+        self.h1_error: list[float] = []
+        self.l2_error: list[float] = []
+
+    def __repr__(self) -> str:
+        last = f", H¹ error {self.h1_error[-1]:.3g} at step {self.steps[-1]:,}" if self.steps else ""
+        return f"<ErrorHistory: {len(self.steps):,} measurements{last}>"
+
+    def __call__(self, step: int, trial: Trial) -> None:
+        if self._gauge is None:
+            if not isinstance(trial, Trial):
+                raise MeshquadError(f"An ErrorHistory measures a Trial, not {type(trial).__name__}.")
+            self._gauge = _Gauge(trial, self._exact, self._points)
+        if trial is not self._gauge.trial or (self.steps and step <= self.steps[-1]):
+            raise MeshquadError("An ErrorHistory follows one run, step after step. Make a new one for each run.")
+        if not self.steps or step >= _GROWTH * self.steps[-1] or step > self._dense_from:
+            h1_error, l2_error = self._gauge.errors()
+            self.steps.append(step)
+            self.h1_error.append(h1_error)
+            self.l2_error.append(l2_error)
+
+
+class _Gauge:
+    """All of a measurement that does not depend on the parameters, done once."""
+
+    def __init__(self, trial: Trial, exact: Data, points: int | None) -> None:
+        problem = trial.problem
+        if points is None:
+            whole = Quadrature(problem.mesh, "gauss5").n_points
+            points = int(np.clip(whole, _POINTS[problem.mesh.dim - 1], _MOST_POINTS))
+        draw = body_quadrature(trial, "gauss5", points, Stream(0)).draw()
+        places = places_of(draw)
+        function = PointFunction(exact, "exact", () if problem._scalar else (problem._components,))
+        self.trial, self._weights, self._truth = trial, draw.weights, exact_jets(problem, function, places)
+        self._stencils = [trial._stencil(places.take(part)) for part in chunks(len(draw.weights), POINTS_AT_ONCE)]
+        self._passes, self._sizes = Sweep.of(trial._model), self._norms(self._truth)
+
+    def errors(self) -> tuple[float, float]:
+        parts = [stencil.apply(self._passes.run(stencil.inputs)[0]) for stencil in self._stencils]
+        jets = torch.cat(parts, 2).to(self._truth)
+        if self.trial.problem._floating:  # as in a Solution, u then has mean zero
+            jets[:, 0] -= (jets[:, 0] @ self._weights / self._weights.sum())[:, None]
+        h1_gap, l2_gap = self._norms(jets - self._truth)
+        return h1_gap / (self._sizes[0] or 1), l2_gap / (self._sizes[1] or 1)
+
+    def _norms(self, jets: torch.Tensor) -> tuple[float, float]:
+        squares = (jets.square() @ self._weights).sum(0)
+        return float(squares[1:].sum().sqrt()), float(squares[0].sqrt())
+
+
+def log_binned(values: Any, steps: Any = None, *, bins: int = 25) -> tuple[np.ndarray, np.ndarray]:
+    """The middle step and the mean value in each of `bins` intervals of equal length on a logarithmic axis.
+
+    `steps` are 1, 2, 3, ... by default. A value stands for all the steps since the one before it, so that a stretch
+    measured more often counts for no more. Intervals without a value are left out.
+    """
+    try:
+        values = np.asarray(values, float)
+        steps = np.arange(1.0, values.size + 1) if steps is None else np.asarray(steps, float)
+    except (TypeError, ValueError):
+        raise MeshquadError("The values and their steps must be lists of numbers.") from None
+    if values.ndim != 1 or not len(values) or steps.shape != values.shape:
+        raise MeshquadError(f"Expected one or more values with a step each, not shapes {values.shape}, {steps.shape}.")
+    spans = np.diff(steps, prepend=0)
+    if not (spans > 0).all() or not np.isfinite(steps[-1]):
+        raise MeshquadError("The steps must be positive and increasing.")
+    spans[0] = spans[:2].min()
+    edges = np.geomspace(steps[0], steps[-1], whole_number("bins", bins) + 1)
+    slots = np.searchsorted(edges[1:-1], steps)
+    counts, sums, logs = (np.bincount(slots, spans * each) for each in (1, values, np.log(steps)))
+    filled = counts > 0
+    return np.exp(logs[filled] / counts[filled]), sums[filled] / counts[filled]

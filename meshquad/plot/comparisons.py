@@ -1,0 +1,47 @@
+"""The graph of variance against points."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..diagnostics.comparison import RuleVariance
+from ..errors import MeshquadError
+from ..files import PathLike
+from .charts import chart, colour
+from .output import SIZE, Output
+from .style import one_line
+
+
+def plot_comparison(
+    comparison: Mapping[str, RuleVariance],
+    *,
+    title: str | None = None,
+    size: tuple[int, int] = SIZE,
+    screenshot: PathLike | None = None,
+    show: bool = True,
+) -> Any:
+    """Draw the result of `compare_rules`, with each predicted slope dashed through the rule's last point.
+
+    The options are those of `plot_mesh`. With `show=False` the Matplotlib figure is returned.
+    """
+    if not isinstance(comparison, Mapping) or {type(each) for each in comparison.values()} != {RuleVariance}:
+        raise MeshquadError(f"Expected the result of compare_rules, not {type(comparison).__name__}.")
+
+    def draw(panels: Any) -> None:
+        axes = panels[0, 0]
+        axes.set(xscale="log", yscale="log", xlabel="points", ylabel="variance of one draw")
+        for number, (name, rule) in enumerate(comparison.items()):
+            points, variance = rule.points[rule.variance > 0], rule.variance[rule.variance > 0]
+            slope = (
+                f"slope {rule.fitted_slope:.2f}" if len(points) > 1 else "no slope" if len(points) else "no variance"
+            )
+            label = f"{one_line(name, 20)}: {slope} (predicted {rule.predicted_slope:.2f})"
+            axes.plot(points, variance, "o-", color=colour(number), label=label)
+            if len(points):
+                predicted = variance[-1] * (points / points[-1]) ** rule.predicted_slope
+                # The line is kept out of the axes' limits, which it would stretch far beyond the data.
+                limits = axes.dataLim.frozen()
+                axes.plot(points, predicted, "--", color=colour(number), linewidth=1)
+                axes.dataLim.set(limits)
+        axes.legend(frameon=False, loc="lower left")
+
+    return chart(draw, (1, 1), "Variance against points", Output(screenshot, show, size, title))

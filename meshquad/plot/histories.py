@@ -1,0 +1,78 @@
+"""Training runs side by side: log-binned curves, and box plots of their last steps."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..diagnostics import ErrorHistory, log_binned
+from ..errors import MeshquadError, listing, whole_number
+from ..files import PathLike
+from .charts import chart, colour
+from .output import SIZE, Output
+from .style import INK, one_line
+
+_Series = list[tuple[np.ndarray, np.ndarray]]  # for each run, steps and values
+
+
+def plot_histories(
+    histories: Mapping[str, ErrorHistory],
+    *,
+    losses: Mapping[str, Any] | None = None,
+    least: float | None = None,
+    last: int = 1000,
+    title: str | None = None,
+    size: tuple[int, int] = SIZE,
+    screenshot: PathLike | None = None,
+    show: bool = True,
+) -> Any:
+    """Draw the H¹ and L² errors of named runs as log-binned curves, above box plots of their `last` steps.
+
+    `losses` gives each run's loss at every step, such as `solution.history`, to draw in place of the L² error, and
+    `least` marks the true minimum. The other options are those of `plot_mesh`.
+    """
+    if not isinstance(histories, Mapping) or {type(each) for each in histories.values()} != {ErrorHistory}:
+        raise MeshquadError('Expected a dict of one or more ErrorHistory by name, such as {"P2": history}.')
+    if empty := [name for name, each in histories.items() if not each.steps]:
+        raise MeshquadError(f'The history "{empty[0]}" is empty. Pass it to solve as callback= first.')
+    if losses is not None and (not isinstance(losses, Mapping) or set(losses) != set(histories)):
+        raise MeshquadError(f"losses must be a dict with the names of the histories: {listing(histories)}.")
+    if least is not None and losses is None:
+        raise MeshquadError("least= marks a level among the losses, so it needs losses=.")
+    last, names = whole_number("last", last), [one_line(name, 20) for name in histories]
+    runs = histories.values()
+    columns = {"relative H¹ error (%)": [(np.array(run.steps), 100 * np.array(run.h1_error)) for run in runs]}
+    if losses is None:
+        columns["relative L² error (%)"] = [(np.array(run.steps), 100 * np.array(run.l2_error)) for run in runs]
+    else:
+        columns["loss"] = [(np.arange(1, np.size(losses[name]) + 1), np.asarray(losses[name])) for name in histories]
+
+    def draw(panels: Any) -> None:
+        for (above, below), (label, series) in zip(panels.T, columns.items(), strict=True):
+            for axes in (above, below):
+                axes.set(ylabel=label, yscale="linear" if label == "loss" else "log")
+                if label == "loss" and least is not None:
+                    axes.axhline(least, color=INK, linestyle="--", linewidth=1)
+            # The loss's first fall would flatten all that follows.
+            _curves(above, series, 0.01 if label == "loss" else 0)
+            _boxes(below, series, names, last)
+        panels[0, 0].legend(panels[0, 0].lines, names, frameon=False, loc="lower left")
+
+    return chart(draw, (2, 2), "Training", Output(screenshot, show, size, title))
+
+
+def _curves(axes: Any, series: _Series, skipped: float) -> None:
+    for number, (steps, values) in enumerate(series):
+        middles, means = log_binned(values, steps, bins=40)
+        shown = middles >= skipped * steps[-1]
+        axes.plot(middles[shown], means[shown], color=colour(number), linewidth=2)
+    axes.set(xscale="log", xlabel="step")
+
+
+def _boxes(axes: Any, series: _Series, names: list[str], last: int) -> None:
+    ends = [values[steps > steps[-1] - last] for steps, values in series]
+    boxes = axes.boxplot(ends, showfliers=False, patch_artist=True, medianprops={"color": INK})["boxes"]
+    for number, box in enumerate(boxes):
+        box.set_facecolor(colour(number))
+    axes.set_xticks(range(1, len(names) + 1), names)
+    axes.set_xlabel(f"over the last {min(last, max(steps[-1] for steps, _ in series)):,} steps")
