@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint
+.PHONY: setup demo paper test lint
 
 setup: $(READY)
 
@@ -13,6 +13,11 @@ $(READY): pyproject.toml constraints.txt
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py out/demo
+
+paper: $(READY)
+	set -e; for name in overfitting bias variance training_1d training_2d training_3d; do \
+		OMP_NUM_THREADS=1 $(BIN)/python examples/paper/$$name.py $(ARGS); \
+	done
 
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
