@@ -68,9 +68,8 @@ def integrate(
     short = sums.half_width > tolerance.allowed(sums.value, sums.stderr, sums.mass)
     estimate = from_sums(sums, function, not short.any(), bool(per_cell), device)
     if short.any():
-        warn(
-            f"The integral did not reach its tolerance: it is {_brief(estimate)}. {_cause(sums, short, estimate.n_points, limit)}"
-        )
+        cause = _cause(sums, short, estimate.n_points, limit)
+        warn(f"The integral did not reach its tolerance: it is {_brief(estimate)}. {cause}")
     return estimate
 
 
