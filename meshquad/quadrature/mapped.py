@@ -12,7 +12,7 @@ from ..mesh.maps import interpolate, stretch
 from ..rules import CellRule, Stream
 from .patches import Patches
 
-_IN_CACHE = 1 << 14  # nodes
+_IN_CACHE = 1 << 15  # nodes
 _FEW = 3  # with more random coordinates than this, the single matrix product costs more than it saves
 
 
@@ -59,13 +59,18 @@ class MappedRule:
         rule, frames, scales = self.rule, self._frames.numpy(), self._scales.numpy()
         u, v = (each.numpy() for each in rule.draw(len(scales), stream))
         by_term, by_share = _by_term(rule).T.astype(u.dtype), rule.share_map.astype(u.dtype)
+        space = frames.shape[1]
+        mixing = _mixing(rule, space, nodes.dtype, nodes.device).numpy()
         into_nodes, into_weights = (each.numpy().reshape(len(scales), -1) for each in (nodes, weights))
         for part in chunks(len(scales), _IN_CACHE // rule.n_points):
             own, count = frames[..., part], part.stop - part.start
             terms = np.empty((by_term.shape[1], *own.shape[1:]), u.dtype)
             terms[: len(own)] = own
             np.multiply(u[:, None, None, part], own[1:], out=terms[len(own) :].reshape(len(u), *own[1:].shape))
-            into_nodes[part] = (by_term @ terms.reshape(len(terms), -1)).reshape(-1, count).T
+            if space < 3:
+                np.matmul(terms.reshape(-1, count).T, mixing, out=into_nodes[part])
+            else:  # two thirds of `mixing` are zeros, which cost more than a transposition
+                into_nodes[part] = (by_term @ terms.reshape(len(terms), -1)).reshape(-1, count).T
             scaled = np.empty((len(by_share), count), u.dtype)
             scaled[0] = scales[part]
             np.multiply(v[:, part], scales[part], out=scaled[1:])
