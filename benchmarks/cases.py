@@ -43,7 +43,10 @@ def closed_form(mesh, function, density=None):
 
 
 def finite_elements(basis, coefficients):
-    nodes, gradient = (torch.tensor(np.asarray(each)).flatten(1).T for each in (basis.global_coordinates(), basis.interpolate(coefficients).grad))
+    nodes, gradient = (
+        torch.tensor(np.asarray(each)).flatten(1).T
+        for each in (basis.global_coordinates(), basis.interpolate(coefficients).grad)
+    )
     return Truth(nodes, torch.tensor(basis.dx).flatten(), gradient)
 
 
@@ -78,10 +81,10 @@ def cube():
 def l_shape():
     """Against quartic elements on a mesh graded towards the corners."""
     graded = skfem.MeshTri.init_lshaped().refined(3)
-    for level in range(26):
+    for level in range(20):
         corners = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)][: 6 if level < 4 else 1]
         distance = np.linalg.norm(graded.p[:, graded.t].mean(1).T[:, None] - corners, axis=2).min(1)
-        graded = graded.refined(np.flatnonzero(distance < 0.3 * 0.55**level))
+        graded = graded.refined(np.flatnonzero(distance < 0.3 * 0.5**level))
     basis = skfem.Basis(graded, skfem.ElementTriP4())
     u = skfem.solve(*skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=basis.get_dofs()))
     return mq.Poisson(mq.l_shape(size=0.125), source=1, dirichlet=0), finite_elements(basis, u)
@@ -145,11 +148,14 @@ def kirsch():
         strain = (gradient + gradient.mT) / 2
         return strain.square().sum((1, 2)) + ratio / (1 - ratio) * strain.diagonal(0, 1, 2).sum(1) ** 2
 
-    script = "Rectangle(1) = {0, 0, 0, 5, 5}; Disk(2) = {0, 0, 0, 1}; BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
+    script = "Rectangle(1) = {0, 0, 0, 5, 5}; Disk(2) = {0, 0, 0, 1};"
+    script += "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
     walls = {"left": "x < 1e-9", "bottom": "y < 1e-9", "far": "max(x, y) > 5 - 1e-9"}
     mesh = from_script(script, 0.3).with_boundaries(walls)
     supports = {"left": {"x": 0}, "bottom": {"y": 0}}
-    problem = mq.Elasticity(mesh, young=young, poisson=ratio, plane="stress", displacement=supports, traction={"far": traction})
+    problem = mq.Elasticity(
+        mesh, young=young, poisson=ratio, plane="stress", displacement=supports, traction={"far": traction}
+    )
     return problem, closed_form(mesh, exact, density)
 
 
@@ -157,7 +163,9 @@ def scikit_fem(mesh, refine, conductivity, dirichlet, robin):
     """Quadratic elements on the refined second-order mesh: their basis and the solution."""
     mesh = mesh.refined(refine)
     ((kind, cells),) = mesh.cells.items()
-    maker, element = (skfem.MeshTri2, skfem.ElementTriP2) if kind == "triangle6" else (skfem.MeshTet2, skfem.ElementTetP2)
+    maker, element = (
+        (skfem.MeshTri2, skfem.ElementTriP2) if kind == "triangle6" else (skfem.MeshTet2, skfem.ElementTetP2)
+    )
     peer = maker(mesh.points.T.copy(), cells.T.copy())
     basis, outer = skfem.Basis(peer, element(), intorder=3), peer.boundary_facets()
 

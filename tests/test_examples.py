@@ -6,6 +6,7 @@ import runpy
 import sys
 
 import pytest
+import torch
 from helpers import ROOT
 
 
@@ -36,4 +37,13 @@ def test_integrate_file(run):
 
 
 def test_solve_l_shape(run):
-    assert number_after("H¹ error", run("solve_l_shape.py")) < 0.03
+    assert number_after("H¹ error", run("solve_l_shape.py")) < 5e-5
+
+
+def test_minimal_surface(run):
+    assert number_after("H¹ error", run("minimal_surface.py")) < 2e-3
+
+
+def test_own_loop(run):
+    with torch.random.fork_rng():
+        assert number_after("largest error", run("own_loop.py")) < 2e-3

@@ -5,7 +5,7 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from ..errors import MeshquadError
-from .options import add_json, add_mesh, add_rule, add_seed, given
+from .options import add_format, add_json, add_mesh, add_rule, add_seed, given
 from .printing import report, shown
 
 EXAMPLE = 'meshquad integrate meshes/plate.msh "exp(-x^2)*y" --group hot --rtol 1e-8'
@@ -18,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--group", metavar="G", type=str.strip, help="the name or number of a region or boundary")
     parser.add_argument("--dim", metavar="D", type=int, help="the group's dimension, if several share its name")
+    add_format(parser)
     add_rule(parser)
     parser.add_argument("--rtol", metavar="T", type=_tolerance, help="the relative tolerance")
     parser.add_argument("--atol", metavar="T", type=_tolerance, help="the absolute tolerance, for an integral near 0")
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> None:
     from ..io import read
     from ..quadrature import integrate
 
-    mesh = read(arguments.mesh)
+    mesh = read(arguments.mesh, arguments.format)
     if arguments.group is not None:
         mesh = mesh.group(arguments.group, arguments.dim)
     elif arguments.dim is not None:

@@ -11,7 +11,7 @@ from .printing import report
 EXAMPLE = "meshquad solve examples/plate.toml -o out/plate"
 
 # The values of a problem file's key `problem`, with meshquad's class for each. The first is the default.
-KINDS = {"poisson": "Poisson"}
+KINDS = {"poisson": "Poisson", "elasticity": "Elasticity"}
 
 _RESULTS = ("solution.mq", "solution.vtu", "solution.png")
 
@@ -20,6 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("problem", metavar="PROBLEM.toml", help="the problem file")
     parser.add_argument("-o", "--output", metavar="FOLDER", help="where the results go (default: PROBLEM-results)")
     parser.add_argument("--force", action="store_true", help="replace earlier results in that folder")
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint of a run that was stopped")
     add_json(parser)
 
 
@@ -28,21 +29,31 @@ def run(arguments: Namespace) -> None:
 
     from ..io.paths import check_writable
     from ..io.problem_file import ProblemFile
+    from ..ritz.solve import INTERRUPTED
 
     file = ProblemFile(arguments.problem, {kind: getattr(mq, name) for kind, name in KINDS.items()}, mq.solve)
     folder = Path(arguments.output or f"{Path(arguments.problem).stem}-results")
     saved, exported, picture = paths = [folder / name for name in _RESULTS]
     check_writable(paths)
-    if not arguments.force and any(path.exists() for path in paths):
+    checkpoint = folder / "checkpoint.mq"
+    stopped = checkpoint.exists()
+    if stopped and not (arguments.resume or arguments.force):
+        raise MeshquadError(f"{folder} has an unfinished run. Go on with --resume, or start afresh with --force.")
+    if not (arguments.force or stopped) and any(path.exists() for path in paths):
         raise MeshquadError(f"{folder} has earlier results. Replace them with --force, or name another folder with -o.")
     problem = file.problem()
     if file.exact is not None:
         with file.blaming("exact"):
             _check_exact(problem, file.exact)
+    if stopped and not arguments.resume:
+        checkpoint.unlink()
     with file.blaming():
-        solution = mq.solve(problem, **file.options)
+        solution = mq.solve(problem, checkpoint=checkpoint, resume=arguments.resume, **file.options)
 
     solution.save(saved)
+    interrupted = solution.stop_reason == INTERRUPTED
+    if not interrupted:
+        checkpoint.unlink(missing_ok=True)
     for earlier in (exported, picture):  # if a new one fails, the old must not pass for it
         earlier.unlink(missing_ok=True)
     solution.export(exported)
@@ -52,6 +63,8 @@ def run(arguments: Namespace) -> None:
     _draw(solution, picture)
     files = [str(path) for path in paths if path.exists()]
     report(fields | {"files": files if arguments.json else ", ".join(files)}, arguments.json)
+    if interrupted:
+        raise KeyboardInterrupt  # so that a script does not take the run for finished
 
 
 def _check_exact(problem: Any, exact: object) -> None:

@@ -24,7 +24,7 @@ VERSION = 1
 
 _MESH_KEYS = ("format", "size", "order", "unit")
 _OWN_KEYS = ("version", "problem", "mesh", *_MESH_KEYS, "exact", "solver")
-_PYTHON_ONLY = ("model", "callback")
+_PYTHON_ONLY = ("model", "callback", "dtype", "checkpoint", "resume")
 
 
 class ProblemFile:

@@ -47,7 +47,7 @@ def _tidy(axes: Any) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() == "log":
             low, high = axis.get_view_interval()
-            if high < 30 * low:
-                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            if high < (200 if axis is axes.yaxis else 30) * low:
+                axis.set_major_locator(ticker.LogLocator(subs=range(1, 10) if high < 5 * low else (1, 2, 5)))
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
             axis.set_minor_formatter(ticker.NullFormatter())

@@ -16,4 +16,16 @@ from .solve import solve
 from .storage import load
 from .trial import Trial
 
-__all__ = ["Adam", "Elasticity", "Energy", "GaussNewton", "Network", "Poisson", "RitzLoss", "Solution", "Trial", "load", "solve"]
+__all__ = [
+    "Adam",
+    "Elasticity",
+    "Energy",
+    "GaussNewton",
+    "Network",
+    "Poisson",
+    "RitzLoss",
+    "Solution",
+    "Trial",
+    "load",
+    "solve",
+]

@@ -45,11 +45,13 @@ class Checkpoint:
         stored, own = header["identity"], self._identity
         changed = [key for key, value in header["settings"].items() if self._settings.get(key) != value]
         changed += [key for key in ("mesh", "problem") if stored[key] != own[key]]
-        if not changed and not all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(stored["data"], own["data"], strict=False)):
+        if not changed and not all(
+            math.isclose(a, b, rel_tol=1e-9) for a, b in zip(stored["data"], own["data"], strict=False)
+        ):
             changed.append("problem")
         if changed:
             raise MeshquadError(
-                f"{self._path} is from a run with another {changed[0]}. Restore that, or delete the file to start afresh."
+                f"{self._path} is from a run with another {changed[0]}. Restore that, or delete it to start afresh."
             )
 
     def write(self, trial: Trial, entropy: Any, state: State) -> None:

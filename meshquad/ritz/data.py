@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import MeshquadError
-from ..functions import Data, PointFunction
+from ..functions import Data, PointFunction, format_point
 
 Check = Callable[[Tensor, Tensor, str], Tensor]
 
@@ -75,3 +75,18 @@ def real_values(function: PointFunction, x: Tensor, normals: Tensor | None = Non
     if values.is_complex():
         raise MeshquadError(f"{function.label} is complex, but an energy needs real data.")
     return values.detach()
+
+
+def bounded_below(strict: bool) -> Check:
+    """Refuses values that are negative, or if `strict` not positive."""
+
+    def check(values: Tensor, x: Tensor, label: str) -> Tensor:
+        if (bad := (values <= 0) if strict else (values < 0)).any():
+            first = int(bad.nonzero()[0, 0])
+            raise MeshquadError(
+                f"{label} must {'be positive' if strict else 'not be negative'}, "
+                f"but is {float(values[first]):.6g} at {format_point(x[first])}."
+            )
+        return values
+
+    return check

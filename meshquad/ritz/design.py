@@ -1,15 +1,14 @@
 """Choosing the built-in network for a problem."""
 
 import math
-import os
-from dataclasses import replace
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError
+from ..errors import MeshquadError, whole_number
 from ..rules import Seed
 from . import singularities
 from .features import Features
@@ -33,27 +32,35 @@ def default_network(
     if isinstance(widths, str) or not isinstance(widths, list | tuple | None):
         raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
     materials = int(problem._regions.max()) + 1
-    features = _features(problem, jumps)
-    widths = eval(os.environ.get("W", "0")) or widths or default_widths(problem, 1)
-    network = Network(features, widths, problem._components * materials, gain=1, direct=True, seed=seed)
+    widths = [whole_number("A layer's width", width) for width in widths or default_widths(problem, 1)]
+    features = _features(problem, jumps, _degree(len(low), widths))
+    network = Network(features, widths, problem._components * materials, direct=True, seed=seed)
     level, spread, _ = problem._scales()
-    network.level[:], network.spread[:] = 0 if cutoff else level.repeat(materials), spread or 1
+    network.level[:], network.spread[:] = 0 if cutoff else level.repeat(materials), 3 * spread or 1
+    # Steep first neurons, with their steps spread over the mesh, make J far better conditioned than Glorot's do.
     (first, bias), (last, _) = network.layers()[0], network.layers()[-1]
     dim = len(features.matrix)
     first *= math.sqrt(sum(first.shape) / 6)
-    first[:, :dim] *= float(os.environ.get("GAIN", 8 if dim == 1 else 3))
-    first[:, dim:] *= float(os.environ.get("FG", 1)) / math.sqrt(max(first.shape[1] - dim, 1))
-    bias *= float(os.environ.get("BIAS", 4))
-    last[:, : widths[-1]] *= float(os.environ.get("LAST", 0.1)) * bool(spread)
+    first[:, :dim] *= 8 if dim == 1 else 3
+    first[:, dim:] /= math.sqrt(max(first.shape[1] - dim, 1))
+    bias *= 4
+    for weight, _ in network.layers()[1:-1]:
+        weight *= 1.5
+    last[:, : widths[-1]] *= 0.15 * bool(spread)
     last[:, widths[-1] :] = 0
     return network
 
 
-def _features(problem: Problem, jumps: np.ndarray) -> Features:
+def _degree(dim: int, widths: list[int]) -> int:
+    """Of the polynomials that reach the last layer, and settle the smooth part of u: about a fifth of the weights."""
+    weights = np.dot(np.add(widths, 1), [dim, *widths[:-1]])
+    return max(degree for degree in range(3, 13) if degree == 3 or math.comb(degree + dim, dim) <= weights / 5)
+
+
+def _features(problem: Problem, jumps: np.ndarray, degree: int) -> Features:
     """Inputs that each span about -½ to ½ over the mesh. A long thin part is stretched across, along its own axes."""
-    probe = problem._probe
-    x = probe.nodes[:: -(-len(probe.nodes) // 20_000)]
-    materials = problem._regions[probe.cells[:: -(-len(probe.nodes) // 20_000)].numpy()]
+    probe, _ = problem._few_probes
+    x, materials = probe.x, problem._regions[probe.cells]
     arms = (x - x.mean(0)).numpy()
     variances, axes = np.linalg.eigh(arms.T @ arms)
     axes = np.eye(len(axes)) if variances[0] > 0.3 * variances[-1] else axes
@@ -61,12 +68,17 @@ def _features(problem: Problem, jumps: np.ndarray) -> Features:
     spans = np.ptp(along, axis=0)
     spans = np.where(spans > 1e-6 * spans.max(), spans, spans.max())
     centre = x.mean(0).numpy() + axes @ (along.max(0) + along.min(0)) / 2
-    scales = spans ** -float(os.environ.get("WH", 0.75)) * spans.max() ** (float(os.environ.get("WH", 0.75)) - 1)
-    found = singularities.find(problem, jumps) if os.environ.get("SING", "1") == "1" else []
+    scales = spans**-0.75 * spans.max() ** -0.25
+    found = singularities.find(problem, jumps)
     features = Features(centre.tolist(), (axes * scales).T.tolist(), found)
     values = features.jets(x, materials)[len(axes) :, 0]
     low, high = values.amin(1), values.amax(1)
-    return replace(features, degree=int(os.environ.get("DEG", {1: 8, 2: 6, 3: 3}[len(axes)])), shift=((low + high) / 2).tolist(), scale=(1 / (high - low).clamp(min=1e-3)).tolist())
+    return replace(
+        features,
+        degree=degree,
+        shift=((low + high) / 2).tolist(),
+        scale=(1 / (high - low).clamp(min=1e-3)).tolist(),
+    )
 
 
 class BoxCutoff:

@@ -12,8 +12,9 @@ from ..functions import PointFunction, format_point
 from ..mesh import Mesh
 from ..mesh.blocks import by_block
 from .data import real_values
+from .domain import Constraint
 from .faces import FaceSet
-from .problem import Constraint, Problem
+from .problem import Problem
 
 _JUMP = 1e-3  # of the range of the data; a smaller step is not worth a warning
 

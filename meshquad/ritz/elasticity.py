@@ -11,8 +11,8 @@ from ..errors import MeshquadError, listing, suggest
 from ..functions import Data, format_point
 from ..mesh import Mesh
 from . import exponents
-from .data import Piecewise
-from .problem import Coefficients, Problem, Scales, bounded_below
+from .data import Piecewise, bounded_below
+from .problem import Coefficients, Problem, Scales
 
 
 class Elasticity(Problem):
@@ -58,10 +58,13 @@ class Elasticity(Problem):
         )
         shares = self._share_out(conditions)
         self._constrain("displacement", shares["displacement"])
-        self._wall = _Load(self._on_wall("traction", shares["traction"], (dim,)), self._on_wall("pressure", shares["pressure"]))
+        self._wall = _Load(
+            self._on_wall("traction", shares["traction"], (dim,)), self._on_wall("pressure", shares["pressure"])
+        )
         self._rank, self._smooth_flux = dim * (dim + 1) // 2, body.young.is_constant and body.poisson.is_constant
         self._rank_regions([body.young, body.poisson, body.force], self._inside["mu"])
         self._check_supports()
+        self._scales()  # tries all the data, so that a fault in it shows now
 
     def _check_supports(self) -> None:
         """The fixed components must stop every rigid motion of every separate part."""
@@ -94,7 +97,9 @@ class Elasticity(Problem):
         spread = max(float(values.max() - values.min()) / 2 for values in fixed)
         return Scales(level, max(spread, force * self._length**2 / (modulus * float(body.sum()))), modulus)
 
-    def _exponents(self, sectors: Sequence[exponents.Sector], ends: np.ndarray | None, axes: np.ndarray, cell: int) -> list[float]:
+    def _exponents(
+        self, sectors: Sequence[exponents.Sector], ends: np.ndarray | None, axes: np.ndarray, cell: int
+    ) -> list[float]:
         if len(sectors) > 1 or ends is None:
             return super()._exponents(sectors, ends, axes, cell)
         data = self._solid.moduli(self._probe.nodes[self._probe.cells == cell][:1], np.array([cell]))

@@ -17,7 +17,7 @@ from ..quadrature.patches import Patches, joined, whole_cells
 from .places import Places
 from .trial import Trial
 
-_ENOUGH = {1: 1000, 2: 5000, 3: 9000}  # nodes; far more than a network has parameters, so that its error is resolved
+_ENOUGH = {1: 2, 2: 6, 3: 4}  # nodes for each parameter of the network, so that its error is resolved
 _MOST_QUADRATIC = 400_000  # nodes; a mesh that would have more is fine enough for linear elements
 _AT_ONCE = 8192
 
@@ -42,7 +42,8 @@ class Space:
         sets = whole_cells(mesh._geometry)
         nodes = sum(len(block) * 2**mesh.dim * block.element.shape.measure for block in mesh._blocks)
         self._order = 2 if nodes * problem._components < _MOST_QUADRATIC else 1
-        while nodes < _ENOUGH[mesh.dim] / (1 if mesh.dim < 3 else problem._components ** 0.5):
+        size = np.clip(sum(each.numel() for each in trial._model.parameters) / problem._components, 200, 800)
+        while nodes < _ENOUGH[mesh.dim] * size:
             sets, nodes = joined(part for patches in sets for part in patches.refined()), nodes * 2**mesh.dim
         self._sets = sets
 
@@ -51,11 +52,15 @@ class Space:
             own, shape = self._element(patches.shape).nodes, patches.block.element.shape
             at = patches.in_cell(torch.from_numpy(own)).expand(len(patches), -1, -1)
             weights = linear_element(shape).values(at.numpy())  # (C, n, V)
-            marks.append((weights @ prints[mesh._topology.vertex_ids[patches.block.vertices[patches.rows]]]).reshape(-1, 2))
+            marks.append(
+                (weights @ prints[mesh._topology.vertex_ids[patches.block.vertices[patches.rows]]]).reshape(-1, 2)
+            )
             places.append(patches.positions(own).flatten(0, 1).numpy())
             held = np.zeros((len(marks[-1]), problem._components), bool)
             for each in trial._constrained:
-                on_faces = each.faces.contains(np.repeat(patches.cells, len(own)), weights.reshape(len(held), -1), shape)
+                on_faces = each.faces.contains(
+                    np.repeat(patches.cells, len(own)), weights.reshape(len(held), -1), shape
+                )
                 held[on_faces] |= each.mask.numpy() > 0
             fixed.append(held)
         labels = position_labels(np.concatenate(marks))
@@ -73,7 +78,13 @@ class Space:
         """The residual is a small difference of large terms, and needs a finer rule than the stiffness."""
         if not exact:
             return 2 * self._order - 1 + (self._order == 2 and any(not each.shape.is_simplex for each in self._sets))
-        return 3 if self._order == 1 else 5 if len(self.points) > 60_000 or self._trial.problem.mesh.dim == 3 else 7
+        return (
+            3
+            if self._order == 1
+            else 5
+            if len(self.points) > (60_000 if self._trial.problem.mesh.dim < 3 else 2000)
+            else 7
+        )
 
     def cost(self) -> int:
         """How many points the residual takes."""
@@ -88,7 +99,9 @@ class Space:
                 rows = np.flatnonzero(chosen)
                 for part in chunks(len(rows), _AT_ONCE // len(shares)):
                     places, tangents, basis = self._sample(patches.take(rows[part]), local)
-                    weights = stretch(tangents.movedim((2, 3), (0, 1))) * torch.from_numpy(shares * patches.shape.measure)
+                    weights = stretch(tangents.movedim((2, 3), (0, 1))) * torch.from_numpy(
+                        shares * patches.shape.measure
+                    )
                     yield Batch(nodes[rows[part]], basis, weights.flatten(), places)
 
     def _sharp(self, patches: Patches) -> np.ndarray:
@@ -112,7 +125,9 @@ class Space:
             patches, shape = whole.take(near), whole.shape
             normals, offsets = patches.block.element.shape.halfspaces
             for number, (facet, frame) in enumerate(zip(shape.facet_shapes, shape.facet_frames, strict=True)):
-                middle = patches.in_cell(torch.from_numpy(frame[0] + facet.centroid @ frame[1:])[None]).reshape(-1, shape.dim)
+                middle = patches.in_cell(torch.from_numpy(frame[0] + facet.centroid @ frame[1:])[None]).reshape(
+                    -1, shape.dim
+                )
                 on_side = np.abs(middle.numpy() @ normals.T - offsets) < 1e-9
                 facets = np.where(on_side, numbers[patches.cells, : len(offsets)], -1).max(1, initial=-1)
                 rows, (at, shares) = np.flatnonzero(facets >= 0), gauss_rule(facet, self._degree(True))
@@ -149,8 +164,14 @@ def _towards_corners(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     nodes, shares = gauss_rule(shape, 7)
     waiting, done = [shape.frame_onto(shape.vertices)], []
     for _ in range(9):
-        children = [np.vstack([f[0] + c.frame[0] @ f[1:], c.frame[1:] @ f[1:]]) for f in waiting for c in regular_children(shape)]
-        at_corner = [np.abs((f[0] + shape.vertices @ f[1:])[:, None] - shape.vertices).sum(2).min() < 1e-12 for f in children]
+        children = [
+            np.vstack([f[0] + c.frame[0] @ f[1:], c.frame[1:] @ f[1:]])
+            for f in waiting
+            for c in regular_children(shape)
+        ]
+        at_corner = [
+            np.abs((f[0] + shape.vertices @ f[1:])[:, None] - shape.vertices).sum(2).min() < 1e-12 for f in children
+        ]
         waiting = [frame for frame, flag in zip(children, at_corner, strict=True) if flag]
         done += [frame for frame, flag in zip(children, at_corner, strict=True) if not flag]
     frames = np.array(done + waiting)

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..errors import MeshquadError, whole_number
 from ..functions import Data, format_point
 from ..mesh import Mesh
-from .problem import Coefficients, Problem, Scales, label_of
+from .domain import label_of
+from .problem import Coefficients, Problem, Scales
 
 Density = Callable[..., Tensor]
 

@@ -18,11 +18,10 @@ from torch import Tensor
 from ..errors import MeshquadError
 from ..mesh.groups import Key
 from .elements import Batch, Space
-from .places import places_of
 from .problem import Coefficients, Term
 from .trial import Trial
 
-_MOST_DIRECT = {1: math.inf, 2: 200_000, 3: 12_000}  # unknowns; beyond this, multigrid
+_MOST_DIRECT = {1: math.inf, 2: 200_000, 3: 8000}  # unknowns; beyond this, multigrid
 
 
 class Assessment(NamedTuple):
@@ -38,15 +37,24 @@ class Estimator:
     def __init__(self, trial: Trial) -> None:
         self.trial, self.space = trial, Space(trial)
         self._free = ~self.space.fixed.ravel()
+        self._known: dict[bytes, Assessment] = {}
         self._stiffness: csr_matrix | None = None
         self._solve: Callable[[np.ndarray], np.ndarray]
 
     def assess(self) -> Assessment:
+        """The latest and the best assessment are kept, since a run ends with one of those."""
+        key = b"".join(each.cpu().numpy().tobytes() for each in self.trial.model.state_dict().values())
+        if key not in self._known or not self.trial.problem._quadratic:
+            self._known = dict(sorted(self._known.items(), key=lambda pair: pair[1].error)[:1]) | {key: self._assess()}
+        return self._known[key]
+
+    def _assess(self) -> Assessment:
         problem, space = self.trial.problem, self.space
         if self._stiffness is None or not problem._quadratic:
             self._stiffness = self._assemble()
             self._solve = self._solver(self._stiffness)
-        residual, level = np.zeros(space.fixed.shape), self._level
+        probes, weights = problem._few_probes
+        residual, level = np.zeros(space.fixed.shape), self.trial._jets(probes)[:, 0] @ weights / weights.sum()
         square = volume = 0.0
         total = torch.zeros(problem._components, dtype=torch.float64)
         for term, batch in self._terms(True, problem._loaded):
@@ -69,13 +77,6 @@ class Estimator:
         error = math.sqrt(abs(correction @ residual.ravel()) / max(square, least, 1e-300))
         return Assessment(error, total.numpy() / volume, residual, correction.reshape(residual.shape))
 
-    @property
-    def _level(self) -> Tensor:
-        probe = self.trial.problem._probe
-        rows = np.arange(0, len(probe.weights), -(-len(probe.weights) // 2000))
-        weights = probe.weights[rows]
-        return self.trial._jets(places_of(probe).take(rows))[:, 0] @ weights / weights.sum()
-
     def fluxes(self, assessment: Assessment) -> dict[Key, np.ndarray]:
         """(m,) the integral of the flux through each named part of the boundary: k ∂u/∂n, or the traction.
 
@@ -93,8 +94,12 @@ class Estimator:
             flux = (problem._flux(batch.places.x, batch.places.cells, jets) * batch.normals.T).sum(1) * fixed
             _scatter(reactions, batch, -flux[:, None])
             if problem._wall is not None:
-                jets -= torch.einsum("cjkn,cnm->mkcj", batch.basis, torch.from_numpy(assessment.correction[batch.nodes])).flatten(2)
-                given = -problem._wall.derivative(problem._wall.coefficients(batch.places.x, batch.facets, batch.normals), jets)
+                jets -= torch.einsum(
+                    "cjkn,cnm->mkcj", batch.basis, torch.from_numpy(assessment.correction[batch.nodes])
+                ).flatten(2)
+                given = -problem._wall.derivative(
+                    problem._wall.coefficients(batch.places.x, batch.facets, batch.normals), jets
+                )
                 flux = flux + given[:, 0] * torch.from_numpy(problem._loaded[batch.facets])
             np.add.at(by_facet, batch.facets, (flux * batch.weights).T.numpy())
             facets = batch.facets[:: batch.basis.shape[1]]
@@ -111,7 +116,7 @@ class Estimator:
         problem, found = self.trial.problem, {}
         for key, dims in problem.mesh.groups.items():
             try:
-                sides = problem._sides_of(key) if problem.mesh.dim - 1 in dims else []
+                sides = problem._sides_of(key) if problem.mesh.dim - 1 in dims else np.zeros(0, int)
             except MeshquadError:  # a group that is not made of facets has no flux
                 continue
             facets = np.flatnonzero(np.isin(problem._facet_sides, sides))

@@ -43,10 +43,8 @@ def elastic(angle: float, ends: np.ndarray, directions: np.ndarray, kappa: float
             for direction, held in zip(directions, fixed, strict=True):
                 factor, d = (kappa, direction) if held else (-1, 1j * direction)
                 turned = np.exp(2j * theta) / d
-                rows.append(
-                    [factor * ahead / d - power * ahead / turned, factor * behind * d - power * behind * turned]
-                    + [-ahead * d, -behind / d]
-                )
+                with_a = factor * ahead / d - power * ahead / turned, factor * behind * d - power * behind * turned
+                rows.append([*with_a, -ahead * d, -behind / d])
         return np.linalg.det(np.array(rows).transpose(2, 0, 1))
 
     roots = (np.linspace(0.2, 2, 19)[:, None] + [0.01j, 0.3j]).ravel()

@@ -56,26 +56,29 @@ class FaceSet:
             self._members[where, : len(shape.faces)] = members
             self._signs[where, : len(shape.faces)] = members * (members @ _tables(shape)[1])
 
-    def project(self, cells: np.ndarray, reference: Tensor) -> Projections | None:
-        """The terms at points (N, d) of `cells` (N,), or None if there are none."""
+    def project(self, cells: np.ndarray, reference: Tensor, depth: float) -> Projections | None:
+        """The terms at points (N, d) of `cells` (N,), or None if there are none.
+
+        They reach the share `depth` of the way across a cell: s² becomes (1 - (1 - s) / depth)² until that is zero.
+        """
         near = np.flatnonzero(self._slots[cells] >= 0)
         parts = []
         for block, where, _ in by_block(self._blocks, cells[near]):
             shape, points = block.element.shape, near[where]
-            signs = self._signs[self._slots[cells[points]]]
-            point, face = np.nonzero(signs)
-            basis = linear_element(shape).basis(reference[points]).numpy()[point] * _tables(shape)[0][face, None]
-            # The term vanishes with its gradient where s does, and π has no meaning there.
-            kept = basis[:, 0].sum(1) > 1e-12
-            basis, sign = basis[kept], signs[point, face][kept, None]
+            signs = self._signs[self._slots[cells[points]], : len(shape.faces)]
+            basis = np.ascontiguousarray(linear_element(shape).basis(reference[points]).numpy())
+            # A term vanishes with its gradient where its blend does, and π may have no meaning there.
+            point, face = np.nonzero((signs != 0) & (basis[:, 0] @ _tables(shape)[0].T > 1 - depth + 1e-12))
+            basis, sign = basis[point] * _tables(shape)[0][face, None], signs[point, face, None]
             blend = basis.sum(2)  # s and its derivatives
             s = blend[:, :1]
             moments = (basis.reshape(-1, basis.shape[2]) @ shape.vertices).reshape(len(s), 1 + shape.dim, shape.dim)
             foot = moments[:, 0] / s
             directions = (moments[:, 1:] - blend[:, 1:, None] * foot[:, None]) / s[:, None]
-            matrix = (sign * s * s)[:, None] * np.eye(1 + shape.dim)
-            matrix[:, 1:, 0] = 2 * sign * s * blend[:, 1:]
-            parts.append((points[point[kept]], foot, directions, matrix))
+            fade = (s - (1 - depth)) / depth
+            matrix = (sign * fade * fade)[:, None] * np.eye(1 + shape.dim)
+            matrix[:, 1:, 0] = 2 / depth * sign * fade * blend[:, 1:]
+            parts.append((points[point], foot, directions, matrix))
         if not sum(len(part[0]) for part in parts):
             return None
         points, *fields = map(np.concatenate, zip(*parts, strict=True))

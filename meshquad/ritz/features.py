@@ -24,9 +24,13 @@ class Singularity:
     origin: list[float]
     frame: list[list[float]]  # (2, D)
     terms: list[tuple[str, float]]
-    inner: int  # how many of the terms enter the first layer; all reach the last
+    inner: int  # how many of the functions enter the first layer; all reach the last
     material: int | None = None  # the one material in which the functions are not zero
-    phase: float | None = None  # if given, the first term's functions are Re(e^(i phase) ζ^α) and Im(ζ^(α+1))
+    mix: list[list[float]] | None = None  # (count, 2 × terms): combinations of the terms' functions, in their place
+
+    @property
+    def count(self) -> int:
+        return 2 * len(self.terms) if self.mix is None else len(self.mix)
 
     def plane(self, x: np.ndarray) -> np.ndarray:
         """z (N,) at points (N, D)."""
@@ -35,7 +39,7 @@ class Singularity:
         return _complex(np.where(np.abs(a) + np.abs(b) < 1e-12, -1e-12, a), b)
 
     def jets(self, x: np.ndarray) -> np.ndarray:
-        """(2 × terms, 1 + D, N). This is in NumPy, whose complex arithmetic is several times faster than torch's."""
+        """(count, 1 + D, N). This is in NumPy, whose complex arithmetic is several times faster than torch's."""
         z = self.plane(x)
         if self.terms[0][0] == "pole":
             parts = [_pole(_reciprocal(z), power) for _, power in self.terms]
@@ -46,11 +50,6 @@ class Singularity:
             rate = -inverse * _reciprocal(z)  # the derivative of log ζ
             powers: dict[float, np.ndarray] = {}
             parts = [_corner(kind, power, zeta, log, rate, powers) for kind, power in self.terms]
-            if self.phase is not None:
-                (value, slope, _), turn = parts[0], np.exp(1j * self.phase)
-                higher, steeper = value * zeta, (slope + value * rate) * zeta
-                by_z, by_conjugate = (turn * slope + steeper) / 2, (turn * slope - steeper).conj() / 2
-                parts[0] = _complex((turn * value).real, higher.imag), by_z, by_conjugate
         jets = np.empty((len(parts), 1 + x.shape[1], len(x)), complex)
         for target, (value, by_z, by_conjugate) in zip(jets, parts, strict=True):
             target[0] = value
@@ -58,7 +57,8 @@ class Singularity:
                 np.multiply(by_z, along, out=row)
                 if by_conjugate is not None:
                     row += by_conjugate * along.conjugate()
-        return np.stack([jets.real, jets.imag], 1).reshape(2 * len(parts), *jets.shape[1:])
+        real = np.stack([jets.real, jets.imag], 1).reshape(2 * len(parts), *jets.shape[1:])
+        return real if self.mix is None else np.tensordot(self.mix, real, 1)
 
 
 _Term = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # a value, and its derivatives in z and in conj(z)
@@ -141,7 +141,10 @@ class Features:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Features":
-        return cls(**record | {"singularities": [Singularity(**each) for each in record["singularities"]]})
+        singularities = [Singularity(**each) for each in record["singularities"]]
+        return cls(
+            record["centre"], record["matrix"], singularities, record["shift"], record["scale"], record["degree"]
+        )
 
     def record(self) -> dict[str, Any]:
         return asdict(self)
@@ -152,12 +155,17 @@ class Features:
 
     @property
     def singular(self) -> int:
-        return 2 * sum(len(each.terms) for each in self.singularities)
+        return sum(each.count for each in self.singularities)
 
     @cached_property
     def _powers(self) -> np.ndarray:
         powers = np.indices([self.degree + 1] * len(self.matrix)).reshape(len(self.matrix), -1).T
         return powers[(powers.sum(1) >= 2) & (powers.sum(1) <= self.degree)]
+
+    @property
+    def steepness(self) -> np.ndarray:
+        """Each polynomial is divided by this, so that its slope is like that of the other inputs."""
+        return np.square(self._powers).sum(1)
 
     def _polynomials(self, t: Tensor, target: Tensor) -> None:
         """Fill `target` (count, 1 + D, N) from the scaled coordinates' jets (d, 1 + D, N)."""
@@ -172,10 +180,11 @@ class Features:
             if power[axis] > 1:
                 jets.mul_(2).sub_(known[tuple(power - 2 * identity[axis])])
             known[tuple(power)] = jets
+        target.div_(target.new_tensor(self.steepness)[:, None, None])
 
     @property
     def inner(self) -> int:
-        return len(self.matrix) + 2 * sum(each.inner for each in self.singularities)
+        return len(self.matrix) + sum(each.inner for each in self.singularities)
 
     def jets(self, x: Tensor, materials: np.ndarray) -> Tensor:
         """(count, 1 + D, N) at points (N, D), as the outputs for `materials` (N,) see them."""
@@ -191,7 +200,7 @@ class Features:
         first, later = 0, self.inner - inner
         for each in self.singularities:
             own = slice(None) if each.material is None else np.flatnonzero(materials == each.material)
-            found, split = each.jets(points[own]), 2 * each.inner
+            found, split = each.jets(points[own]), each.inner
             rest[first : first + split, :, own] = found[:split]
             rest[later : later + len(found) - split, :, own] = found[split:]
             first, later = first + split, later + len(found) - split

@@ -1,7 +1,6 @@
 """Damped Gauss-Newton steps under a noisy gradient."""
 
 import math
-import os
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -18,10 +17,11 @@ from .network import Network
 from .residual import Evaluated, Residual, null_form_holds
 from .trial import Trial
 
-T = lambda k, d: type(d)(os.environ.get(k, d))
-
-_ROWS, _NODES = 6, 8  # for each parameter: rows of J, and nodes in a draw of the gradient at first
+_METRIC_NODES, _NODES = 3.5, 8  # for each parameter, at first: in a draw of J, and in one of the gradient
+_MOST_NOISE, _MOST_OVERSHOOT = 0.35, 1.45  # beyond which the gradient's nodes, or J's, are doubled
 _MOST_DOUBLINGS = 2
+_MEMORY = 5  # steps, of the running means
+_SMALL_GAP = 0.1
 _MOST_GAP = 0.6  # between the change in ∇u that a step makes and the one that J predicts, as a share of that
 _MOST_GROWTH = 1.5  # of that change from J's draw to another
 
@@ -29,9 +29,11 @@ _MOST_GROWTH = 1.5  # of that change from J's draw to another
 @dataclass
 class _State:
     steps: int = 0
-    damping: float = 1e-3  # μ, over the mean of JᵀJ's diagonal
+    damping: float = 1e-2  # μ, over the mean of JᵀJ's diagonal
     noise: float = 0.0  # the running mean of the share of a step that is noise
     doublings: int = 0
+    overshoot: float = 1.0  # the running mean of a step's energy on another draw, over that on J's
+    metric_doublings: int = 0
     null_form: bool = True
 
 
@@ -56,16 +58,14 @@ class GaussNewton:
         self.trial, self._stream = trial, Stream(seed)
         self._rule = None if rule is None else canonical_name(rule)
         self._points = None if points is None else whole_number("points", points)
-        self._size = max(len(flat_parameters(trial._model)), 200)
+        self._size = max(len(flat_parameters(trial._model)), 400)
         self._restraint = torch.ones_like(flat_parameters(trial._model))
-        if type(trial.model) is Network:
-            # u is linear in the weights of the direct inputs, so they need next to no damping.
-            trial.model.layers(self._restraint)[-1][0][:, trial.model.hidden[-1] :] = T("RS", 1e-5)
-        self._metric = Metric(trial, T("MR", _ROWS) * self._size)
-        self._state = _State(null_form=null_form_holds(trial, self._stream.child(0)) and T("NULL", 1) > 0)
+        if type(trial.model) is Network and len(steepness := trial.model.features.steepness):
+            # u is linear in the polynomials' weights, and their small scale is no reason to hold them back.
+            trial.model.layers(self._restraint)[-1][0][:, -len(steepness) :] = torch.from_numpy(1 / steepness**2)
+        self._state = _State(null_form=null_form_holds(trial, self._stream.child(0)))
         self._arrange()
         warn_of_control(self._residual._body)
-        self.log: Any = None
 
     @property
     def n_points(self) -> int:
@@ -79,8 +79,12 @@ class GaussNewton:
     @property
     def _work(self) -> float:
         """What a step costs, in evaluations of the trial function at one point."""
-        problem, features = self.trial.problem, sum(len(each.terms) for each in self.trial._singularities)
-        return self.n_points * (2 + problem.mesh.dim) * (1 + features / 30) + self._size**3 / 8000
+        problem, features = self.trial.problem, 10 + sum(len(each.terms) for each in self.trial._singularities)
+        rows = self._metric.n_points * problem._rank
+        return (
+            self.n_points * (2 + problem.mesh.dim) * (1 + features / 40)
+            + rows * self._size * (1 + self._size / 500) / 250
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """All that a later step depends on, apart from the seed and the trial function's own state."""
@@ -92,15 +96,19 @@ class GaussNewton:
 
     def _arrange(self) -> None:
         state = self._state
-        points = self._points or T("GP", _NODES) * self._size * 2**state.doublings * (1 if state.null_form else 3)
+        points = self._points or _NODES * self._size * 2**state.doublings * (1 if state.null_form else 3)
         rule = self._rule
         if self._points is None or rule is None:
-            rule, points = affordable_rule(self.trial, points, rule, 1 if self._points else 1.25 if state.doublings else 2.5)
+            rule, points = affordable_rule(
+                self.trial, points, rule, 1 if self._points else 1.25 if state.doublings else 2.5
+            )
+        nodes = _METRIC_NODES * self._size * 2**state.metric_doublings / self.trial.problem._components**0.7
+        self._metric = Metric(self.trial, int(nodes))
         self._residual = Residual(self.trial, rule, points, state.null_form)
 
     def step(self) -> float:
         """Take one step, and return the energy on its draws before it."""
-        state, model = self._state, self.trial._model
+        state = self._state
         state.steps += 1
         stream = self._stream.child(state.steps)
         linear = self._metric.draw(stream)
@@ -110,34 +118,40 @@ class GaussNewton:
         gradients = torch.stack([first.vector, second.vector], 1)
         if not (gradients.isfinite().all() and linear.matrix.diagonal().isfinite().all()):
             raise MeshquadError(f"The energy's derivatives are not finite at step {state.steps}. Check the model.")
-        start = flat_parameters(model)
-        # Differences of the energy drown in noise, so μ follows how far the linear model holds instead.
-        proposal = _propose(linear.matrix, gradients, state.damping, self._restraint)
-        for attempt in range(20):
-            gap, step = self._pull_back(linear, proposal, start)
-            set_parameters(model, start + step)
-            length = float((proposal.step @ linear.jacobian).norm())
-            growth = self._size_on(first.evaluated) / (length or 1) if gap <= _MOST_GAP else math.inf
-            if T("V", 0): print(state.steps, "mu %.1e gap %.2f size %.2f noise %.2f len %.1e N %d"%(proposal.damping, gap, growth, proposal.noise, length, self.n_points))
-            if growth <= _MOST_GROWTH:
-                break
-            if gap < 0.1 and self.trial.problem._quadratic:
-                # The step is linear, and J's nodes have missed part of it. More damping would not find that part.
-                set_parameters(model, start + step / growth**2 if math.isfinite(growth) else start)
-                break
-            set_parameters(model, start)
-            proposal = _propose(linear.matrix, gradients, 4 * proposal.damping, self._restraint)
-            if not self.trial.problem._quadratic:
-                # The energy may be far stiffer at the step's end than at its start.
-                proposal = proposal._replace(step=proposal.step / 2**attempt)
-        easy = gap < _MOST_GAP / 2 and growth <= _MOST_GROWTH and proposal.noise < 0.8
-        state.damping = min(proposal.damping / (3 if easy else 1), 1.0)
-        state.noise += (proposal.noise - state.noise) / 5
-        if state.noise > T("NG", 0.35) and self._points is None and state.doublings < _MOST_DOUBLINGS:
+        self._move(linear, gradients, first.evaluated)
+        if state.noise > _MOST_NOISE and self._points is None and state.doublings < _MOST_DOUBLINGS:
             state.doublings, state.noise = state.doublings + 1, 0.0
             self._arrange()
-        self.log = dict(mu=state.damping, tries=attempt, gap=gap, noise=state.noise, N=self.n_points, rule=int(self.rule[1:]))
+        if state.overshoot > _MOST_OVERSHOOT and state.metric_doublings < _MOST_DOUBLINGS:
+            state.metric_doublings, state.overshoot = state.metric_doublings + 1, 1.0
+            self._arrange()
         return (first.energy + second.energy) / 2
+
+    def _move(self, linear: Linearisation, gradients: Tensor, check: list[Evaluated]) -> None:
+        """Damp the step until J's prediction holds. Differences of the energy drown in noise, and cannot steer μ."""
+        state, model, quadratic = self._state, self.trial._model, self.trial.problem._quadratic
+        start, damping = flat_parameters(model), state.damping
+        for attempt in range(20):
+            proposal = _propose(linear.matrix, gradients, damping, self._restraint)
+            if not quadratic and attempt > 1:
+                # The energy may be far stiffer at the step's end than at its start.
+                proposal = proposal._replace(step=proposal.step / 2 ** (attempt - 1))
+            gap, step = self._pull_back(linear, proposal, start)
+            set_parameters(model, start + step)
+            length = float((proposal.step @ linear.jacobian).norm()) or 1.0
+            growth = self._size_on(check) / length if gap <= _MOST_GAP else math.inf
+            if growth <= _MOST_GROWTH or (quadratic and gap < _SMALL_GAP and math.isfinite(growth)):
+                # What J's nodes have missed of a step, more damping would not find. The step is shortened instead.
+                overshoot = growth**2 / (1 + gap**2)
+                share = 1 / overshoot if overshoot > 1.25 else 1
+                set_parameters(model, start + share * proposal.step + share**2 * (step - proposal.step))
+                state.overshoot += (min(overshoot, 3) - state.overshoot) / _MEMORY
+                break
+            set_parameters(model, start)
+            damping = 4 * proposal.damping
+        easy = gap < _MOST_GAP / 2 and growth <= _MOST_GROWTH and proposal.noise < 0.8
+        state.damping = min(proposal.damping / (3 if easy else 1), 1.0)
+        state.noise += (proposal.noise - state.noise) / _MEMORY
 
     def _pull_back(self, linear: Linearisation, proposal: _Proposal, start: Tensor) -> tuple[float, Tensor]:
         """Bend the step until its effect on ∇u is what J predicts, with Anderson's acceleration.
@@ -147,12 +161,12 @@ class GaussNewton:
         step, predicted = proposal.step, proposal.step @ linear.jacobian
         length, best = float(predicted.norm()) or 1.0, (math.inf, step)
         targets, effects = [], []
-        for _ in range(T("PULL", 8)):
+        for _ in range(8):
             set_parameters(self.trial._model, start + step)
             excess = linear.change() - predicted
             gap = float(excess.norm()) / length
             best = (gap, step) if gap < best[0] else best
-            if not 0.1 < gap < 2 * best[0]:
+            if not _SMALL_GAP < gap < 2 * best[0]:
                 break
             pull = linear.jacobian @ excess
             fix = -torch.cholesky_solve(pull[:, None], proposal.factor)[:, 0]
@@ -176,7 +190,7 @@ class GaussNewton:
         network = self.trial.model
         if type(network) is not Network or not 1 < self._state.steps < 30:
             return False
-        ratio = float(values.std(1).max() / network.spread.max()) * T("SPREAD", 10.0)
+        ratio = float(values.std(1).max() / network.spread.max()) * 10
         if 1 / 2 < ratio < 2 or not 0 < ratio < math.inf or (ratio < 1 and self._state.steps < 6):
             return False
         weight, bias = network.layers()[-1]
@@ -191,10 +205,10 @@ def _propose(matrix: Tensor, gradients: Tensor, damping: float, restraint: Tenso
     """The step for two independent gradients (P, 2). Their difference tells how much of it is noise, and the step is
     shortened by that share, which averages the noise over the steps to come.
     """
-    unit, damping = float(matrix.diagonal().mean()) or 1.0, max(damping, 1e-15)
+    unit, damping = float((matrix.diagonal() / restraint).mean()) or 1.0, max(damping, 1e-15)
     while True:
         shifted = matrix.clone()
-        shifted.diagonal().add_((damping * restraint).clamp(min=1e-15) * unit)
+        shifted.diagonal().add_(damping * unit * restraint)
         factor, failed = torch.linalg.cholesky_ex(shifted)
         if not failed:
             break
@@ -202,4 +216,4 @@ def _propose(matrix: Tensor, gradients: Tensor, damping: float, restraint: Tenso
     a, b = -torch.cholesky_solve(gradients, factor).T / 2
     total, noise = (float(step @ matrix @ step) for step in (a + b, a - b))
     share = min(noise / total, 1.0) if total > 0 else 0.0
-    return _Proposal(factor, (a + b) * max(1 - share, T("AL", 0.25)), damping, share)
+    return _Proposal(factor, (a + b) * max(1 - share, 0.25), damping, share)

@@ -27,7 +27,7 @@ def affordable_rule(trial: Trial, points: int, rule: str | None, leeway: float) 
 
 
 def _strong(singularities: list[Singularity]) -> list[Singularity]:
-    return [each for each in singularities if each.inner or each.terms[0][1] < 0.9 and each.terms[0][0] != "pole"]
+    return [each for each in singularities if each.inner or (each.terms[0][1] < 0.9 and each.terms[0][0] != "pole")]
 
 
 def body_quadrature(trial: Trial, rule: str, points: int | None, stream: Stream) -> Quadrature:
@@ -72,7 +72,11 @@ def _graded(
 ) -> Quadrature:
     """Bisect the patches until none holds more than its part of the cells' `shares` and of the crowding."""
     strong = _strong(singularities)
-    mild = [each for each in singularities if each not in strong and 0 < each.terms[0][1] < 1.5 and each.terms[0][0] != "pole"]
+    mild = [
+        each
+        for each in singularities
+        if each not in strong and 0 < each.terms[0][1] < 1.5 and each.terms[0][0] != "pole"
+    ]
     if points is None or rule == MONTE_CARLO or not strong + mild:
         return Quadrature._on_patches(mesh, rule, sets, stream, points, [shares[each.cells] for each in sets])
 

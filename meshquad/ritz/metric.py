@@ -53,11 +53,12 @@ def gram(jacobian: Tensor) -> Tensor:
 
 
 class Metric:
-    """Draws linearisations with about `rows` rows. Its rule has positive weights, so that JᵀJ is positive too."""
+    """Draws linearisations from about `points` nodes. Its rule has positive weights, so that JᵀJ is positive too."""
 
-    def __init__(self, trial: Trial, rows: int) -> None:
+    def __init__(self, trial: Trial, points: int) -> None:
         self.trial, problem, stream = trial, trial.problem, Stream(0)
-        self._body = body_quadrature(trial, "P0", max(rows // problem._rank, 200), stream)
+        self._body = body_quadrature(trial, "P0", points, stream)
+        self.n_points = self._body.n_points
         self._wall = facet_quadrature(trial, problem._boundary, problem._stiff_wall, "P0", self._body.n_points, stream)
 
     def draw(self, stream: Stream) -> Linearisation:
@@ -77,7 +78,7 @@ class Metric:
                 outputs, tape = model.run(part.inputs)
                 jets.append(part.apply(outputs))
                 roots.append(self._root(term, sliced(data, rows), jets[-1]) * draw.weights[rows].sqrt().to(outputs))
-                work.append((part, tape, roots[-1]))
+                work += [(part, tape, roots[-1])] if len(roots[-1]) else []
             pieces.append(_Piece(stencil, torch.cat(roots, 3), torch.cat(jets, 2), step))
         jacobian = pieces[0].jets.new_empty(size, sum(len(piece.root) * piece.stencil.count for piece in pieces))
         start = 0

@@ -13,7 +13,7 @@ from .problem import Problem
 
 
 class Ridges(NamedTuple):
-    """Where two facets meet: a vertex in 2D, an edge in 3D. The material fills the angle from `start` towards `turn`."""
+    """Where two facets meet: a vertex in 2D, an edge in 3D. The material runs from `start` towards `turn`."""
 
     position: np.ndarray  # (n, D)
     facets: np.ndarray  # (n, 2)
@@ -23,7 +23,7 @@ class Ridges(NamedTuple):
 
 
 class Outline:
-    """The facets around the cells of one material, and those inside it on which u is fixed."""
+    """The facets around the cells of one material."""
 
     def __init__(self, problem: Problem, material: int, materials: np.ndarray) -> None:
         self._mesh, self._materials, self.material = problem.mesh, materials, material

@@ -10,8 +10,8 @@ from ..errors import MeshquadError, warn
 from ..functions import Data, format_point
 from ..mesh import Mesh
 from ..quadrature import Quadrature
-from .data import Piecewise, real_values
-from .problem import Coefficients, Problem, Scales, bounded_below
+from .data import Piecewise, bounded_below, real_values
+from .problem import Coefficients, Problem, Scales
 
 _IMBALANCE = 1e-2  # of the gross flow; what is left below this is put down to the mesh's approximate geometry
 

@@ -44,7 +44,7 @@ class Residual:
         problem, stream = trial.problem, Stream(0)
         self._body = body_quadrature(trial, rule, points, stream)
         self.n_points = self._body.n_points
-        chosen = ~problem._fixed.all(0) if null_form else problem._loaded
+        chosen = problem._fixed.min(0) == 0 if null_form else problem._loaded
         self._wall = facet_quadrature(trial, problem._boundary, chosen, rule, self.n_points, stream)
         self._seams = self._seam_quadrature(rule, stream) if null_form else None
 
@@ -99,7 +99,9 @@ class Residual:
     def _flux(self, places: Places) -> Tensor:
         """(m, D, N) of the network alone."""
         stencil = self.trial._stencil(places, corrected=False)
-        return self.trial.problem._flux(places.x, places.cells, stencil.smooth(self.trial._model.run(stencil.inputs)[0]))
+        return self.trial.problem._flux(
+            places.x, places.cells, stencil.smooth(self.trial._model.run(stencil.inputs)[0])
+        )
 
     def _divergence(self, places: Places, flux: Tensor) -> Tensor:
         """(m, N), by a difference that is good to about seven digits and needs nothing of the model or the data."""
@@ -127,7 +129,9 @@ class Residual:
         reference, across = mesh._locator._invert(places.x.numpy(), sides.cell)[0], np.empty((len(own.x), mesh.dim))
         for block, facet, where, _ in sides.by_facet(mesh._blocks):
             across[where] = block.element.shape.halfspaces[0][facet]
-        normals = (torch.from_numpy(across)[:, :, None] * dual_basis(mesh._geometry.at(sides.cell, reference)[1])).sum(1)
+        normals = (torch.from_numpy(across)[:, :, None] * dual_basis(mesh._geometry.at(sides.cell, reference)[1])).sum(
+            1
+        )
         flux = self._flux(Places(sides.cell, reference, places.x))
         return (flux * torch.nn.functional.normalize(normals, eps=1e-300).T.to(flux)).sum(1)
 

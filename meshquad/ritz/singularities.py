@@ -1,10 +1,12 @@
-"""Finding what a smooth network cannot make: corners and straight edges, jumps in the data, and the decay round holes."""
+"""Finding what a smooth network cannot make: corners and straight edges, jumps in the data, and holes."""
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag, null_space
 
 from ..mesh.rows import first_rows, row_labels
 from .exponents import Sector
@@ -31,6 +33,11 @@ class _Wedge(NamedTuple):
     size: float  # of the facets there
 
 
+class _Found(NamedTuple):
+    singularity: Singularity
+    walls: list[float]  # the polar angles of ζ at which u is fixed
+
+
 def find(problem: Problem, jumps: np.ndarray) -> list[Singularity]:
     """The strongest first. Only the first few enter the network's first layer, where each costs many parameters."""
     mesh = problem.mesh
@@ -38,14 +45,27 @@ def find(problem: Problem, jumps: np.ndarray) -> list[Singularity]:
         return []
     outlines = [Outline(problem, material, problem._regions) for material in range(problem._regions.max() + 1)]
     corners = [found for wedges in _corners(problem, outlines) for found in _at_corner(problem, wedges, jumps)]
-    corners = sorted(corners, key=lambda each: each.terms[0][1])[:_MOST_CORNERS]
-    holes = [found for outline in outlines for found in _holes(problem, outline)][:_MOST_HOLES]
+    corners = sorted(corners, key=lambda each: each.singularity.terms[0][1])[:_MOST_CORNERS]
+    holes = [_Found(found, []) for outline in outlines for found in _holes(problem, outline)][:_MOST_HOLES]
     spare = _TERMS // max(len(corners) + len(holes), 1)
-    return [
-        replace(each, inner=each.inner * (rank < _MOST_INNER), terms=each.terms[: max(spare, 1 + each.inner)])
-        for kind in (corners, holes)
-        for rank, each in enumerate(kind)
-    ]
+    return [_trimmed(each, spare, rank < _MOST_INNER) for kind in (corners, holes) for rank, each in enumerate(kind)]
+
+
+def _trimmed(found: _Found, spare: int, inner: bool) -> Singularity:
+    """With at most `spare` terms beyond those that it needs, and only the combinations that vanish on fixed walls.
+
+    Below the power 1, any other has an infinite slope along the wall, which the correction would carry across a cell.
+    """
+    terms = found.singularity.terms[: max(spare, 2 if found.singularity.inner else 1)]
+    blocks = []
+    for power, alike in itertools.groupby(terms, key=lambda term: term[1]):
+        kinds = [kind for kind, _ in alike]
+        on_walls = np.exp(1j * np.outer(found.walls, [power - 2 * (kind == "mixed") for kind in kinds]))
+        steep = found.walls and power < 1 and kinds[0] == "power"
+        blocks.append(null_space(on_walls.view(float), 1e-4).T if steep else np.eye(2 * len(kinds)))
+    mix = block_diag(*blocks)
+    first = min(found.singularity.inner, len(mix)) * inner
+    return replace(found.singularity, terms=terms, inner=first, mix=mix.tolist() if len(mix) < mix.shape[1] else None)
 
 
 def _corners(problem: Problem, outlines: list[Outline]) -> list[list[_Wedge]]:
@@ -67,7 +87,9 @@ def _corners(problem: Problem, outlines: list[Outline]) -> list[list[_Wedge]]:
         lines = row_labels(keys)
         sizes = outline.facets.cell_measures[ridges.facets[chosen]].min(1) ** (1 / outline.facets.dim)
         long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > 0.3 * length) | (problem.mesh.dim == 2)
-        order = np.argsort(-(ridges.angle * np.where(np.not_equal(*fixed[ridges.facets, 0].T), 2, 1))[chosen], kind="stable")
+        order = np.argsort(
+            -(ridges.angle * np.where(np.not_equal(*fixed[ridges.facets, 0].T), 2, 1))[chosen], kind="stable"
+        )
         firsts = np.sort(first_rows(lines[order])[long])[: 2 * _MOST_CORNERS]
         for i in order[firsts]:
             facets = ridges.facets[chosen[i]]
@@ -93,7 +115,8 @@ def _isotropic(problem: Problem, wedge: _Wedge) -> tuple[_Wedge, float]:
 def _exponents(problem: Problem, wedges: list[_Wedge], stiffnesses: list[float]) -> list[float]:
     """The powers at a corner, from its wedges taken in turn from a wall, or all the way round."""
     walls = [(i, side) for i, wedge in enumerate(wedges) for side in (0, 1) if wedge.across[side] < 0]
-    (number, side), sectors = walls[0] if walls else (0, 0), []
+    number, side = walls[0] if walls else (0, 0)
+    sectors: list[Sector] = []
     first, by_material = wedges[number], {wedge.outline.material: i for i, wedge in enumerate(wedges)}
     ends = [first.ends[side]]
     while len(sectors) < len(wedges):
@@ -107,20 +130,19 @@ def _exponents(problem: Problem, wedges: list[_Wedge], stiffnesses: list[float])
     return problem._exponents(sectors, np.array(ends) if len(ends) == 2 else None, first.axes, first.cell)
 
 
-def _at_corner(problem: Problem, wedges: list[_Wedge], jumps: np.ndarray) -> list[Singularity]:
+def _at_corner(problem: Problem, wedges: list[_Wedge], jumps: np.ndarray) -> list[_Found]:
     pairs = [_isotropic(problem, wedge) for wedge in wedges]
     wedges = [wedge for wedge, _ in pairs]
     powers = _exponents(problem, wedges, [stiffness for _, stiffness in pairs])
     if not powers or powers[0] > (0.9 if not problem._scalar else 2.3 if problem.mesh.dim == 2 else 1.1):
         return []
-    terms = [("log" if abs(power - round(power)) < 0.1 < round(power) else "power", power) for power in powers[:3]]
-    strong = int(powers[0] < 0.9)
-    terms = terms if strong else [terms[0], (terms[0][0], terms[0][1] + 1)]
-    if strong and problem.mesh.dim == 2:
-        terms[2:2] = [("power", powers[0] + 1)]
-        terms += [(kind, power + 1) for kind, power in terms[1:3]]
+    terms = [("log" if abs(power - round(power)) < 0.09 < round(power) else "power", power) for power in powers[:3]]
+    strong = powers[0] < 0.9
+    # ζ is not quite z, and the next power up makes good the difference.
+    raised = [(kind, power + 1) for kind, power in terms[:2]]
+    terms = [terms[0], raised[0], *(terms[1:] + raised[1:] if strong and problem.mesh.dim == 2 else [])]
     if not problem._scalar:
-        terms = [each for term in terms[:2] for each in (term, ("mixed", term[1] + 0.05 * (term[0] == "log")))]
+        terms = [(kind, power) for power in powers[:2] if power < 0.97 for kind in ("power", "mixed")] + raised[:1]
     found = []
     for wedge in wedges:
         away = np.pi + wedge.angle / 2
@@ -129,18 +151,14 @@ def _at_corner(problem: Problem, wedges: list[_Wedge], jumps: np.ndarray) -> lis
         if reach < 0.05 * wedge.size:
             continue
         material = wedge.outline.material if problem._regions.any() else None
-        inner = strong * (1 if problem._scalar else 2)
-        phase = None
-        if strong and problem._scalar and len(wedges) == 1 and wedge.ends.any():
-            # Only the function that vanishes on the fixed wall is wanted. The other's slope along that wall is
-            # infinite, and the correction would carry that across a whole cell.
-            phase = np.pi / 2 + powers[0] * wedge.angle / 2 * (1 if wedge.ends[0, 0] else -1)
-        found.append(Singularity(wedge.origin.tolist(), (axes / reach).tolist(), terms, inner, material, phase))
+        inner = strong * (2 if problem._scalar else 3)
+        walls = [side * wedge.angle / 2 for side, ends in zip((-1, 1), wedge.ends, strict=True) if ends.all()]
+        found.append(_Found(Singularity(wedge.origin.tolist(), (axes / reach).tolist(), terms, inner, material), walls))
         if len(jumps) and np.linalg.norm((jumps - wedge.origin) @ axes.T, axis=1).min() < 0.01 * wedge.size:
             # A bridged jump looks like the polar angle from a point just outside.
             back = min(wedge.size / 3, reach / 2)
             origin = wedge.origin + back * np.linalg.pinv(axes)[:, 0]
-            found.append(Singularity(origin.tolist(), (axes / reach).tolist(), [("log", 0.0)], 1, material))
+            found.append(_Found(Singularity(origin.tolist(), (axes / reach).tolist(), [("log", 0.0)], 2, material), []))
     return found
 
 
@@ -171,6 +189,6 @@ def _holes(problem: Problem, outline: Outline) -> list[Singularity]:
         if alike.sum() > 1 and clearance > 0.5 * radius:
             terms = [("pole", float(power)) for power in range(4 if problem.mesh.dim == 2 else 2)]
             material = outline.material if problem._regions.any() else None
-            found.append(Singularity(centre.tolist(), (plane / clearance).tolist(), terms, 2, material))
+            found.append(Singularity(centre.tolist(), (plane / clearance).tolist(), terms, 4, material))
             waiting &= np.linalg.norm((guesses - centre) @ plane.T, axis=1) > 0.7 * radius
     return found

@@ -68,8 +68,9 @@ class Solution:
 
     def __repr__(self) -> str:
         return (
-            f"<Solution{'' if self.converged else ', NOT CONVERGED'}: energy {self.energy:.8g} ± {self.energy_stderr:.1g}, "
-            f"relative error about {self.error_estimate:.1e}; stopped after {self.steps} steps, as {self.stop_reason}>"
+            f"<Solution{'' if self.converged else ', NOT CONVERGED'}: energy {self.energy:.8g} "
+            f"± {self.energy_stderr:.1g}, relative error about {self.error_estimate:.1e}; "
+            f"stopped after {self.steps} steps, as {self.stop_reason}>"
         )
 
     def __call__(self, x: Any) -> Tensor:

@@ -73,8 +73,9 @@ def solve(
     optimizer = _optimizer(optimizer, model, network, dtype)
     stream, store = Stream(seed), None
     if checkpoint is not None:
-        settings = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "optimizer": optimizer, "rule": rule}
-        settings |= {"points": points, "network": network, "cutoff": cutoff, "dtype": dtype, "model": model is None}
+        settings: dict[str, object] = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "rule": rule}
+        settings |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff}
+        settings |= {"dtype": dtype, "model": model is None}
         store = Checkpoint(checkpoint, resume, problem, {key: str(value) for key, value in settings.items()})
         stream = stream if store.state is None else Stream(store.entropy)
     elif resume:
@@ -107,14 +108,20 @@ def _positive(name: str, value: object) -> float:
 
 def _optimizer(name: str | None, model: object, network: object, dtype: torch.dtype) -> str:
     if name is None:
-        size = sum(each.numel() for each in model.parameters() if each.requires_grad) if isinstance(model, nn.Module) else 0
+        size = (
+            sum(each.numel() for each in model.parameters() if each.requires_grad)
+            if isinstance(model, nn.Module)
+            else 0
+        )
         if isinstance(network, list | tuple):
             widths = [whole_number("A layer's width", width) for width in network]
             size = int(np.dot(widths[1:], widths[:-1]))
         return "adam" if size > _MOST_PARAMETERS or dtype == torch.float32 else "gauss-newton"
     plain = str(name).strip().lower().replace("_", "-")
     if plain not in _OPTIMIZERS:
-        raise MeshquadError(f'There is no optimizer "{name}".{suggest(name, _OPTIMIZERS)} Use "gauss-newton" or "adam".')
+        raise MeshquadError(
+            f'There is no optimizer "{name}".{suggest(name, _OPTIMIZERS)} Use "gauss-newton" or "adam".'
+        )
     return plain
 
 
@@ -142,7 +149,7 @@ def _train(
         return time.monotonic()
 
     kept, taken = snapshot()
-    written, (done, reason) = write(), training.progress()
+    written, (done, reason) = time.monotonic(), training.progress()
     layout = "{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
     hidden = not progress if progress is not None else False if "ipykernel" in sys.modules else None
     with tqdm(total=1, initial=done, bar_format=layout, disable=hidden, smoothing=0.1, miniters=0) as bar:
@@ -177,13 +184,17 @@ def _report(
     loss = RitzLoss(trial, rule, points=40_000 if rule == "P0" else points, seed=stream.seed)
     energies, sizes = np.array([loss._energy() for _ in range(8)]).T
     stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(trial._dtype).eps * sizes.mean()
-    fluxes = {key: flux.item() if problem._scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()}
+    fluxes = {
+        key: flux.item() if problem._scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()
+    }
 
     error = assessment.error
     converged = reason != INTERRUPTED and error <= (tol or POOR)
     if not converged:
         verdict = f"misses tol={tol:g}" if tol and error > tol else "is poor" if not error <= POOR else "is unfinished"
         advice = "" if reason == INTERRUPTED else " Allow more steps or effort."
-        warn(f"The solution {verdict}: its relative error is about {error:.2g}, and it stopped because {reason}.{advice}")
+        warn(
+            f"The solution {verdict}: its relative error is about {error:.2g}, and it stopped because {reason}.{advice}"
+        )
     report = Report(float(energies.mean()), float(stderr), error, converged, len(history), reason, fluxes)
     return Solution(trial, report, np.array(history), -float(assessment.mean[0]) if problem._floating else 0.0)

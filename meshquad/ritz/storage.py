@@ -37,6 +37,7 @@ def save(solution: Solution, path: PathLike) -> None:
     trial = solution.trial
     header = describe_problem(trial.problem, arrays) | {
         "cutoff": trial._cutoff is not None,
+        "depth": trial._depth,
         "network": describe_network(trial),
         "weights": _table(weights_of(trial, ""), arrays),
         "report": asdict(solution._report) | {"fluxes": list(solution.fluxes.items())},
@@ -55,6 +56,7 @@ def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) ->
     try:
         problem = _problem(header, arrays, functions, model, str(path))
         trial = Trial(problem, rebuild_network(header["network"]) or model, cutoff=header["cutoff"])
+        trial._depth = header["depth"]
         restore_weights(trial, {key: arrays[name] for key, name in header["weights"].items()}, "")
         report = Report(**header["report"] | {"fluxes": dict(header["report"]["fluxes"])})
         return Solution(trial, report, arrays["history"], header["shift"])
@@ -129,7 +131,12 @@ def describe_network(trial: Trial) -> dict[str, Any] | None:
     model = trial.model
     if type(model) is not Network:
         return None
-    return {"features": model.features.record(), "hidden": model.hidden, "outputs": model.outputs, "direct": model.direct}
+    return {
+        "features": model.features.record(),
+        "hidden": model.hidden,
+        "outputs": model.outputs,
+        "direct": model.direct,
+    }
 
 
 def rebuild_network(record: dict[str, Any] | None) -> Network | None:

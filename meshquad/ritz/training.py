@@ -115,8 +115,8 @@ class GaussNewtonTraining:
         self._optimizer, self._estimator, self._trial = optimizer, estimator, optimizer.trial
         self._tol, self._effort, self._steps = tol, effort, steps
         problem = self._trial.problem
-        self._budget = effort * (6e6 if problem.mesh.dim < 3 else 2e7) * problem._components**0.5
-        self._interval = int(np.clip(4 * estimator.space.cost() / optimizer._work, 5, 100))
+        self._budget = effort * (4e6 if problem.mesh.dim < 3 else 1e7) * problem._components**0.5
+        self._interval = int(np.clip(4 * estimator.space.cost() / optimizer._work, 5, 50))
         self._taken, self._work = 0, 0.0
         self._errors: list[float] = []
         self._best: State = {}

@@ -69,6 +69,7 @@ class Trial(nn.Module):
         self._model: Model = NetworkJets(model) if type(model) is Network else ModuleJets(model, dtype, stream.device)
         self._n_materials = self._count_outputs() // problem._components
         self._joins = self._interfaces()
+        self._depth = self._choose_depth()
         self._singularities = model.features.singularities if type(model) is Network else []
 
     def forward(self, x: Any) -> Tensor:
@@ -143,6 +144,21 @@ class Trial(nn.Module):
             for material in range(1, self._n_materials)
         ]
 
+    def _choose_depth(self) -> float:
+        """How far across their cells the corrections reach.
+
+        If they filled a coarse mesh, nothing would keep the network near u, and the gradient would be far noisier.
+        """
+        (places, weights), depth = self.problem._few_probes, 1.0
+        while True:
+            reached = np.zeros(len(weights), bool)
+            for faces in [each.faces for each in self._fixed] + [faces for _, faces in self._joins]:
+                if (found := faces.project(places.cells, places.reference, depth)) is not None:
+                    reached[found.points] = True
+            if weights[reached].sum() <= (0.7, 0.85, 0.9)[self.problem.mesh.dim - 1] * weights.sum():
+                return depth
+            depth /= 2
+
     def _materials(self, cells: np.ndarray) -> np.ndarray:
         return self.problem._regions[cells] if self._n_materials > 1 else np.zeros(len(cells), int)
 
@@ -206,7 +222,7 @@ class Trial(nn.Module):
         for target, faces in reversed(stages):
             for taps in open_[:1] + ([_joined(open_[1:])] if open_[1:] else []):
                 softer = np.flatnonzero(taps.materials < target) if isinstance(target, int) else slice(None)
-                found = faces.project(places.cells[taps.rows[softer]], taps.reference[softer])
+                found = faces.project(places.cells[taps.rows[softer]], taps.reference[softer], self._depth)
                 if found is None:
                     continue
                 points = np.arange(len(taps.rows))[softer][found.points]

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import torch
+from test_solve import assert_honest, quick
+
+import meshquad as mq
+
+
+def test_scherks_minimal_surface():
+    exact = "log(cos(2.4*y - 1.2) / cos(2.4*x - 1.2)) / 2.4"
+    problem = mq.Energy(
+        mq.box(4, "triangle"), lambda x, u, gradient: (1 + gradient.square().sum(1)).sqrt(), dirichlet=exact
+    )
+    solution = quick(problem)
+    assert_honest(solution, solution.errors(exact).h1_error, 2e-2)
+
+
+def test_a_p_laplacian_that_starts_flat():
+    problem = mq.Energy(mq.box(4), lambda x, u, gradient: gradient[:, 0].abs() ** 3 / 3 - u, dirichlet=0)
+    solution = quick(problem, steps=20)
+    assert solution.errors("2/3 * (0.5^1.5 - abs(x - 0.5)^1.5)").h1_error < 0.02
+    assert solution.fluxes == pytest.approx({"left": -0.5, "right": -0.5}, rel=1e-2)
+
+
+def test_radiation_from_a_wall():
+    problem = mq.Energy(
+        mq.box(4),
+        lambda x, u, gradient: gradient[:, 0] ** 2 / 2,
+        dirichlet={"left": 2},
+        boundary={"right": lambda x, u: u**5 / 5},
+    )
+    np.testing.assert_allclose(quick(problem)([0.5, 1]), [1.5, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("density", "data", "cause"),
+    [
+        ("u^2", {"dirichlet": 0}, "must be a torch function"),
+        (lambda x, u, gradient: gradient.square(), {"dirichlet": 0}, "must give a tensor of shape"),
+        (lambda x, u, gradient: torch.log(x[:, 0] - 0.5) * u, {"dirichlet": 0}, "not finite at"),
+        (lambda x, u, gradient: gradient.square().sum(1) - u, {}, "no unique solution"),
+    ],
+)
+def test_a_bad_energy_names_its_fault(density, data, cause):
+    with pytest.raises(mq.MeshquadError, match=cause):
+        mq.Energy(mq.box(2, "quad"), density, **data)
