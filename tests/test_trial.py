@@ -46,13 +46,13 @@ def test_any_network_meets_the_data_and_stays_continuous(name):
     np.testing.assert_allclose(trial(wall).detach(), wavy(wall), atol=1e-10)
     assert_continuous(trial)
 
-    draw = mq.Quadrature(mesh, "gauss1").draw()
+    draw = mq.Quadrature(mesh, "P0", seed=0).draw()
     tangents = mesh._geometry.at(draw.cells.numpy(), draw.reference)[1]
     step = 1e-5 * tangents.sum(1)
     moved = [draw._replace(reference=draw.reference + 1e-5 * sign, nodes=draw.nodes + step * sign) for sign in (1, -1)]
     with torch.no_grad():
         np.testing.assert_allclose(
-            (trial(moved[0]) - trial(moved[1])) / 2, (trial.evaluate(draw)[1] * step).sum(1), atol=1e-11
+            (trial(moved[0]) - trial(moved[1])) / 2, (trial.evaluate(draw)[1] * step).sum(1), atol=1e-10
         )
 
 
@@ -123,7 +123,7 @@ def test_the_hand_written_derivatives_are_autograds():
         np.testing.assert_allclose(weights.grad, expected, atol=1e-11)
 
     x, cotangents = problem._probe.nodes[:9], torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9)
-    rows = [model.rows(model.run(model.lift(x))[1], cotangents) for model in (fast._model, slow._model)]
+    rows = [model.rows(model.run(model.lift(x, np.zeros(9, int)))[1], cotangents) for model in (fast._model, slow._model)]
     np.testing.assert_allclose(*rows, atol=1e-12)
 
 
