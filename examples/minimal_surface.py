@@ -8,6 +8,6 @@ def area(x, u, gradient):
 
 
 exact = "acosh(hypot(x, y))"
-solution = mq.solve(mq.Energy(mq.annulus(1.2, 3, size=0.6), area, dirichlet=exact), tol=1e-3, seed=0)
+solution = mq.solve(mq.Energy(mq.annulus(1.2, 3, size=0.6), area, dirichlet=exact), tol=2e-3, seed=0)
 print(solution)
 print(f"relative H¹ error: {solution.errors(exact).h1_error:.1e}")

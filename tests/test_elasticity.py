@@ -13,7 +13,7 @@ STEEL = {"young": 200.0, "poisson": 0.3}
 
 def test_kirschs_plate():
     problem, truth = cases.kirsch()
-    solution = quick(problem, steps=13)
+    solution = quick(problem, steps=14, network=None)
     assert_honest(solution, truth.errors(solution)[1], 5e-3)
     assert solution.fields([[0, 1]])["stress"][0, 0, 0].item() == pytest.approx(3, rel=0.01)
     np.testing.assert_allclose(np.sum(list(solution.fluxes.values()), axis=0), 0, atol=1e-6)
@@ -30,7 +30,9 @@ def test_a_tube_under_pressure_in_plane_strain():
     mesh = mq.Mesh(np.c_[r * np.cos(angle), r * np.sin(angle)], {"quad9": cells}).with_boundaries(walls)
     supports = {"left": [0, None], "bottom": {"y": 0}}
     solution = quick(
-        mq.Elasticity(mesh, **STEEL, plane="strain", displacement=supports, pressure={"bore": 3}), steps=18
+        mq.Elasticity(mesh, **STEEL, plane="strain", displacement=supports, pressure={"bore": 3}),
+        steps=14,
+        network=None,
     )
     # Lamé: the radial and hoop stresses are 1 ∓ 4/r².
     expected = np.diag([1 - 4 / 1.5**2, 1 + 4 / 1.5**2, 0.6])

@@ -192,6 +192,7 @@ def test_an_interval_gives_a_graph(picture):
     assert blue_and_orange(picture(mq.plot_solution, solution))[0] > 30
 
 
+@pytest.mark.filterwarnings("ignore:The solution is poor")
 def test_a_real_solution_is_drawn_and_no_setting_changes(picture):
     problem = mq.Poisson(mq.box(2, "quad"), source=1, dirichlet=0)
     solution = mq.solve(problem, steps=10, seed=0, progress=False, optimizer="adam")

@@ -123,7 +123,9 @@ def test_the_hand_written_derivatives_are_autograds():
         np.testing.assert_allclose(weights.grad, expected, atol=1e-11)
 
     x, cotangents = problem._probe.nodes[:9], torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9)
-    rows = [model.rows(model.run(model.lift(x, np.zeros(9, int)))[1], cotangents) for model in (fast._model, slow._model)]
+    rows = [
+        model.rows(model.run(model.lift(x, np.zeros(9, int)))[1], cotangents) for model in (fast._model, slow._model)
+    ]
     np.testing.assert_allclose(*rows, atol=1e-12)
 
 

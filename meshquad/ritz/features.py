@@ -1,5 +1,6 @@
 """The inputs of the built-in network: scaled coordinates, and functions that a smooth network cannot make."""
 
+import itertools
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -154,6 +155,10 @@ class Features:
         return len(self.matrix) + self.singular + len(self._powers)
 
     @property
+    def inner(self) -> int:
+        return len(self.matrix) + sum(each.inner for each in self.singularities)
+
+    @property
     def singular(self) -> int:
         return sum(each.count for each in self.singularities)
 
@@ -169,22 +174,20 @@ class Features:
 
     def _polynomials(self, t: Tensor, target: Tensor) -> None:
         """Fill `target` (count, 1 + D, N) from the scaled coordinates' jets (d, 1 + D, N)."""
-        dim, identity = len(t), np.eye(len(t), dtype=int)
-        known = {tuple(row): 2 * jets for row, jets in zip(identity, t, strict=True)}
-        known[(0,) * dim] = torch.zeros_like(t[0])
-        known[(0,) * dim][0] = 1
-        for power, jets in zip(self._powers, target, strict=True):
-            axis = int(np.flatnonzero(power)[0])
-            lower, line = known[tuple(power - identity[axis])], known[tuple(identity[axis])]
-            torch.mul(lower, line[0], out=jets)[1:].addcmul_(line[1:], lower[0])
-            if power[axis] > 1:
-                jets.mul_(2).sub_(known[tuple(power - 2 * identity[axis])])
-            known[tuple(power)] = jets
-        target.div_(target.new_tensor(self.steepness)[:, None, None])
-
-    @property
-    def inner(self) -> int:
-        return len(self.matrix) + sum(each.inner for each in self.singularities)
+        # Along each axis, the jets (degree + 1, 1 + D, N) of T_0, T_1, ...
+        tables = t.new_zeros(len(t), self.degree + 1, *t.shape[1:])
+        tables[:, 0, 0], tables[:, 1] = 1, 2 * t
+        for degree in range(2, self.degree + 1):
+            tables[:, degree] = _product(tables[:, degree - 1], 4 * t).sub_(tables[:, degree - 2])
+        scales, start = target.new_tensor(1 / self.steepness)[:, None, None], 0
+        for leading, alike in itertools.groupby(self._powers.tolist(), key=lambda power: power[:-1]):
+            last = [power[-1] for power in alike]
+            factor = tables[0, 0]
+            for table, power in zip(tables, leading, strict=False):
+                factor = _product(table[power], factor) if power else factor
+            rows = slice(start, start + len(last))
+            _product(tables[-1, last[0] : last[-1] + 1], factor, target[rows]).mul_(scales[rows])
+            start = rows.stop
 
     def jets(self, x: Tensor, materials: np.ndarray) -> Tensor:
         """(count, 1 + D, N) at points (N, D), as the outputs for `materials` (N,) see them."""
@@ -209,3 +212,10 @@ class Features:
             rest *= np.array(self.scale)[:, None, None]
         jets[inner : inner + self.singular] = torch.from_numpy(rest)
         return jets
+
+
+def _product(a: Tensor, b: Tensor, out: Tensor | None = None) -> Tensor:
+    """The product rule, on jets (..., 1 + D, N)."""
+    out = torch.mul(a, b[..., :1, :], out=out)
+    out[..., 1:, :].addcmul_(a[..., :1, :], b[..., 1:, :])
+    return out
