@@ -47,7 +47,8 @@ def finite_elements(basis, coefficients):
         torch.tensor(np.asarray(each)).flatten(1).T
         for each in (basis.global_coordinates(), basis.interpolate(coefficients).grad)
     )
-    return Truth(nodes, torch.tensor(basis.dx).flatten(), gradient)
+    some = np.random.default_rng(0).permutation(len(nodes))[:100_000]
+    return Truth(nodes[some], torch.tensor(basis.dx).flatten()[some], gradient[some])
 
 
 def from_script(script, size):
@@ -72,6 +73,14 @@ def model_problem(mesh):
 
 def square():
     return model_problem(mq.box(8, "triangle"))
+
+
+def eight_cells():
+    return model_problem(mq.box(2, "triangle"))
+
+
+def million_cells():
+    return model_problem(mq.box(708, "triangle"))
 
 
 def cube():
@@ -167,7 +176,7 @@ def scikit_fem(mesh, refine, conductivity, dirichlet, robin):
         (skfem.MeshTri2, skfem.ElementTriP2) if kind == "triangle6" else (skfem.MeshTet2, skfem.ElementTetP2)
     )
     peer = maker(mesh.points.T.copy(), cells.T.copy())
-    basis, outer = skfem.Basis(peer, element(), intorder=3), peer.boundary_facets()
+    basis, outer = skfem.Basis(peer, element(), intorder=2), peer.boundary_facets()
 
     def facets(name):
         gaps = KDTree(mesh.group(name).points).query(peer.p[:, peer.facets[:, outer]].T)[0]
@@ -197,4 +206,4 @@ def plate():
 def bracket():
     mesh = mq.read(Path(__file__).parent.parent / "meshes" / "bracket.msh")
     h = 20 / np.ptp(mesh.points, axis=0).max()
-    return heat(mesh, 1, conductivity=50, dirichlet={"base": 300, "load": 400}, robin={"surface": (h, 293)})
+    return heat(mesh, 2, conductivity=50, dirichlet={"base": 300, "load": 400}, robin={"surface": (h, 293)})

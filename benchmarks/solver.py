@@ -23,7 +23,7 @@ TARGETS = {
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("cases", nargs="*", default=TARGETS, metavar="CASE", help=", ".join(TARGETS))
+parser.add_argument("cases", nargs="*", default=TARGETS, metavar="CASE", help="a function in cases.py, such as million_cells")
 parser.add_argument("--seeds", type=int, default=5)
 arguments = parser.parse_args()
 
@@ -40,9 +40,10 @@ for name in arguments.cases:
         peak = solution.fields([[0, 1]])["stress"][0, 0, 0].item() if name == "kirsch" else 3
         runs.append((h1, solution.error_estimate / energy, solution.steps, seconds, abs(peak / 3 - 1)))
     errors, ratios, steps, seconds, peaks = zip(*runs, strict=True)
+    target = f"{TARGETS[name]:.0e}" if name in TARGETS else ""
     note = f"; peak stress {max(peaks):.2%}" if name == "kirsch" else ""
     print(
-        f"| {name} | {TARGETS[name]:.0e} | {statistics.median(errors):.1e} | {max(errors):.1e}{note} "
+        f"| {name} | {target} | {statistics.median(errors):.1e} | {max(errors):.1e}{note} "
         f"| {min(ratios):.2f} to {max(ratios):.2f} | {statistics.median(steps):.0f} "
         f"| {statistics.median(seconds):.0f} |",
         flush=True,

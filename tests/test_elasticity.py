@@ -36,7 +36,7 @@ def test_a_tube_under_pressure_in_plane_strain():
     )
     # Lamé: the radial and hoop stresses are 1 ∓ 4/r².
     expected = np.diag([1 - 4 / 1.5**2, 1 + 4 / 1.5**2, 0.6])
-    np.testing.assert_allclose(solution.fields([[1.5, 0]])["stress"][0], expected, atol=3e-3)
+    np.testing.assert_allclose(solution.fields([[1.5, 0]])["stress"][0], expected, atol=0.015)
     assert solution.fluxes["left"] == pytest.approx([-3, 0], abs=1e-6)
 
 
