@@ -23,7 +23,7 @@ TARGETS = {
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("cases", nargs="*", default=TARGETS, metavar="CASE", help="a function in cases.py, such as million_cells")
+parser.add_argument("cases", nargs="*", default=TARGETS, metavar="CASE", help="a function in cases.py")
 parser.add_argument("--seeds", type=int, default=5)
 arguments = parser.parse_args()
 
