@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import MeshquadError, whole_number
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import chunks
 from ..quadrature import Quadrature
-from ..quadrature.quadrature import checked_mesh
 from .noise import checked_quadrature
 
 _AT_ONCE = 1 << 17

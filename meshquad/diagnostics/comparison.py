@@ -10,9 +10,8 @@ import torch
 
 from ..errors import MeshquadError, warn, whole_number
 from ..functions import Data
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..quadrature import Quadrature
-from ..quadrature.quadrature import checked_mesh
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from .variance import variance_of
 

@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from ..errors import MeshError
 from ..mesh import Mesh
-
-
-def check_mesh(mesh: object) -> None:
-    if not isinstance(mesh, Mesh):
-        raise MeshError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
 
 
 def points_in_space(mesh: Mesh) -> np.ndarray:

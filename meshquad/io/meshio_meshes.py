@@ -9,10 +9,10 @@ from meshio._mesh import topological_dimension
 
 from ..cells import ELEMENTS
 from ..errors import MeshError
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import checked_cells
 from ..mesh.groups import cell_numbers
-from .assembly import check_mesh, points_in_space
+from .assembly import points_in_space
 from .meshio_groups import add_meshio_groups
 from .model import Model, blaming
 from .node_orders import EXODUS, GMSH, best_order
@@ -68,7 +68,7 @@ def to_meshio(mesh: Mesh) -> Any:
 
     Groups of lower dimension add their cells after the mesh's own. There the cell data is zero.
     """
-    check_mesh(mesh)
+    checked_mesh(mesh)
     blocks = [(kind, rows.copy()) for kind, rows in mesh.cells.items()]
     members: dict[str, dict[int, np.ndarray]] = {}
     for group in mesh._groups:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import MeshError
-from ..mesh import Mesh
-from .assembly import check_mesh, points_in_space
+from ..mesh import Mesh, checked_mesh
+from .assembly import points_in_space
 from .file_groups import add_array_groups
 from .model import Model, blaming
 from .vtk_cells import VtkCells, add_vtk, to_vtk
@@ -35,7 +35,7 @@ def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
 
 def to_pyvista(mesh: Mesh) -> Any:
     """A `pyvista.UnstructuredGrid` of the mesh's cells, in their order, with the point and cell data."""
-    check_mesh(mesh)
+    checked_mesh(mesh)
     import pyvista
 
     connectivity, sizes, types = to_vtk(mesh)

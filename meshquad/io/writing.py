@@ -6,9 +6,8 @@ from typing import Any
 
 from ..errors import MeshquadError
 from ..files import PathLike, replacing
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import checked_data
-from .assembly import check_mesh
 from .gmsh_writer import write_msh
 from .vtu import write_vtu
 
@@ -27,7 +26,7 @@ def write(
 
     `point_data` and `cell_data` add arrays, with a row for each point or cell.
     """
-    check_mesh(mesh)
+    checked_mesh(mesh)
     writer = writer_for(path)
     if mesh.n_cells == 0:
         raise MeshquadError(f"Cannot write {path}: {mesh.name} has no cells.")

@@ -4,6 +4,6 @@ from .blocks import Block
 from .boxes import box
 from .groups import Group
 from .maps import AffineMaps, Geometry
-from .mesh import Mesh
+from .mesh import Mesh, checked_mesh
 
-__all__ = ["AffineMaps", "Block", "Geometry", "Group", "Mesh", "box"]
+__all__ = ["AffineMaps", "Block", "Geometry", "Group", "Mesh", "box", "checked_mesh"]

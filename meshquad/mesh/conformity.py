@@ -1,12 +1,11 @@
 """Whether the cells of a mesh meet facet to facet, as a solver needs."""
 
 import numpy as np
-import torch
 
 from ..errors import warn
 from ..functions import format_point
 from .mesh import Mesh
-from .normals import normals_at
+from .normals import centres_and_normals
 
 _MOST_PROBES = 50_000
 
@@ -24,11 +23,7 @@ def warn_unless_conforming(mesh: Mesh) -> None:
     facets = np.arange(0, boundary.n_cells, -(-boundary.n_cells // _MOST_PROBES))
     assert boundary._sides is not None
     owners = boundary._sides.cell[facets]
-    centroids = np.concatenate([np.tile(b.element.shape.centroid, (len(b), 1)) for b in boundary._blocks])[facets]
-    with torch.no_grad():
-        reference = torch.from_numpy(centroids)
-        centres = boundary._geometry.at(facets, reference)[0].numpy()
-        normals = normals_at(boundary._geometry, boundary._outward, facets, reference).numpy()
+    centres, normals = centres_and_normals(boundary._geometry, boundary._outward, facets)
     thickness = mesh.cell_measures[owners] / np.maximum(boundary.cell_measures[facets], 1e-300)
     probes = centres + 0.02 * thickness[:, None] * normals
     cells, inside = mesh._locator.locate(probes)

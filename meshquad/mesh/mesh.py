@@ -341,6 +341,12 @@ class Mesh:
         return group.cells
 
 
+def checked_mesh(mesh: object) -> Mesh:
+    if not isinstance(mesh, Mesh):
+        raise MeshError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
+    return mesh
+
+
 def _library() -> Any:
     """The package itself, for the three methods that are shorthand for functions in a later layer."""
     import meshquad

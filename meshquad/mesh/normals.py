@@ -69,6 +69,14 @@ def unit_normals(outward: Tensor, tangents: Tensor) -> Tensor:
     return across / across.norm(dim=-1, keepdim=True).clamp(min=torch.finfo(across.dtype).tiny)
 
 
+def centres_and_normals(geometry: Geometry, outward: Outward, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(N, D) each, at the centroids of `cells` (N,)."""
+    centroids = np.concatenate([np.tile(block.element.shape.centroid, (len(block), 1)) for block in geometry.blocks])
+    reference = torch.from_numpy(centroids[cells])
+    with torch.no_grad():
+        return geometry.at(cells, reference)[0].numpy(), normals_at(geometry, outward, cells, reference).numpy()
+
+
 def normals_at(geometry: Geometry, outward: Outward, cells: np.ndarray, reference: Tensor) -> Tensor:
     """(N, D) at one reference point (N, d) in each of `cells` (N,)."""
     vectors = geometry.points.new_empty(len(cells), geometry.points.shape[1])

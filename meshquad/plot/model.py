@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..errors import MeshquadError
-from ..mesh import Geometry, Mesh
+from ..mesh import Geometry, Mesh, checked_mesh
 from ..mesh.blocks import as_array, used_points
 from .tessellation import Pieces, cell_pieces, centres, edges, in_space, side_pieces
 
@@ -24,9 +24,7 @@ class Model:
     """
 
     def __init__(self, mesh: Mesh, cut: Cut = None, at: Any = None) -> None:
-        if not isinstance(mesh, Mesh):
-            raise MeshquadError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
-        if mesh.n_cells == 0:
+        if checked_mesh(mesh).n_cells == 0:
             raise MeshquadError(f"There is nothing to draw: {mesh.name} has no cells.")
         if not (cut is None or isinstance(cut, bool) or (isinstance(cut, str) and cut in AXES)):
             raise MeshquadError(f'cut must be "x", "y", "z", True or False, not {cut!r}.')

@@ -10,14 +10,13 @@ import torch
 from ..cells import cuts
 from ..errors import MeshquadError, warn, whole_number
 from ..functions import Data
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from . import plain
 from .estimate import Estimate, from_sums
 from .integrand import Integrand
 from .patches import whole_cells
 from .progress import counting
-from .quadrature import checked_mesh
 from .routes import Router
 from .sums import Drawer, Sums
 from .tolerance import Tolerance

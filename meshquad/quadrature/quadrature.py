@@ -10,7 +10,7 @@ from torch import Tensor
 from ..cells import Shape
 from ..errors import MeshquadError, whole_number
 from ..functions import Data
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import chunks
 from ..mesh.normals import normals_at
 from ..rules import MONTE_CARLO, CellRule, Seed, Stream, canonical_name, rule_for
@@ -21,12 +21,6 @@ from .samplers import NODES_AT_ONCE, EveryPatch, Sampler, SomePatches, by_strata
 from .tailoring import chances_for, tailored
 
 _SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
-
-
-def checked_mesh(mesh: object) -> Mesh:
-    if not isinstance(mesh, Mesh):
-        raise MeshquadError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
-    return mesh
 
 
 class Quadrature:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import MeshquadError, listing
 from ..functions import Data, PointFunction
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..mesh.conformity import warn_unless_conforming
 from ..mesh.groups import Key, cell_numbers, find_group
 from .data import Check, Piecewise, assign, same
@@ -30,9 +30,7 @@ class Domain:
     """Turns the user's values by group into functions on cells and facets. `components` is None for a scalar u."""
 
     def __init__(self, mesh: Mesh, components: int | None) -> None:
-        if not isinstance(mesh, Mesh):
-            raise MeshquadError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
-        self.mesh = mesh._detached()
+        self.mesh = checked_mesh(mesh)._detached()
         self._scalar, self._components = components is None, components or 1
         self._boundary = self.mesh.boundary()
         warn_unless_conforming(self.mesh)

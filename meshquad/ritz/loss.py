@@ -1,6 +1,5 @@
 """The energy of a trial function on a fresh draw."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -113,14 +112,14 @@ class RitzLoss:
         number, place = divmod(self._drawn, self._batch)
         if self._stock[0] != number:
             stream, problem = self._stream.child(number), self.trial.problem
-            draws = list(self._parts(self._body, problem._body, stream))
+            draws = self._parts(self._body, problem._body, stream)
             if self._wall is not None and problem._wall is not None:
                 draws = [a + b for a, b in zip(draws, self._parts(self._wall, problem._wall, stream), strict=True)]
             self._stock = number, draws
         self._drawn += 1
         return self._stock[1][place]
 
-    def _parts(self, quadrature: Quadrature, term: Term, stream: Stream) -> Iterator[list[Part]]:
+    def _parts(self, quadrature: Quadrature, term: Term, stream: Stream) -> list[list[Part]]:
         trial, size = self.trial, quadrature.n_points
         on_wall = quadrature is self._wall
         draw = quadrature._draw(self._batch, stream, normals=on_wall)
@@ -134,7 +133,7 @@ class RitzLoss:
             Part(term, stencil, sliced(data, rows), weights[rows])
             for stencil, rows in zip(trial._stencil(places).split(step), chunks(len(weights), step), strict=True)
         ]
-        return iter([[part] for part in parts] if self._batch > 1 else [parts])
+        return [[part] for part in parts] if self._batch > 1 else [parts]
 
 
 def sliced(data: Coefficients, rows: slice) -> Coefficients:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..mesh.maps import dual_basis
-from ..mesh.normals import normals_at
+from ..mesh.normals import centres_and_normals, normals_at
 from ..mesh.rows import row_labels
 from .problem import Problem
 
@@ -58,10 +58,7 @@ class Outline:
     @cached_property
     def middles(self) -> tuple[np.ndarray, np.ndarray]:
         """Each facet's centre and outward normal, (F, D) each."""
-        facets, numbers = self.facets, np.arange(self.facets.n_cells)
-        at = torch.from_numpy(np.concatenate([np.tile(b.element.shape.centroid, (len(b), 1)) for b in facets._blocks]))
-        normals = normals_at(facets._geometry, facets._outward, numbers, at)
-        return facets._geometry.at(numbers, at)[0].numpy(), normals.numpy()
+        return centres_and_normals(self.facets._geometry, self.facets._outward, np.arange(self.facets.n_cells))
 
     @cached_property
     def _polygons(self) -> list[np.ndarray]:

@@ -1,6 +1,5 @@
 """Points that know their cell."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,10 +40,3 @@ def in_parent(parent: Mesh, facets: Mesh, places: Places) -> Places:
         frames = torch.from_numpy(block.element.shape.facet_frames[sides.facet[where]])
         reference[where] = frames[:, 0] + (places.reference[where, :, None] * frames[:, 1:]).sum(1)
     return Places(sides.cell, reference, places.x)
-
-
-def concatenated(parts: Sequence[Places]) -> Places:
-    if len(parts) == 1:
-        return parts[0]
-    cells, reference, x = zip(*parts, strict=True)
-    return Places(np.concatenate(cells), torch.cat(reference), torch.cat(x))
