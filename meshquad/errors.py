@@ -1,6 +1,7 @@
 """What meshquad raises and warns, and the wording that its messages share."""
 
 import difflib
+import math
 import numbers
 import sys
 import warnings
@@ -51,3 +52,10 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise MeshquadError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    """`value` as a finite float above 0, or an error that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise MeshquadError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)

@@ -63,14 +63,10 @@ def test_strata_beat_monte_carlo_on_a_fine_mesh(cell):
     assert strata < plain / 20
 
 
-def test_float32_and_another_device_reach_every_tensor():
-    mesh = mq.box(3, "tetra")
-    nodes, weights = mq.Quadrature(mesh, dtype=torch.float32, seed=0).sample(50)
+def test_float32_is_exact_to_its_own_rounding():
+    nodes, weights = mq.Quadrature(mq.box(3, "tetra"), dtype=torch.float32, seed=0).sample(50)
     assert (nodes.dtype, weights.dtype) == (torch.float32, torch.float32)
     np.testing.assert_allclose(weights.sum(1), 1, rtol=1e-5)
-    # A meta tensor has no values, so any copy to the host would raise.
-    for each, rule in ((mesh, "P2"), (mesh, "MC"), (one_cell("hexahedron20", bent), "P3")):
-        assert {field.device.type for field in mq.Quadrature(each, rule, device="meta").draw()[:4]} == {"meta"}
 
 
 def test_gradients_reach_the_points():

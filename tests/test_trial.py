@@ -123,9 +123,9 @@ def test_the_hand_written_derivatives_are_autograds():
         np.testing.assert_allclose(weights.grad, expected, atol=1e-11)
 
     x, cotangents = problem._probe.nodes[:9], torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9)
-    rows = [
-        model.rows(model.run(model.lift(x, np.zeros(9, int)))[1], cotangents) for model in (fast._model, slow._model)
-    ]
+    rows, spans = torch.empty(2, len(weights), 2, 5, dtype=torch.float64), [slice(0, 5), slice(5, 8), slice(8, 9)]
+    for model, target in zip((fast._model, slow._model), rows, strict=True):
+        model.rows(model.run(model.lift(x, np.zeros(9, int)))[1], cotangents, spans, target)
     np.testing.assert_allclose(*rows, atol=1e-12)
 
 

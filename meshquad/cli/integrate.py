@@ -7,6 +7,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from ..errors import MeshquadError
 from .options import add_format, add_json, add_mesh, add_rule, add_seed, given
 from .printing import report, shown
+from .ranks import is_first
 
 EXAMPLE = 'meshquad integrate meshes/plate.msh "exp(-x^2)*y" --group hot --rtol 1e-8'
 
@@ -37,6 +38,8 @@ def run(arguments: Namespace) -> None:
     elif arguments.dim is not None:
         raise MeshquadError("--dim chooses among groups, so it needs --group.")
     estimate = integrate(arguments.formula, mesh, **given(arguments, "rule", "rtol", "atol", "max_points", "seed"))
+    if not is_first():
+        return
     fields = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate) if field.repr}
     if not arguments.json:
         fields |= {

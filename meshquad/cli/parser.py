@@ -28,7 +28,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments, with the command's function as `run`."""
+    """The arguments, with the command's function as `run`, and as `shared` whether every rank takes part."""
     parser = _Parser(
         prog="meshquad",
         description="Stochastic quadrature and a Deep Ritz solver on finite element meshes.",
@@ -46,7 +46,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, shared=module in (integrate, solve))
         module.add_arguments(command)
 
     words = list(argv) or ["--help"]

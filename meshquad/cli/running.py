@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from ..errors import MeshquadError, MeshquadWarning
 from .parser import parse
 from .printing import remark
+from .ranks import is_first
 
 _MISTAKE = 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
@@ -20,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments = parse(sys.argv[1:] if argv is None else argv)
             with _plain_warnings():
-                arguments.run(arguments)
+                if is_first() or arguments.shared:
+                    arguments.run(arguments)
         finally:
             if sys.stdout is not None:
                 sys.stdout.flush()
@@ -46,7 +48,7 @@ def _plain_warnings() -> Iterator[None]:
     shown = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in shown:
+        if is_first() and str(message) not in shown:
             shown.add(str(message))
             remark("warning", str(message))
 

@@ -7,6 +7,7 @@ from typing import Any
 from ..errors import MeshquadError, warn
 from .options import add_json
 from .printing import report
+from .ranks import is_first
 
 EXAMPLE = "meshquad solve examples/plate.toml -o out/plate"
 
@@ -32,6 +33,9 @@ def run(arguments: Namespace) -> None:
     from ..ritz.solve import INTERRUPTED
 
     file = ProblemFile(arguments.problem, {kind: getattr(mq, name) for kind, name in KINDS.items()}, mq.solve)
+    if not is_first():
+        mq.solve(file.problem(), **file.options)
+        return
     folder = Path(arguments.output or f"{Path(arguments.problem).stem}-results")
     saved, exported, picture = paths = [folder / name for name in _RESULTS]
     check_writable(paths)

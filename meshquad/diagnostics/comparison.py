@@ -12,6 +12,7 @@ from ..errors import MeshquadError, warn, whole_number
 from ..functions import Data
 from ..mesh import Mesh, checked_mesh
 from ..quadrature import Quadrature
+from ..quadrature.quadrature import nodes_on_cells
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from .variance import variance_of
 
@@ -54,7 +55,7 @@ def compare_rules(
         raise MeshquadError(f'rules must be a list of names, such as ["MC", "P2"], not {rules!r}.')
     names, dim, stream = list(dict.fromkeys(map(canonical_name, rules))), meshes[0].dim, Stream(seed)
     draws = None if draws is None else whole_number("draws", draws, least=3)
-    largest = max(_size(meshes[0], name) for name in names)
+    largest = max(nodes_on_cells(meshes[0], name) for name in names)
     most = int(np.clip(4**dim * largest, 20_000, 1_000_000)) if max_points is None else max_points
     most = whole_number("max_points", most)
 
@@ -63,8 +64,8 @@ def compare_rules(
             sizes = np.geomspace(min(meshes[0].n_cells, most // 16 + 1), most, 6).round().astype(int)
             yield from ((meshes[0], size) for size in np.unique(sizes).tolist())
             return
-        yield from ((each, None) for each in meshes if each is meshes[0] or _size(each, name) <= most)
-        while not given and _size(meshes[-1], name) * 2**dim <= most:
+        yield from ((each, None) for each in meshes if each is meshes[0] or nodes_on_cells(each, name) <= most)
+        while not given and nodes_on_cells(meshes[-1], name) * 2**dim <= most:
             meshes.append(meshes[-1].refined())
             yield meshes[-1], None
 
@@ -83,10 +84,6 @@ def compare_rules(
         sizes, variance, stderr = map(np.array, zip(*rows, strict=True))
         results[name] = RuleVariance(sizes, variance, stderr, _fitted(sizes, variance), _predicted(meshes[0], name))
     return results
-
-
-def _size(mesh: Mesh, rule: str) -> int:
-    return sum(len(block) * rule_for(rule, block.element.shape).n_points for block in mesh._blocks)
 
 
 def _predicted(mesh: Mesh, rule: str) -> float:

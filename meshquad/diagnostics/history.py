@@ -9,7 +9,7 @@ import torch
 from ..errors import MeshquadError, whole_number
 from ..functions import Data, PointFunction
 from ..mesh.blocks import chunks
-from ..quadrature import Quadrature
+from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
 from ..ritz.layout import body_quadrature
 from ..ritz.places import places_of
@@ -65,7 +65,7 @@ class _Gauge:
     def __init__(self, trial: Trial, exact: Data, points: int | None) -> None:
         problem = trial.problem
         if points is None:
-            whole = Quadrature(problem.mesh, "gauss5").n_points
+            whole = nodes_on_cells(problem.mesh, "gauss5")
             points = int(np.clip(whole, _POINTS[problem.mesh.dim - 1], _MOST_POINTS))
         draw = body_quadrature(trial, "gauss5", points, Stream(0)).draw()
         places = places_of(draw)
@@ -75,7 +75,7 @@ class _Gauge:
         self._passes, self._sizes = Sweep.of(trial._model), self._norms(self._truth)
 
     def errors(self) -> tuple[float, float]:
-        parts = [stencil.apply(self._passes.run(stencil.inputs)[0]) for stencil in self._stencils]
+        parts = [stencil.apply(self._passes.look(stencil.inputs)) for stencil in self._stencils]
         jets = torch.cat(parts, 2).to(self._truth)
         if self.trial.problem._floating:  # as in a Solution, u then has mean zero
             jets[:, 0] -= (jets[:, 0] @ self._weights / self._weights.sum())[:, None]

@@ -116,3 +116,9 @@ def used_points(cells: Cells, n_points: int) -> np.ndarray:
     for rows in cells.values():
         used[rows.ravel()] = True
     return used
+
+
+def dealt(count: int, turn: int, hands: int, run: int) -> np.ndarray:
+    """One hand's numbers below `count`, when they are dealt in short runs, so that each hand is a fair sample."""
+    rows = (np.arange(turn * run, count, hands * run)[:, None] + np.arange(run)).ravel()
+    return rows[rows < count]

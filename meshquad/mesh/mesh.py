@@ -1,5 +1,6 @@
 """The Mesh: points, cells and groups. It never changes; its operations return new meshes."""
 
+import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -208,6 +209,14 @@ class Mesh:
     @cached_property
     def _groups(self) -> list[Group]:
         return self._make_groups()
+
+    @cached_property
+    def _digest(self) -> str:
+        """Tells meshes apart by their points and cells."""
+        digest = hashlib.sha256()
+        for array in (self.points, *self.cells.values()):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
 
     @cached_property
     def _topology(self) -> Topology:

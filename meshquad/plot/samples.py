@@ -87,7 +87,7 @@ def _nodes_in(quadrature: Quadrature, model: Model, shown: np.ndarray) -> tuple[
     stream, found = quadrature._stream.child(_STREAM), []
     # Sampler by sampler, so that a large mesh's whole draw is never held.
     for sampler in quadrature._samplers:
-        fields: Any = sampler.sample(1, stream, True)
+        fields: Any = sampler.sample(1, stream, True, None)[:4]
         _, weights, cells, reference = (each[0].detach().cpu() for each in fields)
         inside = shown[cells.numpy()]
         found.append((weights.numpy()[inside], cells.numpy()[inside], reference[inside].double()))

@@ -61,11 +61,6 @@ def from_sums(sums: Sums, integrand: Integrand, converged: bool, per_cell: bool,
     interval = plain(shaped(value - half)), plain(shaped(value + half))
     if isinstance(sums.graph, Tensor):
         value = value + (sums.graph - sums.graph.detach())
-    shares = None
-    if per_cell:
-        shares = value.new_zeros(integrand.mesh.n_cells, len(value))
-        for cells, values in sums.shares:
-            shares.index_add_(0, torch.from_numpy(cells), values.T)
-        shares = shaped(shares)
+    shares = shaped(sums.by_cell(integrand.mesh.n_cells, len(value))) if per_cell else None
     stderr = plain(shaped(torch.from_numpy(sums.stderr)).abs())
     return Estimate(plain(shaped(value)), stderr, interval, integrand.n_points, converged, per_cell=shares)

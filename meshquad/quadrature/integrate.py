@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,17 +12,29 @@ from ..cells import cuts
 from ..errors import MeshquadError, warn, whole_number
 from ..functions import Data
 from ..mesh import Mesh, checked_mesh
+from ..ranks import Ranks, together
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from . import plain
 from .estimate import Estimate, from_sums
 from .integrand import Integrand
-from .patches import whole_cells
+from .patches import Patches, whole_cells
 from .progress import counting
 from .routes import Router
+from .sharing import shared_sums
 from .sums import Drawer, Sums
 from .tolerance import Tolerance
 
 _BUDGET, _BUDGET_A_CELL = 20_000_000, 400
+_LEAST = 250  # nodes for each dimension, in the first look
+_LEAST_SHARED = 20_000  # evaluations for each rank, below which a budget is not worth dividing
+
+
+class _Job(NamedTuple):
+    rule: str | None
+    tolerance: Tolerance
+    least: int  # about the fewest nodes in the first look at the integrand
+    limit: int  # on its count of evaluations
+    per_cell: bool
 
 
 def integrate(
@@ -38,6 +51,7 @@ def integrate(
     progress: bool | None = None,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str | None = None,
+    distributed: bool = True,
 ) -> Estimate:
     """Integrate until each entry's 95 % interval reaches no further than max(atol, rtol |value|) from the value.
 
@@ -48,19 +62,26 @@ def integrate(
     The degree is chosen patch by patch unless `rule` fixes it. The first look at the integrand has at least about
     `min_points` nodes: raise it to find a narrow peak. `max_points` is the budget, by default 20 million evaluations
     and 400 more a cell. `progress` shows a bar on long runs, by default only in a terminal. `dtype` and `device` are
-    those of the points that the integrand gets.
+    those of the points that the integrand gets. Under torchrun the ranks share the cells, unless `distributed` is
+    false or gradients are needed.
     """
     mesh, rule = checked_mesh(mesh), None if rule is None else canonical_name(rule)
     stream = Stream(seed)
     device = Stream(0, dtype, device).device
     function = Integrand(integrand, mesh, dtype, device)
     tolerance = Tolerance(_tolerance("rtol", rtol), _tolerance("atol", atol), function)
-    least = 250 * mesh.dim if min_points is None else _count("min_points", min_points, 1)
+    least = _LEAST * mesh.dim if min_points is None else _count("min_points", min_points, 1)
     limit = _BUDGET + _BUDGET_A_CELL * mesh.n_cells + 8 * least
     if max_points is not None:
         limit = _count("max_points", max_points, 100)
-    with counting(progress, limit) as function.on_progress:
-        sums = _sums(Drawer(function, stream.child(0), bool(per_cell)), rule, tolerance, least, limit, stream.child(1))
+    job = _Job(rule, tolerance, least, limit, bool(per_cell))
+    with (
+        together(distributed) as ranks,
+        counting(ranks.rank == 0 and progress, limit // ranks.size) as function.on_progress,
+    ):
+        sums = (
+            _alone(job, whole_cells(mesh._geometry), stream) if ranks.size == 1 else _shared(job, ranks, stream, seed)
+        )
     if not np.isfinite([sums.value, sums.stderr]).all():
         raise MeshquadError("The integral is too large for floating point. Scale the integrand down.")
     sums.floor = sums.floor + _far_from_origin(mesh) * sums.mass
@@ -72,23 +93,50 @@ def integrate(
     return estimate
 
 
-def _sums(drawer: Drawer, rule: str | None, tolerance: Tolerance, least: int, limit: int, stream: Stream) -> Sums:
-    mesh = drawer.integrand.mesh
-    sets = whole_cells(mesh._geometry)
+def _alone(job: _Job, sets: list[Patches], stream: Stream) -> Sums:
+    rule, tolerance, least, limit, per_cell = job
+    drawer, stream = Drawer(tolerance.integrand, stream.child(0), per_cell), stream.child(1)
     if not sets:
         drawer.integrand.learn_shape()
         return Sums.zero(drawer.integrand.width)
-    if mesh.dim == 0:
+    if sets[0].shape.dim == 0:
         return plain.at_points(drawer, sets)
     if rule == MONTE_CARLO:
         return plain.monte_carlo(drawer, sets, tolerance, least, limit, stream)
-    shapes = {shape for patches in sets for shape in (patches.shape, cuts(patches.shape)[0].children[0].shape)}
-    if rule is None or all([rule_for(rule, shape).unbiased for shape in shapes]):  # noqa: C419
+    if _unbiased(rule, sets):
         return Router(drawer, sets, rule, tolerance, limit, stream).sums(least)
+    assert rule is not None
     warn(f'The rule "{rule}" is biased, so its error bar comes from a comparison with an unbiased rule.')
-    tighter = replace(tolerance, rtol=tolerance.rtol / 4, atol=tolerance.atol / 4)
-    reference = Router(drawer, sets, None, tighter, limit // 2, stream).sums(least)
+    reference = Router(drawer, sets, None, replace(tolerance, share=0.25), limit // 2, stream).sums(least)
     return plain.against(reference, drawer, rule, sets, tolerance, limit)
+
+
+def _shared(job: _Job, ranks: Ranks, stream: Stream, seed: Seed) -> Sums:
+    """What the ranks cannot share, each works out whole."""
+    function, options = job.tolerance.integrand, (job.rule, job.tolerance.rtol, job.tolerance.atol, *job[2:])
+    sets = whole_cells(function.mesh._geometry)
+    if not ranks.agree("integrate", {"mesh": function.mesh._digest, "seed": repr(seed), "options": repr(options)}):
+        return _alone(job, sets, stream)
+    common = stream.common(ranks)
+    if not (sets and function.mesh.dim and _unbiased(job.rule, sets) and job.limit >= _LEAST_SHARED * ranks.size):
+        return _alone(job, sets, common)
+    guess, terms = plain.glimpse(Drawer(function, common.child(2), False), sets, common.child(3))
+    facts, numbers = {"gradients": function.has_gradients}, {"integrand": terms.ravel().tolist()}
+    if not ranks.agree("integrate", facts, numbers, rtol=4 * function.eps**0.75):
+        return _alone(job, sets, stream)
+    if function.has_gradients:  # a rank's graph would hold only its own part
+        return _alone(job, sets, common)
+    least = max(job.least // ranks.size, min(job.least, _LEAST * function.mesh.dim))
+
+    def route(own: list[Patches], tolerance: Tolerance, limit: int, number: int) -> Sums:
+        return _alone(_Job(job.rule, tolerance, least, limit, job.per_cell), own, common.of_rank(ranks).child(number))
+
+    return shared_sums(ranks, route, sets, job.tolerance, guess, job.limit, job.per_cell)
+
+
+def _unbiased(rule: str | None, sets: list[Patches]) -> bool:
+    shapes = {shape for patches in sets for shape in (patches.shape, cuts(patches.shape)[0].children[0].shape)}
+    return rule is None or all([rule_for(rule, shape).unbiased for shape in shapes])  # noqa: C419
 
 
 def _far_from_origin(mesh: Mesh) -> float:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..mesh.blocks import chunks
 from ..mesh.maps import interpolate, stretch
+from ..mesh.normals import Outward, unit_normals
 from ..rules import CellRule, Stream
 from .patches import Patches
 
@@ -30,6 +31,7 @@ class PatchSample(NamedTuple):
     nodes: Tensor  # (B, C, J, D) for B draws of C patches
     weights: Tensor  # (B, C, J)
     reference: Tensor | None  # (B, C, J, d)
+    normals: Tensor | None  # (B, C, J, D)
 
 
 class MappedRule:
@@ -45,23 +47,23 @@ class MappedRule:
             scales = patches.scales()
             self._nodes = patches.geometry.nodes(patches.block, patches.rows).to(device, dtype)
         self._scales = scales.to(device, dtype)
+        self._outward: Tensor | None = None
 
     @property
     def can_fill(self) -> bool:
         plain = self._scales.device.type == "cpu" and not self.patches.geometry.points.requires_grad
         return plain and self.patches.affine and self.rule.shape.dim > 0 and len(self.rule.node_map) <= 1 + _FEW
 
-    def fill(self, stream: Stream, nodes: Tensor, weights: Tensor) -> None:
-        """One draw, written straight into contiguous nodes (C J, D) and weights (C J,). Only if `can_fill`.
+    def fill(self, u: np.ndarray, v: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> None:
+        """Map the rule's random numbers straight into contiguous nodes (C J, D) and weights (C J,), if `can_fill`.
 
-        This is `_map_affine` in pieces that stay in cache, for which NumPy's lighter calls matter.
+        This is `_map_affine` in pieces that stay in cache, and in NumPy alone, so that it can run in any thread.
         """
         rule, frames, scales = self.rule, self._frames.numpy(), self._scales.numpy()
-        u, v = (each.numpy() for each in rule.draw(len(scales), stream))
         by_term, by_share = _by_term(rule).T.astype(u.dtype), rule.share_map.astype(u.dtype)
         space = frames.shape[1]
-        mixing = _mixing(rule, space, nodes.dtype, nodes.device).numpy()
-        into_nodes, into_weights = (each.numpy().reshape(len(scales), -1) for each in (nodes, weights))
+        mixing = _mixing(rule, space, self._scales.dtype, self._scales.device).numpy()
+        into_nodes, into_weights = (each.reshape(len(scales), -1) for each in (nodes, weights))
         for part in chunks(len(scales), _IN_CACHE // rule.n_points):
             own, count = frames[..., part], part.stop - part.start
             terms = np.empty((by_term.shape[1], *own.shape[1:]), u.dtype)
@@ -77,9 +79,15 @@ class MappedRule:
             np.matmul(scaled.T, by_share, out=into_weights[part])
 
     def sample(
-        self, count: int, stream: Stream, *, reference: bool = False, index: Tensor | None = None
+        self,
+        count: int,
+        stream: Stream,
+        *,
+        reference: bool = False,
+        outward: Outward | None = None,
+        index: Tensor | None = None,
     ) -> PatchSample:
-        """`count` independent draws on every patch, or on the patches `index`."""
+        """`count` independent draws on every patch, or on the patches `index`. Normals need `reference` too."""
         pick = slice(None) if index is None else index
         scales, rule = self._scales[pick], self.rule
         size = (count, len(scales), rule.n_points)
@@ -103,7 +111,19 @@ class MappedRule:
             nodes, tangents = interpolate(self.patches.block.element, self._nodes[pick], at)
             nodes = nodes.unflatten(1, size[::2]).transpose(0, 1)
             weights = weights * stretch(tangents.movedim((2, 3), (0, 1))).unflatten(1, size[::2]).transpose(0, 1)
-        return PatchSample(nodes, weights, within if reference else None)
+        normals = None if outward is None or within is None else self._normals(outward, pick, within)
+        return PatchSample(nodes, weights, within if reference else None, normals)
+
+    def _normals(self, outward: Outward, pick: Tensor | slice, within: Tensor) -> Tensor:
+        """(B, C, J, D) at points (B, C, J, d) of the cells' reference cell."""
+        geometry, block, rows = self.patches.geometry, self.patches.block, self.patches.rows
+        if self._outward is None:
+            self._outward = outward[geometry.blocks.index(block)][rows].to(self._scales)
+            self._nodes = geometry.nodes(block, rows).to(self._scales)
+        at = within.transpose(0, 1).flatten(1, 2)
+        vectors = interpolate(block.element, self._outward[pick], at)[0]
+        tangents = interpolate(block.element, self._nodes[pick], at)[1]
+        return unit_normals(vectors, tangents).unflatten(1, within.shape[:3:2]).transpose(0, 1)
 
 
 def _map_affine(rule: CellRule, frames: Tensor, u: Tensor) -> Tensor:

@@ -52,6 +52,11 @@ class Patches:
             return torch.full((len(self),), self.shape.measure, dtype=torch.float64)
         return self.shape.measure * stretch(self.frames[:, 1:].permute(1, 2, 0))
 
+    def portions(self, amounts: np.ndarray) -> np.ndarray:
+        """(C,) each patch's part of an amount that each of the mesh's cells has, such as its measure."""
+        own = amounts[self.cells]
+        return own if self.frames is None else own * self.scales().numpy() / self.block.element.shape.measure
+
     def in_space(self) -> tuple[Tensor, Tensor]:
         """Of affine patches: the frames (1 + d, D, C) from their own reference cell into space, and their measures."""
         frames = self.geometry.frames(self.block, self.rows)

@@ -13,7 +13,7 @@ from .schemes import AnyScheme
 from .sums import Drawer, Sums
 from .tolerance import Tolerance
 
-_FIRST = 1 << 14
+_FIRST, _GLIMPSE = 1 << 14, 256
 _MOST_PATCHES = 1 << 20
 
 
@@ -66,28 +66,38 @@ def against(reference: Sums, drawer: Drawer, rule: str, sets: list[Patches], tol
         sets = subdivided(sets, 2 * cost(), lambda shape: rule_for(rule, shape).n_points)
 
 
+def glimpse(drawer: Drawer, sets: list[Patches], stream: Stream) -> tuple[Sums, np.ndarray]:
+    """A rough integral, at a cost that does not depend on the mesh, and its terms (K, n)."""
+    total, terms, random = Sums.zero(), [], np.random.default_rng(stream.seed)
+    count = 2 + _GLIMPSE // len(sets)
+    for patches in sets:
+        sums, values = _once(
+            drawer, "P0", patches.take(random.integers(len(patches), size=count)), len(patches) / count
+        )
+        total += sums + Sums.of_errors(np.abs(values - values.mean(1, keepdims=True)))
+        terms.append(values)
+    return total, np.hstack(terms)
+
+
 def _by_measure(drawer: Drawer, rule: str, sets: list[Patches], pairs: int, stream: Stream) -> Sums:
-    """Pairs of cells, picked by their measure: anywhere for Monte Carlo, and otherwise a pair from each stratum."""
-    measures, total = drawer.integrand.mesh.cell_measures, Sums.zero()
-    bounds = np.cumsum(measures)
-    starts = [patches.block.start for patches in sets]
+    """Pairs of patches, picked by their measure: anywhere for Monte Carlo, and otherwise a pair from each stratum."""
+    measures = np.concatenate([patches.portions(drawer.integrand.mesh.cell_measures) for patches in sets])
+    bounds, starts, total = np.cumsum(measures), np.cumsum([0, *map(len, sets)]), Sums.zero()
     step = max(drawer.integrand.patches_at_once(2 * max(rule_for(rule, p.shape).n_points for p in sets)), 1 << 12)
-    for part in chunks(pairs, step):
+    for part in chunks(pairs, step) if bounds[-1] else ():
         u = stream.uniform(2, part.stop - part.start).numpy()
         u = u if rule == MONTE_CARLO else (u + np.arange(part.start, part.stop)) / pairs
-        cells = np.searchsorted(bounds, u.ravel() * bounds[-1])
+        picks = np.searchsorted(bounds, u.ravel() * bounds[-1])
         gaps: np.ndarray | None = None
-        for patches, start in zip(sets, starts, strict=True):
-            places = np.minimum(np.searchsorted(patches.rows, cells - start), len(patches) - 1)
-            own = np.flatnonzero(patches.rows[places] == cells - start)
-            if len(own):
-                weights = bounds[-1] / (2 * pairs * measures[cells[own]])
-                sums, values = _once(drawer, rule, patches.take(places[own]), weights)
-                gaps = np.zeros((len(values), len(cells))) if gaps is None else gaps
+        for patches, start in zip(sets, starts, strict=False):
+            if len(own := np.flatnonzero((picks >= start) & (picks < start + len(patches)))):
+                weights = bounds[-1] / (2 * pairs * measures[picks[own]])
+                sums, values = _once(drawer, rule, patches.take(picks[own] - start), weights)
+                gaps = np.zeros((len(values), len(picks))) if gaps is None else gaps
                 gaps[:, own], total = values, total + sums
         assert gaps is not None
         total += Sums.of_errors(np.abs(np.subtract(*np.split(gaps, 2, axis=1))))
-    return total
+    return total + Sums.zero(drawer.integrand.width)
 
 
 def _everywhere(drawer: Drawer, rule: str, patches: Patches) -> Sums:

@@ -1,6 +1,8 @@
 """The Quadrature: a rule attached to every cell of a mesh."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,10 @@ from ..errors import MeshquadError, whole_number
 from ..functions import Data
 from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import chunks
-from ..mesh.normals import normals_at
+from ..mesh.normals import Outward
+from ..ranks import Ranks
 from ..rules import MONTE_CARLO, CellRule, Seed, Stream, canonical_name, rule_for
+from ..threads import in_threads
 from .integrand import Integrand
 from .mapped import Draw
 from .patches import Patches, subdivided, whole_cells
@@ -21,6 +25,7 @@ from .samplers import NODES_AT_ONCE, EveryPatch, Sampler, SomePatches, by_strata
 from .tailoring import chances_for, tailored
 
 _SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
+_WORTH_THREADS = 1 << 19  # nodes
 
 
 class Quadrature:
@@ -68,25 +73,40 @@ class Quadrature:
         self._samplers: list[Sampler]
         if self.rule == MONTE_CARLO and sets:
             parts = [(patches, self._rule(patches.shape)) for patches in sets]
-            measures = np.concatenate([self._measures(patches) for patches in sets])
+            measures = np.concatenate([patches.portions(self.mesh.cell_measures) for patches in sets])
             self._samplers = [SomePatches(parts, measures, points or full, False, stream)]
         elif points is not None and full > _SLACK * points and self.mesh.dim:
             # Half by size and half by count, since a mesh is graded towards what matters.
-            count, total = sum(map(len, sets)), sum(self._measures(patches).sum() for patches in sets)
-            importance = importance or [self._measures(patches) / total + 1 / count for patches in sets]
+            sizes = [patches.portions(self.mesh.cell_measures) for patches in sets]
+            count, total = sum(map(len, sets)), sum(each.sum() for each in sizes)
+            importance = importance or [each / total + 1 / count for each in sizes]
             self._samplers = list(by_strata(sets, importance, points, self._rule, stream))
         else:
             if points is not None:
                 sets = subdivided(sets, points, lambda shape: self._rule(shape).n_points)
             self._samplers = list(every_patch(sets, self._rule, stream))
         self._sets, self._offspring = sets, 1 << 20  # a key for child streams that other users of the stream avoid
+        self._factors = [1.0] * len(self._samplers)  # on each sampler's weights
         self._stock: Iterator[tuple[Tensor, Tensor]] = iter(())
 
     def _rule(self, shape: Shape) -> CellRule:
         return rule_for(self.rule, shape)
 
-    def _measures(self, patches: Patches) -> np.ndarray:
-        return self.mesh.cell_measures[patches.cells] * patches.scales().numpy() / patches.block.element.shape.measure
+    def _share(self, ranks: Ranks) -> "Quadrature":
+        """This rank's part. The sums over the ranks' draws, which need streams of their own, add up to one draw's."""
+        if ranks.size == 1:
+            return self
+        part = copy.copy(self)
+        shares = [sampler.share(ranks.rank, ranks.size, self._stream) for sampler in self._samplers]
+        # What is too small to be divided, every rank draws with a part of the weight.
+        part._samplers = [share or whole for share, whole in zip(shares, self._samplers, strict=True)]
+        part._factors = [1 if share else 1 / ranks.size for share in shares]
+        return part
+
+    @property
+    def _fixed(self) -> np.ndarray:
+        """(N,) whether the node is in the same place in every draw."""
+        return np.concatenate([sampler.fixed for sampler in self._samplers])
 
     def __repr__(self) -> str:
         return f"<Quadrature {self.rule}: {self.n_points:,} nodes a draw on {self.mesh.n_cells:,} cells>"
@@ -150,16 +170,11 @@ class Quadrature:
         return self._draw(None if count is None else whole_number("count", count), self._stream, normals)
 
     def _draw(self, count: int | None, stream: Stream, normals: bool = False) -> Draw:
-        fields = self._fields(count or 1, stream, details=True)
-        if normals:
-            nodes, _, cells, reference = fields
-            at = cells.flatten().cpu().numpy(), reference.flatten(0, 1).to("cpu", torch.float64)
-            outward = self.mesh._outward if self.mesh.n_cells else []
-            fields.append(normals_at(self.mesh._geometry, outward, *at).to(nodes).view(nodes.shape))
+        fields = self._fields(count or 1, stream, details=True, normals=normals)
         return Draw(*(field[0] if count is None else field for field in fields))
 
-    def _fields(self, count: int, stream: Stream, details: bool) -> list[Tensor]:
-        """The fields of `count` draws: nodes and weights, and with `details` cells and reference coordinates."""
+    def _fields(self, count: int, stream: Stream, details: bool, normals: bool = False) -> list[Tensor]:
+        """Of `count` draws: nodes and weights, with `details` cells and reference coordinates, and normals."""
         size, like = (count, self.n_points), dict[str, Any](dtype=self.dtype, device=self.device)
         fields = [_empty((*size, self.mesh.points.shape[1]), **like), _empty(size, **like)]
         if details:
@@ -167,19 +182,36 @@ class Quadrature:
                 torch.empty(size, dtype=torch.int64, device=self.device),
                 torch.empty(*size, self.mesh.dim, **like),
             ]
-        start = 0
-        for sampler in self._samplers:
+        fields += [torch.empty_like(fields[0])] if normals else []
+        outward = self.mesh._outward if normals and self.mesh.n_cells else None
+        jobs = self._fill(fields, stream, outward)
+        if count * self.n_points >= _WORTH_THREADS:
+            in_threads(jobs)
+        for job in jobs:
+            job()
+        return fields
+
+    def _fill(self, fields: list[Tensor], stream: Stream, outward: Outward | None) -> Iterator[Callable[[], None]]:
+        """Draw into the fields, but for the jobs that this yields. Those draw nothing, and may run in any order."""
+        start, details = 0, len(fields) > 2
+        for sampler, factor in zip(self._samplers, self._factors, strict=True):
             own = slice(start, start + sampler.n_points)
-            for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
-                alone = not details and draws.stop == draws.start + 1
-                if alone and isinstance(sampler, EveryPatch) and sampler.mapped.can_fill:
-                    sampler.mapped.fill(stream, fields[0][draws.start, own], fields[1][draws.start, own])
+            for draws in chunks(len(fields[0]), NODES_AT_ONCE // sampler.n_points):
+                alone = not details and draws.stop == draws.start + 1 and factor == 1
+                if alone and isinstance(sampler, EveryPatch) and (mapped := sampler.mapped).can_fill:
+                    tensors = *mapped.rule.draw(len(mapped.patches), stream), *(f[draws.start, own] for f in fields)
+                    yield partial(mapped.fill, *(each.numpy() for each in tensors))
                     continue
-                piece = sampler.sample(draws.stop - draws.start, stream, details)
+                piece = sampler.sample(draws.stop - draws.start, stream, details, outward)
+                piece = piece if factor == 1 else piece._replace(weights=factor * piece.weights)
                 for field, values in zip(fields, [part for part in piece if part is not None], strict=True):
                     field[draws, own] = values
             start += sampler.n_points
-        return fields
+
+
+def nodes_on_cells(mesh: Mesh, rule: str) -> int:
+    """With the rule once on each cell."""
+    return sum(len(block) * rule_for(rule, block.element.shape).n_points for block in mesh._blocks)
 
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cells import Shape
-from ..mesh.blocks import chunks
+from ..mesh.blocks import chunks, dealt
 from ..rules import Stream
 from .adaptive import Adaptation
 from .leaves import Leaves, Scout
@@ -160,7 +160,7 @@ class Router:
         total, left = Sums.zero(), self._cost(step)
         allowed = self._tolerance.allowed(guess.value, guess.stderr, guess.mass)
         for turn in range(number):
-            rows = [_dealt(len(patches), turn, number) for patches in self._sets]
+            rows = [dealt(len(patches), turn, number, _RUN) for patches in self._sets]
             if not (cost := self._cost(step, sizes=list(map(len, rows)))):
                 continue
 
@@ -173,9 +173,3 @@ class Router:
             total += self._adaptation(rows, step, limit).run(widths, widths)
             left -= cost
         return total
-
-
-def _dealt(count: int, turn: int, hands: int) -> np.ndarray:
-    """One hand's numbers, when they are dealt in short runs, so that each hand is a fair sample of the mesh."""
-    rows = (np.arange(turn * _RUN, count, hands * _RUN)[:, None] + np.arange(_RUN)).ravel()
-    return rows[rows < count]

@@ -1,6 +1,8 @@
 """Which patches a draw uses: all of them, one from each stratum, or any at random."""
 
+import copy
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +11,9 @@ from torch import Tensor
 
 from ..cells import Shape
 from ..mesh.blocks import chunks
+from ..mesh.normals import Outward
 from ..rules import CellRule, Stream
+from .hilbert import along_curve
 from .mapped import MappedRule
 from .patches import Patches
 
@@ -18,18 +22,27 @@ _CELLS_AT_ONCE = 1 << 13
 
 
 class Piece(NamedTuple):
-    """n of the nodes of each of B draws. `cells` and `reference` are None unless they were asked for."""
+    """n of the nodes of each of B draws. The last three are None unless they were asked for."""
 
     nodes: Tensor  # (B, n, D)
     weights: Tensor  # (B, n)
     cells: Tensor | None  # (B, n)
     reference: Tensor | None  # (B, n, d)
+    normals: Tensor | None  # (B, n, D)
 
 
 class Sampler(Protocol):
     n_points: int
 
-    def sample(self, count: int, stream: Stream, details: bool) -> Piece: ...
+    @property
+    def fixed(self) -> np.ndarray:
+        """(n,) whether the node is in the same place in every draw."""
+
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+        """With `details`, the cells and reference coordinates too. With the mesh's `outward`, the normals."""
+
+    def share(self, rank: int, size: int, stream: Stream) -> "Sampler | None":
+        """One of `size` parts whose draws add up to one of the whole, or None if there are too few patches."""
 
 
 class EveryPatch:
@@ -40,12 +53,23 @@ class EveryPatch:
         self._cells = torch.from_numpy(patches.cells).to(stream.device)
         self.n_points = len(patches) * rule.n_points
 
-    def sample(self, count: int, stream: Stream, details: bool) -> Piece:
-        nodes, weights, reference = self.mapped.sample(count, stream, reference=details)
-        if reference is None:
-            return Piece(nodes.flatten(1, 2), weights.flatten(1), None, None)
-        cells = self._cells[:, None].expand(weights.shape)
-        return Piece(nodes.flatten(1, 2), weights.flatten(1), cells.flatten(1), reference.flatten(1, 2))
+    @property
+    def fixed(self) -> np.ndarray:
+        return np.tile(~self.mapped.rule.node_map[1:].any((0, 2)), len(self._cells))
+
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+        nodes, weights, reference, normals = self.mapped.sample(count, stream, reference=details, outward=outward)
+        cells = self._cells[:, None].expand(weights.shape) if details else None
+        fields = nodes, weights, cells, reference, normals
+        return Piece._make(None if field is None else field.flatten(1, 2) for field in fields)
+
+    def share(self, rank: int, size: int, stream: Stream) -> Sampler | None:
+        patches = self.mapped.patches
+        return (
+            EveryPatch(patches.take(slice(rank, None, size)), self.mapped.rule, stream)
+            if len(patches) >= size
+            else None
+        )
 
 
 class SomePatches:
@@ -69,33 +93,58 @@ class SomePatches:
         self._bounds = torch.from_numpy(totals / totals[-1]).to(stream.device)
         factors = totals[-1] / picks / np.where(importance > 0, importance, np.inf)
         self._factors = torch.from_numpy(factors).to(stream.device, stream.dtype)
-        self._picks, self._stratified = picks, stratified
-        self.n_points = picks * parts[0][1].n_points
+        self._picks, self._stratified, self._nodes_each = picks, stratified, parts[0][1].n_points
+        self._strata = torch.arange(picks, device=stream.device)  # those that this sampler draws
+        self.n_points = picks * self._nodes_each
 
-    def sample(self, count: int, stream: Stream, details: bool) -> Piece:
-        u = stream.uniform(count, self._picks, dtype=torch.float64)
+    @property
+    def fixed(self) -> np.ndarray:
+        return np.zeros(self.n_points, bool)
+
+    def share(self, rank: int, size: int, stream: Stream) -> Sampler | None:
+        part = copy.copy(self)
+        part._strata = self._strata[rank::size]
+        part.n_points = len(part._strata) * self._nodes_each
+        return part if len(self._strata) >= size else None
+
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+        u = stream.uniform(count, len(self._strata), dtype=torch.float64)
         if self._stratified:
-            u = (u + torch.arange(self._picks, device=u.device)) / self._picks
+            u = (u + self._strata) / self._picks
         index = torch.searchsorted(self._bounds, u.flatten())
-        samples, places, start = [], [], 0
+        merged: list[Tensor | None] = []
+        start = 0
         for mapped in self._mapped:
-            own = index
-            if len(self._mapped) > 1:
-                places.append(((index >= start) & (index < start + len(mapped.patches))).nonzero()[:, 0])
-                own = index[places[-1]] - start
-            samples.append(mapped.sample(1, stream, reference=details, index=own))
+            # On the CPU each set maps only its own picks. Elsewhere, finding those would stall the device.
+            own = index - start
+            inside = (own >= 0) & (own < len(mapped.patches))
+            places = inside.nonzero()[:, 0] if len(self._mapped) > 1 and index.is_cpu else None
+            own = own.clamp(0, len(mapped.patches) - 1) if places is None else own[places]
+            sample = mapped.sample(1, stream, reference=details, outward=outward, index=own)
+            fields = [None if field is None else field[0] for field in sample]
+            merged = list(map(partial(_merged, inside, places), fields, merged or [None] * len(fields)))
             start += len(mapped.patches)
-        order = torch.cat(places).argsort() if places else slice(None)
-
-        def gathered(field: int) -> Tensor:
-            values = torch.cat([sample[field] for sample in samples], 1)[0][order]  # type: ignore[misc]
-            return values.reshape(count, self.n_points, *values.shape[2:])
 
         def spread(values: Tensor) -> Tensor:
-            return values[index].repeat_interleave(self.n_points // self._picks).view(count, self.n_points)
+            return values[index, None].expand(-1, self._nodes_each).reshape(count, self.n_points)
 
-        weights = gathered(1) * spread(self._factors)
-        return Piece(gathered(0), weights, *((spread(self._cells), gathered(2)) if details else (None, None)))
+        nodes, weights, reference, normals = (
+            None if field is None else field.reshape(count, self.n_points, *field.shape[2:]) for field in merged
+        )
+        assert nodes is not None and weights is not None
+        return Piece(
+            nodes, weights * spread(self._factors), spread(self._cells) if details else None, reference, normals
+        )
+
+
+def _merged(inside: Tensor, places: Tensor | None, new: Tensor | None, earlier: Tensor | None) -> Tensor | None:
+    """`earlier` (n, ...), with `new` where `inside`. That has the rows `places` alone, or else all n."""
+    if new is None or (places is None and earlier is None):
+        return new
+    earlier = new.new_zeros(len(inside), *new.shape[1:]) if earlier is None else earlier
+    if places is not None:
+        return earlier.index_copy(0, places, new)
+    return torch.where(inside.view(-1, *[1] * (new.ndim - 1)), new, earlier)
 
 
 def every_patch(sets: list[Patches], rule: Callable[[Shape], CellRule], stream: Stream) -> Iterator[Sampler]:
@@ -124,25 +173,6 @@ def by_strata(
         yield from every_patch([patches.take(mark)], rule, stream)
         rows = np.flatnonzero(~mark & (values > 0))
         if len(rows):
-            rows = rows[_along_curve(patches.take(rows).positions(patches.shape.centroid[None])[:, 0].numpy())]
+            rows = rows[along_curve(patches.take(rows))]
             picks = max(1, round(values[rows].sum() / stratum))
             yield SomePatches([(patches.take(rows), rule(patches.shape))], values[rows], picks, True, stream)
-
-
-def _along_curve(centres: np.ndarray) -> np.ndarray:
-    """The order of points (n, D) along Hilbert's curve, by Skilling's transform. Its runs are compact in space."""
-    bits = min(21, 6 + int(np.log2(len(centres))))
-    span = np.ptp(centres, axis=0).max() or 1.0
-    axes = list(((centres - centres.min(0)) / span * (2**bits - 1)).astype(np.int64).T.copy())
-    for level in range(bits - 1, 0, -1):
-        below = (1 << level) - 1
-        for axis in axes:
-            high = -((axis >> level) & 1)
-            swap = (axes[0] ^ axis) & below & ~high
-            axes[0] ^= (below & high) ^ swap
-            axis ^= swap if axis is not axes[0] else 0
-    keys = np.zeros(len(centres), np.int64)
-    for level in range(bits - 1, -1, -1):
-        for axis in axes:
-            keys = (keys << 1) | ((keys ^ (axis >> level)) & 1)  # undoes the Gray code as it goes
-    return np.argsort(keys, kind="stable")

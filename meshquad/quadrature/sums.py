@@ -79,6 +79,13 @@ class Sums:
         """Of the 95 % interval. It is Student's 96 % one, since the errors' tails are heavier than normal."""
         return self.stderr * stdtrit(self.freedom, 0.98)
 
+    def by_cell(self, n_cells: int, width: int) -> Tensor:
+        """(C, K) the shares, gathered."""
+        table = torch.zeros(n_cells, width, dtype=torch.float64)
+        for cells, values in self.shares:
+            table.index_add_(0, torch.from_numpy(cells), values.T)
+        return table
+
     def within(self, allowed: np.ndarray) -> bool:
         """Whether the interval is as narrow as that, or as rounding permits."""
         return bool((self.half_width <= np.maximum(allowed, 3 * self.floor)).all())

@@ -11,9 +11,14 @@ _CHEAP = 20_000  # evaluations within which a seeming zero is pursued further, i
 
 @dataclass(frozen=True)
 class Tolerance:
+    """For a part of an integral, the half-width is `share` of the whole's, and lies between `least` and `most`."""
+
     rtol: float
     atol: float
     integrand: Integrand
+    share: float = 1.0
+    least: np.ndarray | float = 0.0
+    most: np.ndarray | float = np.inf
 
     def allowed(self, value: np.ndarray, stderr: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """The half-width (K,) that counts as converged.
@@ -29,9 +34,9 @@ class Tolerance:
 
     def _widths(self, value: np.ndarray, stderr: np.ndarray, mass: np.ndarray, strictness: float) -> np.ndarray:
         size, stderr, mass = self._moduli(value), self._moduli(stderr), self._moduli(mass)
-        if self.atol:
-            return np.maximum(self.atol, self.rtol * size)
-        return self.rtol * np.where(size <= 4 * stderr, np.maximum(size, strictness * mass), size)
+        if not self.atol:
+            size = np.where(size <= 4 * stderr, np.maximum(size, strictness * mass), size)
+        return np.clip(self.share * np.maximum(self.atol, self.rtol * size), self.least, self.most)
 
     def _moduli(self, entries: np.ndarray) -> np.ndarray:
         return np.hypot(entries[::2], entries[1::2]).repeat(2) if self.integrand.is_complex else np.abs(entries)

@@ -11,9 +11,8 @@ from .gauss_newton import GaussNewton
 from .loss import RitzLoss
 from .network import Network
 from .poisson import Poisson
-from .solution import Solution
+from .solution import Solution, load
 from .solve import solve
-from .storage import load
 from .trial import Trial
 
 __all__ = [

@@ -1,15 +1,17 @@
 """A run's state on disk, from which it goes on exactly as if it had not stopped."""
 
-import hashlib
 import json
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..errors import MeshquadError, warn
 from ..files import PathLike
+from ..ranks import Ranks
 from .network import Network
 from .problem import Problem
 from .storage import Arrays, describe_network, describe_problem, read_archive, rebuild_network, write_archive
@@ -20,20 +22,22 @@ _FORMAT = "meshquad checkpoint"
 
 
 class Checkpoint:
-    """The file of one run, which is a problem and the `settings` of its solve. `state` is what it held, if anything."""
+    """The file of one run, which is a problem and the `settings` of its solve. `state` is what it held, if anything.
 
-    def __init__(self, path: PathLike, resume: bool, problem: Problem, settings: dict[str, Any]) -> None:
-        self._path, self._settings, self._identity = path, json.loads(json.dumps(settings)), _identity(problem)
+    Rank 0 alone reads and writes it, so the ranks need no common disk. With no `path` there, nothing is kept.
+    """
+
+    def __init__(
+        self, path: PathLike | None, resume: bool, problem: Problem, settings: dict[str, str], ranks: Ranks
+    ) -> None:
+        self._path = path if ranks.rank == 0 else None
+        self._problem, self._settings = problem, settings
         self.state: State | None = None
         self.network: Network | None = None
         self.entropy: Any = None
-        if not Path(path).exists():
-            if resume:
-                warn(f"There is no checkpoint {path} to resume from, so the run starts afresh.")
+        if not (content := ranks.first_bytes(_content(path, resume) if ranks.rank == 0 else b"")):
             return
-        if not resume:
-            raise MeshquadError(f"{path} exists already. Resume from it, or delete it to start afresh.")
-        header, arrays = read_archive(path, _FORMAT)
+        header, arrays = read_archive(path or "The checkpoint", _FORMAT, content)
         try:
             self._check(header)
             self.state = header["state"] | {key: arrays[name] for key, name in header["arrays"].items()}
@@ -41,13 +45,16 @@ class Checkpoint:
         except (KeyError, TypeError) as error:
             raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
 
+    @cached_property
+    def _identity(self) -> dict[str, Any]:
+        return identity(self._problem)
+
     def _check(self, header: dict[str, Any]) -> None:
         stored, own = header["identity"], self._identity
         changed = [key for key, value in header["settings"].items() if self._settings.get(key) != value]
         changed += [key for key in ("mesh", "problem") if stored[key] != own[key]]
-        if not changed and not all(
-            math.isclose(a, b, rel_tol=1e-9) for a, b in zip(stored["data"], own["data"], strict=False)
-        ):
+        pairs = zip(stored["data"], own["data"], strict=False)
+        if not changed and not all(math.isclose(a, b, rel_tol=1e-9) for a, b in pairs):
             changed.append("problem")
         if changed:
             raise MeshquadError(
@@ -55,6 +62,8 @@ class Checkpoint:
             )
 
     def write(self, trial: Trial, entropy: Any, state: State) -> None:
+        if self._path is None:
+            return
         names = {key: f"array{i}" for i, key in enumerate(state) if isinstance(state[key], np.ndarray)}
         header = {
             "settings": self._settings,
@@ -67,12 +76,27 @@ class Checkpoint:
         write_archive(self._path, _FORMAT, header, {name: state[key] for key, name in names.items()})
 
 
-def _identity(problem: Problem) -> dict[str, Any]:
-    """Enough to tell one problem from another. Functions are told by their values at the mesh's points."""
-    mesh, digest = problem.mesh, hashlib.sha256()
-    for array in (mesh.points, *mesh.cells.values()):
-        digest.update(np.ascontiguousarray(array).data)
+def _content(path: PathLike | None, resume: bool) -> bytes:
+    """What there is to resume from."""
+    if path is None and resume:
+        raise MeshquadError("resume=True needs checkpoint=, the file to go on from.")
+    if path is None or not Path(path).exists():
+        if resume:
+            warn(f"There is no checkpoint {path} to resume from, so the run starts afresh.")
+        return b""
+    if not resume:
+        raise MeshquadError(f"{path} exists already. Resume from it, or delete it to start afresh.")
+    read_archive(path, _FORMAT)  # which names any fault of the file
+    return Path(path).read_bytes()
+
+
+def identity(problem: Problem) -> dict[str, Any]:
+    """Enough to tell one problem from another. Functions are told by their values on the probes."""
     arrays: Arrays = {}
     record = json.loads(json.dumps(describe_problem(problem, arrays)["arguments"]))
     values = [*problem._inside.values(), *problem._outside.values(), *problem._fixed_values()]
-    return {"mesh": digest.hexdigest(), "problem": record, "data": [float(each.abs().sum()) for each in values]}
+    sizes = [float(each.abs().sum()) for each in values]
+    # These sums notice a change of sign or of place too. Their terms are positive, so that rounding matters little.
+    terms = [(2 * each.abs() + each).flatten() for each in (*values, *problem._densities())]
+    sums = [float(each.nan_to_num(0, 0, 0) @ (2 + torch.arange(len(each)).to(each).sin())) for each in terms]
+    return {"mesh": problem.mesh._digest, "problem": record, "data": sizes + sums}

@@ -71,7 +71,7 @@ def _features(problem: Problem, jumps: np.ndarray, degree: int) -> Features:
     scales = spans**-0.75 * spans.max() ** -0.25
     found = singularities.find(problem, jumps)
     features = Features(centre.tolist(), (axes * scales).T.tolist(), found)
-    values = features.jets(x, materials)[len(axes) :, 0]
+    values = features.parts(features.lift(x, materials))[0][len(axes) :, 0]
     low, high = values.amin(1), values.amax(1)
     return replace(
         features,

@@ -65,6 +65,13 @@ class Energy(Problem):
         jets[:, 1:] /= self._length
         return jets
 
+    def _densities(self) -> list[Tensor]:
+        level, spread, _ = self._scales()
+        terms = [(term, data) for term, data in ((self._body, self._inside), (self._wall, self._outside)) if term]
+        return [
+            term.density(data, self._trial_jets(data["x"].shape[1], level, spread)).detach() for term, data in terms
+        ]
+
     def _check_level(self) -> None:
         """Try the densities once, and refuse an energy that a constant added to u leaves unchanged."""
         level, spread, _ = self._scales()

@@ -4,6 +4,7 @@ The error e solves a(e, v) = residual(v) for every v that is zero where u is fix
 space gives a function whose energy norm approaches that of e from below.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -17,11 +18,15 @@ from torch import Tensor
 
 from ..errors import MeshquadError
 from ..mesh.groups import Key
+from ..ranks import Ranks
 from .elements import Batch, Space
 from .problem import Coefficients, Term
+from .stencil import Stencil
+from .sweep import Sweep
 from .trial import Trial
 
 _MOST_DIRECT = {1: math.inf, 2: 200_000, 3: 8000}  # unknowns; beyond this, multigrid
+_MOST_KEPT = 1 << 28  # bytes
 
 
 class Assessment(NamedTuple):
@@ -31,11 +36,19 @@ class Assessment(NamedTuple):
     correction: np.ndarray  # (nodes, m) the estimate of u less the true solution
 
 
+class _Prepared(NamedTuple):
+    term: Term
+    batch: Batch
+    data: Coefficients
+    stencil: Stencil
+
+
 class Estimator:
     """Assesses a trial function at its present parameters."""
 
-    def __init__(self, trial: Trial) -> None:
-        self.trial, self.space = trial, Space(trial)
+    def __init__(self, trial: Trial, ranks: Ranks) -> None:
+        self.trial, self.space, self._ranks, self._passes = trial, Space(trial), ranks, Sweep.of(trial._model)
+        self._kept: list[_Prepared] | None = None
         self._free = ~self.space.fixed.ravel()
         self._known: dict[bytes, Assessment] = {}
         self._stiffness: csr_matrix | None = None
@@ -57,8 +70,8 @@ class Estimator:
         residual, level = np.zeros(space.fixed.shape), self.trial._jets(probes)[:, 0] @ weights / weights.sum()
         square = volume = 0.0
         total = torch.zeros(problem._components, dtype=torch.float64)
-        for term, batch in self._terms(True, problem._loaded):
-            data, jets = self._state(term, batch)
+        for term, batch, data, stencil in self._prepared():
+            jets = stencil.apply(self._passes.look(stencil.inputs)).to(total)
             _scatter(residual, batch, term.derivative(data, jets))
             # Measuring u from its own level keeps a solution at 300 K from looking better than one at 0.
             root = term.root(data, jets)
@@ -67,6 +80,9 @@ class Estimator:
             if batch.facets is None:
                 total += (jets[:, 0] + level[:, None]) @ batch.weights
                 volume += float(batch.weights.sum())
+        sums = self._ranks.total(torch.from_numpy(np.r_[square, volume, total.numpy(), residual.ravel()])).numpy()
+        (square, volume), mean, residual = sums[:2], sums[2 : 2 + len(total)] / sums[1], sums[2 + len(total) :]
+        residual = residual.reshape(space.fixed.shape)
         if problem._floating:
             residual -= residual.mean(0)
         correction = np.zeros(residual.size)
@@ -75,7 +91,23 @@ class Estimator:
         # A constant u has no energy to compare with, but its rounding has.
         least = 1e-14 * float(scales.level.square().sum()) * scales.stiffness * volume / problem._length**2
         error = math.sqrt(abs(correction @ residual.ravel()) / max(square, least, 1e-300))
-        return Assessment(error, total.numpy() / volume, residual, correction.reshape(residual.shape))
+        error = float(self._ranks.first(total.new_tensor(error)))
+        return Assessment(error, mean, residual, correction.reshape(residual.shape))
+
+    def _prepared(self) -> Iterator[_Prepared]:
+        """This rank's batches. They are the same at each assessment, and are kept if they are not too large."""
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept: list[_Prepared] = []
+        size = 0
+        batches = self._terms(True, self.trial.problem._loaded)
+        for term, batch in itertools.islice(batches, self._ranks.rank, None, self._ranks.size):
+            prepared = _Prepared(term, batch, _coefficients(term, batch), self.trial._stencil(batch.places))
+            size += prepared.stencil.nbytes + batch.basis.nbytes
+            kept = [*kept, prepared] if size <= _MOST_KEPT else []
+            yield prepared
+        self._kept = kept if size <= _MOST_KEPT else None
 
     def fluxes(self, assessment: Assessment) -> dict[Key, np.ndarray]:
         """(m,) the integral of the flux through each named part of the boundary: k ∂u/∂n, or the traction.
@@ -130,16 +162,13 @@ class Estimator:
         if problem._wall is not None and facets.any():
             yield from ((problem._wall, batch) for batch in self.space.wall(facets))
 
-    def _state(self, term: Term, batch: Batch, needs_u: bool = True) -> tuple[Coefficients, Tensor]:
-        x, cells = batch.places.x, batch.places.cells if batch.facets is None else batch.facets
-        blank = x.new_zeros(self.trial.problem._components, 1 + x.shape[1], len(x))
-        return term.coefficients(x, cells, batch.normals), self.trial._jets(batch.places) if needs_u else blank
-
     def _assemble(self) -> csr_matrix:
         problem, size = self.trial.problem, self.space.fixed.size
         total, waiting = csr_matrix((size, size)), []
         for term, batch in self._terms(False, problem._stiff_wall):
-            data, jets = self._state(term, batch, needs_u=not problem._quadratic)
+            data, x = _coefficients(term, batch), batch.places.x
+            blank = x.new_zeros(problem._components, 1 + x.shape[1], len(x))
+            jets = blank if problem._quadratic else self.trial._jets(batch.places)
             root = (term.root(data, jets) * batch.weights.sqrt()).unflatten(3, batch.basis.shape[:2])
             rows = torch.einsum("rmkcj,cjkn->cjrnm", root, batch.basis).flatten(3).flatten(1, 2)
             index = (batch.nodes[:, :, None] * len(jets) + np.arange(len(jets))).reshape(len(rows), -1).astype(np.int32)
@@ -166,6 +195,12 @@ class Estimator:
         smooth = ("jacobi", {"weighting": "local"})
         levels = smoothed_aggregation_solver(matrix, motions, smooth=smooth, improve_candidates=None, max_coarse=300)
         return lambda load: levels.solve(load, tol=1e-5, maxiter=400, accel="cg")
+
+
+def _coefficients(term: Term, batch: Batch) -> Coefficients:
+    return term.coefficients(
+        batch.places.x, batch.places.cells if batch.facets is None else batch.facets, batch.normals
+    )
 
 
 def _summed(entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]], size: int) -> csr_matrix:

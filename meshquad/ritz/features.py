@@ -1,13 +1,16 @@
 """The inputs of the built-in network: scaled coordinates, and functions that a smooth network cannot make."""
 
-import itertools
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .polynomials import Polynomials
+
+_Array = TypeVar("_Array", np.ndarray, Tensor)
 
 
 @dataclass(frozen=True)
@@ -34,32 +37,39 @@ class Singularity:
         return 2 * len(self.terms) if self.mix is None else len(self.mix)
 
     def plane(self, x: np.ndarray) -> np.ndarray:
-        """z (N,) at points (N, D)."""
-        a, b = np.array(self.frame) @ (x.T - np.array(self.origin)[:, None])
+        """z (N,) at points (D, N)."""
+        parts = (x - np.array(self.origin)[:, None]).T @ np.array(self.frame).T
+        z = parts.view(complex)[:, 0]
         # At a corner itself the gradient is infinite. Just inside, it is large, as a finite element's would be.
-        return _complex(np.where(np.abs(a) + np.abs(b) < 1e-12, -1e-12, a), b)
+        near = np.flatnonzero(np.abs(parts[:, 0]) < 1e-12)
+        parts[near[np.abs(parts[near]).sum(1) < 1e-12], 0] = -1e-12
+        return z
 
     def jets(self, x: np.ndarray) -> np.ndarray:
-        """(count, 1 + D, N). This is in NumPy, whose complex arithmetic is several times faster than torch's."""
+        """(count, 1 + D, N) at points (D, N). NumPy's complex arithmetic is several times faster than torch's."""
         z = self.plane(x)
         if self.terms[0][0] == "pole":
-            parts = [_pole(_reciprocal(z), power) for _, power in self.terms]
+            inverse = _reciprocal(z)
+            terms = [_pole(inverse, power) for _, power in self.terms]
         else:
             inverse = _reciprocal(z - 1)
             zeta = z * inverse
             log = _complex(np.log(_square(zeta)) / 2, np.arctan2(zeta.imag.copy(), zeta.real.copy()))
             rate = -inverse * _reciprocal(z)  # the derivative of log ζ
             powers: dict[float, np.ndarray] = {}
-            parts = [_corner(kind, power, zeta, log, rate, powers) for kind, power in self.terms]
-        jets = np.empty((len(parts), 1 + x.shape[1], len(x)), complex)
-        for target, (value, by_z, by_conjugate) in zip(jets, parts, strict=True):
-            target[0] = value
-            for row, along in zip(target[1:], _complex(*np.array(self.frame)), strict=True):
-                np.multiply(by_z, along, out=row)
-                if by_conjugate is not None:
-                    row += by_conjugate * along.conjugate()
-        real = np.stack([jets.real, jets.imag], 1).reshape(2 * len(parts), *jets.shape[1:])
-        return real if self.mix is None else np.tensordot(self.mix, real, 1)
+            terms = [_corner(kind, power, zeta, log, rate, powers) for kind, power in self.terms]
+        used = [part is not None for term in terms for part in term]
+        parts = [each for term in terms for part in term if part is not None for each in (part.real, part.imag)]
+        return (self._assembly[:, np.repeat(used, 2)] @ np.array(parts)).reshape(self.count, 1 + len(x), len(z))
+
+    @cached_property
+    def _assembly(self) -> np.ndarray:
+        """(count (1 + D), 6 × terms): to the jets, from the real and imaginary parts of each term's three entries."""
+        along = np.r_[0, _complex(*np.array(self.frame))]
+        factors = np.stack([np.eye(len(along))[0], along, along.conj()], 1)[..., None] * [1, 1j]
+        one = np.stack([factors.real, factors.imag]).reshape(-1, 6)
+        every = np.kron(np.eye(len(self.terms)), one).reshape(2 * len(self.terms), -1)
+        return (every if self.mix is None else np.array(self.mix) @ every).reshape(-1, 6 * len(self.terms))
 
 
 _Term = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # a value, and its derivatives in z and in conj(z)
@@ -152,70 +162,44 @@ class Features:
 
     @property
     def count(self) -> int:
-        return len(self.matrix) + self.singular + len(self._powers)
+        return len(self.matrix) + self.singular + len(self.polynomials.powers)
 
-    @property
+    @cached_property
     def inner(self) -> int:
         return len(self.matrix) + sum(each.inner for each in self.singularities)
 
-    @property
+    @cached_property
     def singular(self) -> int:
         return sum(each.count for each in self.singularities)
 
     @cached_property
-    def _powers(self) -> np.ndarray:
-        powers = np.indices([self.degree + 1] * len(self.matrix)).reshape(len(self.matrix), -1).T
-        return powers[(powers.sum(1) >= 2) & (powers.sum(1) <= self.degree)]
+    def polynomials(self) -> Polynomials:
+        return Polynomials(np.array(self.matrix), self.degree)
 
-    @property
-    def steepness(self) -> np.ndarray:
-        """Each polynomial is divided by this, so that its slope is like that of the other inputs."""
-        return np.square(self._powers).sum(1)
-
-    def _polynomials(self, t: Tensor, target: Tensor) -> None:
-        """Fill `target` (count, 1 + D, N) from the scaled coordinates' jets (d, 1 + D, N)."""
-        # Along each axis, the jets (degree + 1, 1 + D, N) of T_0, T_1, ...
-        tables = t.new_zeros(len(t), self.degree + 1, *t.shape[1:])
-        tables[:, 0, 0], tables[:, 1] = 1, 2 * t
-        for degree in range(2, self.degree + 1):
-            tables[:, degree] = _product(tables[:, degree - 1], 4 * t).sub_(tables[:, degree - 2])
-        scales, start = target.new_tensor(1 / self.steepness)[:, None, None], 0
-        for leading, alike in itertools.groupby(self._powers.tolist(), key=lambda power: power[:-1]):
-            last = [power[-1] for power in alike]
-            factor = tables[0, 0]
-            for table, power in zip(tables, leading, strict=False):
-                factor = _product(table[power], factor) if power else factor
-            rows = slice(start, start + len(last))
-            _product(tables[-1, last[0] : last[-1] + 1], factor, target[rows]).mul_(scales[rows])
-            start = rows.stop
-
-    def jets(self, x: Tensor, materials: np.ndarray) -> Tensor:
-        """(count, 1 + D, N) at points (N, D), as the outputs for `materials` (N,) see them."""
-        matrix = x.new_tensor(self.matrix)
-        jets = x.new_empty(self.count, 1 + x.shape[1], len(x))
+    def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
+        """At points (N, D), as the outputs for `materials` (N,) see them: the rows that `parts` tells apart."""
+        points, matrix = np.ascontiguousarray(x.detach().numpy().T), np.array(self.matrix)
         inner = len(matrix)
-        jets[:inner, 0], jets[:inner, 1:] = matrix @ (x - x.new_tensor(self.centre)).T, matrix[..., None]
-        if self.degree > 1:
-            self._polynomials(jets[:inner], jets[inner + self.singular :])
-        if not self.singularities:
-            return jets
-        points, rest = x.detach().cpu().numpy(), np.zeros((self.singular, *jets.shape[1:]))
-        first, later = 0, self.inner - inner
+        rows = np.empty(((inner + self.singular) * (1 + len(points)) + self.polynomials.n_basis, len(x)))
+        jets, basis = self.parts(rows)
+        jets[:inner, 0], jets[:inner, 1:] = matrix @ (points - np.array(self.centre)[:, None]), matrix[..., None]
+        if len(basis):
+            self.polynomials.fill(jets[:inner, 0], basis)
+        rest, first, later = jets[inner:], 0, self.inner - inner
+        if any(each.material is not None for each in self.singularities):
+            rest[:] = 0
         for each in self.singularities:
             own = slice(None) if each.material is None else np.flatnonzero(materials == each.material)
-            found, split = each.jets(points[own]), each.inner
+            found, split = each.jets(points[:, own]), each.inner
             rest[first : first + split, :, own] = found[:split]
             rest[later : later + len(found) - split, :, own] = found[split:]
             first, later = first + split, later + len(found) - split
         if self.scale:
             rest[:, 0] -= np.array(self.shift)[:, None]
             rest *= np.array(self.scale)[:, None, None]
-        jets[inner : inner + self.singular] = torch.from_numpy(rest)
-        return jets
+        return torch.from_numpy(rows)
 
-
-def _product(a: Tensor, b: Tensor, out: Tensor | None = None) -> Tensor:
-    """The product rule, on jets (..., 1 + D, N)."""
-    out = torch.mul(a, b[..., :1, :], out=out)
-    out[..., 1:, :].addcmul_(a[..., :1, :], b[..., 1:, :])
-    return out
+    def parts(self, rows: _Array) -> tuple[_Array, _Array]:
+        """Views of the jets (F, 1 + D, N) of all but the polynomials, and of the values (B, N) of their basis."""
+        end, size = len(rows) - self.polynomials.n_basis, 1 + len(self.centre)
+        return rows[:end].reshape(end // size, size, rows.shape[1]), rows[end:]

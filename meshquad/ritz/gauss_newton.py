@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from ..errors import MeshquadError, whole_number
+from ..ranks import ALONE, Ranks
 from ..rules import Seed, Stream, canonical_name
+from ..threads import one_blas_thread
 from .layout import affordable_rule
 from .loss import warn_of_control
 from .metric import Linearisation, Metric
 from .models import flat_parameters, set_parameters
 from .network import Network
+from .products import product
 from .residual import Evaluated, Residual, null_form_holds
-from .trial import Trial
+from .sweep import Sweep
+from .trial import Trial, checked_trial
 
 _METRIC_NODES, _NODES = 3.5, 8  # for each parameter, at first: in a draw of J, and in one of the gradient
 _MOST_NOISE, _MOST_OVERSHOOT = 0.35, 1.45  # beyond which the gradient's nodes, or J's, are doubled
@@ -53,17 +57,30 @@ class GaussNewton:
     """
 
     def __init__(self, trial: Trial, rule: str | None = None, *, points: int | None = None, seed: Seed = None) -> None:
-        if trial._dtype != torch.float64:
+        self._prepare(trial, rule, points, Stream(seed), ALONE)
+
+    @classmethod
+    def _among(cls, ranks: Ranks, trial: Trial, rule: str | None, points: int | None, stream: Stream) -> "GaussNewton":
+        """The optimiser whose draws the ranks share. Rank 0 settles each step, so rounding cannot part them."""
+        optimizer = cls.__new__(cls)
+        optimizer._prepare(trial, rule, points, stream, ranks)
+        return optimizer
+
+    def _prepare(self, trial: Trial, rule: str | None, points: int | None, stream: Stream, ranks: Ranks) -> None:
+        if checked_trial(trial)._dtype != torch.float64:
             raise MeshquadError('Gauss-Newton needs torch.float64. For float32, use optimizer="adam".')
-        self.trial, self._stream = trial, Stream(seed)
+        self.trial, self._stream, self._ranks, self._passes = trial, stream, ranks, Sweep.of(trial._model)
         self._rule = None if rule is None else canonical_name(rule)
         self._points = None if points is None else whole_number("points", points)
         self._size = max(len(flat_parameters(trial._model)), 400)
         self._restraint = torch.ones_like(flat_parameters(trial._model))
-        if type(trial.model) is Network and len(steepness := trial.model.features.steepness):
+        if type(trial.model) is Network and len(steepness := trial.model.features.polynomials.steepness):
             # u is linear in the polynomials' weights, and their small scale is no reason to hold them back.
-            trial.model.layers(self._restraint)[-1][0][:, -len(steepness) :] = torch.from_numpy(1 / steepness**2)
-        self._state = _State(null_form=null_form_holds(trial, self._stream.child(0)))
+            trial.model.layers(self._restraint)[-1][0][:, -len(steepness) :] = self._restraint.new_tensor(
+                steepness**-2.0
+            )
+        holds = ranks.rank == 0 and null_form_holds(trial, self._stream.child(0))
+        self._state = _State(null_form=bool(ranks.first(torch.tensor([float(holds)]))))
         self._arrange()
         warn_of_control(self._residual._body)
 
@@ -103,42 +120,44 @@ class GaussNewton:
                 self.trial, points, rule, 1 if self._points else 1.25 if state.doublings else 2.5
             )
         nodes = _METRIC_NODES * self._size * 2**state.metric_doublings / self.trial.problem._components**0.7
-        self._metric = Metric(self.trial, int(nodes))
-        self._residual = Residual(self.trial, rule, points, state.null_form)
+        self._metric = Metric(self.trial, int(nodes), self._ranks)
+        self._residual = Residual(self.trial, rule, points, state.null_form, self._ranks)
 
+    @one_blas_thread()
     def step(self) -> float:
         """Take one step, and return the energy on its draws before it."""
         state = self._state
         state.steps += 1
-        stream = self._stream.child(state.steps)
+        stream = self._stream.child(state.steps).of_rank(self._ranks)
         linear = self._metric.draw(stream)
         if self._rescale(linear.values):
             linear = self._metric.draw(stream)
-        first, second = self._residual.gradient(stream), self._residual.gradient(stream)
-        gradients = torch.stack([first.vector, second.vector], 1)
-        if not (gradients.isfinite().all() and linear.matrix.diagonal().isfinite().all()):
+        vectors, energies, evaluated = self._residual.gradients(2, stream)
+        sums, matrix = self._ranks.total(torch.column_stack([vectors, energies])), linear.gram(self._ranks)
+        if not (sums[:, :-1].isfinite().all() and matrix.diagonal().isfinite().all()):
             raise MeshquadError(f"The energy's derivatives are not finite at step {state.steps}. Check the model.")
-        self._move(linear, gradients, first.evaluated)
+        self._move(linear, matrix, sums[:, :-1].T, evaluated)
         if state.noise > _MOST_NOISE and self._points is None and state.doublings < _MOST_DOUBLINGS:
             state.doublings, state.noise = state.doublings + 1, 0.0
             self._arrange()
         if state.overshoot > _MOST_OVERSHOOT and state.metric_doublings < _MOST_DOUBLINGS:
             state.metric_doublings, state.overshoot = state.metric_doublings + 1, 1.0
             self._arrange()
-        return (first.energy + second.energy) / 2
+        return float(sums[:, -1].mean())
 
-    def _move(self, linear: Linearisation, gradients: Tensor, check: list[Evaluated]) -> None:
+    def _move(self, linear: Linearisation, matrix: Tensor, gradients: Tensor, check: list[Evaluated]) -> None:
         """Damp the step until J's prediction holds. Differences of the energy drown in noise, and cannot steer μ."""
         state, model, quadratic = self._state, self.trial._model, self.trial.problem._quadratic
         start, damping = flat_parameters(model), state.damping
         for attempt in range(20):
-            proposal = _propose(linear.matrix, gradients, damping, self._restraint)
+            proposal = _propose(matrix, gradients, damping, self._restraint)
+            settled = self._ranks.first(torch.cat([proposal.step, proposal.step.new_tensor(proposal[2:])]))
+            proposal = _Proposal(proposal.factor, settled[:-2], *settled[-2:].tolist())
             if not quadratic and attempt > 1:
                 # The energy may be far stiffer at the step's end than at its start.
                 proposal = proposal._replace(step=proposal.step / 2 ** (attempt - 1))
-            gap, step = self._pull_back(linear, proposal, start)
+            gap, step, length = self._pull_back(linear, proposal, start)
             set_parameters(model, start + step)
-            length = float((proposal.step @ linear.jacobian).norm()) or 1.0
             growth = self._size_on(check) / length if gap <= _MOST_GAP else math.inf
             if growth <= _MOST_GROWTH or (quadratic and gap < _SMALL_GAP and math.isfinite(growth)):
                 # What J's nodes have missed of a step, more damping would not find. The step is shortened instead.
@@ -153,44 +172,48 @@ class GaussNewton:
         state.damping = min(proposal.damping / (3 if easy else 1), 1.0)
         state.noise += (proposal.noise - state.noise) / _MEMORY
 
-    def _pull_back(self, linear: Linearisation, proposal: _Proposal, start: Tensor) -> tuple[float, Tensor]:
+    def _pull_back(self, linear: Linearisation, proposal: _Proposal, start: Tensor) -> tuple[float, Tensor, float]:
         """Bend the step until its effect on ∇u is what J predicts, with Anderson's acceleration.
 
-        Returns the gap that is left, as a share of the prediction, and the bent step.
+        Returns the gap that is left, as a share of the prediction, the bent step, and the prediction's size.
         """
-        step, predicted = proposal.step, proposal.step @ linear.jacobian
-        length, best = float(predicted.norm()) or 1.0, (math.inf, step)
+        step, predicted = proposal.step, product(proposal.step, linear.jacobian)
+        length, best = self._norm(predicted) or 1.0, (math.inf, step)
         targets, effects = [], []
-        for _ in range(8):
+        for left in range(7, -1, -1):
             set_parameters(self.trial._model, start + step)
             excess = linear.change() - predicted
-            gap = float(excess.norm()) / length
+            gap = self._norm(excess) / length
             best = (gap, step) if gap < best[0] else best
-            if not _SMALL_GAP < gap < 2 * best[0]:
+            if not (left and _SMALL_GAP < gap < 2 * best[0]):
                 break
-            pull = linear.jacobian @ excess
-            fix = -torch.cholesky_solve(pull[:, None], proposal.factor)[:, 0]
-            targets.append(step + fix)
-            effects.append(fix @ proposal.factor)
+            pull = self._ranks.total(product(linear.jacobian, excess))
+            effect = -torch.linalg.solve_triangular(proposal.factor, pull[:, None], upper=False)
+            targets.append(step + torch.linalg.solve_triangular(proposal.factor.T, effect, upper=True)[:, 0])
+            effects.append(effect[:, 0])
             mix = torch.linalg.pinv((torch.stack(effects) - effects[-1]).T) @ -effects[-1]
-            step = targets[-1] + mix @ (torch.stack(targets) - targets[-1])
-        return best
+            step = self._ranks.first(targets[-1] + mix @ (torch.stack(targets) - targets[-1]))
+        return *best, length
+
+    def _norm(self, values: Tensor) -> float:
+        """Of a vector of which each rank has a part."""
+        return math.sqrt(self._ranks.total(values @ values))
 
     def _size_on(self, draw: list[Evaluated]) -> float:
         """The energy norm of the change in u, on a draw that J has not seen. A step may hide between J's nodes."""
-        square = 0.0
+        squares = []
         for (term, stencil, data, weights), jets in draw:
-            moved = stencil.apply(self.trial._model.run(stencil.inputs)[0])
+            moved = stencil.apply(self._passes.look(stencil.inputs))
             change = term.derivative(data, moved) - term.derivative(data, jets)
-            square += float((change * (moved - jets)).sum((0, 1)) @ weights)
-        return math.sqrt(abs(square))
+            squares.append((change * (moved - jets)).sum((0, 1)) @ weights)
+        return math.sqrt(abs(self._ranks.total(torch.stack(squares).sum())))
 
     def _rescale(self, values: Tensor) -> bool:
         """Keep the last layer's weights small, whatever size u turns out to have, so that one damping suits all."""
         network = self.trial.model
         if type(network) is not Network or not 1 < self._state.steps < 30:
             return False
-        ratio = float(values.std(1).max() / network.spread.max()) * 10
+        ratio = float(self._ranks.first(values.std(1).max() / network.spread.max())) * 10
         if 1 / 2 < ratio < 2 or not 0 < ratio < math.inf or (ratio < 1 and self._state.steps < 6):
             return False
         weight, bias = network.layers()[-1]

@@ -5,6 +5,7 @@ import numpy as np
 from ..mesh import Mesh
 from ..quadrature import Quadrature
 from ..quadrature.patches import Patches, joined, whole_cells
+from ..quadrature.quadrature import nodes_on_cells
 from ..rules import MONTE_CARLO, Stream, rule_for
 from .features import Singularity
 from .trial import Trial
@@ -19,7 +20,7 @@ def affordable_rule(trial: Trial, points: int, rule: str | None, leeway: float) 
     """
     mesh, strong = trial.problem.mesh, len(_strong(trial._singularities))
     for name in [rule] if rule else ["P7", "P5", "P2", "P1"][mesh.dim == 3 :]:
-        whole = sum(len(block) * rule_for(name, block.element.shape).n_points for block in mesh._blocks)
+        whole = nodes_on_cells(mesh, name)
         graded = whole * (1 + 60 * min(strong, 6) / mesh.n_cells)
         if graded <= (max(100_000, points) if rule else leeway * points):
             return name, max(points, int(graded))
@@ -82,17 +83,16 @@ def _graded(
 
     def parts(patches: Patches) -> np.ndarray:
         """(1 + S, C) each patch's share of its cell's, and of the crowding towards each singularity."""
-        fraction = patches.scales().numpy() / patches.block.element.shape.measure
         x, reach = patches.positions(patches.shape.centroid[None])[:, 0], patches.diameters() / 4
-        found = [shares[patches.cells] * fraction]
+        found = [patches.portions(shares)]
         for each in strong + mild:
-            distance = np.abs(each.plane(x.numpy())) + reach * np.linalg.norm(each.frame[0])
+            distance = np.abs(each.plane(x.numpy().T)) + reach * np.linalg.norm(each.frame[0])
             across = min(mesh.dim - mesh.points.shape[1] + 2, 2)  # the patches' dimension in the singular plane
             if each.terms[0][0] == "pole":
                 density = np.maximum(distance, 1) ** -(across + 0.5)
             else:
                 density = (distance + _FINEST) ** (0.5 - across) / (1 + distance)
-            found.append(density * mesh.cell_measures[patches.cells] * fraction)
+            found.append(density * patches.portions(mesh.cell_measures))
         return np.array(found)
 
     count = points / np.mean([rule_for(rule, patches.shape).n_points for patches in sets])

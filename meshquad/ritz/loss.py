@@ -9,14 +9,16 @@ from torch import Tensor
 from ..errors import warn, whole_number
 from ..mesh.blocks import chunks
 from ..quadrature import Quadrature
+from ..ranks import ALONE, Ranks
 from ..rules import Seed, Stream, canonical_name
+from ..threads import one_blas_thread
 from .layout import body_quadrature, facet_quadrature
 from .models import Model, split_like
 from .places import in_parent, places_of
 from .problem import Coefficients, Term
 from .stencil import Stencil
 from .sweep import Sweep
-from .trial import Trial
+from .trial import Trial, checked_trial
 
 _NODES_AT_ONCE = 1 << 15
 
@@ -37,20 +39,26 @@ class RitzLoss:
     """
 
     def __init__(self, trial: Trial, rule: str = "P2", *, points: int | None = None, seed: Seed = None) -> None:
-        points, stream = None if points is None else whole_number("points", points), Stream(seed)
-        self._prepare(trial, body_quadrature(trial, canonical_name(rule), points, stream), stream)
+        self._prepare(trial, _body(trial, rule, points), Stream(seed), ALONE)
+
+    @classmethod
+    def _among(cls, ranks: Ranks, trial: Trial, rule: str, points: int | None, stream: Stream) -> "RitzLoss":
+        """The loss whose draws the ranks share. It serves `backward` and `_energy`, which sum over them."""
+        loss = cls.__new__(cls)
+        loss._prepare(trial, _body(trial, rule, points), stream.of_rank(ranks), ranks)
+        return loss
 
     @classmethod
     def _over(cls, trial: Trial, quadrature: Quadrature) -> "RitzLoss":
         """The loss on the nodes of a quadrature over the problem's mesh, whose random numbers move on."""
         loss, key = cls.__new__(cls), quadrature._stream.uniform(2, dtype=torch.float64) * 2**31
-        loss._prepare(trial, quadrature, quadrature._stream.child(*key.long().tolist()))
+        loss._prepare(trial, quadrature, quadrature._stream.child(*key.long().tolist()), ALONE)
         return loss
 
-    def _prepare(self, trial: Trial, body: Quadrature, stream: Stream) -> None:
-        self.trial, self.rule, self._body, self._stream = trial, body.rule, body, stream
-        problem = trial.problem
-        self._wall = facet_quadrature(trial, problem._boundary, problem._loaded, self.rule, self.n_points, self._stream)
+    def _prepare(self, trial: Trial, body: Quadrature, stream: Stream, ranks: Ranks) -> None:
+        self.trial, self.rule, self._stream, self._ranks = trial, body.rule, stream, ranks
+        wall = facet_quadrature(trial, trial.problem._boundary, trial.problem._loaded, self.rule, body.n_points, stream)
+        self._body, self._wall = body._share(ranks), wall and wall._share(ranks)
         warn_of_control(self._body)
         # Preparing a small draw costs only torch's overhead, so many are prepared at once.
         self._batch = int(np.clip(_NODES_AT_ONCE // self.n_points, 1, 256))
@@ -63,6 +71,7 @@ class RitzLoss:
         """The number of nodes in the body in one draw."""
         return self._body.n_points
 
+    @one_blas_thread()
     def __call__(self) -> Tensor:
         model = self.trial._model
         energies = [
@@ -86,6 +95,7 @@ class RitzLoss:
             parameter.grad = values
         return energy
 
+    @one_blas_thread()
     def _energy_and_gradient(self) -> tuple[float, Tensor]:
         model, energy, gradients = self._passes, 0.0, []
         for term, stencil, data, weights in self._next():
@@ -94,18 +104,23 @@ class RitzLoss:
             energy += float(term.density(data, jets) @ weights)
             cotangent = (term.derivative(data, jets) * weights)[:, :, None]
             gradients.append(model.pull(tape, stencil.transpose(cotangent)[:, :, 0]))
-        return energy, sum(gradients[1:], gradients[0])
+        gradient = sum(gradients[1:], gradients[0])
+        if self._ranks.size == 1:
+            return energy, gradient
+        sums = self._ranks.total(torch.cat([gradient, gradient.new_tensor([energy])]))
+        return float(sums[-1]), sums[:-1]
 
     def _energy(self) -> tuple[float, float]:
         """The energy on a fresh draw, and the sum of its terms' sizes."""
         model = self._passes
         terms = torch.cat(
             [
-                part.term.density(part.data, part.stencil.apply(model.run(part.stencil.inputs)[0])) * part.weights
+                part.term.density(part.data, part.stencil.apply(model.look(part.stencil.inputs))) * part.weights
                 for part in self._next()
             ]
         )
-        return float(terms.sum()), float(terms.abs().sum())
+        energy, size = self._ranks.total(torch.stack([terms.sum(), terms.abs().sum()])).tolist()
+        return energy, size
 
     def _next(self) -> list[Part]:
         """The next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
@@ -130,13 +145,18 @@ class RitzLoss:
         weights = draw.weights.flatten().to(trial._device, trial._dtype)
         step = size if self._batch > 1 else _NODES_AT_ONCE // 8
         parts = [
-            Part(term, stencil, sliced(data, rows), weights[rows])
+            Part(term, stencil, _sliced(data, rows), weights[rows])
             for stencil, rows in zip(trial._stencil(places).split(step), chunks(len(weights), step), strict=True)
         ]
         return [[part] for part in parts] if self._batch > 1 else [parts]
 
 
-def sliced(data: Coefficients, rows: slice) -> Coefficients:
+def _body(trial: Trial, rule: str, points: int | None) -> Quadrature:
+    points = None if points is None else whole_number("points", points)
+    return body_quadrature(checked_trial(trial), canonical_name(rule), points, Stream(0))
+
+
+def _sliced(data: Coefficients, rows: slice) -> Coefficients:
     return {key: values if values.shape[-1] == 1 else values[..., rows] for key, values in data.items()}
 
 

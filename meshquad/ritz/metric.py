@@ -1,16 +1,20 @@
 """The energy's second variation on one draw, as JᵀJ in the trial function's parameters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..mesh.blocks import chunks
+from ..ranks import Ranks
 from ..rules import Stream
 from .layout import body_quadrature, facet_quadrature
-from .loss import sliced
+from .models import Model
 from .places import in_parent, places_of
+from .problem import Coefficients, Term
+from .products import gram
 from .stencil import Stencil
+from .sweep import Sweep
 from .trial import Trial
 
 _ENTRIES_AT_ONCE = 1 << 20  # of J, so that its rows are made in cache
@@ -20,51 +24,56 @@ class _Piece(NamedTuple):
     stencil: Stencil
     root: Tensor  # (R, m, 1 + D, N), with the weights' square roots
     jets: Tensor
-    step: int  # J holds the rows of this many nodes together
 
 
-class Linearisation:
-    """J (P, rows), whose columns are the derivatives of √w·∇u and its like, and the matrix J Jᵀ."""
+class Linearisation(NamedTuple):
+    """This rank's part of J (P, rows), whose columns are the derivatives of √w·∇u and its like."""
 
-    def __init__(self, trial: Trial, pieces: list[_Piece], jacobian: Tensor) -> None:
-        self._model, self._pieces, self.jacobian = trial._model, pieces, jacobian
-        self.matrix = gram(jacobian)
+    jacobian: Tensor
+    passes: Model | Sweep
+    pieces: list[_Piece]
+    order: Tensor  # (rows,) where each of J's columns stands among the pieces' (R, N) entries
 
     @property
     def values(self) -> Tensor:
-        """(m, N) u at the body's first nodes."""
-        return self._pieces[0].jets[:, 0]
+        """(m, N) u at the body's nodes."""
+        return self.pieces[0].jets[:, 0]
 
     def change(self) -> Tensor:
         """(rows,) how √w·∇u has changed since J was made."""
-        changes = []
-        for stencil, root, jets, step in self._pieces:
-            change = (root * (stencil.apply(self._model.run(stencil.inputs)[0]) - jets)).sum((1, 2))
-            changes += [part.flatten() for part in change.split(step, 1)]
-        return torch.cat(changes)
+        changes = [
+            (root * (stencil.apply(self.passes.look(stencil.inputs)) - jets)).sum((1, 2)).flatten()
+            for stencil, root, jets in self.pieces
+        ]
+        return torch.cat(changes)[self.order]
 
-
-def gram(jacobian: Tensor) -> Tensor:
-    if jacobian.device.type != "cpu":
-        return jacobian @ jacobian.T
-    # NumPy sees that the product is symmetric and computes half of it; torch does not.
-    rows = jacobian.numpy()
-    return torch.from_numpy(rows @ rows.T)
+    def gram(self, ranks: Ranks) -> Tensor:
+        """(P, P) over all the ranks' nodes. They exchange only its lower half."""
+        matrix = gram(self.jacobian)
+        if ranks.size == 1:
+            return matrix
+        lower = torch.ones_like(matrix, dtype=torch.bool).tril()
+        matrix.masked_scatter_(lower, ranks.total(matrix.masked_select(lower)))
+        return torch.where(lower, matrix, matrix.T)
 
 
 class Metric:
-    """Draws linearisations from about `points` nodes. Its rule has positive weights, so that JᵀJ is positive too."""
+    """Draws linearisations from about `points` nodes. Its rule has positive weights, so that JᵀJ is positive too.
 
-    def __init__(self, trial: Trial, points: int) -> None:
+    Each draw takes over the memory of the last, since a fresh J would cost more in page faults than in arithmetic.
+    """
+
+    def __init__(self, trial: Trial, points: int, ranks: Ranks) -> None:
         self.trial, problem, stream = trial, trial.problem, Stream(0)
-        self._body = body_quadrature(trial, "P0", points, stream)
-        self.n_points = self._body.n_points
-        self._wall = facet_quadrature(trial, problem._boundary, problem._stiff_wall, "P0", self._body.n_points, stream)
+        body = body_quadrature(trial, "P0", points, stream)
+        self.n_points = body.n_points
+        wall = facet_quadrature(trial, problem._boundary, problem._stiff_wall, "P0", body.n_points, stream)
+        self._body, self._wall = body._share(ranks), wall and wall._share(ranks)
+        self._passes, self._memory = Sweep.of(trial._model), torch.empty(0)
 
     def draw(self, stream: Stream) -> Linearisation:
         trial, problem, model = self.trial, self.trial.problem, self.trial._model
-        size = sum(parameter.numel() for parameter in model.parameters)
-        pieces, work = [], []
+        pieces = []
         for quadrature, term in ((self._body, problem._body), (self._wall, problem._wall)):
             if quadrature is None or term is None:
                 continue
@@ -72,24 +81,26 @@ class Metric:
             own = places_of(draw)
             stencil = trial._stencil(own if draw.normals is None else in_parent(problem.mesh, quadrature.mesh, own))
             data = {k: v.to(trial._device) for k, v in term.coefficients(own.x, own.cells, draw.normals).items()}
-            step = max(_ENTRIES_AT_ONCE // (size * problem._rank), 256)
-            roots, jets = [], []
-            for part, rows in zip(stencil.split(step), chunks(stencil.count, step), strict=True):
-                outputs, tape = model.run(part.inputs)
-                jets.append(part.apply(outputs))
-                roots.append(self._root(term, sliced(data, rows), jets[-1]) * draw.weights[rows].sqrt().to(outputs))
-                work += [(part, tape, roots[-1])] if len(roots[-1]) else []
-            pieces.append(_Piece(stencil, torch.cat(roots, 3), torch.cat(jets, 2), step))
-        jacobian = pieces[0].jets.new_empty(size, sum(len(piece.root) * piece.stencil.count for piece in pieces))
-        start = 0
-        for part, tape, root in work:
-            rows_ = part.gather(model.rows(tape, part.transpose(root.permute(1, 2, 0, 3))))
-            stop = start + len(root) * part.count
-            jacobian[:, start:stop].unflatten(1, (len(root), part.count)).copy_(rows_)
-            start = stop
-        return Linearisation(trial, pieces, jacobian)
+            jets = stencil.apply(self._passes.look(stencil.inputs))
+            pieces.append(_Piece(stencil, self._root(term, data, jets) * draw.weights.sqrt().to(jets), jets))
+        size = sum(parameter.numel() for parameter in model.parameters)
+        count = sum(len(piece.root) * piece.stencil.count for piece in pieces)
+        if self._memory.shape != (size, count):
+            self._memory = pieces[0].jets.new_empty(size, count)
+        jacobian, order, start = self._memory, [], 0
+        for stencil, root, _ in pieces:
+            step = max(_ENTRIES_AT_ONCE // (size * len(root) + 1), 256)
+            numbers = torch.arange(start, start + len(root) * stencil.count, device=root.device).view(-1, stencil.count)
+            for whole, rows in zip(stencil.split(step), chunks(stencil.count, step), strict=True) if len(root) else ():
+                part, points, spans = whole.layered()
+                order.append(numbers[:, rows][:, points].flatten())
+                target = jacobian[:, start : start + len(order[-1])].unflatten(1, (len(root), part.count))
+                cotangents = part.transpose(root[..., rows][..., points].permute(1, 2, 0, 3))
+                model.rows(model.run(part.inputs)[1], cotangents, spans, target)
+                start += len(order[-1])
+        return Linearisation(jacobian, self._passes, pieces, torch.cat(order))
 
-    def _root(self, term: Any, data: dict[str, Tensor], jets: Tensor) -> Tensor:
+    def _root(self, term: Term, data: Coefficients, jets: Tensor) -> Tensor:
         problem = self.trial.problem
         root = term.root(data, jets).expand(-1, *jets.shape)
         if not (problem._floating and term is problem._body):

@@ -25,14 +25,27 @@ class Model(Protocol):
     def jets(self, inputs: Tensor) -> Tensor:
         """The jets, for autograd."""
 
+    def look(self, inputs: Tensor) -> Tensor:
+        """The jets alone."""
+
     def run(self, inputs: Tensor) -> tuple[Tensor, Any]:
         """The jets, and a tape for `pull` and `rows`."""
 
     def pull(self, tape: Any, cotangent: Tensor) -> Tensor:
         """(P,) the derivative of Σ cotangent × jets."""
 
-    def rows(self, tape: Any, cotangents: Tensor) -> Tensor:
-        """(P, R, K): the same for each of R cotangents (O, 1 + D, R, K), at each point apart."""
+    def rows(self, tape: Any, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
+        """The same for each of R cotangents (O, 1 + D, R, K) at each point apart, into `target` (P, R, N).
+
+        The points of each of the `spans` add to as many of the target's first points. The first span has N.
+        """
+
+
+def add_spans(values: Tensor, spans: list[slice], target: Tensor) -> None:
+    """Set `target` (..., N) to the sum of the spans of `values` (..., K), as in `Model.rows`."""
+    target.copy_(values[..., spans[0]])
+    for span in spans[1:]:
+        target[..., : span.stop - span.start] += values[..., span]
 
 
 def flat_parameters(model: Model) -> Tensor:
@@ -70,6 +83,9 @@ class ModuleJets:
                 jets.append(torch.cat([value[None], gradient.T]))
             return torch.stack(jets)
 
+    def look(self, inputs: Tensor) -> Tensor:
+        return self.jets(inputs).detach()
+
     def run(self, inputs: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         jets = self.jets(inputs)
         return jets.detach(), (inputs, jets)
@@ -78,7 +94,7 @@ class ModuleJets:
         parts = torch.autograd.grad(tape[1], self.parameters, cotangent, retain_graph=True, materialize_grads=True)
         return torch.cat([part.detach().flatten() for part in parts])
 
-    def rows(self, tape: tuple[Tensor, Tensor], cotangents: Tensor) -> Tensor:
+    def rows(self, tape: tuple[Tensor, Tensor], cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
         def paired(parameters: dict[str, Tensor], point: Tensor, cotangent: Tensor) -> Tensor:
             def value(x: Tensor) -> tuple[Tensor, Tensor]:
                 values = torch.func.functional_call(self.module, parameters, (x[None],)).flatten()
@@ -94,4 +110,5 @@ class ModuleJets:
             raise MeshquadError(
                 f'Gauss-Newton needs a model that torch.vmap can run, but it fails ({error}). Use optimizer="adam".'
             ) from error
-        return torch.cat([part.reshape(*part.shape[:2], -1) for part in parts.values()], 2).permute(2, 0, 1)
+        rows = torch.cat([part.reshape(*part.shape[:2], -1) for part in parts.values()], 2)
+        add_spans(rows.permute(2, 0, 1), spans, target)

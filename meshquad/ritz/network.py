@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +11,18 @@ from torch import Tensor, nn
 
 from ..errors import MeshquadError, whole_number
 from ..rules import Seed, Stream
+from ..threads import one_blas_thread
 from .features import Features
+from .models import add_spans
+from .products import product
 
-Tape = list[tuple[Tensor, Tensor | None]]  # the features, then each layer's input (n, 1 + D, K) with its tanh' (n, K)
+_IN_CACHE = 1024  # points
+
+
+class Tape(NamedTuple):
+    features: Tensor  # (F, 1 + D, K) all but the polynomials
+    basis: Tensor  # (B, K) the values from which the polynomials' jets follow
+    layers: list[tuple[Tensor, Tensor | None]]  # each layer's input (n, 1 + D, K), with its tanh' (n, K)
 
 
 class Network(nn.Module):
@@ -75,71 +84,100 @@ class NetworkJets:
     def __init__(self, network: Network) -> None:
         self.module = network
         self.parameters = [network.weights]
+        self._polynomials = torch.from_numpy(network.features.polynomials.jets).to(network.weights)
 
     def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
-        return self.module.features.jets(x, materials).to(self.module.weights)
+        return self.module.features.lift(x, materials).to(self.module.weights)
 
     def jets(self, inputs: Tensor) -> Tensor:
         return _Differentiable.apply(self, inputs, self.module.weights)
 
+    def look(self, inputs: Tensor) -> Tensor:
+        if inputs.shape[1] <= _IN_CACHE or not inputs.is_cpu:
+            return self.run(inputs)[0]
+        return torch.cat([self.run(part)[0] for part in inputs.chunk(-(-inputs.shape[1] // _IN_CACHE), 1)], 2)
+
     def run(self, inputs: Tensor) -> tuple[Tensor, Tape]:
         network = self.module
         *inner, (weight, bias) = network.layers()
-        jets, size = inputs[: network.features.inner], inputs.shape[1:]
-        tape: Tape = [(inputs, None), (jets, None)]
+        features, basis = network.features.parts(inputs)
+        features = features.contiguous()
+        jets, size = features[: network.features.inner], features.shape[1:]
+        tape = Tape(features, basis, [(jets, None)])
         for matrix, offset in inner:
-            jets = (matrix @ jets.flatten(1)).view(-1, *size)
+            jets = product(matrix, jets.flatten(1)).view(-1, *size)
             # This is tanh, in a quarter of the time that torch's own takes.
             value = jets[:, 0].add_(offset[:, None]).mul_(2).sigmoid_().mul_(2).sub_(1)
             slope = torch.addcmul(value.new_ones(()), value, value, value=-1)
             jets[:, 1:].mul_(slope[:, None])
-            tape.append((jets, slope))
-        weight = weight * network.spread[:, None]
+            tape.layers.append((jets, slope))
+        weight, split = weight * network.spread[:, None], len(jets) + len(features)
         result = weight[:, : len(jets)] @ jets.flatten(1)
         if network.direct:
-            result.addmm_(weight[:, len(jets) :], inputs.flatten(1))
+            result.addmm_(weight[:, len(jets) : split], features.flatten(1))
+            result += product(torch.tensordot(weight[:, split:], self._polynomials, 1).flatten(0, 1), basis).view_as(
+                result
+            )
         result = result.view(-1, *size)
         result[:, 0].add_(torch.addcmul(network.level, network.spread, bias)[:, None])
         return result, tape
 
     def pull(self, tape: Tape, cotangent: Tensor) -> Tensor:
         flat = torch.empty_like(self.module.weights)
+        layers = self.module.layers(flat)
+        if len(self._polynomials) and self.module.direct:
+            moments = (
+                product(cotangent.flatten(0, 1), tape.basis.T).view(len(cotangent), -1) * self.module.spread[:, None]
+            )
+            layers[-1][0][:, -len(self._polynomials) :] = moments @ self._polynomials.flatten(1).T
         for (weight, bias), (delta, sources) in zip(
-            reversed(self.module.layers(flat)), self._backward(tape, cotangent[:, :, None]), strict=True
+            layers[::-1], self._backward(tape, cotangent[:, :, None]), strict=True
         ):
             for columns, source in sources:
-                weight[:, columns] = delta.flatten(1) @ source.flatten(1).T
+                weight[:, columns] = product(delta.flatten(1), source.flatten(1).T)
             torch.sum(delta[:, 0, 0], 1, out=bias)
         return flat
 
-    def rows(self, tape: Tape, cotangents: Tensor) -> Tensor:
-        flat = cotangents.new_empty(len(self.module.weights), *cotangents.shape[2:])
-        for (weight, bias), (delta, sources) in zip(
-            reversed(self.module.layers(flat)), self._backward(tape, cotangents), strict=True
-        ):
+    def rows(self, tape: Tape, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
+        layers = self.module.layers(target)
+        if len(self._polynomials) and self.module.direct:
+            # The sum over each point's taps is taken on the basis, where it costs far less.
+            scaled = (cotangents * self.module.spread[:, None, None, None]).flatten(0, 1)[:, None]
+            moments = scaled.new_empty(len(scaled), len(tape.basis), *target.shape[1:])
+            _outer_sums(scaled, tape.basis[:, None], spans, moments)
+            block = layers[-1][0][:, -len(self._polynomials) :]
+            for own, moment in zip(block, moments.view(len(block), -1, target[0].numel()), strict=True):
+                own.copy_(product(self._polynomials.flatten(1), moment).view(own.shape))
+        for (weight, bias), (delta, sources) in zip(layers[::-1], self._backward(tape, cotangents), strict=True):
             for columns, source in sources:
-                block = torch.mul(delta[:, None, 0], source[:, 0, None], out=weight[:, columns])
-                for channel in range(1, delta.shape[1]):
-                    block.addcmul_(delta[:, None, channel], source[:, channel, None])
-            bias.copy_(delta[:, 0])
-        return flat
+                _outer_sums(delta, source, spans, weight[:, columns])
+            add_spans(delta[:, 0], spans, bias)
 
     def _backward(self, tape: Tape, cotangents: Tensor) -> Iterator[tuple[Tensor, list[tuple[slice, Tensor]]]]:
-        """From the last layer to the first: the cotangent (n, 1 + D, R, K) of its sums, and its inputs."""
+        """From the last layer to the first: the cotangent (n, 1 + D, R, K) of its sums, and its inputs' jets."""
         network = self.module
         delta = cotangents * network.spread[:, None, None, None]
-        for number, (weight, _) in reversed(list(enumerate(network.layers()))):
-            jets, slope = tape[1 + number]
+        for (weight, _), (jets, slope) in zip(network.layers()[::-1], tape.layers[::-1], strict=True):
             sources = [(slice(0, len(jets)), jets)]
             if weight.shape[1] > len(jets):
-                sources.append((slice(len(jets), None), tape[0][0]))
+                sources.append((slice(len(jets), len(jets) + len(tape.features)), tape.features))
             yield delta, sources
             if slope is not None:
-                delta = (weight[:, : len(jets)].T @ delta.flatten(1)).view(-1, *delta.shape[1:])
+                delta = product(weight[:, : len(jets)].T, delta.flatten(1)).view(-1, *delta.shape[1:])
                 bend = delta[:, 1] * jets[:, 1, None]
                 for channel in range(2, delta.shape[1]):
                     bend.addcmul_(delta[:, channel], jets[:, channel, None])
                 delta.mul_(slope[:, None, None])[:, 0].addcmul_(bend, jets[:, 0, None], value=-2)
+
+
+def _outer_sums(deltas: Tensor, sources: Tensor, spans: list[slice], target: Tensor) -> None:
+    """Fill `target` (a, b, R, N) with the products of `deltas` (a, C, R, K) and `sources` (b, C, K), summed over C and
+    over the spans."""
+    for span in spans:
+        block = target[..., : span.stop - span.start]
+        pairs = zip(deltas[:, None, ..., span].unbind(2), sources[:, :, None, span].unbind(1), strict=True)
+        for channel, (delta, source) in enumerate(pairs):
+            block.addcmul_(delta, source) if channel or span.start else torch.mul(delta, source, out=block)
 
 
 class _Differentiable(torch.autograd.Function):
@@ -152,6 +190,7 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @one_blas_thread()
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, None, Tensor]:  # type: ignore[override]
         _ = ctx.saved_tensors  # raises if the weights have changed since the forward pass
         return None, None, ctx.model.pull(ctx.tape, cotangent)

@@ -10,6 +10,7 @@ from ..errors import MeshquadError, warn
 from ..functions import Data, format_point
 from ..mesh import Mesh
 from ..quadrature import Quadrature
+from ..quadrature.quadrature import nodes_on_cells
 from .data import Piecewise, bounded_below, real_values
 from .problem import Coefficients, Problem, Scales
 
@@ -114,7 +115,7 @@ class Poisson(Problem):
         net = gross = 0.0
         for mesh, data in ((self.mesh, body.source), (self._boundary, wall.inflow)):
             if mesh.n_cells:
-                least = Quadrature(mesh, "gauss5").n_points
+                least = nodes_on_cells(mesh, "gauss5")
                 draw = Quadrature(mesh, "gauss5", points=max(least, 200_000)).draw(normals=mesh is self._boundary)
                 flow = data(draw.nodes, draw.cells.numpy(), draw.normals) * draw.weights
                 net, gross = net + float(flow.sum()), gross + float(flow.abs().sum())

@@ -81,6 +81,10 @@ class Problem(Domain):
         """The powers at a corner. `ends` (2, m) marks what is fixed on its walls, and `axes` (2, D) span its plane."""
         return diffusion(sectors, None if ends is None else (ends[0].any(), ends[1].any()))
 
+    def _densities(self) -> list[Tensor]:
+        """The densities for some u on the probes, if the coefficients there do not settle them."""
+        return []
+
     def _cheap_motions(self, x: np.ndarray) -> np.ndarray:
         """(N, m, k): the fields that the gradient's energy does not resist."""
         return np.tile(np.eye(self._components), (len(x), 1, 1))

@@ -5,6 +5,7 @@ Taking the one from the gradient and adding the other changes no mean. With σ t
 the residual of the equation and of its boundary conditions, which vanishes at a solution, and the noise with it.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,21 @@ import torch
 from torch import Tensor
 
 from ..mesh import Mesh
-from ..mesh.blocks import chunks
 from ..mesh.maps import dual_basis
-from ..quadrature import Quadrature
+from ..quadrature import Draw, Quadrature
+from ..ranks import ALONE, Ranks
 from ..rules import Stream
 from .layout import body_quadrature, facet_quadrature
 from .loss import Part
 from .network import NetworkJets
 from .places import Places, in_parent, places_at, places_of
+from .problem import Coefficients, Term
+from .stencil import Stencil
+from .sweep import Sweep
 from .trial import Trial
 
 _AT_ONCE = 4096
+_MOST_KEPT = 1 << 29  # bytes of fixed nodes
 
 
 class Evaluated(NamedTuple):
@@ -30,23 +35,56 @@ class Evaluated(NamedTuple):
     jets: Tensor
 
 
-class Gradient(NamedTuple):
-    vector: Tensor  # (P,)
-    energy: float  # on the same draw, without the null form
-    evaluated: list[Evaluated]
+class Gradients(NamedTuple):
+    """Of K independent draws, over this rank's nodes."""
+
+    vectors: Tensor  # (K, P)
+    energies: Tensor  # (K,) on the same draws, without the null form
+    evaluated: list[Evaluated]  # the first draw
+
+
+class _Nearby(NamedTuple):
+    """Points at which the network's flux σ is read. It adds `factor`·σ, or a difference of it, to a cotangent of u."""
+
+    places: Places
+    stencil: Stencil
+    factor: Tensor  # (D, N)
+
+
+class _Nodes(NamedTuple):
+    """Some nodes, with all that does not depend on the parameters."""
+
+    rows: Tensor  # (N,) their numbers in a draw
+    places: Places
+    stencil: Stencil
+    term: Term | None
+    data: Coefficients
+    normals: Tensor | None  # (D, N)
+    nearby: list[_Nearby]
 
 
 class Residual:
-    """Draws the gradient of the energy in the trial function's parameters."""
+    """Draws the gradient of the energy in the trial function's parameters.
 
-    def __init__(self, trial: Trial, rule: str, points: int, null_form: bool) -> None:
-        self.trial, self.null_form = trial, null_form
+    Most nodes of a rule of high degree never move, and only their weights are random. Those nodes are prepared once,
+    and evaluated once for all the draws of a step.
+    """
+
+    def __init__(self, trial: Trial, rule: str, points: int, null_form: bool, ranks: Ranks = ALONE) -> None:
+        self.trial, self.null_form, self._passes = trial, null_form, Sweep.of(trial._model)
         problem, stream = trial.problem, Stream(0)
-        self._body = body_quadrature(trial, rule, points, stream)
-        self.n_points = self._body.n_points
+        body = body_quadrature(trial, rule, points, stream)
+        self.n_points = body.n_points
         chosen = problem._fixed.min(0) == 0 if null_form else problem._loaded
-        self._wall = facet_quadrature(trial, problem._boundary, chosen, rule, self.n_points, stream)
-        self._seams = self._seam_quadrature(rule, stream) if null_form else None
+        wall = facet_quadrature(trial, problem._boundary, chosen, rule, self.n_points, stream)
+        seams = self._seam_quadrature(rule, stream) if null_form else None
+        self._body, self._wall, self._seams = (
+            body._share(ranks),
+            wall and wall._share(ranks),
+            seams and seams._share(ranks),
+        )
+        self._kept: dict[tuple[int, int], _Nodes] = {}
+        self._room = _MOST_KEPT
 
     def _seam_quadrature(self, rule: str, stream: Stream) -> Quadrature | None:
         """Over the facets across which σ jumps: between materials, and on a surface wherever it has a crease."""
@@ -63,77 +101,107 @@ class Residual:
         self._beyond = topology.sides.take(partners[problem._positions(seams)])
         return facet_quadrature(self.trial, seams, np.ones(seams.n_cells, bool), rule, self.n_points, stream)
 
-    def gradient(self, stream: Stream, null_alone: bool = False) -> Gradient:
+    def gradients(self, count: int, stream: Stream, null_alone: bool = False) -> Gradients:
         """With `null_alone`, only the terms whose mean must be zero."""
-        trial, problem = self.trial, self.trial.problem
-        vectors, energy, evaluated = [], 0.0, []
+        trial, evaluated = self.trial, []
+        size = sum(parameter.numel() for parameter in trial._model.parameters)
+        vectors = torch.zeros(count, size, dtype=trial._dtype, device=trial._device)
+        energies = vectors.new_zeros(count)
         for quadrature in filter(None, (self._body, self._wall, self._seams)):
-            draw = quadrature._draw(None, stream, normals=quadrature is not self._body)
-            for rows in chunks(len(draw.weights), _AT_ONCE):
-                places = own = places_of(draw).take(rows)
-                normals = None if draw.normals is None else draw.normals[rows]
-                weights = draw.weights[rows].to(trial._device)
-                if normals is not None:
-                    places = in_parent(problem.mesh, quadrature.mesh, own)
-                stencil = trial._stencil(places)
-                outputs, tape = trial._model.run(stencil.inputs)
-                jets = stencil.apply(outputs)
-                cotangent = torch.zeros_like(jets)
-                term = problem._body if normals is None else problem._wall if quadrature is self._wall else None
-                if term is not None and not null_alone:
-                    data = {k: v.to(trial._device) for k, v in term.coefficients(own.x, own.cells, normals).items()}
-                    cotangent = term.derivative(data, jets)
-                    energy += float(term.density(data, jets) @ weights)
-                    evaluated.append(Evaluated(Part(term, stencil, data, weights), jets))
-                if self.null_form:
-                    flux = problem._flux(places.x, places.cells, stencil.smooth(outputs))
-                    if normals is None:
-                        cotangent = cotangent - torch.cat([self._divergence(places, flux)[:, None], flux], 1)
-                    else:
-                        cotangent[:, 0] += (flux * normals.T.to(flux)).sum(1)
-                    if quadrature is self._seams:
-                        cotangent[:, 0] += self._flux_beyond(quadrature.mesh, own, places)
-                vectors.append(trial._model.pull(tape, stencil.transpose((cotangent * weights)[:, :, None])[:, :, 0]))
-        return Gradient(torch.stack(vectors).sum(0), energy, evaluated)
+            draw = quadrature._draw(count, stream, normals=quadrature is not self._body)
+            for nodes, draws in self._chunks(quadrature, draw):
+                # A sweep keeps one tape, so the points nearby come first.
+                fluxes = [self._flux(each, self._passes.look(each.stencil.inputs)) for each in nodes.nearby]
+                outputs, tape = self._passes.run(nodes.stencil.inputs)
+                jets, weights = nodes.stencil.apply(outputs), draw.weights[draws][:, nodes.rows].to(vectors)
+                cotangent = self._null_terms(nodes, outputs, fluxes) if self.null_form else torch.zeros_like(jets)
+                if nodes.term is not None and not null_alone:
+                    cotangent += nodes.term.derivative(nodes.data, jets)
+                    energies[draws] += weights @ nodes.term.density(nodes.data, jets)
+                    if draws.start == 0:
+                        evaluated.append(Evaluated(Part(nodes.term, nodes.stencil, nodes.data, weights[0]), jets))
+                pulls = nodes.stencil.transpose(cotangent[:, :, None] * weights)
+                for vector, pull in zip(vectors[draws], pulls.unbind(2), strict=True):
+                    vector += self._passes.pull(tape, pull)
+        return Gradients(vectors, energies, evaluated)
 
-    def _flux(self, places: Places) -> Tensor:
-        """(m, D, N) of the network alone."""
-        stencil = self.trial._stencil(places, corrected=False)
-        return self.trial.problem._flux(
-            places.x, places.cells, stencil.smooth(self.trial._model.run(stencil.inputs)[0])
-        )
+    def _chunks(self, quadrature: Quadrature, draw: Draw) -> Iterator[tuple[_Nodes, slice]]:
+        """The nodes of a batch of draws, each chunk with the draws that it belongs to."""
+        fixed = quadrature._fixed
+        for number, rows in enumerate(_evenly(np.flatnonzero(fixed))):
+            key = id(quadrature), number
+            nodes = self._kept.get(key) or self._prepared(quadrature, draw, 0, rows)
+            if key not in self._kept:
+                self._room -= nodes.stencil.nbytes + sum(each.stencil.nbytes for each in nodes.nearby)
+                self._kept |= {key: nodes} if self._room >= 0 else {}
+            yield nodes, slice(0, len(draw.weights))
+        for number in range(len(draw.weights)):
+            for rows in _evenly(np.flatnonzero(~fixed)):
+                yield self._prepared(quadrature, draw, number, rows), slice(number, number + 1)
 
-    def _divergence(self, places: Places, flux: Tensor) -> Tensor:
-        """(m, N), by a difference that is good to about seven digits and needs nothing of the model or the data."""
-        problem = self.trial.problem
+    def _prepared(self, quadrature: Quadrature, draw: Draw, number: int, rows: np.ndarray) -> _Nodes:
+        trial, problem, index = self.trial, self.trial.problem, torch.from_numpy(rows)
+        some = Draw._make(None if field is None else field[number].index_select(0, index) for field in draw)
+        places = own = places_of(some)
+        if some.normals is not None:
+            places = in_parent(problem.mesh, quadrature.mesh, own)
+        term = problem._body if quadrature is self._body else problem._wall if quadrature is self._wall else None
+        data = {} if term is None else term.coefficients(own.x, own.cells, some.normals)
+        pairs = []
+        if self.null_form and quadrature is not self._wall:
+            pairs = (
+                self._displaced(places) if quadrature is self._body else [self._across(quadrature.mesh, own, places)]
+            )
+        nearby = [_Nearby(at, trial._stencil(at, corrected=False), factor.to(trial._device)) for at, factor in pairs]
+        normals = None if some.normals is None else some.normals.T.to(trial._device)
+        data = {key: values.to(trial._device) for key, values in data.items()}
+        return _Nodes(index, places, trial._stencil(places), term, data, normals, nearby)
+
+    def _flux(self, nodes: _Nodes | _Nearby, outputs: Tensor) -> Tensor:
+        """(m, D, N) of the network alone, from its jets."""
+        return self.trial.problem._flux(nodes.places.x, nodes.places.cells, nodes.stencil.smooth(outputs))
+
+    def _null_terms(self, nodes: _Nodes, outputs: Tensor, fluxes: list[Tensor]) -> Tensor:
+        """(m, 1 + D, N): -(div σ, σ) in the body, and on a facet the flux out of the cells at its sides."""
+        flux, pairs = self._flux(nodes, outputs), zip(nodes.nearby, fluxes, strict=True)
+        if nodes.normals is None:
+            divergence = torch.stack([(theirs - flux) * each.factor for each, theirs in pairs]).sum((0, 2))
+            return -torch.cat([divergence[:, None], flux], 1)
+        outflow = sum((theirs * each.factor for each, theirs in pairs), flux * nodes.normals)
+        return torch.cat([outflow.sum(1, keepdim=True), torch.zeros_like(flux)], 1)
+
+    def _displaced(self, places: Places) -> list[tuple[Places, Tensor]]:
+        """For div σ, by a difference that is good to about seven digits and needs nothing of the model or the data."""
+        problem, found = self.trial.problem, []
         mesh, (low, high) = problem.mesh, problem._extent
         step = problem._length * np.sqrt(1e-16 * (4 + np.abs([low, high]).max() / problem._length))
-        total = torch.zeros_like(flux[:, 0])
         if mesh.dim == places.x.shape[1]:
             for axis, middle in enumerate((low + high) / 2):
-                x = places.x.clone()
+                x, factor = places.x.clone(), places.x.new_zeros(mesh.dim, len(places.x))
                 x[:, axis] += torch.where(x[:, axis] < middle, step, -step)
-                change = self._flux(places._replace(x=x))[:, axis] - flux[:, axis]
-                total += change / (x[:, axis] - places.x[:, axis]).to(change)
-            return total
+                factor[axis] = 1 / (x[:, axis] - places.x[:, axis])
+                found.append((places._replace(x=x), factor))
+            return found
         tangents = mesh._geometry.at(places.cells, places.reference)[1]
         for axis, dual in enumerate(dual_basis(tangents).permute(1, 2, 0)):
             steps, reference = step / tangents[:, axis].norm(dim=1).clamp(min=1e-300), places.reference.clone()
             reference[:, axis] += steps
-            total += ((self._flux(places_at(mesh, places.cells, reference)) - flux) * (dual / steps).to(flux)).sum(1)
-        return total
+            found.append((places_at(mesh, places.cells, reference), dual / steps))
+        return found
 
-    def _flux_beyond(self, seams: Mesh, own: Places, places: Places) -> Tensor:
-        """(m, N): the flux out of the cells on the other side of the seams."""
+    def _across(self, seams: Mesh, own: Places, places: Places) -> tuple[Places, Tensor]:
+        """The same points in the cells on the other side of the seams, and those cells' outward normals (D, N)."""
         mesh, sides = self.trial.problem.mesh, self._beyond.take(own.cells)
         reference, across = mesh._locator._invert(places.x.numpy(), sides.cell)[0], np.empty((len(own.x), mesh.dim))
         for block, facet, where, _ in sides.by_facet(mesh._blocks):
             across[where] = block.element.shape.halfspaces[0][facet]
-        normals = (torch.from_numpy(across)[:, :, None] * dual_basis(mesh._geometry.at(sides.cell, reference)[1])).sum(
-            1
-        )
-        flux = self._flux(Places(sides.cell, reference, places.x))
-        return (flux * torch.nn.functional.normalize(normals, eps=1e-300).T.to(flux)).sum(1)
+        duals = dual_basis(mesh._geometry.at(sides.cell, reference)[1])
+        normals = torch.nn.functional.normalize((torch.from_numpy(across)[:, :, None] * duals).sum(1), eps=1e-300)
+        return Places(sides.cell, reference, places.x), normals.T
+
+
+def _evenly(rows: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(rows, -(-len(rows) // _AT_ONCE)) if len(rows) else []
 
 
 def null_form_holds(trial: Trial, stream: Stream) -> bool:
@@ -143,7 +211,6 @@ def null_form_holds(trial: Trial, stream: Stream) -> bool:
     problem = trial.problem
     if isinstance(trial._model, NetworkJets) and problem._smooth_flux:
         return True
-    residual = Residual(trial, "P2", 3000 * problem.mesh.dim, True)
-    draws = torch.stack([residual.gradient(stream, null_alone=True).vector for _ in range(8)])
-    size = Residual(trial, "P1", 1000, False).gradient(stream).vector.square().sum()
+    draws = Residual(trial, "P2", 3000 * problem.mesh.dim, True).gradients(8, stream, null_alone=True).vectors
+    size = Residual(trial, "P1", 1000, False).gradients(1, stream).vectors.square().sum()
     return bool(draws.mean(0).square().sum() <= 30 * draws.var(0).sum() / len(draws) + 1e-12 * size)

@@ -6,19 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..errors import MeshquadError
 from ..files import PathLike
 from ..functions import Data, PointFunction
 from ..io import write
 from ..mesh import Mesh
 from ..mesh.groups import Key
 from ..mesh.maps import dual_basis
+from ..ranks import ALONE, Ranks
 from ..rules import Stream
 from .data import real_values
 from .layout import body_quadrature
 from .places import Places, places_at, places_of
 from .problem import Problem
+from .storage import Stored, read_solution, write_solution
 from .trial import Trial
 
 _SMOOTH_CELLS = 4000  # the least number of cells in an export
@@ -52,8 +55,8 @@ class Solution:
     fluxes: by named boundary, the integral of k ∂u/∂n (the flow into the body), or of the traction on the body.
     """
 
-    def __init__(self, trial: Trial, report: Report, history: np.ndarray, shift: float = 0.0) -> None:
-        self.trial, self.history, self._report, self._shift = trial, history, report, shift
+    def __init__(self, trial: Trial, report: Report, history: np.ndarray, shift: float, ranks: Ranks = ALONE) -> None:
+        self.trial, self.history, self._report, self._shift, self._ranks = trial, history, report, shift, ranks
         self.energy, self.energy_stderr = report.energy, report.energy_stderr
         self.error_estimate, self.converged = report.error_estimate, report.converged
         self.steps, self.stop_reason, self.fluxes = report.steps, report.stop_reason, report.fluxes
@@ -129,13 +132,14 @@ class Solution:
 
     def export(self, path: PathLike, *, refine: int | None = None) -> None:
         """Write `to_mesh(refine)` to a file such as .vtu, for ParaView."""
-        write(self._display if refine is None else self.to_mesh(refine), path)
+        self._ranks.write_once(
+            str(path), lambda: write(self._display if refine is None else self.to_mesh(refine), path)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write one file, from which `load` restores the solution with its mesh and problem."""
-        from .storage import save
-
-        save(self, path)
+        stored = Stored(self.trial, asdict(self._report), self.history, self._shift)
+        self._ranks.write_once(str(path), lambda: write_solution(path, stored))
 
     @cached_property
     def _display(self) -> Mesh:
@@ -151,6 +155,19 @@ class Solution:
 
     def _fields(self, cells: np.ndarray, reference: Tensor) -> dict[str, np.ndarray]:
         return {name: values.numpy() for name, values in self._at(places_at(self.mesh, cells, reference)).items()}
+
+
+def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) -> Solution:
+    """Read a solution that `Solution.save` wrote.
+
+    Python code is never stored. Data that were functions must be given again under their own keywords, as in
+    `load(path, source=f, dirichlet={"wall": g})`, and so must a `model` of your own, which takes the stored weights.
+    """
+    try:
+        trial, report, history, shift = read_solution(path, model, functions)
+        return Solution(trial, Report(**report), history, shift)
+    except (KeyError, TypeError, IndexError) as error:
+        raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
 
 
 def _node_places(mesh: Mesh) -> Places:

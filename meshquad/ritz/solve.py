@@ -1,7 +1,6 @@
 """Training a trial function to the least energy, and reporting how good it is."""
 
 import math
-import numbers
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -11,10 +10,12 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from ..errors import MeshquadError, suggest, warn, whole_number
+from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
 from ..files import PathLike
+from ..ranks import ALONE, Ranks, together
 from ..rules import Stream
-from .checkpoint import Checkpoint
+from ..threads import one_blas_thread
+from .checkpoint import Checkpoint, identity
 from .design import default_widths
 from .dirichlet import warn_of_jumps
 from .estimator import Estimator
@@ -51,6 +52,7 @@ def solve(
     resume: bool = False,
     callback: Callable[[int, Trial], object] | None = None,
     progress: bool | None = None,
+    distributed: bool = True,
 ) -> Solution:
     """Minimise the problem's energy over a network, with fresh nodes at each step.
 
@@ -64,46 +66,57 @@ def solve(
     checkpoint, resume: a file that keeps the run's state, and whether to go on from it.
     callback: called as callback(steps taken, trial) after each step.
     progress: whether to show a bar on standard error; by default, if that is a terminal or a notebook.
+    distributed: whether the ranks share the work under torchrun. Each then gets the same solution.
 
     Ctrl-C ends the run early, and gives the best solution so far.
     """
-    problem, effort = checked_problem(problem), _positive("effort", effort)
-    tol = None if tol is None else _positive("tol", tol)
+    problem, effort = checked_problem(problem), positive_number("effort", effort)
+    tol = None if tol is None else positive_number("tol", tol)
     steps = None if steps is None else whole_number("steps", steps)
     optimizer = _optimizer(optimizer, model, network, dtype)
-    stream, store = Stream(seed), None
-    if checkpoint is not None:
-        settings: dict[str, object] = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "rule": rule}
-        settings |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff}
-        settings |= {"dtype": dtype, "model": model is None}
-        store = Checkpoint(checkpoint, resume, problem, {key: str(value) for key, value in settings.items()})
-        stream = stream if store.state is None else Stream(store.entropy)
-    elif resume:
-        raise MeshquadError("resume=True needs checkpoint=, the file to go on from.")
+    points = None if points is None else whole_number("points", points)
+    given: dict[str, object] = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "rule": rule}
+    given |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff}
+    settings = {key: str(value) for key, value in (given | {"dtype": dtype, "model": model is None}).items()}
+    with together(distributed) as ranks, one_blas_thread():
+        ranks = ranks if ranks.size == 1 or _alike(ranks, problem, settings, model) else ALONE
+        store = Checkpoint(checkpoint, resume, problem, settings, ranks)
+        stream = Stream(seed).common(ranks) if store.state is None else Stream(store.entropy)
+        scaled = network != "paper"
+        if model is None and store.network is not None:
+            model, network = store.network, None
+        elif model is None and network is None:
+            network = (30, 30, 30) if optimizer == "adam" else default_widths(problem, effort)
+        trial = Trial(
+            problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed, dtype=dtype, device=device
+        )
+        _copy_first(ranks, trial)
+        warn_of_jumps(trial._jumps)
+        estimator = Estimator(trial, ranks)
+        training: Training
+        if optimizer == "adam":
+            steps = steps or math.ceil(10_000 * effort)
+            training = AdamTraining(trial, rule, points, steps, stream.child(1), scaled, ranks)
+        else:
+            stepper = GaussNewton._among(ranks, trial, rule, points, stream.child(1))
+            training = GaussNewtonTraining(stepper, estimator, tol or 1e-5, effort, steps)
+        history, reason = _train(trial, training, store, stream, callback, ranks.rank == 0 and progress, ranks)
+        _copy_first(ranks, trial)
+        training.finish()
+        return _report(trial, estimator, history, reason, tol, stream.child(2), ranks)
 
-    scaled = network != "paper"
-    if model is None and store is not None and store.network is not None:
-        model, network = store.network, None
-    elif model is None and network is None:
-        network = (30, 30, 30) if optimizer == "adam" else default_widths(problem, effort)
-    trial = Trial(problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed, dtype=dtype, device=device)
-    warn_of_jumps(trial._jumps)
-    estimator = Estimator(trial)
-    training: Training
-    if optimizer == "adam":
-        training = AdamTraining(trial, rule, points, steps or math.ceil(10_000 * effort), stream.child(1), scaled)
-    else:
-        stepper = GaussNewton(trial, rule, points=points, seed=stream.child(1).seed)
-        training = GaussNewtonTraining(stepper, estimator, tol or 1e-5, effort, steps)
-    history, reason = _train(trial, training, store, stream, callback, progress)
-    training.finish()
-    return _report(trial, estimator, history, reason, tol, stream.child(2))
+
+def _alike(ranks: Ranks, problem: Problem, settings: dict[str, str], model: object) -> bool:
+    own = identity(problem)
+    shapes = [list(each.shape) for each in model.parameters()] if isinstance(model, nn.Module) else None
+    facts = {"mesh": own["mesh"], "problem": own["problem"], "model's shape": shapes} | settings
+    return ranks.agree("solve", facts, {"problem's data": np.log(np.add(own["data"], 1e-300)).tolist()}, 1e-11)
 
 
-def _positive(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise MeshquadError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+def _copy_first(ranks: Ranks, trial: Trial) -> None:
+    """Give every rank the weights of rank 0. A model of the user's own may start from other ones on each."""
+    for values in trial.model.state_dict().values() if ranks.size > 1 else ():
+        values.copy_(ranks.first(values))
 
 
 def _optimizer(name: str | None, model: object, network: object, dtype: torch.dtype) -> str:
@@ -128,14 +141,15 @@ def _optimizer(name: str | None, model: object, network: object, dtype: torch.dt
 def _train(
     trial: Trial,
     training: Training,
-    store: Checkpoint | None,
+    store: Checkpoint,
     stream: Stream,
     callback: Callable[[int, Trial], object] | None,
     progress: bool | None,
+    ranks: Ranks,
 ) -> tuple[list[float], str]:
     """The energy at each step, and why the steps ended."""
     history: list[float] = []
-    if store is not None and store.state is not None:
+    if store.state is not None:
         restore_weights(trial, store.state, "now.")
         training.restore(store.state)
         history = store.state["history"].tolist()
@@ -144,8 +158,7 @@ def _train(
         return training.state() | weights_of(trial, "now."), len(history)
 
     def write() -> float:
-        if store is not None:
-            store.write(trial, stream.seed.entropy, kept | {"history": np.array(history[:taken])})
+        store.write(trial, stream.seed.entropy, kept | {"history": np.array(history[:taken])})
         return time.monotonic()
 
     kept, taken = snapshot()
@@ -170,6 +183,8 @@ def _train(
         except KeyboardInterrupt:
             # The step in hand may be half done, so the run ends at the last whole state.
             write()
+            if ranks.size > 1:  # each has stopped at another point, and they could not finish together
+                raise
             restore_weights(trial, kept, "now.")
             training.restore(kept)
             return history[:taken], INTERRUPTED
@@ -177,11 +192,17 @@ def _train(
 
 
 def _report(
-    trial: Trial, estimator: Estimator, history: list[float], reason: str, tol: float | None, stream: Stream
+    trial: Trial,
+    estimator: Estimator,
+    history: list[float],
+    reason: str,
+    tol: float | None,
+    stream: Stream,
+    ranks: Ranks,
 ) -> Solution:
     problem, assessment = trial.problem, estimator.assess()
     rule, points = affordable_rule(trial, 4000, None, 10)
-    loss = RitzLoss(trial, rule, points=40_000 if rule == "P0" else points, seed=stream.seed)
+    loss = RitzLoss._among(ranks, trial, rule, 40_000 if rule == "P0" else points, stream)
     energies, sizes = np.array([loss._energy() for _ in range(8)]).T
     stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(trial._dtype).eps * sizes.mean()
     fluxes = {
@@ -197,4 +218,4 @@ def _report(
             f"The solution {verdict}: its relative error is about {error:.2g}, and it stopped because {reason}.{advice}"
         )
     report = Report(float(energies.mean()), float(stderr), error, converged, len(history), reason, fluxes)
-    return Solution(trial, report, np.array(history), -float(assessment.mean[0]) if problem._floating else 0.0)
+    return Solution(trial, report, np.array(history), -float(assessment.mean[0]) if problem._floating else 0.0, ranks)

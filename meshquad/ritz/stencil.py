@@ -42,9 +42,38 @@ class Stencil:
             result = torch.cat([result, terms if self.masks is None else terms * self.masks[:, None]], 3)
         return result if self.outputs is None else (self.outputs[:, None] * result).flatten(0, 1)
 
-    def gather(self, values: Tensor) -> Tensor:
-        """(..., N) from (..., N + E): each tap's values added to its point's. May change `values`."""
-        return values[..., : self.count].index_add_(-1, self.rows, values[..., self.count :].clone())
+    def layered(self) -> tuple["Stencil", Tensor, list[slice]]:
+        """The stencil with the points that have most taps first, that order (N,), and the spans of `Model.rows`.
+
+        The taps go in layers: each point's first, then each one's second. Such a stencil cannot be split.
+        """
+        rows = self.rows.cpu().numpy()
+        counts = np.bincount(rows, minlength=self.count)
+        order = np.argsort(-counts, kind="stable")
+        places, layers = np.argsort(order)[rows], np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        by_layer = np.lexsort((places, layers))
+        ends = np.cumsum([0, self.count, *np.bincount(layers)]).tolist()
+        points, taps, new_rows = (self.rows.new_tensor(each) for each in (order, by_layer, places[by_layer]))
+        both = torch.cat([points, self.count + taps])
+
+        def taken(values: Tensor | None, index: Tensor) -> Any:
+            return None if values is None else values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+        stencil = Stencil(
+            taken(self.inputs, both),
+            self.count,
+            taken(self.outputs, both),
+            taken(self.base, points),
+            taken(self.constant, points),
+            new_rows,
+            taken(self.matrices, taps),
+            taken(self.masks, taps),
+        )
+        return stencil, points, list(map(slice, ends, ends[1:]))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(values.nbytes for values in vars(self).values() if isinstance(values, Tensor))
 
     def _chosen(self, jets: Tensor) -> Tensor:
         return jets if self.outputs is None else (self.outputs * jets.unflatten(0, (len(self.outputs), -1))).sum(0)

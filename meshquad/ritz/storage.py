@@ -1,11 +1,11 @@
 """The .mq file: a zip of NumPy arrays and one JSON header. Nothing in it is pickled or run."""
 
+import io
 import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +21,6 @@ from .features import Features
 from .network import Network
 from .poisson import Poisson
 from .problem import Problem
-from .solution import Report, Solution
 from .training import restore_weights, weights_of
 from .trial import Trial
 
@@ -32,36 +31,38 @@ _PROBLEMS: dict[str, Any] = {kind._kind: kind for kind in (Poisson, Elasticity, 
 Arrays = dict[str, np.ndarray]
 
 
-def save(solution: Solution, path: PathLike) -> None:
-    arrays: Arrays = {"history": solution.history}
-    trial = solution.trial
+class Stored(NamedTuple):
+    """What a solution's file holds."""
+
+    trial: Trial
+    report: dict[str, Any]
+    history: np.ndarray
+    shift: float
+
+
+def write_solution(path: PathLike, stored: Stored) -> None:
+    trial, report, history, shift = stored
+    arrays: Arrays = {"history": history}
     header = describe_problem(trial.problem, arrays) | {
         "cutoff": trial._cutoff is not None,
         "depth": trial._depth,
         "network": describe_network(trial),
         "weights": _table(weights_of(trial, ""), arrays),
-        "report": asdict(solution._report) | {"fluxes": list(solution.fluxes.items())},
-        "shift": solution._shift,
+        "report": report | {"fluxes": list(report["fluxes"].items())},
+        "shift": shift,
     }
     write_archive(path, _FORMAT, header, arrays)
 
 
-def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) -> Solution:
-    """Read a solution that `Solution.save` wrote.
-
-    Python code is never stored. Data that were functions must be given again under their own keywords, as in
-    `load(path, source=f, dirichlet={"wall": g})`, and so must a `model` of your own, which takes the stored weights.
-    """
+def read_solution(path: PathLike, model: nn.Module | None, functions: dict[str, Any]) -> Stored:
+    """`model` and `functions` are the Python code that the file could not hold."""
     header, arrays = read_archive(path, _FORMAT)
-    try:
-        problem = _problem(header, arrays, functions, model, str(path))
-        trial = Trial(problem, rebuild_network(header["network"]) or model, cutoff=header["cutoff"])
-        trial._depth = header["depth"]
-        restore_weights(trial, {key: arrays[name] for key, name in header["weights"].items()}, "")
-        report = Report(**header["report"] | {"fluxes": dict(header["report"]["fluxes"])})
-        return Solution(trial, report, arrays["history"], header["shift"])
-    except (KeyError, TypeError, IndexError) as error:
-        raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
+    problem = _problem(header, arrays, functions, model, str(path))
+    trial = Trial(problem, rebuild_network(header["network"]) or model, cutoff=header["cutoff"])
+    trial._depth = header["depth"]
+    restore_weights(trial, {key: arrays[name] for key, name in header["weights"].items()}, "")
+    report = header["report"] | {"fluxes": dict(header["report"]["fluxes"])}
+    return Stored(trial, report, arrays["history"], header["shift"])
 
 
 def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
@@ -73,9 +74,10 @@ def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arr
                 np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
+def read_archive(path: PathLike, kind: str, content: bytes | None = None) -> tuple[dict[str, Any], Arrays]:
+    """`content` is the file's, if it has been read already."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path if content is None else io.BytesIO(content)) as archive:
             header = json.loads(archive.read("header.json"))
             found, version = header["format"], header["version"]
             arrays = {}

@@ -13,7 +13,7 @@ from .models import Model
 from .network import Network
 
 _WIDEST = 64  # wider layers gain more from torch's threads
-_ROW_BYTES = 2048  # of one neuron's values in a chunk, at which the chunk stays in cache
+_LAYER_BYTES = 1 << 16  # of one layer's values in a chunk, at which the chunk stays in cache
 _GRAIN = 16  # the step between the sizes of shorter chunks
 
 
@@ -30,7 +30,7 @@ class _Chunk:
 
 
 class Sweep:
-    """`run` and `pull` of a `Model`, for one tape at a time: each `run` overwrites the last."""
+    """`look`, `run` and `pull` of a `Model`, for one tape at a time: each `run` or `look` overwrites the last."""
 
     def __init__(self, network: Network) -> None:
         self._network, self._widths = network, [network.features.inner, *network.hidden]
@@ -48,7 +48,11 @@ class Sweep:
             for flat in self._flat
         )
         self._matrices = [block[..., :-1] for block in self._weights[:-1]]
-        self._spread, self._size = 1.0, _ROW_BYTES // self._dtype.itemsize
+        self._spread, self._size = (
+            1.0,
+            min(_LAYER_BYTES // max(network.hidden) // self._dtype.itemsize, 1024) // 32 * 32,
+        )
+        self._polynomials = network.features.polynomials.jets.astype(self._dtype)
         self._chunks: dict[tuple[int, int], _Chunk] = {}
 
     @classmethod
@@ -59,9 +63,13 @@ class Sweep:
             return cls(network) if 0 < max(network.hidden, default=0) <= _WIDEST else model
         return model
 
+    def look(self, inputs: Tensor) -> Tensor:
+        return self.run(inputs, taped=False)[0]
+
     @np.errstate(all="ignore")  # the caller reports an energy that is not finite
-    def run(self, inputs: Tensor) -> tuple[Tensor, np.ndarray]:
-        network, features = self._network, inputs.numpy()
+    def run(self, inputs: Tensor, taped: bool = True) -> tuple[Tensor, tuple[np.ndarray, np.ndarray]]:
+        network = self._network
+        features, basis = network.features.parts(inputs.numpy())
         *layers, last, direct = self._weights
         network.weights.detach().numpy().take(self._order, out=self._flat[0], mode="clip")
         count, matrices = features.shape[2], self._matrices
@@ -69,7 +77,7 @@ class Sweep:
         pulled = np.empty((self._widths[0], 1, count), self._dtype)
         for start in range(0, count, self._size):
             size, own = min(count - start, self._size), slice(start, start + self._size)
-            chunk = self._chunk(start, size)
+            chunk = self._chunk(start * taped, size)
             values, slopes, deltas = chunk.values, chunk.slopes, chunk.deltas
             values[0][:, :size], values[0][:, size:] = features[: len(pulled), 0, own], 0
             for layer, source, value, slope in zip(layers, chunk.extended, values[1:], slopes, strict=False):
@@ -83,14 +91,17 @@ class Sweep:
             pulled[:, 0, own] = (matrices[0].T @ deltas[0])[:, :size]
         np.add.reduce(pulled * features[: len(pulled), 1:], 0, out=result[0, 1:])
         if len(direct):
-            result[0] += np.einsum("f,fdk->dk", direct, features)
+            result[0] += direct[: len(features)] @ features.transpose(1, 0, 2)
+            if len(basis):
+                result[0] += direct[len(features) :] @ self._polynomials.transpose(1, 0, 2) @ basis
         self._spread = network.spread.item()
         result *= self._spread
         result[0, 0] += network.level.item()
-        return torch.from_numpy(result), features
+        return torch.from_numpy(result), (features, basis)
 
     @np.errstate(all="ignore")
-    def pull(self, features: np.ndarray, cotangent: Tensor) -> Tensor:
+    def pull(self, tape: tuple[np.ndarray, np.ndarray], cotangent: Tensor) -> Tensor:
+        features, basis = tape
         pulls, count, matrices = cotangent.numpy()[0], features.shape[2], self._matrices
         # The tangents carry the factor -2 of tanh'' = -2 tanh tanh', which is taken off their part at the end.
         directions = np.add.reduce(features[: self._widths[0], 1:] * (-2 * pulls[1:]), 1)
@@ -120,7 +131,9 @@ class Sweep:
             total += self._flat[1:]
         gradient = total[0] - total[1] / 2
         if extra := len(self._weights[-1]):
-            gradient[-extra:] = np.einsum("fdk,dk->f", features, pulls)
+            direct = gradient[-extra:]
+            direct[: len(features)] = features.reshape(len(features), -1) @ pulls.ravel()
+            direct[len(features) :] = np.tensordot(self._polynomials, pulls @ basis.T, 2)
         return torch.from_numpy(gradient.take(self._back) * self._spread)
 
     def _chunk(self, start: int, size: int) -> _Chunk:

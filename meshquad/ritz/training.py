@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from ..errors import MeshquadError
-from ..quadrature import Quadrature
+from ..quadrature.quadrature import nodes_on_cells
+from ..ranks import Ranks
 from ..rules import Stream
 from .adam import Adam
 from .estimator import Estimator
@@ -57,12 +58,16 @@ class AdamTraining:
 
     every = 200
 
-    def __init__(self, trial: Trial, rule: str | None, points: int | None, steps: int, stream: Stream, scaled: bool):
+    def __init__(
+        self, trial: Trial, rule: str | None, points: int | None, steps: int, stream: Stream, scaled: bool, ranks: Ranks
+    ) -> None:
         problem = trial.problem
-        if rule is None and points is None:
-            points = int(np.clip(Quadrature(problem.mesh, "P2").n_points, 100 * 3**problem.mesh.dim, 10_000))
+        if rule is None:
+            whole = nodes_on_cells(problem.mesh, "P2")
+            points = points or int(np.clip(whole, 100 * 3**problem.mesh.dim, 10_000))
+            rule = "P2" if whole <= 1.2 * points else "P0"  # a rule of higher degree pays only if every cell gets it
         self._trial, self._steps = trial, steps
-        self._loss = RitzLoss(trial, rule or "P2", points=points, seed=stream.seed)
+        self._loss = RitzLoss._among(ranks, trial, rule, points, stream)
         self._adam = Adam(trial._model.parameters, steps)
         # Adam's ε is absolute, so the energy is brought to one size whatever its units.
         _, spread, stiffness = problem._scales()

@@ -12,6 +12,7 @@ from ..mesh.blocks import as_array, chunks
 from ..mesh.maps import dual_basis
 from ..quadrature import Draw
 from ..rules import Seed, Stream
+from ..threads import one_blas_thread
 from .design import BoxCutoff, default_network
 from .dirichlet import FixedValues, fixed_values
 from .faces import FaceSet
@@ -20,8 +21,9 @@ from .network import Network, NetworkJets
 from .places import Places, places_at, places_of
 from .problem import Problem, checked_problem
 from .stencil import Stencil
+from .sweep import Sweep
 
-POINTS_AT_ONCE = 1 << 13
+POINTS_AT_ONCE = 1 << 12
 
 
 class _Taps(NamedTuple):
@@ -101,21 +103,26 @@ class Trial(nn.Module):
         inside = (cells >= 0) & (np.abs(points[:, space:]) <= 1e-9 * self.problem._length).all(1)
         return places_at(mesh, cells[inside], reference[inside]), inside
 
+    @one_blas_thread()
     def _jets(self, places: Places) -> Tensor:
         """(m, 1 + D, N) in float64 on the CPU, in bounded memory and with no gradients."""
         parts = [torch.zeros(self.problem._components, 1 + places.x.shape[1], 0, dtype=torch.float64)]
+        passes = Sweep.of(self._model)
         for part in chunks(len(places.cells), POINTS_AT_ONCE):
             stencil = self._stencil(places.take(part))
-            parts.append(stencil.apply(self._model.run(stencil.inputs)[0]).to(parts[0]))
+            parts.append(stencil.apply(passes.look(stencil.inputs)).to(parts[0]))
         return torch.cat(parts, 2)
 
     def _count_outputs(self) -> int:
         problem = self.problem
-        built_in = isinstance(self._model, NetworkJets)
-        x = problem._probe.nodes[:7].to(self._device, self._dtype)
+        probes = problem._probe.nodes[:7]
+        x = probes.to(self._device, self._dtype)
         try:
-            values = self._model.run(self._model.lift(x, np.zeros(7, int)))[0][:, 0].T if built_in else self.model(x)
-        except RuntimeError as error:
+            if isinstance(self._model, NetworkJets):
+                values = self._model.run(self._model.lift(probes, np.zeros(7, int)))[0][:, 0].T
+            else:
+                values = self.model(x)
+        except (RuntimeError, ValueError) as error:
             raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}: {error}") from error
         count, materials = problem._components, problem._regions.max() + 1
         shapes = [(len(x),)] * (count == 1) + [(len(x), count), (len(x), count * materials)]
@@ -238,6 +245,12 @@ class Trial(nn.Module):
                         constant.index_add_(0, torch.from_numpy(rows), data)
                 open_.append(_Taps(rows, found.reference, -matrices, masks, taps.materials[points]))
         return (_joined(open_[1:] + closed) if open_[1:] else None), constant
+
+
+def checked_trial(trial: object) -> Trial:
+    if not isinstance(trial, Trial):
+        raise MeshquadError(f"Expected a Trial, such as Trial(problem), not {type(trial).__name__}.")
+    return trial
 
 
 def _joined(parts: list[_Taps]) -> _Taps:

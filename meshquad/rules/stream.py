@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from ..errors import MeshquadError, whole_number
+from ..ranks import Ranks
 
 Seed = int | np.random.SeedSequence | None
+
+_RANKS = 1 << 31  # a key that no count of draws or steps reaches
 
 
 class Stream:
@@ -43,3 +46,12 @@ class Stream:
         """An independent stream that depends on the seed and `key` alone, not on what has been drawn."""
         seed = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *key))
         return Stream(seed, self.dtype, self.device)
+
+    def common(self, ranks: Ranks) -> "Stream":
+        """A stream that is the same on every rank, even if the seed was left to chance."""
+        entropy = ranks.gather(np.asarray(self.seed.entropy, object).tolist())[0]
+        return Stream(np.random.SeedSequence(entropy, spawn_key=self.seed.spawn_key), self.dtype, self.device)
+
+    def of_rank(self, ranks: Ranks) -> "Stream":
+        """A stream for this rank's own draws. A lone process keeps this one."""
+        return self if ranks.size == 1 else self.child(_RANKS, ranks.rank)

@@ -1,0 +1,76 @@
+"""One integral among several ranks: each integrates its own cells, and their sums and variances add."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..mesh.blocks import dealt
+from ..ranks import Ranks
+from .hilbert import along_curve
+from .integrand import Integrand
+from .patches import Patches, subdivided
+from .sums import Sums
+from .tolerance import Tolerance
+
+# From patches, a tolerance, the count of evaluations not to pass, and the round's number: the sums over those patches.
+Route = Callable[[list[Patches], Tolerance, int, int], Sums]
+
+_RUNS, _LONGEST = 4, 256  # for each rank at least, and patches in one
+_MOST_SORTED = 100_000  # patches; a larger mesh is taken in its own order
+_ARRAYS = ("value", "sigma", "fourth", "mass", "floor", "carry")
+
+
+def shared_sums(
+    ranks: Ranks, route: Route, sets: list[Patches], tolerance: Tolerance, guess: Sums, limit: int, per_cell: bool
+) -> Sums:
+    """The same sums on every rank, from a `guess` that all have. The integrand's count ends as that of all ranks."""
+    integrand, own, share = tolerance.integrand, _own(ranks, sets), 0.95 / np.sqrt(ranks.size)
+    # No rank knows the total yet, so each works to its share of the tolerance on the guess, or on its own part.
+    sure = np.maximum(np.abs(guess.value) - 2 * guess.stderr, 0)
+    tolerance_here = replace(tolerance, share=share, least=share * tolerance.allowed(sure, 0 * sure, 0 * sure))
+    sums = route(own, tolerance_here, limit // ranks.size, 0)
+    costs = counts = _counts(ranks, integrand)
+    for number in range(1, 4):
+        parts = _everyones(ranks, sums)
+        total = sum(parts, Sums.zero())
+        allowed = tolerance.allowed(total.value, total.stderr, total.mass)
+        short = np.array([not part.within(share * allowed) for part in parts])
+        room = (limit - counts.sum()) // max(short.sum(), 1)
+        again = short & (room > 1.5 * costs)
+        if total.within(allowed) or not again.any() or number == 3:
+            break
+        if again[ranks.rank]:
+            exact = replace(tolerance, least=share * allowed, most=share * allowed)
+            sums = route(own, exact, integrand.n_points + int(room), number)
+        before, counts = counts, _counts(ranks, integrand)
+        costs = np.where(again, counts - before, costs)
+    integrand.n_points = int(counts.sum())
+    if per_cell:
+        by_cell = ranks.total(sums.by_cell(integrand.mesh.n_cells, integrand.width))
+        total.shares = [(np.arange(len(by_cell)), by_cell.T)]
+    return total
+
+
+def _own(ranks: Ranks, sets: list[Patches]) -> list[Patches]:
+    """This rank's patches, in compact runs: adapting a patch draws on what its neighbours have seen."""
+    sets, found = subdivided(sets, _RUNS * ranks.size, lambda shape: 1), []
+    count = sum(map(len, sets))
+    run, start = int(np.clip(count // (_RUNS * ranks.size), 1, _LONGEST)), 0
+    for patches in sets:
+        rows = dealt(len(patches), (ranks.rank - start) % ranks.size, ranks.size, run)
+        start += -(-len(patches) // run)
+        if len(rows):
+            found.append(patches.take(np.sort(along_curve(patches)[rows]) if count <= _MOST_SORTED else rows))
+    return found
+
+
+def _counts(ranks: Ranks, integrand: Integrand) -> np.ndarray:
+    return np.array(ranks.gather(int(integrand.n_points)))
+
+
+def _everyones(ranks: Ranks, sums: Sums) -> list[Sums]:
+    table = np.zeros((ranks.size, len(_ARRAYS), len(sums.value)))
+    table[ranks.rank] = np.broadcast_arrays(*(getattr(sums, name) for name in _ARRAYS))
+    return [Sums(*rows) for rows in ranks.total(torch.from_numpy(table)).numpy()]
