@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo paper test lint
+.PHONY: setup demo paper bench test lint
 
 setup: $(READY)
 
@@ -18,6 +18,16 @@ paper: $(READY)
 	set -e; for name in overfitting bias variance training_1d training_2d training_3d; do \
 		OMP_NUM_THREADS=1 $(BIN)/python examples/paper/$$name.py $(ARGS); \
 	done
+
+# About an hour, a third of it DeepXDE's. Run nothing else meanwhile.
+bench: $(READY)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
+	$(BIN)/python benchmarks/sampling.py
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/ranks.py
+	$(BIN)/python benchmarks/integration.py scale
+	$(BIN)/python benchmarks/solver.py
+	$(BIN)/python benchmarks/races.py
 
 test: $(READY)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2

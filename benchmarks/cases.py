@@ -58,17 +58,21 @@ def from_script(script, size):
         return mq.generate(path, size=size, order=2)
 
 
+def model_solution(x):
+    return 10 * ((x - 0.5).square().sum(1) - 1 / 16) * torch.sin(math.pi * x).prod(1)
+
+
+def model_source(x):
+    arms = x.T.contiguous() - 0.5
+    sines, slopes, dim = torch.cos(math.pi * arms), -math.pi * torch.sin(math.pi * arms), len(arms)
+    for shift in range(1, dim):
+        slopes *= sines.roll(shift, 0)
+    bowl = arms.square().sum(0) - 1 / 16
+    return 10 * (dim * (math.pi**2 * bowl - 2) * sines.prod(0) - 4 * (arms * slopes).sum(0))
+
+
 def model_problem(mesh):
-    def exact(x):
-        return 10 * ((x - 0.5).square().sum(1) - 1 / 16) * torch.sin(math.pi * x).prod(1)
-
-    def source(x):
-        sines, dim = torch.sin(math.pi * x), x.shape[1]
-        others = torch.stack([sines[:, [j for j in range(dim) if j != i]].prod(1) for i in range(dim)], 1)
-        slopes = ((x - 0.5) * torch.cos(math.pi * x) * others).sum(1)
-        return dim * math.pi**2 * exact(x) - 20 * dim * sines.prod(1) - 40 * math.pi * slopes
-
-    return mq.Poisson(mesh, source=source, dirichlet=0), closed_form(mesh, exact)
+    return mq.Poisson(mesh, source=model_source, dirichlet=0), closed_form(mesh, model_solution)
 
 
 def square():
@@ -87,14 +91,19 @@ def cube():
     return model_problem(mq.box(4, "tetra"))
 
 
-def l_shape():
-    """Against quartic elements on a mesh graded towards the corners."""
-    graded = skfem.MeshTri.init_lshaped().refined(3)
-    for level in range(20):
-        corners = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)][: 6 if level < 4 else 1]
+def graded_l_shape(uniform, levels, convex=0):
+    """A scikit-fem mesh, refined `levels` times towards the re-entrant corner and `convex` times towards the others."""
+    graded = skfem.MeshTri.init_lshaped().refined(uniform)
+    for level in range(levels):
+        corners = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)][: 6 if level < convex else 1]
         distance = np.linalg.norm(graded.p[:, graded.t].mean(1).T[:, None] - corners, axis=2).min(1)
         graded = graded.refined(np.flatnonzero(distance < 0.3 * 0.5**level))
-    basis = skfem.Basis(graded, skfem.ElementTriP4())
+    return graded
+
+
+def l_shape():
+    """Against quartic elements on a mesh graded towards the corners."""
+    basis = skfem.Basis(graded_l_shape(3, 20, 4), skfem.ElementTriP4())
     u = skfem.solve(*skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=basis.get_dofs()))
     return mq.Poisson(mq.l_shape(size=0.125), source=1, dirichlet=0), finite_elements(basis, u)
 

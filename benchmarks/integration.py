@@ -1,6 +1,6 @@
 """`integrate` and the rules, measured. Each mode prints a Markdown table.
 
-compare    evaluations and seconds to 1e-4 and 1e-8, beside the peers (needs `pip install vegas`)
+compare    evaluations and seconds to 1e-4 and 1e-8, beside the peers (needs the extra "bench")
 coverage   how often the 95 % interval holds the truth, over 200 seeds (or the number given)
 variance   the variance of each rule on the model energy of Taylor and Pardo
 scale      time and memory from 100,000 to 10 million tetrahedra (Linux)

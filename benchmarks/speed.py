@@ -1,9 +1,18 @@
-"""The Adam step of the paper's runs: beside plain autograd, and beside its own draw."""
+"""Single steps: Adam's beside autograd and its own draw, Gauss-Newton's beside its algebra, and the command's start."""
 
+import statistics
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import cases
 import torch
 from timing import best_seconds
 
 import meshquad as mq
+from meshquad.ritz.products import gram
 
 
 def paper_step(mesh, rule, source):
@@ -51,6 +60,36 @@ def small_draw():
     print(f"P1 on 32 cells: a draw {draw * 1e6:.1f} µs, a training step {step * 1e6:.0f} µs: {draw / step:.1%}")
 
 
+def gauss_newton(name, problem, network, count):
+    optimizer, pairs = mq.GaussNewton(mq.Trial(problem, network=network, seed=0), seed=0), []
+    for _ in range(1 + count):
+        start = time.perf_counter()
+        optimizer.step()
+        seconds, jacobian = time.perf_counter() - start, optimizer._metric.draw(optimizer._stream).jacobian
+        start = time.perf_counter()
+        matrix = gram(jacobian)
+        matrix.diagonal().add_(matrix.diagonal().mean())
+        torch.linalg.cholesky(matrix)
+        pairs.append((seconds, time.perf_counter() - start))
+    step, algebra = map(statistics.mean, zip(*pairs[1:], strict=True))
+    print(
+        f"Gauss-Newton step, {name}, {len(jacobian):,} parameters: {step * 1e3:.0f} ms, "
+        f"JᵀJ and its factorisation {algebra * 1e3:.0f} ms: {step / algebra:.2f}×"
+    )
+
+
+def start_up():
+    commands = [Path(sys.executable).with_name("meshquad"), "--help"], [sys.executable, "-c", "import torch"]
+    ours, theirs = best_seconds(
+        *(partial(subprocess.run, each, check=True, capture_output=True) for each in commands), repeats=3
+    )
+    print(f"meshquad --help: {ours * 1e3:.0f} ms, import torch {theirs * 1e3:.0f} ms: {theirs / ours:.0f}×")
+
+
 if __name__ == "__main__":
     training()
     small_draw()
+    gauss_newton("square", cases.square()[0], None, 20)
+    gauss_newton("cube", cases.cube()[0], None, 8)
+    gauss_newton("square", cases.square()[0], [30, 30, 30], 4)
+    start_up()
