@@ -38,7 +38,9 @@ def elements(make_mesh, element, load, error_of, target):
     def solve(level):
         basis = skfem.Basis(make_mesh(level), element)
         matrix = laplace.assemble(basis)
-        return basis, matrix, skfem.solve(*skfem.condense(matrix, load(basis), D=basis.get_dofs()))
+        # In 3D, its default direct solver would take hundreds of times as long.
+        solver = skfem.solver_iter_pcg(rtol=1e-6) if basis.mesh.dim() == 3 else None
+        return basis, matrix, skfem.solve(*skfem.condense(matrix, load(basis), D=basis.get_dofs()), solver=solver)
 
     level = next(level for level in range(1, 100) if error_of(*solve(level)) <= target)
     return min(timed(solve, level)[1] for _ in range(3))

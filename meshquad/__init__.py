@@ -30,8 +30,16 @@ _EXPORTS = {
         "load",
         "solve",
     ],
-    "diagnostics": ["ErrorHistory", "bias_density", "compare_rules", "log_binned", "loss_noise"],
-    "plot": ["plot_comparison", "plot_histories", "plot_mesh", "plot_samples", "plot_solution"],
+    "diagnostics": ["ErrorHistory", "bias_density", "cell_variances", "compare_rules", "log_binned", "loss_noise"],
+    "plot": [
+        "plot_comparison",
+        "plot_histories",
+        "plot_mesh",
+        "plot_rules",
+        "plot_samples",
+        "plot_solution",
+        "plot_variance",
+    ],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

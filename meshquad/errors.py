@@ -54,8 +54,8 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def positive_number(name: str, value: object) -> float:
+def positive_number(name: str, value: object, wanted: str = "a positive number") -> float:
     """`value` as a finite float above 0, or an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise MeshquadError(f"{name} must be a positive number, not {value!r}.")
+        raise MeshquadError(f"{name} must be {wanted}, not {value!r}.")
     return float(value)

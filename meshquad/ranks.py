@@ -19,6 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .errors import MeshquadError, warn
+from .launch import launched_rank
 
 _PATIENCE = timedelta(days=1)  # with a slow rank; one that dies is noticed at once
 _SECONDS_TO_WARN = 60
@@ -178,7 +179,7 @@ def _launched() -> Ranks:
         return ALONE
     if dist.is_initialized() and torch.utils.data.get_worker_info() is None:
         store, rank, size = dist.distributed_c10d._get_default_store(), dist.get_rank(), dist.get_world_size()
-    elif multiprocessing.parent_process() is None and {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
+    elif multiprocessing.parent_process() is None and launched_rank() is not None:
         try:
             store, rank, size = next(dist.rendezvous("env://"))
         except (RuntimeError, ValueError) as error:

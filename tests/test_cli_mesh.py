@@ -90,3 +90,35 @@ def test_a_cad_file_as_a_problems_mesh(run):
     Path("bad.toml").write_text('mesh = "example:bracket.step"\nSize = "big"\n')
     with pytest.raises(mq.MeshquadError, match="line 2: size must be a length"):
         problem_in("bad.toml")
+
+
+def test_a_cad_file_can_be_looked_at_but_a_script_is_not_run(run):
+    status, out, _ = run("info", "example:bracket.step", "--size", 0.02, "--unit", "m")
+    assert status == 0 and "tetra10" in out and "z from 0 to 0.05" in out
+    for command in (["info"], ["show"], ["sample", "-o", "a.csv"]):
+        assert "run it with meshquad mesh first" in run(*command, "example:dome.geo")[2]
+
+
+def test_groups_by_position(run):
+    box = mq.box(4, "quad")
+    mq.Mesh(box.points + 250, box.cells).write("bare.msh")
+    assert run("init", "bare.msh")[0] == 0
+    text = Path("bare.toml").read_text().replace("# least_x =", "least_x =") + '[Regions]\nhalf = "y < 250.5"\n'
+    Path("a.toml").write_text(text.replace("dirichlet = 0", "dirichlet.least_x = 5"))
+    mesh = problem_in("a.toml").mesh
+    assert (mesh.group("least_x").measure, mesh.group("half").measure) == pytest.approx((1, 0.5))
+    for test, cause in (
+        ('"y < 0"', "No cell of"),
+        ("0.5", "in quotes"),
+        ('"2y < 1"', "write the \\*"),
+        ('"y"', "true or"),
+    ):
+        Path("b.toml").write_text(text.replace('"y < 250.5"', test))
+        with pytest.raises(mq.MeshquadError, match=f"line {len(text.splitlines())}: .*{cause}"):
+            problem_in("b.toml")
+
+
+def test_show_refuses_options_of_different_pictures(run):
+    assert "No picture of a mesh takes --field" in run("show", "example:plate", "--field", "u")[2]
+    assert "takes --group and --rule" in run("show", "example:plate", "--rule", "P1", "--group", "hot")[2]
+    assert "-o must be a path that ends in .gif" in run("show", "example:plate", "--draws", 3, "-o", "a.png")[2]

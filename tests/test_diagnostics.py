@@ -197,3 +197,11 @@ def test_the_command(capsys, tmp_path):
     assert capsys.readouterr().out.splitlines()[-1].split()[::2] == ["P0", "-3.00"]
     assert main([*words, "--draws", "many"]) == 2
     assert "draws must be a whole number" in capsys.readouterr().err
+
+
+def test_each_cells_variance_is_that_of_its_uniform_point():
+    mesh = mq.Mesh([0, 1, 3, 4.0], {"line": [[0, 1], [1, 2], [2, 3]]})
+    seen, unseen = (mq.Quadrature(mesh, "P0", seed=0) for _ in range(2))
+    # One point in a cell of length h gives x the variance h⁴/12. The offset must not cost digits.
+    np.testing.assert_allclose(mq.cell_variances("1e8 + min(x, 3)", seen, draws=5000), [1 / 12, 16 / 12, 0], rtol=0.06)
+    assert torch.equal(seen.sample()[0], unseen.sample()[0])

@@ -106,3 +106,15 @@ def test_the_same_energy_written_by_hand_has_the_same_gradient():
         found.append((energy, trial.model.weights.grad, matrix))
     torch.testing.assert_close(found[0][:2], found[1][:2])
     assert (found[0][2] - found[1][2]).norm() < 0.05 * found[1][2].norm()
+
+
+def test_the_stress_is_moderate_on_the_edges_that_end_at_a_clamped_corner():
+    mesh = mq.box(2, "triangle")
+    data = {"young": 1, "poisson": 0.3, "plane": "stress", "displacement": {"left": 0}, "traction": {"right": [1, 0]}}
+    solution = mq.solve(mq.Elasticity(mesh, **data), network=[6], steps=5, seed=0, tol=0.1)
+    t = np.linspace(0.05, 0.45, 5)
+    on_edge, beside = (solution.fields(np.c_[t, 1 - t + shift])["von_mises"] for shift in (0, -1e-4))
+    for diagonal in (np.c_[t, 1 - t], np.c_[t, t], np.c_[t, 0 * t]):
+        assert solution.fields(diagonal)["von_mises"].max() < 1.5
+    np.testing.assert_allclose(on_edge, beside, rtol=0.2)
+    assert 1.2 < solution.to_mesh().point_data["von_mises"].max() < 10

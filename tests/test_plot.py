@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import pyvista
 import torch
-from helpers import CELL_TYPES, ROOT, bent, l_shape, mixed_solid, one_cell
-from PIL import Image
+from helpers import CELL_TYPES, ROOT, SOLID_SHAPES, bent, l_shape, mixed_solid, one_cell
+from PIL import Image, ImageSequence
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS
@@ -182,6 +182,66 @@ def test_fields_and_components(plotted):
     np.testing.assert_allclose(plotted(mq.plot_solution, solution)[0]["solution"]["shade"], 0.5)
 
 
+def test_contours_lie_on_their_levels(plotted):
+    solution = known_solution(mq.box(1, "quad"), lambda x: (x * x).sum(1))
+    data, notes = plotted(mq.plot_solution, solution, contours=4)
+    squares = (data["solution contours"].points ** 2).sum(1)
+    assert "every 0.5" in notes and set(squares.round(2).tolist()) == {0.5, 1, 1.5}
+    assert "solution contours" not in plotted(mq.plot_solution, solution, contours=False)[0]
+
+
+@pytest.mark.parametrize("cell", ["quad", "tetra"])
+def test_a_displacement_deforms_the_body(plotted, cell):
+    mesh = mq.box(1, cell)
+    solution = known_solution(
+        mq.Mesh(10 * mesh.points + 3, mesh.cells), lambda x: 1e-3 * (x - 3) * (1, 0, 0)[: mesh.dim]
+    )
+    data, notes = plotted(mq.plot_solution, solution, deformed=500)
+    assert data["solution"].bounds[:4] == pytest.approx((3, 18, 3, 13)) and data["ghost"].bounds[1] == pytest.approx(13)
+    assert "by 80 × u" in plotted(mq.plot_solution, solution, deformed=True)[1] and "by 500 × u" in notes
+
+
+def test_an_animation_has_a_fresh_draw_in_each_frame(tmp_path):
+    quadrature = mq.Quadrature(mq.box(2, "triangle"), "P2", seed=0)
+    mq.plot_samples(quadrature, draws=3, size=SMALL, screenshot=tmp_path / "a.gif")
+    with Image.open(tmp_path / "a.gif") as image:
+        frames = [np.array(frame.convert("RGB")).astype(int) for frame in ImageSequence.Iterator(image)]
+    blues = [blue_and_orange(frame)[0] for frame in frames]
+    assert len(frames) == 3 and 0 < max(blues) < 2 * min(blues)
+    assert all(np.abs(frame - frames[0]).mean() > 0.5 for frame in frames[1:])
+
+
+@pytest.mark.parametrize("mesh", [mq.box(4, "quad"), mq.box(4, "hexahedron")], ids=repr)
+def test_the_variance_shows_where_the_kink_is(plotted, mesh):
+    data, notes = plotted(mq.plot_variance, "abs(x - 0.6)", quadrature=mq.Quadrature(mesh, "P1", seed=0), cut=False)
+    colours, x = data["mesh"].active_scalars, data["mesh"].cell_centers().points[:, 0]
+    np.testing.assert_array_equal(colours[:, 2] < 200, (x > 0.5) & (x < 0.75))
+    assert "exact" in notes
+
+
+@pytest.mark.parametrize("cell", SOLID_SHAPES)
+def test_rules_side_by_side_have_their_nodes_and_weights(cell):
+    figure = mq.plot_rules(cell, ["P1", "P5"], draws=3, seed=0, show=False)
+    for axes, name in zip(figure.axes, ["P1", "P5"], strict=True):
+        _, *marks = axes.collections
+        count = mq.Quadrature(one_cell(cell), name).n_points
+        assert sum(len(each.get_offsets()) for each in marks) == count and f"{count} nodes" in axes.get_title()
+    if cell == "triangle":
+        nodes = figure.axes[0].collections[1].get_offsets()
+        np.testing.assert_allclose(nodes.mean(0), [0.5, 3**0.5 / 6])
+
+
+def test_a_solutions_history_is_drawn_and_kept(tmp_path):
+    solution = mq.solve(mq.Poisson(mq.box(4), source="sin(5*x)", dirichlet=0), network=[6], steps=11, seed=0)
+    solution.save(tmp_path / "u.mq")
+    left, right = mq.plot_histories(mq.load(tmp_path / "u.mq"), show=False).axes
+    np.testing.assert_allclose(left.lines[0].get_ydata(), np.abs(solution.history - solution.energy))
+    steps, estimates = right.lines[0].get_data()
+    assert steps.tolist() == [5, 10, 11] and estimates.min() == solution.error_estimate
+    mq.plot_histories({"a": solution, "b": solution}, screenshot=tmp_path / "runs.svg")
+    assert "<svg" in (tmp_path / "runs.svg").read_text("utf-8")
+
+
 def test_an_interval_gives_a_graph(picture):
     mesh = mq.Mesh([0, 1, 2, 3.0], {"line": [[3, 2], [0, 1]]})
     solution = known_solution(mesh, lambda x: np.sin(x[:, 0]))
@@ -253,6 +313,11 @@ FLAT = known_solution(SQUARE, lambda x: x[:, 0])
         ("plot_mesh", SQUARE, {"at": (5, 0)}, "outside"),
         ("plot_mesh", SQUARE, {"size": 3}, "width and a height"),
         ("plot_mesh", SQUARE, {"screenshot": "mesh.doc"}, r"ends in \.png"),
+        ("plot_samples", mq.Quadrature(SQUARE), {"draws": 3, "screenshot": "a.png"}, r"ends in \.gif"),
+        ("plot_rules", "triangel", {}, 'Did you mean "triangle"'),
+        ("plot_rules", "quad", {"rules": ["P1", "Q2"]}, 'no rule "Q2"'),
+        ("plot_solution", FLAT, {"deformed": True}, "needs a displacement"),
+        ("plot_solution", FLAT, {"contours": 2.5}, "contours must be a whole number"),
         ("plot_solution", FLAT, {"field": "grad"}, "It has: u, gradient"),
         ("plot_solution", FLAT, {"field": "gradient", "component": 2}, "components: 0, 1"),
         ("plot_solution", known_solution(SQUARE, lambda x: x[:, 0] * np.nan), {}, "nowhere finite"),

@@ -134,7 +134,7 @@ def test_the_papers_network_and_cutoff(dim, count):
     mesh = mq.box([2] * dim)
     trial = mq.Trial(mq.Poisson(mesh, dirichlet=0), network="paper", cutoff=True, seed=0)
     assert sum(parameter.numel() for parameter in trial.parameters()) == count
-    weight, bias = trial.model.layers()[-1]
+    weight, bias = trial.model._layers()[-1]
     weight.zero_(), bias.fill_(1)
     draw = mq.Quadrature(mesh, "gauss5").draw()
     assert (trial.evaluate(draw)[1].square().sum(1) @ draw.weights).item() == pytest.approx(1)

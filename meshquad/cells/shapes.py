@@ -48,6 +48,13 @@ class Shape:
         return (self.dim * self.vertices[:-1].mean(0) + self.vertices[-1]) / (self.dim + 1)
 
     @cached_property
+    def regular(self) -> np.ndarray:
+        """(d, d): reference points times this lie in the cell whose edges all have length 1."""
+        edges = np.array([self.vertices[b] - self.vertices[a] for a, b in self.edges])
+        squares = np.einsum("ei,ej->eij", edges, edges).reshape(len(edges), -1)
+        return np.linalg.cholesky(np.linalg.pinv(squares).sum(1).reshape(self.dim, self.dim))
+
+    @cached_property
     def facet_shapes(self) -> tuple["Shape", ...]:
         by_size = {len(shape.corners): shape for shape in SHAPES.values() if shape.dim == self.dim - 1}
         return tuple(by_size[len(facet)] for facet in self.facets)

@@ -3,8 +3,7 @@
 import math
 from argparse import ArgumentParser, Namespace
 
-from ..errors import MeshquadError
-from .options import add_format, add_json, add_mesh, add_seed, given
+from .options import add_group, add_json, add_mesh, add_reading, add_seed, given, group_of
 from .printing import report, say, shown, table
 
 EXAMPLE = 'meshquad compare example:plate "exp(-x^2)*y" --rules MC,P1,P2 -o variance.png'
@@ -14,24 +13,19 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_mesh(parser)
     parser.add_argument("formula", metavar="FORMULA", type=str.strip, help="the integrand, as for meshquad integrate")
     parser.add_argument("--rules", metavar="R,R", type=_names, help="the rules; by default MC,P0,P1,P2,P3")
-    parser.add_argument("--group", metavar="G", type=str.strip, help="compare on this region or boundary alone")
-    parser.add_argument("--dim", metavar="D", type=int, help="the dimension of that group, if its name is shared")
+    add_group(parser)
     parser.add_argument("--max-points", metavar="N", type=_count, help="the most nodes in a draw, such as 1e5")
     parser.add_argument("--draws", metavar="N", type=_count, help="the draws at each size")
     parser.add_argument("-o", "--output", metavar="PICTURE", help="also draw the graph, to a file such as .png")
     add_seed(parser)
-    add_format(parser)
+    add_reading(parser)
     add_json(parser)
 
 
 def run(arguments: Namespace) -> None:
     from ..diagnostics import compare_rules
-    from ..io import read
 
-    if arguments.group is None and arguments.dim is not None:
-        raise MeshquadError("--dim tells groups of one name apart, so it needs --group.")
-    whole = read(arguments.mesh, arguments.format)
-    mesh = whole if arguments.group is None else whole.group(arguments.group, arguments.dim)
+    mesh = group_of(arguments)
     results = compare_rules(arguments.formula, mesh, **given(arguments, "rules", "max_points", "draws", "seed"))
     if arguments.output is not None:
         from ..plot import plot_comparison

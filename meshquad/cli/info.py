@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .options import add_format, add_json, add_mesh
+from .options import add_json, add_mesh, add_reading, mesh_of
 from .printing import report, say, shown, table
 
 EXAMPLE = "meshquad info example:plate"
@@ -10,15 +10,14 @@ EXAMPLE = "meshquad info example:plate"
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_mesh(parser)
-    add_format(parser)
+    add_reading(parser)
     add_json(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from ..io import read
     from ..io.describe import describe
 
-    facts = describe(read(arguments.mesh, arguments.format))
+    facts = describe(mesh_of(arguments))
     if arguments.json:
         report(facts, as_json=True)
         return

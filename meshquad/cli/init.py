@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import MeshquadError
 from ..files import replacing
-from .options import MESHING, add_format, add_meshing, given
+from .options import MESHING, add_reading, given
 from .printing import say
 
 EXAMPLE = "meshquad init example:bracket -o heat.toml"
@@ -17,13 +17,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("mesh", metavar="MESH", help="a mesh file, a geometry such as part.step, or example:bracket")
     parser.add_argument("-o", "--output", metavar="PROBLEM.toml", help="the file to write (default: MESH.toml, here)")
     parser.add_argument("--force", action="store_true", help="replace that file if it exists")
-    add_format(parser)
-    add_meshing(parser)
+    add_reading(parser)
 
 
 def run(arguments: Namespace) -> None:
     from ..io.examples import resolved
-    from ..io.generate_or_read import generate_or_read, is_geometry
+    from ..io.generate_or_read import generate_or_read, is_geometry, with_curved_cells
     from ..io.paths import check_writable
     from ..io.problem_template import problem_template
 
@@ -35,8 +34,7 @@ def run(arguments: Namespace) -> None:
     if output.exists() and not arguments.force:
         raise MeshquadError(f"{output} exists. Replace it with --force, or name another file with -o.")
     options = given(arguments, "format", *MESHING)
-    if is_geometry(path, **options) and Path(path).suffix.lower() not in (".geo", ".stl"):
-        options.setdefault("order", 2)  # straight cells would cut the corners off every hole
+    options = with_curved_cells(path, options) if is_geometry(path, **options) else options
     mesh = generate_or_read(path, **options)
     named = _relative(Path(path), output) if path == arguments.mesh else arguments.mesh
     with replacing(output) as scratch:

@@ -4,12 +4,11 @@ import dataclasses
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from ..errors import MeshquadError
-from .options import add_format, add_json, add_mesh, add_rule, add_seed, given
+from ..launch import is_first
+from .options import add_group, add_json, add_mesh, add_reading, add_rule, add_seed, given, group_of
 from .printing import report, shown
-from .ranks import is_first
 
-EXAMPLE = 'meshquad integrate meshes/plate.msh "exp(-x^2)*y" --group hot --rtol 1e-8'
+EXAMPLE = 'meshquad integrate example:plate "exp(-x^2)*y" --group hot --rtol 1e-8'
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,26 +16,20 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "formula", metavar="FORMULA", type=str.strip, help="a formula in x, y, z and the file's data, in quotes"
     )
-    parser.add_argument("--group", metavar="G", type=str.strip, help="the name or number of a region or boundary")
-    parser.add_argument("--dim", metavar="D", type=int, help="the group's dimension, if several share its name")
-    add_format(parser)
+    add_group(parser)
     add_rule(parser)
     parser.add_argument("--rtol", metavar="T", type=_tolerance, help="the relative tolerance")
     parser.add_argument("--atol", metavar="T", type=_tolerance, help="the absolute tolerance, for an integral near 0")
     parser.add_argument("--max-points", metavar="N", type=float, help="the most evaluations to spend, such as 1e8")
     add_seed(parser)
+    add_reading(parser)
     add_json(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from ..io import read
     from ..quadrature import integrate
 
-    mesh = read(arguments.mesh, arguments.format)
-    if arguments.group is not None:
-        mesh = mesh.group(arguments.group, arguments.dim)
-    elif arguments.dim is not None:
-        raise MeshquadError("--dim chooses among groups, so it needs --group.")
+    mesh = group_of(arguments)
     estimate = integrate(arguments.formula, mesh, **given(arguments, "rule", "rtol", "atol", "max_points", "seed"))
     if not is_first():
         return

@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
 from typing import Any
 
 from ..errors import MeshquadError
@@ -9,7 +10,17 @@ MESHING = ("size", "order", "unit")
 
 
 def add_mesh(parser: ArgumentParser) -> None:
-    parser.add_argument("mesh", metavar="MESH", type=path_or_example, help="a mesh file, or one like example:bracket")
+    parser.add_argument("mesh", metavar="MESH", type=path_or_example, help="a mesh or CAD file, or example:bracket")
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    add_format(parser)
+    add_meshing(parser)
+
+
+def add_group(parser: ArgumentParser) -> None:
+    parser.add_argument("--group", metavar="G", type=str.strip, help="the name or number of a region or boundary")
+    parser.add_argument("--dim", metavar="D", type=int, help="the group's dimension, if several share its name")
 
 
 def add_format(parser: ArgumentParser) -> None:
@@ -41,6 +52,23 @@ def path_or_example(text: str) -> str:
         return resolved(text)
     except MeshquadError as error:  # argparse would put words of its own in place of a ValueError's
         raise ArgumentTypeError(str(error).removesuffix(".")) from error
+
+
+def mesh_of(arguments: Namespace) -> Any:
+    """The mesh that the options of `add_reading` ask for. A gmsh script is not run for a mere look at it."""
+    from ..io.generate_or_read import generate_or_read
+
+    if Path(arguments.mesh).suffix.lower() == ".geo" and arguments.format is None:
+        raise MeshquadError(f"{arguments.mesh} is a gmsh script. If you trust it, run it with meshquad mesh first.")
+    return generate_or_read(arguments.mesh, **given(arguments, "format", *MESHING))
+
+
+def group_of(arguments: Namespace) -> Any:
+    """The same, or the part of it that the options of `add_group` ask for."""
+    if arguments.group is None and arguments.dim is not None:
+        raise MeshquadError("--dim chooses among groups, so it needs --group.")
+    mesh = mesh_of(arguments)
+    return mesh if arguments.group is None else mesh.group(arguments.group, arguments.dim)
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:

@@ -7,12 +7,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from ..errors import MeshquadError, MeshquadWarning
+from ..launch import is_first
 from .parser import parse
 from .printing import remark
-from .ranks import is_first
 
 _MISTAKE = 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
+
+# The library's remedies, in the command line's terms.
+_WORDS = {
+    "Pass screenshot=": "Add -o ",
+    "screenshot must be": "-o must be",
+    "give format=": "give --format",
+    "raise max_points or rtol, or give atol": "raise --max-points or --rtol, or give --atol",
+    "max_points is too small": "--max-points is too small",
+    "Leave out cut=": "Leave out --cut",
+    "Allow more steps or effort.": "Under [solver], allow more steps or effort, as in effort = 3.",
+    "with with_boundaries() or under": "under",
+    "Mesh it with generate()": "Give it its usual extension, such as .step",
+    "and use generate()": "and use meshquad mesh",
+    "use read() to work": "leave out --size and --order to work",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,12 +49,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         _drop_output()
         return _PIPE_CLOSED
     except MeshquadError as error:
-        remark("error", str(error))
+        remark("error", _reworded(str(error)))
         return _MISTAKE
     except MemoryError:
         remark("error", "There is not enough memory. Use a coarser mesh or fewer points.")
         return _MISTAKE
     return 0
+
+
+def _reworded(message: str) -> str:
+    for python, shell in _WORDS.items():
+        message = message.replace(python, shell)
+    return message
 
 
 @contextmanager
@@ -50,7 +71,7 @@ def _plain_warnings() -> Iterator[None]:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if is_first() and str(message) not in shown:
             shown.add(str(message))
-            remark("warning", str(message))
+            remark("warning", _reworded(str(message)))
 
     with warnings.catch_warnings(action="always", category=MeshquadWarning):
         warnings.showwarning = show

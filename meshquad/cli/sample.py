@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import MeshquadError, listing
 from ..files import replacing
-from .options import add_format, add_mesh, add_rule, add_seed, given
+from .options import add_mesh, add_reading, add_rule, add_seed, given, mesh_of
 from .printing import say
 
 EXAMPLE = "meshquad sample example:plate -o nodes.csv --rule P2"
@@ -16,18 +16,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="OUT", required=True, help="a .npz, .csv, .vtp or .png file")
     add_rule(parser)
     add_seed(parser)
-    add_format(parser)
+    add_reading(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from ..io import read
     from ..io.nodes import NODE_WRITERS
     from ..quadrature import Quadrature
 
     extension, known = Path(arguments.output).suffix.lower(), [*NODE_WRITERS, ".png"]
     if extension not in known:
         raise MeshquadError(f"Cannot write {arguments.output}: the name must end in one of {listing(known)}.")
-    quadrature = Quadrature(read(arguments.mesh, arguments.format), **given(arguments, "rule", "seed"))
+    quadrature = Quadrature(mesh_of(arguments), **given(arguments, "rule", "seed"))
     if extension in NODE_WRITERS:
         nodes, weights = quadrature.sample()
         with replacing(arguments.output) as scratch:

@@ -1,43 +1,72 @@
-"""Show a mesh, a rule's nodes on it, or a solution, in a window or as a picture."""
+"""Show a mesh, a rule's nodes or variance on it, or a solution, in a window or as a picture."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from ..errors import MeshquadError
-from .options import add_format, add_rule, path_or_example
+from .options import MESHING, add_reading, add_rule, add_seed, given, mesh_of, path_or_example
 from .printing import say
 
 EXAMPLE = "meshquad show example:plate --rule P2 -o nodes.png"
 
+# What each picture is called, and the options that it takes.
+_TAKES = {
+    "a mesh": ("groups", "cut"),
+    "a rule's nodes": ("rule", "seed", "draws", "cut"),
+    "the variance": ("variance", "rule", "seed", "draws", "cut"),
+    "a solution": ("field", "component", "cut"),
+    "the history": ("history",),
+}
+
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "file", metavar="MESH_OR_SOLUTION", type=path_or_example, help="a mesh file, or a solution that ends in .mq"
+    add = parser.add_argument
+    add(
+        "mesh", metavar="MESH_OR_SOLUTION", type=path_or_example, help="a mesh or CAD file, or a solution ending in .mq"
     )
+    add("-o", "--output", metavar="PICTURE", help="write a picture instead of opening a window")
+    add("--group", dest="groups", metavar="G", action="append", help="colour only this group; may be repeated")
     add_rule(parser, "show the nodes of this rule")
-    parser.add_argument("-o", "--output", metavar="PICTURE", help="write a picture instead of opening a window")
-    add_format(parser)
+    add("--draws", metavar="N", type=int, help="animate this many draws; the picture is then a .gif")
+    add("--variance", metavar="FORMULA", help="colour each cell by the rule's variance on this formula")
+    add("--field", metavar="F", help="the solution's field, such as gradient or von_mises")
+    add("--component", metavar="I", type=int, nargs="+", help="one entry of that field, counted from 0")
+    add("--history", action="store_const", const=True, help="graph how the solution's training went")
+    add("--cut", choices=["x", "y", "z", "none"], help="the axis across which to cut a solid open")
+    add_seed(parser)
+    add_reading(parser)
 
 
 def run(arguments: Namespace) -> None:
-    try:
-        _plot(arguments)
-    except MeshquadError as error:
-        # The plots tell how to get a file in Python's terms.
-        raise MeshquadError(str(error).replace("Pass screenshot=", "Add -o ")) from error
+    import meshquad as mq
+
+    saved = Path(arguments.mesh).suffix.lower() == ".mq" and not given(arguments, "format", *MESHING)
+    options = given(arguments, *{name: None for names in _TAKES.values() for name in names})
+    picture = _picture(options, saved)
+    solution: Any = mq.load(arguments.mesh) if saved else None
+    mesh = solution.mesh if saved else mesh_of(arguments)
+    options |= {"screenshot": arguments.output} | ({"cut": False} if arguments.cut == "none" else {})
+    if picture == "a mesh":
+        mq.plot_mesh(mesh, **options)
+    elif picture == "a solution":
+        mq.plot_solution(solution, **options)
+    elif picture == "the history":
+        mq.plot_histories(solution, screenshot=arguments.output)
+    else:
+        quadrature = mq.Quadrature(mesh, options.pop("rule", "P2"), seed=options.pop("seed", None))
+        if picture == "the variance":
+            mq.plot_variance(options.pop("variance"), quadrature, **options)
+        else:
+            mq.plot_samples(quadrature, **options)
     if arguments.output is not None:
         say(f"Wrote {arguments.output}.")
 
 
-def _plot(arguments: Namespace) -> None:
-    import meshquad as mq
-
-    saved = arguments.format is None and Path(arguments.file).suffix.lower() == ".mq"
-    solution = mq.load(arguments.file) if saved else None
-    mesh = mq.read(arguments.file, arguments.format) if solution is None else solution.mesh
-    if arguments.rule is not None:
-        mq.plot_samples(mq.Quadrature(mesh, arguments.rule), screenshot=arguments.output)
-    elif solution is not None:
-        mq.plot_solution(solution, screenshot=arguments.output)
-    else:
-        mq.plot_mesh(mesh, screenshot=arguments.output)
+def _picture(options: dict[str, Any], saved: bool) -> str:
+    """The first picture that takes all the options."""
+    possible = ["a solution", *_TAKES] if saved else list(_TAKES)[:3]
+    if fitting := [name for name in possible if options.keys() <= set(_TAKES[name])]:
+        return fitting[0]
+    flags = " and ".join(f"--{'group' if name == 'groups' else name}" for name in options)
+    raise MeshquadError(f"No picture of {'a solution' if saved else 'a mesh'} takes {flags}. See meshquad show --help.")

@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import MeshquadError, warn
+from ..launch import is_first
 from .options import add_json
-from .printing import report
-from .ranks import is_first
+from .printing import report, shown
 
-EXAMPLE = "meshquad solve examples/plate.toml -o out/plate"
+EXAMPLE = "meshquad solve heat.toml -o results"
 
 # The values of a problem file's key `problem`, with meshquad's class for each. The first is the default.
 KINDS = {"poisson": "Poisson", "elasticity": "Elasticity"}
 
 _RESULTS = ("solution.mq", "solution.vtu", "solution.png")
+_MOST_FLUXES = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -66,9 +67,24 @@ def run(arguments: Namespace) -> None:
         fields |= _errors(solution, file.exact)
     _draw(solution, picture)
     files = [str(path) for path in paths if path.exists()]
+    if not arguments.json:
+        fields = _brief(fields, problem)
     report(fields | {"files": files if arguments.json else ", ".join(files)}, arguments.json)
     if interrupted:
         raise KeyboardInterrupt  # so that a script does not take the run for finished
+
+
+def _brief(fields: dict[str, Any], problem: Any) -> dict[str, Any]:
+    """The summary for people. Of many fluxes, it keeps those of the walls that have a condition, or the largest."""
+    import numpy as np
+
+    fluxes, named = fields["fluxes"], problem._named_walls
+    keys = [key for key in fluxes if key in named] or sorted(fluxes, key=lambda key: -np.abs(fluxes[key]).max())
+    kept = {key: fluxes[key] for key in keys[: max(_MOST_FLUXES, len(named))]} if len(fluxes) > _MOST_FLUXES else fluxes
+    rest = {"...": f"{len(fluxes) - len(kept)} more in --json"} if len(kept) < len(fluxes) else {}
+    energy = f"{shown(fields['energy'])} ± {shown(fields['energy_stderr'], 1)}"
+    short = {"energy": energy, "energy_stderr": None, "error_estimate": shown(fields["error_estimate"], 2)}
+    return fields | short | {"fluxes": kept | rest}
 
 
 def _check_exact(problem: Any, exact: object) -> None:

@@ -4,5 +4,6 @@ from .bias import bias_density
 from .comparison import compare_rules
 from .history import ErrorHistory, log_binned
 from .noise import loss_noise
+from .variance import cell_variances
 
-__all__ = ["ErrorHistory", "bias_density", "compare_rules", "log_binned", "loss_noise"]
+__all__ = ["ErrorHistory", "bias_density", "cell_variances", "compare_rules", "log_binned", "loss_noise"]

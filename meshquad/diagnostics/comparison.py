@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ..errors import MeshquadError, warn, whole_number
 from ..functions import Data
@@ -14,9 +13,8 @@ from ..mesh import Mesh, checked_mesh
 from ..quadrature import Quadrature
 from ..quadrature.quadrature import nodes_on_cells
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
-from .variance import variance_of
+from .variance import usual_draws, variance_of
 
-_NODES = 1_000_000  # over all the draws of one size, by default
 _FITTED_SPAN = 17  # the slope is fitted over this factor in points, at the fine end
 
 
@@ -74,9 +72,7 @@ def compare_rules(
         rows = []
         for level, (each, points) in enumerate(ladder(name)):
             quadrature = Quadrature(each, name, points=points, seed=stream.child(number, level).seed)
-            count = draws or int(np.clip(_NODES // quadrature.n_points, 10, 1000))
-            with torch.no_grad():
-                rows.append((quadrature.n_points, *variance_of(integrand, quadrature, count)))
+            rows.append((quadrature.n_points, *variance_of(integrand, quadrature, draws or usual_draws(quadrature))))
         if not quadrature.unbiased:
             warn(f'The rule "{name}" is not unbiased, and its variance leaves out that part of its error.')
         if len(rows) == 1:

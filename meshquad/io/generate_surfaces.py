@@ -9,10 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from ..errors import MeshError
 from ..functions import format_point
 from ..mesh import Mesh
-from ..mesh.blocks import chunks
+from ..mesh.blocks import chunks, in_space
 from ..mesh.groups import cell_numbers
 from ..mesh.rows import distinct_cells, row_labels
-from .assembly import points_in_space
 
 _CREASE = np.radians(40)  # a sharper bend parts two faces
 _FLAT = 1e-5  # the bend that rounding to single precision leaves in a plane
@@ -26,7 +25,7 @@ def closed_surface(surface: Mesh) -> tuple[dict[str, Any], float]:
     kept = np.flatnonzero((corners != np.roll(corners, 1, 1)).all(1))
     kept = kept if (first := distinct_cells(corners[kept])) is None else kept[first]
     used, triangles = np.unique(corners[kept], return_inverse=True)
-    points, triangles = points_in_space(surface)[used], triangles.reshape(-1, 3)
+    points, triangles = in_space(surface.points)[used], triangles.reshape(-1, 3)
     pairs, bends = _neighbours(points, triangles, name)
     shells = _components(len(triangles), pairs)
     around = _nesting(points, triangles, shells, name)

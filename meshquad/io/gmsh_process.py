@@ -1,7 +1,6 @@
 """Running gmsh in a child process, where it cannot print, crash the caller, or touch the caller's gmsh and Ctrl-C."""
 
 import json
-import math
 import numbers
 import os
 import pickle
@@ -11,7 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from ..errors import MeshError, MeshquadError
+from ..errors import MeshError, MeshquadError, positive_number
 
 _START = "import json, sys; sys.path[:] = json.loads(sys.argv[1]); import gmsh_worker.main as m; m.main(sys.argv[2])"
 _LIBRARIES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
@@ -53,14 +52,8 @@ def run_gmsh(
     return reply["model"]
 
 
-def positive_length(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise MeshquadError(f"{name} must be a length above 0, not {value!r}.")
-    return float(value)
-
-
 def checked_size(size: object) -> float | None:
-    return None if size is None else positive_length("size", size)
+    return None if size is None else positive_number("size", size, "a length above 0")
 
 
 def checked_order(order: object) -> int | None:

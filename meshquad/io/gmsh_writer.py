@@ -11,12 +11,12 @@ import numpy as np
 from ..cells import ELEMENTS
 from ..errors import MeshquadError, warn
 from ..mesh import Group, Mesh
-from ..mesh.blocks import Cells, chunks
+from ..mesh.blocks import Cells, chunks, in_space
 from ..mesh.groups import cell_numbers, merged
 from ..mesh.rows import first_rows, row_labels
-from .assembly import points_in_space
 from .gmsh_cells import to_gmsh_cells
-from .vtu import Arrays, real_arrays
+from .model import Arrays
+from .vtu import real_arrays
 
 _LONGEST_NAME = 250  # bytes; gmsh reads no more of the line
 _WIDEST_DATA = 81
@@ -30,7 +30,7 @@ class _Entity(NamedTuple):
 
 
 def write_msh(mesh: Mesh, file: Path, point_data: Arrays, cell_data: Arrays) -> None:
-    points = points_in_space(mesh)
+    points = in_space(mesh.points)
     tagged = _tagged([group for group in mesh._groups if group.cells])
     entities = [entity for dim in range(mesh.dim + 1) for entity in _entities(mesh, dim, tagged)]
     names = [

@@ -10,9 +10,8 @@ from meshio._mesh import topological_dimension
 from ..cells import ELEMENTS
 from ..errors import MeshError
 from ..mesh import Mesh, checked_mesh
-from ..mesh.blocks import checked_cells
+from ..mesh.blocks import checked_cells, in_space
 from ..mesh.groups import cell_numbers
-from .assembly import points_in_space
 from .meshio_groups import add_meshio_groups
 from .model import Model, blaming
 from .node_orders import EXODUS, GMSH, best_order
@@ -88,7 +87,7 @@ def to_meshio(mesh: Mesh) -> Any:
         return own + [np.zeros((len(rows), *values.shape[1:]), values.dtype) for _, rows in blocks[len(own) :]]
 
     return meshio.Mesh(
-        points_in_space(mesh),
+        in_space(mesh.points),
         blocks,
         point_data={key: values.copy() for key, values in mesh.point_data.items()},
         cell_data={key: by_block(values) for key, values in mesh.cell_data.items()},

@@ -11,7 +11,7 @@ import numpy as np
 from ..cells import ELEMENTS
 from ..errors import MeshError, warn
 from ..mesh import Group, Mesh
-from ..mesh.blocks import checked_points, frozen
+from ..mesh.blocks import checked_points, frozen, in_space
 from .arrays import by_value, ranges, windows
 from .polygons import MOST_CORNERS, split_polygons
 
@@ -78,7 +78,7 @@ class Model:
     def add_points(self, points: Any, data: Arrays | None = None) -> int:
         """Append points (P, 1 to 3), and return the position of the first."""
         array = checked_points(points, self.name)
-        self._points.append(array if array.shape[1] == 3 else np.pad(array, ((0, 0), (0, 3 - array.shape[1]))))
+        self._points.append(array if array.shape[1] == 3 else in_space(array))
         self._point_data += [data or {}] if len(array) else []
         self.n_points += len(array)
         return self.n_points - len(array)

@@ -15,6 +15,7 @@ from typing import Any
 
 from ..errors import MeshquadError, listing, suggest
 from ..files import PathLike
+from ..mesh import Mesh
 from .examples import resolved
 from .generate_or_read import generate_or_read
 from .gmsh_process import checked_order, checked_size
@@ -23,8 +24,9 @@ from .typed_toml import Document, Keys
 VERSION = 1
 
 _MESH_KEYS = ("format", "size", "order", "unit")
-_OWN_KEYS = ("version", "problem", "mesh", *_MESH_KEYS, "exact", "solver")
-_PYTHON_ONLY = ("model", "callback", "dtype", "checkpoint", "resume")
+_GROUP_KEYS = {"regions": Mesh.with_regions, "boundaries": Mesh.with_boundaries}
+_OWN_KEYS = ("version", "problem", "mesh", *_MESH_KEYS, *_GROUP_KEYS, "exact", "solver")
+_PYTHON_ONLY = ("model", "callback", "dtype", "checkpoint", "resume", "distributed")
 
 
 class ProblemFile:
@@ -61,6 +63,12 @@ class ProblemFile:
         for key, check in (("size", checked_size), ("order", checked_order)):
             with self.blaming(key):
                 check(values.get(key))
+        self._tests = {key: values[key] for key in _GROUP_KEYS if key in values}
+        for key, tests in self._tests.items():
+            if not isinstance(tests, dict):
+                raise self._error(
+                    (key,), f'{key} is a section: write [{key}], with lines like left = "x < 0.001" under it.'
+                )
         self.exact = values.get("exact")
 
     def problem(self) -> Any:
@@ -73,6 +81,14 @@ class ProblemFile:
             path = folder / self._mesh.replace("\\", "/")
         with self.blaming("mesh"):
             mesh = generate_or_read(path, **self._mesh_options)
+        for key, tests in self._tests.items():
+            for name, test in tests.items():
+                try:
+                    if not isinstance(test, str):
+                        raise MeshquadError(f'"{name}" needs a test on position in quotes, such as "x < 0.001".')
+                    mesh = _GROUP_KEYS[key](mesh, {name: test})
+                except MeshquadError as error:
+                    raise self._document.error((*self._typed[key,], name), str(error)) from error
         with self.blaming():
             return self._kind(mesh, **self._arguments)
 
@@ -167,7 +183,7 @@ def _culprit(values: dict[str, Any], message: str) -> Keys:
     scores: dict[Keys, int] = {(): 0}
     for keys, value in _leaves((), values):
         section, *rest = (key.lower() for key in keys)
-        if section in ("mesh", "version", "problem", *_MESH_KEYS):
+        if section in ("mesh", "version", "problem", *_MESH_KEYS, *_GROUP_KEYS):
             continue
         argument = rest.pop(0) if section == "solver" and rest else section
         score = bool(re.search(rf"\b{re.escape(argument)}\b", said)) + 2 * any(f'"{group}"' in said for group in rest)

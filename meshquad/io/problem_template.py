@@ -25,9 +25,10 @@ version = {version}
 source = 1  # f, the heat made in a unit of {measure}
 reaction = {reaction}  # c
 conductivity = 1  # k
-{regions}{boundaries}
+{regions}{boundaries}{naming}
 [solver]
 seed = 0
+# tol = 0.01  # stop at this relative error, for a quicker answer
 """
 _REGIONS = """
 # For a value in each region, write lines like these in place of the one above. So too for source and reaction.
@@ -48,8 +49,14 @@ _BOUNDARIES = """
 [robin]
 {robin}
 """
+_NAMING = """
+# To name a part of the boundary, give a test that the centres of its facets pass. [regions] does the same for cells.
+[boundaries]
+# least_x = "x < {limit}"
+"""
 _WHOLE_BOUNDARY = """
-# The mesh names no part of its boundary, so one condition holds on all of it. Keep one of these.
+# The mesh names no part of its boundary, so one condition holds on all of it. Keep one of these,
+# or name some parts below and write a line for each, such as dirichlet.least_x = 100.
 dirichlet = 0  # the value of u
 # robin = [10, 20]  # k du/dn = h (ambient - u), as [h, ambient]
 """
@@ -80,6 +87,7 @@ def problem_template(mesh: Mesh, keys: Mapping[str, Any]) -> str:
         reaction=int(closed),  # with no boundary, nothing else fixes the level of u
         regions=_REGIONS.format(lines=lines) if regions else "",
         boundaries=boundaries,
+        naming="" if closed else _NAMING.format(limit=_just_above(_used(mesh)[:, 0])),
     )
 
 
@@ -90,6 +98,12 @@ def _described(part: Mesh) -> str:
     ends = np.where(np.abs(ends) < 1e-9 * np.abs(ends).max(), 0, ends)
     spans = [" to ".join(dict.fromkeys(f"{end:.4g}" for end in pair)) for pair in ends]
     return ", ".join([f"{_MEASURES[part.dim]} {part.measure:.4g}", *map(" ".join, zip("xyz", spans, strict=False))])
+
+
+def _just_above(x: np.ndarray) -> str:
+    """The least of x, and a little more, in as few digits as that takes."""
+    margin = 10.0 ** np.floor(np.log10(np.ptp(x) or 1) - 4)
+    return f"{(np.floor(x.min() / margin + 0.5) + 1) * margin:.12g}"
 
 
 def _used(mesh: Mesh) -> np.ndarray:

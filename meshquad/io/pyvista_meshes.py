@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import MeshError
 from ..mesh import Mesh, checked_mesh
-from .assembly import points_in_space
+from ..mesh.blocks import in_space
 from .file_groups import add_array_groups
 from .model import Model, blaming
 from .vtk_cells import VtkCells, add_vtk, to_vtk
@@ -40,7 +40,7 @@ def to_pyvista(mesh: Mesh) -> Any:
 
     connectivity, sizes, types = to_vtk(mesh)
     cells = np.insert(connectivity, np.cumsum(sizes) - sizes, sizes)
-    grid = pyvista.UnstructuredGrid(cells, types, points_in_space(mesh)) if len(types) else pyvista.UnstructuredGrid()
+    grid = pyvista.UnstructuredGrid(cells, types, in_space(mesh.points)) if len(types) else pyvista.UnstructuredGrid()
     for target, data in ((grid.point_data, mesh.point_data), (grid.cell_data, mesh.cell_data)):
         for key, values in data.items() if len(types) else ():
             target.set_array(values.reshape(len(values), -1).copy() if values.ndim > 2 else values.copy(), str(key))

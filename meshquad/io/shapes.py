@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshError
+from ..errors import MeshError, positive_number
 from ..mesh import Mesh
 from .gmsh_models import mesh_of_model
-from .gmsh_process import checked_size, positive_length, run_gmsh
+from .gmsh_process import checked_size, run_gmsh
 from .shapes_outlines import check_outlines, checked_outline
 
 _ROUND = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeFromCurvature = 12;'
@@ -18,14 +18,14 @@ _ROUND = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeFromCurvature = 12;'
 
 def disk(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
     """A disk about the origin, with the boundary "wall". The default `size` is a fifth of the radius."""
-    radius = positive_length("radius", radius)
+    radius = _length("radius", radius)
     script = f"{_ROUND} Disk(1) = {{0, 0, 0, 1}}; Physical Curve(1) = {{1}};"
     return _mesh(script, ["wall"], "the disk", radius / 5 if size is None else size, order, radius)
 
 
 def annulus(inner: float = 0.5, outer: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
     """The ring between two radii about the origin, with the boundaries "inner" and "outer"."""
-    inner, outer = positive_length("inner", inner), positive_length("outer", outer)
+    inner, outer = _length("inner", inner), _length("outer", outer)
     if inner >= outer:
         raise MeshError(f"An annulus's inner radius must be below its outer one, but they are {inner:g} and {outer:g}.")
     script = (
@@ -39,7 +39,7 @@ def annulus(inner: float = 0.5, outer: float = 1.0, *, size: float | None = None
 
 def ball(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
     """A ball about the origin, with the boundary "wall". The default `size` is a third of the radius."""
-    radius = positive_length("radius", radius)
+    radius = _length("radius", radius)
     script = f"{_ROUND} Sphere(1) = {{0, 0, 0, 1}}; Physical Surface(1) = {{1}};"
     return _mesh(script, ["wall"], "the ball", radius / 3 if size is None else size, order, radius)
 
@@ -79,6 +79,10 @@ def polygon(
     if wrong := [name for name in names if not isinstance(name, str) or not name.strip()]:
         raise MeshError(f'The name of a side or a hole must be a text, such as "wall", not {wrong[0]!r}.')
     return _polygon(outlines, names, "the polygon", size, order)
+
+
+def _length(name: str, value: object) -> float:
+    return positive_number(name, value, "a length above 0")
 
 
 def _polygon(outlines: list[np.ndarray], sides: list[str], name: str, size: float | None, order: int) -> Mesh:

@@ -10,11 +10,10 @@ import numpy as np
 
 from ..errors import MeshquadError
 from ..mesh import Mesh
-from .assembly import points_in_space
+from ..mesh.blocks import in_space
+from .model import Arrays
 from .vtk_cells import to_vtk
 from .vtu_groups import group_arrays
-
-Arrays = Mapping[str, np.ndarray]
 
 _TYPES = {"i": "Int", "u": "UInt", "f": "Float"}
 
@@ -23,7 +22,7 @@ def write_vtu(mesh: Mesh, file: Path, point_data: Arrays, cell_data: Arrays) -> 
     connectivity, sizes, types = to_vtk(mesh)
     fields, regions = group_arrays(mesh)
     sections = {
-        "Points": {"Points": points_in_space(mesh)},
+        "Points": {"Points": in_space(mesh.points)},
         "Cells": {"connectivity": connectivity, "offsets": np.cumsum(sizes), "types": types},
         "PointData": point_data,
         "CellData": {**cell_data, **regions},
@@ -36,7 +35,7 @@ def write_vtp(points: np.ndarray, file: Path, point_data: Arrays) -> None:
     """Points (N, D) as a cloud."""
     numbers = np.arange(len(points))
     sections = {
-        "Points": {"Points": np.pad(points, ((0, 0), (0, 3 - points.shape[1])))},
+        "Points": {"Points": in_space(points)},
         "Verts": {"connectivity": numbers, "offsets": numbers + 1},
         "PointData": point_data,
     }

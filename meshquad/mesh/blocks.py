@@ -8,6 +8,7 @@ import numpy as np
 
 from ..cells import ELEMENTS, Element
 from ..errors import MeshError, listing, suggest
+from .rows import distinct_cells
 
 Cells = dict[str, np.ndarray]  # point numbers (C, n) by cell type
 
@@ -42,6 +43,20 @@ def by_block(blocks: Sequence[Block], cells: np.ndarray) -> Iterator[tuple[Block
             yield block, where, cells[where] - block.start
 
 
+def cells_at(blocks: Sequence[Block], numbers: np.ndarray) -> Cells:
+    return {block.element.name: block.cells[rows] for block, _, rows in by_block(blocks, numbers)}
+
+
+def without_repeats(cells: Cells) -> tuple[Cells, np.ndarray | None]:
+    """The cells with each listed once, and the numbers of those kept if any were dropped."""
+    first = {kind: distinct_cells(rows) for kind, rows in cells.items()}
+    if all(rows is None for rows in first.values()):
+        return cells, None
+    kept = {kind: np.arange(len(cells[kind])) if rows is None else rows for kind, rows in first.items()}
+    numbers = [block.start + kept[block.element.name] for block in make_blocks(cells)]
+    return {kind: rows[kept[kind]] for kind, rows in cells.items()}, np.concatenate(numbers)
+
+
 def chunks(count: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
@@ -55,6 +70,11 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 def as_array(values: Any) -> np.ndarray:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def in_space(points: np.ndarray) -> np.ndarray:
+    """A copy (..., 3) of points (..., D)."""
+    return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]), points.dtype)], -1)
 
 
 def checked_points(points: Any, name: str) -> np.ndarray:

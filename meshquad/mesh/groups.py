@@ -59,7 +59,8 @@ def find_group(groups: Sequence[Group], key: Key, dim: int | None, owner: str) -
     if elsewhere:
         raise MeshError(f"{owner} has a group {shown} of dimension {listing(elsewhere)}, but none of dimension {dim}.")
     keys = list(dict.fromkeys(group.key for group in groups))
-    known = f"Its groups: {listing(keys)}." if keys else "It has no groups. In Python, with_boundaries() adds some."
+    remedy = "Name parts of it by position, with with_boundaries() or under [boundaries] in a problem file."
+    known = f"Its groups: {listing(keys)}." if keys else f"It has no groups. {remedy}"
     raise MeshError(f"{owner} has no group {shown}.{suggest(key, keys)} {known}")
 
 

@@ -3,19 +3,18 @@
 import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..cells import ELEMENTS
-from ..errors import MeshError, listing, warn, whole_number
-from ..functions import Data, PointFunction
-from . import validity
+from ..errors import MeshError, listing, whole_number
+from ..functions import Data
+from . import parts, validity
 from .blocks import (
     Cells,
-    by_block,
     checked_cells,
     checked_data,
     checked_points,
@@ -23,13 +22,14 @@ from .blocks import (
     frozen,
     make_blocks,
     used_points,
+    without_repeats,
 )
 from .groups import Group, Key, cell_numbers, find_group
 from .locate import Locator
 from .maps import CHUNK, AffineMaps, Geometry
-from .normals import Outward, outward_from_node_order, outward_from_parent
-from .refine import Refinement
-from .rows import distinct_cells
+from .normals import Outward, outward_from_node_order
+from .refine import refined
+from .tagging import given_group, passing
 from .topology import Sides, Topology, side_cells
 
 
@@ -60,11 +60,11 @@ class Mesh:
         validity.check_finite(array, given, name)
         top = {kind: rows for kind, rows in given.items() if ELEMENTS[kind].shape.dim == dim}
         data = checked_data(cell_data, sum(map(len, top.values())), "cell", name)
-        top, kept = _without_repeats(top)
+        top, kept = without_repeats(top)
         if kept is not None:
             data = {key: values[kept] for key, values in data.items()}
         if isinstance(groups, Mapping):
-            groups = [_given_group(key, members, len(array), name) for key, members in groups.items()]
+            groups = [given_group(key, members, len(array), name) for key, members in groups.items()]
 
         used = array[next(iter(top.values()))[0]]  # the first cell often shows that the last coordinate is needed
         used = used if used[:, -1].any() else array[used_points(top, len(array))]
@@ -133,8 +133,8 @@ class Mesh:
     def cell_measures(self) -> np.ndarray:
         """(C,) each cell's length, area or volume."""
         with torch.no_grad():
-            parts = [self._geometry.measures(b, rows).numpy() for b in self._blocks for rows in chunks(len(b), CHUNK)]
-        return frozen(np.concatenate([np.zeros(0), *parts]))
+            sizes = [self._geometry.measures(b, rows).numpy() for b in self._blocks for rows in chunks(len(b), CHUNK)]
+        return frozen(np.concatenate([np.zeros(0), *sizes]))
 
     @property
     def measure(self) -> float:
@@ -165,18 +165,18 @@ class Mesh:
         if not group.cells:
             raise MeshError(f"{name} has no cells.")
         if group.dim == self.dim:
-            return self._region(cell_numbers(self._blocks, group.cells), name)
+            return parts.region(self, cell_numbers(self._blocks, group.cells), name)
         if group.dim == self.dim - 1:
             found = np.unique(self._topology.find(group.cells))
             if found[0] >= 0 and self._topology.is_boundary[found].all():
-                return self._facets(self._topology.sides.take(found), name)
-        return self._part(_without_repeats(group.cells)[0], group.dim, name)
+                return parts.facets(self, found, name)
+        return parts.part(self, without_repeats(group.cells)[0], group.dim, name)
 
     def boundary(self) -> "Mesh":
         """The facets that belong to one cell alone, as a mesh. That of a closed surface has no cells."""
         if self.dim == 0 or self.n_cells == 0:
             raise MeshError(f"{self.name} has no boundary: it has no lines, surfaces or volumes.")
-        return self._facets(self._topology.sides.take(self._topology.is_boundary), f"the boundary of {self.name}")
+        return parts.facets(self, self._topology.is_boundary, f"the boundary of {self.name}")
 
     def with_regions(self, predicates: Mapping[str, Data]) -> "Mesh":
         """A mesh with more groups: for each name, the cells whose centres pass a formula or function of points."""
@@ -191,7 +191,7 @@ class Mesh:
         """The mesh with every edge halved, `times` over. Groups, data and curvature are kept."""
         mesh = self
         for _ in range(whole_number("times", times, least=0) if self.dim and self.n_cells else 0):
-            mesh = mesh._refined_once()
+            mesh = refined(mesh)
         return mesh
 
     def to_meshio(self) -> Any:
@@ -241,74 +241,10 @@ class Mesh:
         points = self._geometry.points.detach()
         return Mesh._derived(points, self.cells, self._groups.copy, self.point_data, self.cell_data, self.name)
 
-    def _cells_at(self, numbers: np.ndarray) -> Cells:
-        return {block.element.name: block.cells[rows] for block, _, rows in by_block(self._blocks, numbers)}
-
-    def _region(self, numbers: np.ndarray, name: str) -> "Mesh":
-        """The cells with these sorted numbers, as a mesh."""
-        part = self._part(self._cells_at(numbers), self.dim, name, numbers)
-        if self._make_outward is not None:
-            part._make_outward = lambda: [
-                self._outward[self._blocks.index(block)][rows] for block, _, rows in by_block(self._blocks, numbers)
-            ]
-        return part
-
-    def _facets(self, sides: Sides, name: str) -> "Mesh":
-        """These sides as a mesh, whose normals point out of their cells."""
-        cells, sides = side_cells(self._blocks, sides)
-        part = self._part(cells, self.dim - 1, name)
-        part._sides, part._make_outward = sides, partial(outward_from_parent, self._geometry, sides, part._blocks)
-        for key, values in self.cell_data.items():
-            part.cell_data[key] = values[sides.cell]
-        return part
-
-    def _part(self, cells: Cells, dim: int, name: str, numbers: np.ndarray | None = None) -> "Mesh":
-        """A mesh of `cells`, with only the points that they use and the groups that reach them."""
-        used = np.flatnonzero(used_points(cells, len(self.points)))
-        renumber = np.full(len(self.points), -1)
-        renumber[used] = np.arange(len(used))
-
-        def groups() -> list[Group]:
-            found = []
-            for group in self._groups if cells else ():
-                if group.dim == dim:
-                    ids = self._topology.vertex_ids if dim < self.dim else None
-                    members = part._cells_at(cell_numbers(make_blocks(cells), group.cells, ids))
-                elif group.dim < dim:
-                    members = part._touching({kind: renumber[rows] for kind, rows in group.cells.items()})
-                else:
-                    continue
-                found += [Group(group.name, group.number, group.dim, members.copy)] if members else []
-            return found
-
-        point_data = {key: values[used] for key, values in self.point_data.items()}
-        cell_data = {} if numbers is None else {key: values[numbers] for key, values in self.cell_data.items()}
-        own = {kind: renumber[rows] for kind, rows in cells.items()}
-        part = Mesh._derived(self._geometry.points[used], own, groups, point_data, cell_data, name, dim)
-        return part
-
-    def _touching(self, cells: Cells) -> Cells:
-        """Those of some lower cells that lie on this mesh. Points that it lacks are numbered -1."""
-        found: Cells = {}
-        for kind, rows in cells.items():
-            rows = rows[(rows >= 0).all(1)]
-            if len(rows) and ELEMENTS[kind].shape.dim == self.dim - 1:
-                rows = rows[self._topology.find({kind: rows}) >= 0]
-            found |= {kind: rows} if len(rows) else {}
-        return found
-
     def _with_groups(self, predicates: Mapping[str, Data], candidates: Cells, dim: int) -> "Mesh":
         added = []
         for name, predicate in predicates.items():
-            test = PointFunction(predicate, f'the test for "{name}"', shape=())
-            members = {}
-            for kind, rows in candidates.items():
-                element = ELEMENTS[kind]
-                offsets = element.values(element.shape.centroid) @ (self.points[rows] - self.points[rows[:, :1]])
-                passed = test(torch.from_numpy(self.points[rows[:, 0]] + offsets)).numpy()
-                if not np.isin(passed, (0, 1)).all():
-                    raise MeshError(f'The test for "{name}" must give true or false for each point, as "x < 0.5" does.')
-                members[kind] = rows[passed != 0]
+            members = passing(predicate, name, self.points, candidates)
             if not any(map(len, members.values())):
                 what = "cell" if dim == self.dim else "boundary facet"
                 raise MeshError(f'No {what} of {self.name} has a centre that passes the test for "{name}".')
@@ -318,36 +254,6 @@ class Mesh:
         mesh = Mesh.__new__(Mesh)
         mesh.__dict__.update(self.__dict__, _groups=groups)
         return mesh
-
-    def _refined_once(self) -> "Mesh":
-        lower = [group for group in self._groups if group.dim < self.dim]
-        split = Refinement(len(self.points), self._blocks, [self._as_facets(group) for group in lower])
-
-        def members(group: Group) -> Cells:
-            if group.dim < self.dim:
-                return split.lower[lower.index(group)]
-            return mesh._cells_at(np.flatnonzero(np.isin(split.parents, cell_numbers(self._blocks, group.cells))))
-
-        groups = [Group(group.name, group.number, group.dim, partial(members, group)) for group in self._groups]
-        numeric = {key: values for key, values in self.point_data.items() if values.dtype.kind in "biufc"}
-        if len(numeric) < len(self.point_data):
-            warn(f"Refining {self.name} drops the point data that is not numbers.")
-        point_data = {key: split.point_values(values) for key, values in numeric.items()}
-        cell_data = {key: values[split.parents] for key, values in self.cell_data.items()}
-        points = split.points(self._geometry.points)
-        mesh = Mesh._derived(points, split.cells, groups.copy, point_data, cell_data, self.name)
-        if self._make_outward is not None:
-            mesh._make_outward = lambda: split.node_values(self._outward)
-        return mesh
-
-    def _as_facets(self, group: Group) -> Cells:
-        """A group's cells. Facets that a file lists by their corners alone take the curvature of the mesh's own."""
-        order = max(block.element.order for block in self._blocks)
-        if group.dim == self.dim - 1 and any(ELEMENTS[kind].order < order for kind in group.cells):
-            found = self._topology.find(group.cells)
-            if (found >= 0).all():
-                return side_cells(self._blocks, self._topology.sides.take(found))[0]
-        return group.cells
 
 
 def checked_mesh(mesh: object) -> Mesh:
@@ -361,23 +267,3 @@ def _library() -> Any:
     import meshquad
 
     return meshquad
-
-
-def _without_repeats(cells: Cells) -> tuple[Cells, np.ndarray | None]:
-    """The cells with each listed once, and the numbers of those kept if any were dropped."""
-    first = {kind: distinct_cells(rows) for kind, rows in cells.items()}
-    if all(rows is None for rows in first.values()):
-        return cells, None
-    kept = {kind: np.arange(len(cells[kind])) if rows is None else rows for kind, rows in first.items()}
-    numbers = [block.start + kept[block.element.name] for block in make_blocks(cells)]
-    return {kind: rows[kept[kind]] for kind, rows in cells.items()}, np.concatenate(numbers)
-
-
-def _given_group(key: Key, members: Mapping[str, Any], n_points: int, owner: str) -> Group:
-    name = f'group "{key}" of {owner}'
-    cells = checked_cells(members, n_points, name)
-    dims = {ELEMENTS[kind].shape.dim for kind in cells}
-    if len(dims) != 1:
-        raise MeshError(f"{name} must have cells, all of one dimension.")
-    label, number = (key, None) if isinstance(key, str) else (None, int(key))
-    return Group(label, number, dims.pop(), cells.copy)

@@ -64,10 +64,7 @@ def qualities(geometry: Geometry) -> np.ndarray:
         if shape.dim == 0:
             return np.ones(len(block))
         probes = torch.from_numpy(shape.centroid[None]) if block.element.always_affine else _probes(block.element)
-        # In the regular cell's metric all edges have length 1.
-        edges = np.array([shape.vertices[b] - shape.vertices[a] for a, b in shape.edges])
-        metric = np.linalg.lstsq(np.einsum("ei,ej->eij", edges, edges).reshape(len(edges), -1), np.ones(len(edges)))[0]
-        regular = torch.from_numpy(np.linalg.inv(np.linalg.cholesky(metric.reshape(shape.dim, shape.dim))))
+        regular = torch.from_numpy(np.linalg.inv(shape.regular))
         for rows in chunks(len(block), CHUNK // len(probes)):
             tangents = regular @ geometry.evaluate(block, rows, probes)[1].detach()
             size = stretch(tangents.movedim((2, 3), (0, 1))) ** (2 / shape.dim)

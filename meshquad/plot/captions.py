@@ -41,14 +41,17 @@ def legend(entries: Sequence[Entry], zoom: float) -> np.ndarray:
         return _cropped(figure)
 
 
-def colour_bar(label: str, limits: tuple[float, float], zoom: float) -> np.ndarray:
+def colour_bar(label: str, limits: tuple[float, float], zoom: float, log: bool = False) -> np.ndarray:
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import LogNorm, Normalize
+    from matplotlib.ticker import NullFormatter
 
     with lettering():
         figure = _figure(4, 5.6, zoom)
         axes = figure.add_axes((0.4, 0.05, 0.06, 0.8))
-        bar = figure.colorbar(ScalarMappable(Normalize(*limits), COLOUR_MAP), cax=axes)
+        scale = ScalarMappable((LogNorm if log else Normalize)(*limits), COLOUR_MAP)
+        bar = figure.colorbar(scale, cax=axes, format="%g" if log else None)  # the usual labels are markup
+        axes.yaxis.set_minor_formatter(NullFormatter())
         bar.outline.set_visible(False)
         axes.yaxis.set_offset_position("left")
         axes.tick_params(color=MUTED, labelcolor=INK)

@@ -1,10 +1,12 @@
 """A figure with a grid of Matplotlib axes, sent where the caller asked."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from ..files import replacing
 from .captions import pixels_of
-from .output import Output
+from .output import DRAWINGS, Output
 from .style import FILL, GROUP_COLOURS, lettering, one_line
 
 
@@ -26,7 +28,10 @@ def chart(draw: Callable[[Any], None], grid: tuple[int, int], title: str, output
         draw(panels)
         for axes in panels.flat:
             _tidy(axes)
-        if output.wants_pixels:
+        if output.path is not None and Path(output.path).suffix.lower() in DRAWINGS:
+            with replacing(output.path) as scratch:
+                figure.savefig(scratch)
+        elif output.wants_pixels:
             output.deliver(pixels_of(figure))
     if output.keep:
         return figure

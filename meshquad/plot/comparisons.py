@@ -7,7 +7,7 @@ from ..diagnostics.comparison import RuleVariance
 from ..errors import MeshquadError
 from ..files import PathLike
 from .charts import chart, colour
-from .output import SIZE, Output
+from .output import CHARTS, SIZE, Output
 from .style import one_line
 
 
@@ -21,7 +21,8 @@ def plot_comparison(
 ) -> Any:
     """Draw the result of `compare_rules`, with each predicted slope dashed through the rule's last point.
 
-    The options are those of `plot_mesh`. With `show=False` the Matplotlib figure is returned.
+    The options are those of `plot_mesh`, but `screenshot` may also be a .pdf or .svg file, and with `show=False` the
+    Matplotlib figure is returned.
     """
     if not isinstance(comparison, Mapping) or {type(each) for each in comparison.values()} != {RuleVariance}:
         raise MeshquadError(f"Expected the result of compare_rules, not {type(comparison).__name__}.")
@@ -44,4 +45,4 @@ def plot_comparison(
                 axes.dataLim.set(limits)
         axes.legend(frameon=False, loc="lower left")
 
-    return chart(draw, (1, 1), "Variance against points", Output(screenshot, show, size, title))
+    return chart(draw, (1, 1), "Variance against points", Output(screenshot, show, size, title, CHARTS))

@@ -1,4 +1,4 @@
-"""Training runs side by side: log-binned curves, and box plots of their last steps."""
+"""How training went, for one run or for several side by side."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,15 +8,17 @@ import numpy as np
 from ..diagnostics import ErrorHistory, log_binned
 from ..errors import MeshquadError, listing, whole_number
 from ..files import PathLike
+from ..ritz import Solution
 from .charts import chart, colour
-from .output import SIZE, Output
+from .output import CHARTS, SIZE, Output
 from .style import INK, one_line
 
 _Series = list[tuple[np.ndarray, np.ndarray]]  # for each run, steps and values
+_MOST_STEPS = 500  # that are drawn one by one
 
 
 def plot_histories(
-    histories: Mapping[str, ErrorHistory],
+    histories: Mapping[str, ErrorHistory] | Mapping[str, Solution] | Solution,
     *,
     losses: Mapping[str, Any] | None = None,
     least: float | None = None,
@@ -26,13 +28,56 @@ def plot_histories(
     screenshot: PathLike | None = None,
     show: bool = True,
 ) -> Any:
-    """Draw the H¹ and L² errors of named runs as log-binned curves, above box plots of their `last` steps.
+    """Draw how training went: for a Solution, or for a dict of them by name, the energy and the error estimates.
 
-    `losses` gives each run's loss at every step, such as `solution.history`, to draw in place of the L² error, and
-    `least` marks the true minimum. The other options are those of `plot_mesh`.
+    For a dict of ErrorHistory, draw the true H¹ and L² errors as log-binned curves, above box plots of their `last`
+    steps. `losses` then gives each run's loss at every step, such as `solution.history`, to draw in place of the L²
+    error. `least` is the true least energy. The other options are those of `plot_comparison`.
     """
-    if not isinstance(histories, Mapping) or {type(each) for each in histories.values()} != {ErrorHistory}:
-        raise MeshquadError('Expected a dict of one or more ErrorHistory by name, such as {"P2": history}.')
+    given: Any = {"": histories} if isinstance(histories, Solution) else histories
+    kinds = {type(each) for each in given.values()} if isinstance(given, Mapping) else None
+    if kinds not in ({ErrorHistory}, {Solution}):
+        raise MeshquadError(
+            'Expected a Solution, or a dict of Solution or of ErrorHistory by name, such as {"P2": history}.'
+        )
+    output = Output(screenshot, show, size, title, CHARTS)
+    if kinds == {ErrorHistory}:
+        return _errors(given, losses, least, last, output)
+    if losses is not None:
+        raise MeshquadError("losses= goes with a dict of ErrorHistory. A Solution has its own.")
+    return chart(lambda panels: _draw_solutions(panels[0], given, least), (1, 2), "Training", output)
+
+
+def _draw_solutions(panels: Any, solutions: Mapping[str, Solution], least: float | None) -> None:
+    (left, right), longest = panels, max(solution.steps for solution in solutions.values())
+    for number, solution in enumerate(solutions.values()):
+        gaps = solution.history - (solution.energy if least is None else least)
+        steps = np.arange(1, len(gaps) + 1)
+        if len(gaps) > _MOST_STEPS:
+            steps, gaps = log_binned(gaps, bins=80)
+        left.plot(steps[gaps != 0], np.abs(gaps[gaps != 0]), color=colour(number), linewidth=2)
+        known = {solution.steps: solution.error_estimate} | solution._history.estimates
+        pairs = np.array([pair for pair in sorted(known.items()) if 0 < pair[1] < np.inf]).reshape(-1, 2)
+        right.plot(*pairs.T, "o-", color=colour(number), linewidth=2)
+    labels = f"|energy − {'final' if least is None else 'least'} energy|", "estimate of the relative error"
+    for axes, label in zip(panels, labels, strict=True):
+        axes.set(
+            xlabel="step", ylabel=label, yscale="log" if any(len(line.get_xdata()) for line in axes.lines) else "linear"
+        )
+        axes.set(
+            xscale="log" if longest > _MOST_STEPS else "linear", xlim=(int(longest > _MOST_STEPS), 1.05 * longest + 1)
+        )
+    if list(solutions) != [""]:
+        left.legend(left.lines, [one_line(name, 20) for name in solutions], frameon=False, loc="lower left")
+
+
+def _errors(
+    histories: Mapping[str, ErrorHistory],
+    losses: Mapping[str, Any] | None,
+    least: float | None,
+    last: int,
+    output: Output,
+) -> Any:
     if empty := [name for name, each in histories.items() if not each.steps]:
         raise MeshquadError(f'The history "{empty[0]}" is empty. Pass it to solve as callback= first.')
     if losses is not None and (not isinstance(losses, Mapping) or set(losses) != set(histories)):
@@ -58,7 +103,7 @@ def plot_histories(
             _boxes(below, series, names, last)
         panels[0, 0].legend(panels[0, 0].lines, names, frameon=False, loc="lower left")
 
-    return chart(draw, (2, 2), "Training", Output(screenshot, show, size, title))
+    return chart(draw, (2, 2), "Training", output)
 
 
 def _curves(axes: Any, series: _Series, skipped: float) -> None:

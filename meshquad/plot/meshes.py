@@ -1,5 +1,6 @@
 """The picture of a mesh and its groups."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..files import PathLike
 from ..mesh import Geometry, Group, Mesh
 from ..mesh.blocks import make_blocks
 from ..mesh.groups import Key, cell_numbers, find_group
+from ..mesh.refine import curved_like_mesh
 from . import captions
 from .model import Cut, Model
 from .output import SIZE, Output
@@ -18,6 +20,7 @@ from .style import EDGE, FILL, GROUP_COLOURS, counted, one_line
 from .tessellation import cell_pieces, tessellate
 
 _MARKERS = ("o", "_", "s", "h")  # by the group's dimension
+_NUMBERED = re.compile(r"(edge|face|solid)_\d+")
 
 
 def plot_mesh(
@@ -51,8 +54,7 @@ def plot_mesh(
     scene = Scene(model, output, cut=bool(cut))
     scene.notes.append(", ".join(f"{len(rows):,} {kind}" for kind, rows in mesh.cells.items()))
     if cut:
-        kept = model.facing * model.centres[:, model.axis] <= model.cut_depth
-        kept = kept if kept.any() else model.crossed
+        kept = model.kept
         owners = _owners(model, shown, painted, kept)
         scene.notes[0] += f". Cut open at {model.cut_name}, which leaves {counted(int(kept.sum()), 'cell')}"
         scene.add_lines(model.outline(), "ghost", EDGE, opacity=0.6)
@@ -77,8 +79,9 @@ def plot_mesh(
 
 def _chosen(mesh: Mesh, wanted: bool | Key | Iterable[Key]) -> list[Group]:
     """The groups asked for, in each dimension in which they have cells."""
-    if isinstance(wanted, bool):
-        wanted = list(mesh.groups) if wanted else []
+    if wanted is True:
+        return _telling(mesh, _chosen(mesh, list(mesh.groups)))
+    wanted = [] if wanted is False else wanted
     keys = [wanted] if isinstance(wanted, str | int | np.integer) else wanted
     if not isinstance(keys, Iterable):
         raise MeshquadError(f"groups must be True, False or a list of names and numbers, not {wanted!r}.")
@@ -89,6 +92,16 @@ def _chosen(mesh: Mesh, wanted: bool | Key | Iterable[Key]) -> list[Group]:
             if group.cells:
                 found[group.key, group.dim] = group
     return list(found.values())
+
+
+def _telling(mesh: Mesh, groups: list[Group]) -> list[Group]:
+    """Those that the user named, and then a CAD file's numbered faces and solids that none of those covers."""
+    numbered = [group for group in groups if _NUMBERED.fullmatch(str(group.key)) and group.dim >= mesh.dim - 1]
+    named = [group for group in groups if group not in numbered]
+    for dim in {group.dim for group in numbered} & {group.dim for group in named}:
+        covered = np.concatenate([_members(mesh, group) for group in named if group.dim == dim])
+        numbered = [each for each in numbered if each.dim != dim or not np.isin(_members(mesh, each), covered).all()]
+    return named + numbered
 
 
 def _members(mesh: Mesh, group: Group) -> np.ndarray:
@@ -114,7 +127,7 @@ def _owners(model: Model, groups: list[Group], members: dict[int, np.ndarray], k
 
 def _add_lower(scene: Scene, group: Group, name: str, colour: str) -> None:
     """A group of points or lines, over the cells."""
-    geometry = Geometry(scene.model.geometry.points, make_blocks(scene.model.mesh._as_facets(group)))
+    geometry = Geometry(scene.model.geometry.points, make_blocks(curved_like_mesh(scene.model.mesh, group)))
     simplices = tessellate(geometry, cell_pieces(geometry))
     if group.dim:
         scene.add_lines(simplices.points[simplices.corners], name, colour, 5)

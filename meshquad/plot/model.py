@@ -8,8 +8,8 @@ import torch
 
 from ..errors import MeshquadError
 from ..mesh import Geometry, Mesh, checked_mesh
-from ..mesh.blocks import as_array, used_points
-from .tessellation import Pieces, cell_pieces, centres, edges, in_space, side_pieces
+from ..mesh.blocks import as_array, in_space, used_points
+from .tessellation import Pieces, cell_pieces, centres, edges, side_pieces
 
 Cut = bool | str | None
 AXES = ("x", "y", "z")
@@ -98,6 +98,12 @@ class Model:
     def behind(self) -> np.ndarray:
         """(C,) whether the whole cell lies beyond the cut."""
         return self._spans[1] < self.cut_depth
+
+    @property
+    def kept(self) -> np.ndarray:
+        """(C,) the cells that a cut between whole cells leaves."""
+        kept = self.facing * self.centres[:, self.axis] <= self.cut_depth + 2e-4 * self.extent[self.axis]
+        return kept if kept.any() else self.crossed
 
     def exposed(self, kept: np.ndarray | None = None) -> np.ndarray:
         """The positions among the topology's sides of those that bound the cells `kept` (C,), or all cells."""

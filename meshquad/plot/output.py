@@ -1,5 +1,6 @@
 """Where a picture goes: a file, a notebook, a window, or back to the caller."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -11,18 +12,23 @@ from ..files import PathLike, replacing
 from . import screen
 
 SIZE = (1280, 800)
-_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+DRAWINGS = (".pdf", ".svg")
+CHARTS, ANIMATIONS = IMAGES + DRAWINGS, (".gif",)
+FRAME_MILLISECONDS = 600
 _SMALLEST, _LARGEST = 200, 8192
 
 
 class Output:
     """The options that all pictures share, checked before any work is done."""
 
-    def __init__(self, screenshot: PathLike | None, show: bool, size: Any, title: str | None) -> None:
+    def __init__(
+        self, screenshot: PathLike | None, show: bool, size: Any, title: str | None, formats: tuple[str, ...] = IMAGES
+    ) -> None:
         if screenshot is not None and not (
-            isinstance(screenshot, str | os.PathLike) and Path(screenshot).suffix.lower() in _FORMATS
+            isinstance(screenshot, str | os.PathLike) and Path(screenshot).suffix.lower() in formats
         ):
-            raise MeshquadError(f'screenshot must be a path that ends in {listing(_FORMATS)}, not "{screenshot}".')
+            raise MeshquadError(f'screenshot must be a path that ends in {listing(formats)}, not "{screenshot}".')
         if not isinstance(size, tuple | list) or len(size) != 2:
             raise MeshquadError(f"size must be a width and a height in pixels, such as {SIZE}, not {size!r}.")
         self.width, self.height = (whole_number("Each side of size", side, _SMALLEST) for side in size)
@@ -31,7 +37,9 @@ class Output:
         self.path, self.keep, self._title = screenshot, not show, title
         self.window = screenshot is None and not screen.in_notebook() and screen.has_screen()
         if show and screenshot is None and not self.window and not screen.in_notebook():
-            raise MeshquadError('There is no screen to open a window on. Pass screenshot="picture.png" to get a file.')
+            raise MeshquadError(
+                f'There is no screen to open a window on. Pass screenshot="picture{formats[0]}" to get a file.'
+            )
 
     @property
     def zoom(self) -> float:
@@ -57,3 +65,18 @@ class Output:
             return
         with replacing(self.path) as scratch:
             image.save(scratch, quality=95) if scratch.suffix.lower() in (".jpg", ".jpeg") else image.save(scratch)
+
+    def deliver_frames(self, frames: list[np.ndarray]) -> None:
+        """The same for the images of an animation, as a GIF that loops."""
+        from PIL import Image
+
+        content = io.BytesIO()
+        first, *later = (Image.fromarray(np.ascontiguousarray(pixels[..., :3])).quantize() for pixels in frames)
+        first.save(content, "GIF", save_all=True, append_images=later, duration=FRAME_MILLISECONDS, loop=0)
+        if self.path is None:
+            from IPython import display
+
+            display.display(display.Image(content.getvalue()))
+            return
+        with replacing(self.path) as scratch:
+            scratch.write_bytes(content.getvalue())

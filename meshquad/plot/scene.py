@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..mesh.blocks import in_space
 from . import captions, screen
 from .model import MOST_FACES, Model
-from .output import Output
-from .style import EDGE, FILL, INK
+from .output import FRAME_MILLISECONDS, Output
+from .style import EDGE, FILL, INK, view_frame
 from .tessellation import Pieces, Simplices, edges, tessellate
 
 # Towards the camera, and up, for a view mostly along each axis. No direction lines up the nodes of a grid.
@@ -133,15 +134,18 @@ class Scene:
                 self.add_lines(lines.outline, f"{name} outline", INK, 1.6)
         elif dim == 1 and inner:
             ends = [geometry.points.numpy()[each.block.vertices[each.rows].ravel()] for each in pieces]
-            points = np.pad(np.concatenate(ends), ((0, 0), (0, 3 - self.model.space)))
+            points = in_space(np.concatenate(ends))
             if self.model.space == 1:
                 tick = np.array([0, 0.02 * np.ptp(points), 0])
                 self.add_lines(np.stack([points - tick, points + tick], 1), f"{name} edges", INK, 1.6)
             else:
                 self.add_balls(points, np.full(len(points), 0.004 * np.ptp(points, axis=0).max()), f"{name} edges", INK)
 
-    def finish(self, title: str, key: np.ndarray | None = None) -> Any:
-        """Add the captions, aim the camera and send the picture on its way. `key` is a legend or a colour bar."""
+    def finish(self, title: str, key: np.ndarray | None = None, frames: Sequence[Sequence[str]] = ()) -> Any:
+        """Add the captions, aim the camera and send the picture on its way.
+
+        `key` is a legend or a colour bar. For an animation, `frames` names the actors that take turns.
+        """
         output, plotter = self.output, self.plotter
         margin = round(_MARGIN * output.zoom)
         heading = captions.heading(output.title(title), self.notes, output.zoom)
@@ -154,7 +158,13 @@ class Scene:
         else:
             plotter.add_axes(viewport=(0, 0, 0.12, 0.18), color=INK)
         try:
-            if output.wants_pixels:
+            if frames and not output.wants_pixels:
+                self._turn_to(0, frames)
+                plotter.iren.initialize()  # a timer needs that
+                plotter.add_timer_event(1 << 30, FRAME_MILLISECONDS, lambda step: self._turn_to(step + 1, frames))
+            if frames and output.wants_pixels:
+                output.deliver_frames([self._frame(number, frames) for number in range(len(frames))])
+            elif output.wants_pixels:
                 output.deliver(plotter.screenshot(return_img=True))
             elif not output.keep:
                 plotter.show()
@@ -162,6 +172,17 @@ class Scene:
             if not output.keep:
                 plotter.close()
         return plotter if output.keep else None
+
+    def _turn_to(self, number: int, frames: Sequence[Sequence[str]]) -> None:
+        actors = self.plotter.actors
+        for place, names in enumerate(frames):
+            for name in actors.keys() & names:
+                actors[name].SetVisibility(place == number % len(frames))
+
+    def _frame(self, number: int, frames: Sequence[Sequence[str]]) -> np.ndarray:
+        self._turn_to(number, frames)
+        self.plotter.render()
+        return self.plotter.screenshot(return_img=True)
 
     def _overlay(self, pixels: np.ndarray, name: str, anchor: tuple[float, float], offset: tuple[int, int]) -> None:
         """Pin an image `offset` pixels from a point of the window, so that it follows when that is resized."""
@@ -184,9 +205,7 @@ class Scene:
     def _aim(self, margin: int, right: int, top: int) -> None:
         """Fit all that was added into the room that the captions leave."""
         model, width, height = self.model, self.output.width, self.output.height
-        towards, up = (np.array(vector, float) for vector in self._view)
-        frame = np.array([np.cross(up, towards), np.cross(towards, np.cross(up, towards)), towards])
-        frame /= np.linalg.norm(frame, axis=1, keepdims=True)
+        frame = view_frame(*self._view)
         seen = np.concatenate([[each.min(1), each.max(1)] for each in (frame @ points.T for points in self._framed)])
         low, high = seen.min(0), seen.max(0)
         room = np.maximum([width - right - 3 * margin, height - top - 2 * margin], 1)

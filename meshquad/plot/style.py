@@ -1,9 +1,11 @@
-"""The colours and lettering that the pictures share."""
+"""The colours, lettering and views that the pictures share."""
 
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+
+import numpy as np
 
 INK, MUTED, EDGE, FILL = "#1f2933", "#66727f", "#7f8c9a", "#e9edf2"
 POSITIVE, NEGATIVE = "#1f6fc4", "#e8590c"  # told apart with any kind of colour blindness
@@ -33,3 +35,10 @@ def one_line(text: object, most: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def view_frame(towards: Sequence[float], up: Sequence[float]) -> np.ndarray:
+    """(3, 3) the unit vectors across, up and towards the viewer."""
+    across = np.cross(up, towards)
+    frame = np.array([across, np.cross(towards, across), towards], float)
+    return frame / np.linalg.norm(frame, axis=1, keepdims=True)

@@ -118,11 +118,6 @@ def centres(geometry: Geometry) -> np.ndarray:
     return np.concatenate(parts)[:, 0]
 
 
-def in_space(points: np.ndarray) -> np.ndarray:
-    """(..., 3) from (..., D)."""
-    return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]))], -1)
-
-
 def _level(geometry: Geometry, pieces: Sequence[Pieces], fine: bool) -> int:
     """How often to halve the edges. It is the same for all pieces, so that neighbours meet."""
     dim = pieces[0].shape.dim

@@ -187,8 +187,9 @@ class Quadrature:
         jobs = self._fill(fields, stream, outward)
         if count * self.n_points >= _WORTH_THREADS:
             in_threads(jobs)
-        for job in jobs:
-            job()
+        else:
+            for job in jobs:
+                job()
         return fields
 
     def _fill(self, fields: list[Tensor], stream: Stream, outward: Outward | None) -> Iterator[Callable[[], None]]:

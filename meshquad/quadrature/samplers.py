@@ -55,7 +55,7 @@ class EveryPatch:
 
     @property
     def fixed(self) -> np.ndarray:
-        return np.tile(~self.mapped.rule.node_map[1:].any((0, 2)), len(self._cells))
+        return np.tile(self.mapped.rule.fixed, len(self._cells))
 
     def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
         nodes, weights, reference, normals = self.mapped.sample(count, stream, reference=details, outward=outward)

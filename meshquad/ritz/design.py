@@ -38,13 +38,13 @@ def default_network(
     level, spread, _ = problem._scales()
     network.level[:], network.spread[:] = 0 if cutoff else level.repeat(materials), 3 * spread or 1
     # Steep first neurons, with their steps spread over the mesh, make J far better conditioned than Glorot's do.
-    (first, bias), (last, _) = network.layers()[0], network.layers()[-1]
+    (first, bias), (last, _) = network._layers()[0], network._layers()[-1]
     dim = len(features.matrix)
     first *= math.sqrt(sum(first.shape) / 6)
     first[:, :dim] *= 8 if dim == 1 else 3
     first[:, dim:] /= math.sqrt(max(first.shape[1] - dim, 1))
     bias *= 4
-    for weight, _ in network.layers()[1:-1]:
+    for weight, _ in network._layers()[1:-1]:
         weight *= 1.5
     last[:, : widths[-1]] *= 0.15 * bool(spread)
     last[:, widths[-1] :] = 0

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import MeshquadError, listing
 from ..functions import Data, PointFunction
-from ..mesh import Mesh, checked_mesh
+from ..mesh import Mesh, checked_mesh, parts
 from ..mesh.conformity import warn_unless_conforming
 from ..mesh.groups import Key, cell_numbers, find_group
 from .data import Check, Piecewise, assign, same
@@ -36,6 +36,7 @@ class Domain:
         warn_unless_conforming(self.mesh)
         self._constraints: list[Constraint] = []
         self._loaded = np.zeros(self._boundary.n_cells, bool)  # the facets with a wall term
+        self._named_walls: list[Key] = []  # the groups that have a boundary condition
         self._wall_data: list[Piecewise] = []
 
     @cached_property
@@ -53,7 +54,7 @@ class Domain:
         return near[order[np.searchsorted(codes[order], own.cell * 8 + own.facet)]]
 
     def _facets(self, sides: np.ndarray) -> Mesh:
-        return self.mesh._facets(self.mesh._topology.sides.take(sides), f"some facets of {self.mesh.name}")
+        return parts.facets(self.mesh, sides, f"some facets of {self.mesh.name}")
 
     @cached_property
     def _fixed(self) -> np.ndarray:
@@ -120,6 +121,8 @@ class Domain:
         for what, data in conditions.items():
             if isinstance(data, Mapping):
                 shares[what] = {key: (self._sides_of(key), value) for key, value in data.items()}
+                mesh = self.mesh
+                self._named_walls += [find_group(mesh._groups, key, mesh.dim - 1, mesh.name).key for key in data]
         named = [sides for share in shares.values() for sides, _ in share.values()]
         rest = np.setdiff1d(self._facet_sides, np.concatenate([np.zeros(0, int), *named]))
         for what, data in conditions.items():
@@ -141,8 +144,8 @@ class Domain:
             if self._constraints and same(value, last):
                 earlier = self._constraints.pop()
                 label, sides = earlier.name, np.union1d(earlier.sides, sides)
-            parts = self._by_component(value, label)
-            functions = [None if part is None else PointFunction(part, label, ()) for part in parts]
+            pieces = self._by_component(value, label)
+            functions = [None if piece is None else PointFunction(piece, label, ()) for piece in pieces]
             self._constraints.append(Constraint(label, sides, functions))
             last = value
 

@@ -141,10 +141,10 @@ class Estimator:
         reactions = reactions * space.fixed / np.maximum(spread, 1e-300) * (spread > 0)
         for facets, nodes, sizes in shares:
             np.add.at(by_facet, facets, (sizes * reactions[nodes]).sum(1))
-        return {key: by_facet[facets].sum(0) for key, facets in self._named_walls.items()}
+        return {key: by_facet[facets].sum(0) for key, facets in self._walls.items()}
 
     @cached_property
-    def _named_walls(self) -> dict[Key, np.ndarray]:
+    def _walls(self) -> dict[Key, np.ndarray]:
         problem, found = self.trial.problem, {}
         for key, dims in problem.mesh.groups.items():
             try:

@@ -38,16 +38,18 @@ class Singularity:
 
     def plane(self, x: np.ndarray) -> np.ndarray:
         """z (N,) at points (D, N)."""
-        parts = (x - np.array(self.origin)[:, None]).T @ np.array(self.frame).T
-        z = parts.view(complex)[:, 0]
-        # At a corner itself the gradient is infinite. Just inside, it is large, as a finite element's would be.
-        near = np.flatnonzero(np.abs(parts[:, 0]) < 1e-12)
-        parts[near[np.abs(parts[near]).sum(1) < 1e-12], 0] = -1e-12
-        return z
+        return ((x - np.array(self.origin)[:, None]).T @ np.array(self.frame).T).view(complex)[:, 0]
+
+    def is_at(self, z: np.ndarray) -> np.ndarray:
+        """Which of z (N,) are the corner itself, but for rounding."""
+        blur = 1e-12 + 1e-15 * float((np.abs(self.frame) @ np.abs(self.origin)).max())
+        near = np.flatnonzero(np.abs(z.real) < blur)
+        return near[np.abs(z.imag[near]) < blur]
 
     def jets(self, x: np.ndarray) -> np.ndarray:
         """(count, 1 + D, N) at points (D, N). NumPy's complex arithmetic is several times faster than torch's."""
         z = self.plane(x)
+        z[at_corner := self.is_at(z)] = -1e-12  # just inside
         if self.terms[0][0] == "pole":
             inverse = _reciprocal(z)
             terms = [_pole(inverse, power) for _, power in self.terms]
@@ -58,6 +60,10 @@ class Singularity:
             rate = -inverse * _reciprocal(z)  # the derivative of log ζ
             powers: dict[float, np.ndarray] = {}
             terms = [_corner(kind, power, zeta, log, rate, powers) for kind, power in self.terms]
+            # The correction reads the corner for all points on some edges, and wants the slope along a fixed wall.
+            for (_, *slopes), (_, power) in zip(terms, self.terms, strict=True):
+                for slope in (each for each in slopes if each is not None and 0 < power < 1):
+                    slope[at_corner] = 0
         used = [part is not None for term in terms for part in term]
         parts = [each for term in terms for part in term if part is not None for each in (part.real, part.imag)]
         return (self._assembly[:, np.repeat(used, 2)] @ np.array(parts)).reshape(self.count, 1 + len(x), len(z))

@@ -74,9 +74,9 @@ class GaussNewton:
         self._points = None if points is None else whole_number("points", points)
         self._size = max(len(flat_parameters(trial._model)), 400)
         self._restraint = torch.ones_like(flat_parameters(trial._model))
-        if type(trial.model) is Network and len(steepness := trial.model.features.polynomials.steepness):
+        if type(trial.model) is Network and len(steepness := trial.model._features.polynomials.steepness):
             # u is linear in the polynomials' weights, and their small scale is no reason to hold them back.
-            trial.model.layers(self._restraint)[-1][0][:, -len(steepness) :] = self._restraint.new_tensor(
+            trial.model._layers(self._restraint)[-1][0][:, -len(steepness) :] = self._restraint.new_tensor(
                 steepness**-2.0
             )
         holds = ranks.rank == 0 and null_form_holds(trial, self._stream.child(0))
@@ -216,7 +216,7 @@ class GaussNewton:
         ratio = float(self._ranks.first(values.std(1).max() / network.spread.max())) * 10
         if 1 / 2 < ratio < 2 or not 0 < ratio < math.inf or (ratio < 1 and self._state.steps < 6):
             return False
-        weight, bias = network.layers()[-1]
+        weight, bias = network._layers()[-1]
         network.level += network.spread * bias
         network.spread *= ratio
         weight /= ratio

@@ -29,8 +29,8 @@ class Network(nn.Module):
     """A tanh network from points (N, D) to (N, outputs), through layers of the widths `hidden`.
 
     `inputs` is D, and the points are then taken to lie about the unit cube. The defaults give the network of Taylor
-    and Pardo. Weights follow Glorot's uniform law, times `gain` in the first layer. With `direct`, the inputs also
-    reach the last layer. All the weights are in the one tensor `weights`.
+    and Pardo. Weights follow Glorot's uniform law. With `direct`, the inputs also reach the last layer. All the
+    weights are in the one tensor `weights`.
     """
 
     level: Tensor
@@ -42,36 +42,35 @@ class Network(nn.Module):
         hidden: Sequence[int] = (30, 30, 30),
         outputs: int = 1,
         *,
-        gain: float = 1.0,
         direct: bool = False,
         seed: Seed = None,
     ) -> None:
         super().__init__()
-        self.features = inputs if isinstance(inputs, Features) else Features.unit(whole_number("inputs", inputs))
+        self._features = inputs if isinstance(inputs, Features) else Features.unit(whole_number("inputs", inputs))
         self.hidden = tuple(whole_number("A layer's width", width) for width in hidden)
         self.outputs, self.direct = whole_number("outputs", outputs), direct and bool(self.hidden)
-        widths = [self.features.inner, *self.hidden]
+        widths = [self._features.inner, *self.hidden]
         self._shapes = [(b, a) for a, b in itertools.pairwise(widths)]
-        self._shapes.append((outputs, widths[-1] + self.features.count * self.direct))
+        self._shapes.append((outputs, widths[-1] + self._features.count * self.direct))
         self._sizes = [size for rows, columns in self._shapes for size in (rows * columns, rows)]
         self.weights = nn.Parameter(2 * Stream(seed).uniform(sum(self._sizes)) - 1)
-        for number, (weight, bias) in enumerate(self.layers()):
-            weight *= math.sqrt(6 / sum(weight.shape)) * (gain if number == 0 else 1)
-            bias *= 0.25 * (gain if number == 0 else 1) if number < len(self.hidden) else 0
+        for number, (weight, bias) in enumerate(self._layers()):
+            weight *= math.sqrt(6 / sum(weight.shape))
+            bias *= 0.25 if number < len(self.hidden) else 0
         # The output is level + spread × the last layer, so that the weights stay near 1 in any units.
         self.register_buffer("level", torch.zeros(outputs, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(outputs, dtype=torch.float64))
 
-    def layers(self, flat: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
+    def _layers(self, flat: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
         """Each layer's matrix and bias, as views of `flat` (P, ...), by default of the weights themselves."""
         parts = (self.weights.detach() if flat is None else flat).split(self._sizes)
         return [(parts[2 * i].unflatten(0, shape), parts[2 * i + 1]) for i, shape in enumerate(self._shapes)]
 
     def forward(self, x: Tensor) -> Tensor:
-        *inner, (weight, bias) = self.layers(self.weights)
-        if self.features.count > len(self.features.matrix):
+        *inner, (weight, bias) = self._layers(self.weights)
+        if self._features.count > len(self._features.matrix):
             raise MeshquadError("This network's inputs are made for its problem. Evaluate it through its Trial.")
-        values = inputs = ((x - x.new_tensor(self.features.centre)) @ x.new_tensor(self.features.matrix).T).to(weight)
+        values = inputs = ((x - x.new_tensor(self._features.centre)) @ x.new_tensor(self._features.matrix).T).to(weight)
         for layer in inner:
             values = torch.tanh(nn.functional.linear(values, *layer))
         values = torch.cat([values, inputs], 1) if self.direct else values
@@ -84,10 +83,10 @@ class NetworkJets:
     def __init__(self, network: Network) -> None:
         self.module = network
         self.parameters = [network.weights]
-        self._polynomials = torch.from_numpy(network.features.polynomials.jets).to(network.weights)
+        self._polynomials = torch.from_numpy(network._features.polynomials.jets).to(network.weights)
 
     def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
-        return self.module.features.lift(x, materials).to(self.module.weights)
+        return self.module._features.lift(x, materials).to(self.module.weights)
 
     def jets(self, inputs: Tensor) -> Tensor:
         return _Differentiable.apply(self, inputs, self.module.weights)
@@ -99,10 +98,10 @@ class NetworkJets:
 
     def run(self, inputs: Tensor) -> tuple[Tensor, Tape]:
         network = self.module
-        *inner, (weight, bias) = network.layers()
-        features, basis = network.features.parts(inputs)
+        *inner, (weight, bias) = network._layers()
+        features, basis = network._features.parts(inputs)
         features = features.contiguous()
-        jets, size = features[: network.features.inner], features.shape[1:]
+        jets, size = features[: network._features.inner], features.shape[1:]
         tape = Tape(features, basis, [(jets, None)])
         for matrix, offset in inner:
             jets = product(matrix, jets.flatten(1)).view(-1, *size)
@@ -124,7 +123,7 @@ class NetworkJets:
 
     def pull(self, tape: Tape, cotangent: Tensor) -> Tensor:
         flat = torch.empty_like(self.module.weights)
-        layers = self.module.layers(flat)
+        layers = self.module._layers(flat)
         if len(self._polynomials) and self.module.direct:
             moments = (
                 product(cotangent.flatten(0, 1), tape.basis.T).view(len(cotangent), -1) * self.module.spread[:, None]
@@ -139,7 +138,7 @@ class NetworkJets:
         return flat
 
     def rows(self, tape: Tape, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
-        layers = self.module.layers(target)
+        layers = self.module._layers(target)
         if len(self._polynomials) and self.module.direct:
             # The sum over each point's taps is taken on the basis, where it costs far less.
             scaled = (cotangents * self.module.spread[:, None, None, None]).flatten(0, 1)[:, None]
@@ -157,7 +156,7 @@ class NetworkJets:
         """From the last layer to the first: the cotangent (n, 1 + D, R, K) of its sums, and its inputs' jets."""
         network = self.module
         delta = cotangents * network.spread[:, None, None, None]
-        for (weight, _), (jets, slope) in zip(network.layers()[::-1], tape.layers[::-1], strict=True):
+        for (weight, _), (jets, slope) in zip(network._layers()[::-1], tape.layers[::-1], strict=True):
             sources = [(slice(0, len(jets)), jets)]
             if weight.shape[1] > len(jets):
                 sources.append((slice(len(jets), len(jets) + len(tape.features)), tape.features))

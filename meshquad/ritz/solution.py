@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,18 +14,21 @@ from ..files import PathLike
 from ..functions import Data, PointFunction
 from ..io import write
 from ..mesh import Mesh
+from ..mesh.blocks import by_block
 from ..mesh.groups import Key
 from ..mesh.maps import dual_basis
+from ..mesh.parts import region
 from ..ranks import ALONE, Ranks
 from ..rules import Stream
 from .data import real_values
 from .layout import body_quadrature
 from .places import Places, places_at, places_of
 from .problem import Problem
-from .storage import Stored, read_solution, write_solution
+from .storage import History, Stored, read_solution, write_solution
 from .trial import Trial
 
 _SMOOTH_CELLS = 4000  # the least number of cells in an export
+_INSET = 0.03  # of the way to the centroid
 
 
 class Errors(NamedTuple):
@@ -46,7 +50,7 @@ class Report:
 
 
 class Solution:
-    """A trained trial function, which can be evaluated anywhere in its mesh.
+    """A trained trial function, which can be evaluated anywhere in its mesh. `solve` and `load` make one.
 
     energy, energy_stderr: the energy, from fresh draws.
     error_estimate: of the relative error in the energy norm, found without the true solution.
@@ -55,8 +59,9 @@ class Solution:
     fluxes: by named boundary, the integral of k ∂u/∂n (the flow into the body), or of the traction on the body.
     """
 
-    def __init__(self, trial: Trial, report: Report, history: np.ndarray, shift: float, ranks: Ranks = ALONE) -> None:
-        self.trial, self.history, self._report, self._shift, self._ranks = trial, history, report, shift, ranks
+    def __init__(self, trial: Trial, report: Report, history: History, shift: float, ranks: Ranks = ALONE) -> None:
+        self.trial, self._history, self._report, self._shift, self._ranks = trial, history, report, shift, ranks
+        self.history = history.energies
         self.energy, self.energy_stderr = report.energy, report.energy_stderr
         self.error_estimate, self.converged = report.error_estimate, report.converged
         self.steps, self.stop_reason, self.fluxes = report.steps, report.stop_reason, report.fluxes
@@ -125,21 +130,23 @@ class Solution:
         own = self.mesh
         tagged = Mesh._derived(own._geometry.points, own.cells, own._groups.copy, {}, own.cell_data, own.name)
         mesh = tagged.refined(refine)
-        mesh = mesh._region(np.arange(mesh.n_cells), own.name)  # drops the points that no cell uses
+        mesh = region(mesh, np.arange(mesh.n_cells), own.name)  # drops the points that no cell uses
         fields = self.fields(mesh.points) if refine else self._at(_node_places(mesh))
         mesh.point_data.update({name: values.numpy() for name, values in fields.items()})
         return mesh
 
     def export(self, path: PathLike, *, refine: int | None = None) -> None:
         """Write `to_mesh(refine)` to a file such as .vtu, for ParaView."""
-        self._ranks.write_once(
-            str(path), lambda: write(self._display if refine is None else self.to_mesh(refine), path)
-        )
+        self._write(path, lambda: write(self._display if refine is None else self.to_mesh(refine), path))
 
     def save(self, path: PathLike) -> None:
         """Write one file, from which `load` restores the solution with its mesh and problem."""
-        stored = Stored(self.trial, asdict(self._report), self.history, self._shift)
-        self._ranks.write_once(str(path), lambda: write_solution(path, stored))
+        stored = Stored(self.trial, asdict(self._report), self._history, self._shift)
+        self._write(path, lambda: write_solution(path, stored))
+
+    def _write(self, path: PathLike, write: Callable[[], None]) -> None:
+        """The energy tells this solution from others that went to the same path."""
+        self._ranks.write_once(f"{self.energy!r}/{path}", write)
 
     @cached_property
     def _display(self) -> Mesh:
@@ -151,7 +158,15 @@ class Solution:
         return jets
 
     def _at(self, places: Places) -> dict[str, Tensor]:
-        return self.problem._outputs(places.x, places.cells, self._jets(places))
+        """At a corner the gradient is infinite. It is taken from just inside, where it is large, as an element's is."""
+        jets, corners = self._jets(places), [each for each in self.trial._singularities if 0 < each.terms[0][1] < 1]
+        rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(places.x.numpy().T)) for each in corners)])
+        if len(rows):
+            cells, reference = places.cells[rows], places.reference[rows]
+            for block, where, _ in by_block(self.mesh._blocks, cells):
+                reference[where] += _INSET * (torch.from_numpy(block.element.shape.centroid) - reference[where])
+            jets[:, 1:, rows] = self._jets(places_at(self.mesh, cells, reference))[:, 1:]
+        return self.problem._outputs(places.x, places.cells, jets)
 
     def _fields(self, cells: np.ndarray, reference: Tensor) -> dict[str, np.ndarray]:
         return {name: values.numpy() for name, values in self._at(places_at(self.mesh, cells, reference)).items()}

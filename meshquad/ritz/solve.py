@@ -24,6 +24,7 @@ from .layout import affordable_rule
 from .loss import RitzLoss
 from .problem import Problem, checked_problem
 from .solution import Report, Solution
+from .storage import History
 from .training import POOR, AdamTraining, GaussNewtonTraining, State, Training, restore_weights, weights_of
 from .trial import Trial
 
@@ -103,7 +104,7 @@ def solve(
         history, reason = _train(trial, training, store, stream, callback, ranks.rank == 0 and progress, ranks)
         _copy_first(ranks, trial)
         training.finish()
-        return _report(trial, estimator, history, reason, tol, stream.child(2), ranks)
+        return _report(estimator, History(np.array(history), training.estimates()), reason, tol, stream.child(2), ranks)
 
 
 def _alike(ranks: Ranks, problem: Problem, settings: dict[str, str], model: object) -> bool:
@@ -174,7 +175,7 @@ def _train(
                     kept, taken = snapshot()
                     if reason or time.monotonic() - written > _SECONDS_BETWEEN_CHECKPOINTS:
                         written = write()
-                    error = "" if training.error() is None else f", error {training.error():.1e}"
+                    error = f", error {min(known.values()):.1e}" if (known := training.estimates()) else ""
                     energy = np.mean(history[-training.every :])
                     bar.set_postfix_str(f"step {len(history)}, energy {energy:.7g}{error}", refresh=False)
                     bar.update(min(done, 1) - bar.n)
@@ -192,15 +193,14 @@ def _train(
 
 
 def _report(
-    trial: Trial,
     estimator: Estimator,
-    history: list[float],
+    history: History,
     reason: str,
     tol: float | None,
     stream: Stream,
     ranks: Ranks,
 ) -> Solution:
-    problem, assessment = trial.problem, estimator.assess()
+    trial, problem, assessment = estimator.trial, estimator.trial.problem, estimator.assess()
     rule, points = affordable_rule(trial, 4000, None, 10)
     loss = RitzLoss._among(ranks, trial, rule, 40_000 if rule == "P0" else points, stream)
     energies, sizes = np.array([loss._energy() for _ in range(8)]).T
@@ -217,5 +217,5 @@ def _report(
         warn(
             f"The solution {verdict}: its relative error is about {error:.2g}, and it stopped because {reason}.{advice}"
         )
-    report = Report(float(energies.mean()), float(stderr), error, converged, len(history), reason, fluxes)
-    return Solution(trial, report, np.array(history), -float(assessment.mean[0]) if problem._floating else 0.0, ranks)
+    report = Report(float(energies.mean()), float(stderr), error, converged, len(history.energies), reason, fluxes)
+    return Solution(trial, report, history, -float(assessment.mean[0]) if problem._floating else 0.0, ranks)

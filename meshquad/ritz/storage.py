@@ -31,18 +31,23 @@ _PROBLEMS: dict[str, Any] = {kind._kind: kind for kind in (Poisson, Elasticity, 
 Arrays = dict[str, np.ndarray]
 
 
+class History(NamedTuple):
+    energies: np.ndarray  # on the draw of each step
+    estimates: dict[int, float]  # of the error, by step
+
+
 class Stored(NamedTuple):
     """What a solution's file holds."""
 
     trial: Trial
     report: dict[str, Any]
-    history: np.ndarray
+    history: History
     shift: float
 
 
 def write_solution(path: PathLike, stored: Stored) -> None:
     trial, report, history, shift = stored
-    arrays: Arrays = {"history": history}
+    arrays: Arrays = {"history": history.energies}
     header = describe_problem(trial.problem, arrays) | {
         "cutoff": trial._cutoff is not None,
         "depth": trial._depth,
@@ -50,6 +55,7 @@ def write_solution(path: PathLike, stored: Stored) -> None:
         "weights": _table(weights_of(trial, ""), arrays),
         "report": report | {"fluxes": list(report["fluxes"].items())},
         "shift": shift,
+        "estimates": list(history.estimates.items()),
     }
     write_archive(path, _FORMAT, header, arrays)
 
@@ -62,7 +68,7 @@ def read_solution(path: PathLike, model: nn.Module | None, functions: dict[str, 
     trial._depth = header["depth"]
     restore_weights(trial, {key: arrays[name] for key, name in header["weights"].items()}, "")
     report = header["report"] | {"fluxes": dict(header["report"]["fluxes"])}
-    return Stored(trial, report, arrays["history"], header["shift"])
+    return Stored(trial, report, History(arrays["history"], dict(header.get("estimates", []))), header["shift"])
 
 
 def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
@@ -134,7 +140,7 @@ def describe_network(trial: Trial) -> dict[str, Any] | None:
     if type(model) is not Network:
         return None
     return {
-        "features": model.features.record(),
+        "features": model._features.record(),
         "hidden": model.hidden,
         "outputs": model.outputs,
         "direct": model.direct,

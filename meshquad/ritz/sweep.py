@@ -33,9 +33,9 @@ class Sweep:
     """`look`, `run` and `pull` of a `Model`, for one tape at a time: each `run` or `look` overwrites the last."""
 
     def __init__(self, network: Network) -> None:
-        self._network, self._widths = network, [network.features.inner, *network.hidden]
+        self._network, self._widths = network, [network._features.inner, *network.hidden]
         self._dtype = network.weights.detach().numpy().dtype
-        *inner, (last, bias) = network.layers(torch.arange(len(network.weights)))
+        *inner, (last, bias) = network._layers(torch.arange(len(network.weights)))
         blocks = [torch.column_stack(layer) for layer in inner]
         blocks += [torch.cat([last[0, : self._widths[-1]], bias]), last[0, self._widths[-1] :]]
         # Here each bias is the last column of its matrix, and the direct inputs' weights come last of all.
@@ -52,7 +52,7 @@ class Sweep:
             1.0,
             min(_LAYER_BYTES // max(network.hidden) // self._dtype.itemsize, 1024) // 32 * 32,
         )
-        self._polynomials = network.features.polynomials.jets.astype(self._dtype)
+        self._polynomials = network._features.polynomials.jets.astype(self._dtype)
         self._chunks: dict[tuple[int, int], _Chunk] = {}
 
     @classmethod
@@ -69,7 +69,7 @@ class Sweep:
     @np.errstate(all="ignore")  # the caller reports an energy that is not finite
     def run(self, inputs: Tensor, taped: bool = True) -> tuple[Tensor, tuple[np.ndarray, np.ndarray]]:
         network = self._network
-        features, basis = network.features.parts(inputs.numpy())
+        features, basis = network._features.parts(inputs.numpy())
         *layers, last, direct = self._weights
         network.weights.detach().numpy().take(self._order, out=self._flat[0], mode="clip")
         count, matrices = features.shape[2], self._matrices

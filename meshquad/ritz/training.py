@@ -30,8 +30,8 @@ class Training(Protocol):
     def progress(self) -> tuple[float, str | None]:
         """The share of the work that is done, and the reason to stop, if there is one."""
 
-    def error(self) -> float | None:
-        """The least estimate of the error so far."""
+    def estimates(self) -> dict[int, float]:
+        """Of the error so far, by step."""
 
     def state(self) -> State: ...
 
@@ -84,8 +84,8 @@ class AdamTraining:
     def progress(self) -> tuple[float, str | None]:
         return self._loss._drawn / self._steps, "it took all its steps" if self._loss._drawn >= self._steps else None
 
-    def error(self) -> float | None:
-        return None
+    def estimates(self) -> dict[int, float]:
+        return {}
 
     def state(self) -> State:
         state: State = {"drawn": self._loss._drawn}
@@ -151,8 +151,8 @@ class GaussNewtonTraining:
         spent = self._work / self._budget
         return spent / max(spent, 1), "it spent its effort" if spent >= patience else None
 
-    def error(self) -> float | None:
-        return min(self._errors, default=None)
+    def estimates(self) -> dict[int, float]:
+        return {self._interval * number: error for number, error in enumerate(self._errors, 1)}
 
     def state(self) -> State:
         own = {"taken": self._taken, "work": self._work, "errors": np.array(self._errors)}

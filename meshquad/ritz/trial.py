@@ -72,7 +72,7 @@ class Trial(nn.Module):
         self._n_materials = self._count_outputs() // problem._components
         self._joins = self._interfaces()
         self._depth = self._choose_depth()
-        self._singularities = model.features.singularities if type(model) is Network else []
+        self._singularities = model._features.singularities if type(model) is Network else []
 
     def forward(self, x: Any) -> Tensor:
         """u at points (N, D), or at the nodes of a `Draw`. Points outside the mesh give NaN."""

@@ -40,11 +40,12 @@ def _with_centroid(shape: Shape, arms: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _root(u: Tensor, power: float | Tensor) -> Tensor:
     """u ** power in place. A logarithm and an exponential take a third of the time of `pow`."""
-    if isinstance(power, float) and power == 1 / 4:
-        return u.sqrt_().sqrt_()
     if u.device.type != "cpu":
         return u.log_().mul_(power).exp_()
-    values = u.numpy()  # NumPy's are twice as fast again
+    values = u.numpy()  # NumPy's are twice as fast again, and do not wake torch's threads
+    if isinstance(power, float) and power == 1 / 4:
+        np.sqrt(np.sqrt(values, out=values), out=values)
+        return u
     np.log(values, out=values)
     u.mul_(power)
     np.exp(values, out=values)

@@ -47,6 +47,11 @@ class CellRule:
     def n_points(self) -> int:
         return self.share_map.shape[1]
 
+    @property
+    def fixed(self) -> np.ndarray:
+        """(J,) whether the node is in the same place in every draw."""
+        return np.abs(self.node_map[1:]).sum((0, 2)) == 0
+
     def sample(self, count: int, stream: Stream) -> ReferenceSample:
         """Draw `count` independent rules."""
         u, v = self.draw(count, stream)

@@ -1,0 +1,72 @@
+"""Meshes made of some of another's cells or facets, which keep its groups, data and normals."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..cells import ELEMENTS
+from .blocks import Cells, by_block, cells_at, make_blocks, used_points
+from .groups import Group, cell_numbers
+from .normals import outward_from_parent
+from .topology import side_cells
+
+if TYPE_CHECKING:
+    from .mesh import Mesh
+
+
+def region(mesh: "Mesh", numbers: np.ndarray, name: str) -> "Mesh":
+    """The cells with these sorted numbers."""
+    found = part(mesh, cells_at(mesh._blocks, numbers), mesh.dim, name, numbers)
+    if mesh._make_outward is not None:
+        found._make_outward = lambda: [
+            mesh._outward[mesh._blocks.index(block)][rows] for block, _, rows in by_block(mesh._blocks, numbers)
+        ]
+    return found
+
+
+def facets(mesh: "Mesh", positions: np.ndarray, name: str) -> "Mesh":
+    """The topology's sides at these positions, with normals that point out of their cells."""
+
+    cells, sides = side_cells(mesh._blocks, mesh._topology.sides.take(positions))
+    found = part(mesh, cells, mesh.dim - 1, name)
+    found._sides, found._make_outward = sides, partial(outward_from_parent, mesh._geometry, sides, found._blocks)
+    found.cell_data.update({key: values[sides.cell] for key, values in mesh.cell_data.items()})
+    return found
+
+
+def part(mesh: "Mesh", cells: Cells, dim: int, name: str, numbers: np.ndarray | None = None) -> "Mesh":
+    """A mesh of `cells`, with only the points that they use and the groups that reach them."""
+    used = np.flatnonzero(used_points(cells, len(mesh.points)))
+    renumber = np.full(len(mesh.points), -1)
+    renumber[used] = np.arange(len(used))
+
+    def groups() -> list[Group]:
+        kept = []
+        for group in mesh._groups if cells else ():
+            if group.dim == dim:
+                ids = mesh._topology.vertex_ids if dim < mesh.dim else None
+                members = cells_at(found._blocks, cell_numbers(make_blocks(cells), group.cells, ids))
+            elif group.dim < dim:
+                members = _touching(found, {kind: renumber[rows] for kind, rows in group.cells.items()})
+            else:
+                continue
+            kept += [Group(group.name, group.number, group.dim, members.copy)] if members else []
+        return kept
+
+    point_data = {key: values[used] for key, values in mesh.point_data.items()}
+    cell_data = {} if numbers is None else {key: values[numbers] for key, values in mesh.cell_data.items()}
+    own = {kind: renumber[rows] for kind, rows in cells.items()}
+    found = mesh._derived(mesh._geometry.points[used], own, groups, point_data, cell_data, name, dim)
+    return found
+
+
+def _touching(mesh: "Mesh", cells: Cells) -> Cells:
+    """Those of some lower cells that lie on the mesh. Points that it lacks are numbered -1."""
+    found: Cells = {}
+    for kind, rows in cells.items():
+        rows = rows[(rows >= 0).all(1)]
+        if len(rows) and ELEMENTS[kind].shape.dim == mesh.dim - 1:
+            rows = rows[mesh._topology.find({kind: rows}) >= 0]
+        found |= {kind: rows} if len(rows) else {}
+    return found

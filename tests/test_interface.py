@@ -1,0 +1,69 @@
+"""What is public stays so. Run as a script, this records what has been added."""
+
+import argparse
+import inspect
+import json
+import re
+
+import pytest
+import torch
+from helpers import ROOT
+
+import meshquad as mq
+from meshquad.cli.parser import COMMANDS
+
+RECORD = ROOT / "tests" / "fixtures" / "interface.json"
+MADE_BY_MESHQUAD = ("Solution", "Estimate", "RuleCheck", "AffineMaps", "Draw")
+
+
+def arguments(function):
+    """As in a signature, without the types: a name, then any default. "*" starts those that go by keyword alone."""
+    plain = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
+    words = [str(each) for each in plain if each.name != "self"]
+    by_place = sum(each.kind is each.POSITIONAL_OR_KEYWORD for each in plain if each.name != "self")
+    return " ".join(word.replace(" ", "") for word in [*words[:by_place], "*", *words[by_place:]])
+
+
+def interface():
+    found = {}
+    for name in mq.__all__:
+        thing = getattr(mq, name)
+        is_class = inspect.isclass(thing)
+        callable_ = name not in MADE_BY_MESHQUAD and not (is_class and issubclass(thing, Exception))
+        found[name] = arguments(thing) if callable_ else "*"
+        for key in [*vars(thing), *getattr(thing, "__dataclass_fields__", ())] if is_class else ():
+            if not key.startswith("_") and not hasattr(torch.nn.Module, key):
+                member = vars(thing).get(key)
+                found[f"{name}.{key}"] = arguments(member) if inspect.isfunction(member) else "*"
+    for name, command in COMMANDS.items():
+        command.add_arguments(parser := argparse.ArgumentParser(add_help=False))
+        found[f"meshquad {name}"] = " ".join(["*", *sorted(parser._option_string_actions)])
+    return found
+
+
+def test_what_was_public_still_takes_the_same_arguments():
+    now = interface()
+    for name, recorded in json.loads(RECORD.read_text()).items():
+        assert name in now
+        (by_place, by_name), (now_by_place, now_by_name) = (
+            [part.split() for part in each.split("*", 1)] for each in (recorded, now[name])
+        )
+        assert now_by_place[: len(by_place)] == by_place and set(by_name) <= set(now_by_name), name
+
+
+def test_what_is_public_is_recorded_and_in_the_manual():
+    assert interface() == json.loads(RECORD.read_text())
+    assert set(mq.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "interface.md").read_text("utf-8")))
+    manual = (ROOT / "docs" / "command-line.md").read_text("utf-8")
+    flags = {flag for name, words in interface().items() if " " in name for flag in words.split()[1:]}
+    assert {flag for flag in flags if flag not in manual} <= {"--output"}
+
+
+def test_other_names_are_not_offered():
+    with pytest.raises(AttributeError, match="no attribute 'Stream'"):
+        _ = mq.Stream
+    assert dir(mq) == sorted([*mq.__all__, "__version__"])
+
+
+if __name__ == "__main__":
+    RECORD.write_text(json.dumps(interface(), indent=0) + "\n")
