@@ -4,11 +4,15 @@ import difflib
 import math
 import numbers
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
+from typing import Literal
 
+_FILTERS = threading.RLock()
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -31,6 +35,16 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MeshquadWarning, stacklevel=level)
+
+
+@contextmanager
+def filtering(
+    action: Literal["error", "ignore"], message: str = "", category: type[Warning] = Warning
+) -> Iterator[None]:
+    """One more filter on warnings, meanwhile. The filters are global, so threads take turns."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings(action, message, category)
+        yield
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

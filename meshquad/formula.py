@@ -5,13 +5,12 @@ import functools
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
 
-from .errors import MeshquadError, listing, suggest, warn
+from .errors import MeshquadError, filtering, listing, suggest, warn
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
@@ -122,7 +121,7 @@ class Formula:
         if "#" in source:
             raise self._error('"#" has no meaning in a formula')
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with filtering("ignore"):
                 return ast.parse(source, mode="eval").body
         except (RecursionError, MemoryError):
             raise self._error("it is nested too deeply") from None

@@ -1,7 +1,6 @@
 """One checked way to call whatever users give as a function of position."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .errors import MeshquadError
+from .errors import MeshquadError, filtering
 from .formula import Formula
 
 # A number, an array, a formula, a list of those, or a torch or NumPy function of points (N, D).
@@ -104,9 +103,8 @@ class PointFunction:
         if self.uses_numpy:
             return self._function(*[each.detach().cpu().numpy() for each in arguments])
         try:
-            with warnings.catch_warnings():
-                # NumPy's functions half accept tensors, with this warning.
-                warnings.filterwarnings("error", message="__array", category=DeprecationWarning)
+            # NumPy's functions half accept tensors, with this warning.
+            with filtering("error", "__array", DeprecationWarning):
                 value = self._function(*arguments)
             self.uses_numpy = isinstance(value, np.ndarray)
             return value

@@ -33,6 +33,11 @@ def measure(dim, entities=(-1,)):
     return total
 
 
+def skip_broken_writer(extension, curved):
+    if extension == "mesh" and curved and gmsh.GMSH_API_VERSION_MINOR < 14:
+        pytest.skip("This gmsh lists curved cells under Medit's keywords for straight ones.")
+
+
 def curved_cell(kind):
     """One cell in gmsh's own node order. Returns its measure."""
     number = next(key for key, name in TYPES.items() if name == kind)
@@ -61,6 +66,7 @@ def test_measures_agree_with_gmsh_for_every_cell_type(tmp_path, kind):
     + [("med", kind) for kind in ("tetra10", "hexahedron27", "wedge15", "pyramid13")],
 )
 def test_node_orders_of_other_formats(tmp_path, extension, kind):
+    skip_broken_writer(extension, curved=kind[-1].isdigit())
     expected = curved_cell(kind)
     gmsh.option.setNumber("Mesh.BdfFieldFormat", 2)
     gmsh.write(str(tmp_path / f"cell.{extension}"))
@@ -119,6 +125,7 @@ def test_groups_in_every_dialect(tmp_path, file, options):
     ids=str,
 )
 def test_whole_meshes_in_other_formats(tmp_path, extension, options):
+    skip_broken_writer(extension, curved=True)
     expected = two_solids(order=1 if extension == "su2" else 2)
     for key, value in options.items():
         gmsh.option.setNumber(f"Mesh.{key}", value)

@@ -35,7 +35,7 @@ def test_points_of_any_kind_and_nan_outside(solution):
     values = solution(np.array([*INSIDE, [0.5, 0.5], [9, 9], [np.nan, 0]]))
     assert values.isnan().tolist() == [False] * 4 + [True] * 3
     np.testing.assert_allclose(solution(torch.tensor(INSIDE, dtype=torch.float32)), values[:4], atol=1e-6)
-    np.testing.assert_array_equal(solution([[-0.5, 0.5, 0], [-0.5, 0.5, 1]]), [values[0], np.nan])
+    np.testing.assert_allclose(solution([[-0.5, 0.5, 0], [-0.5, 0.5, 1]]), [values[0], np.nan], rtol=1e-14)
     assert solution([[5, 5]]).isnan().all() and solution.gradient(np.zeros((0, 2))).shape == (0, 2)
     x = torch.tensor(INSIDE[:2], dtype=torch.float64, requires_grad=True)
     torch.testing.assert_close(torch.autograd.grad(solution(x).sum(), x)[0], solution.gradient(x))

@@ -99,7 +99,9 @@ def test_vtk_sees_only_the_cells_and_a_filter_does_not_leave_wrong_groups(tmp_pa
     mesh = grouped()
     mesh.write(tmp_path / "solid.vtu")
     grid = pyvista.read(tmp_path / "solid.vtu")
-    assert grid.compute_cell_sizes()["Volume"] == pytest.approx(mesh.cell_measures)
+    # Older releases of VTK number a wedge the other way round, and give it a negative volume.
+    signs = np.where((grid.celltypes == pyvista.CellType.WEDGE) & (pyvista.vtk_version_info < (9, 5)), -1, 1)
+    assert grid.compute_cell_sizes()["Volume"] == pytest.approx(signs * mesh.cell_measures)
     grid.save(tmp_path / "again.vtu")
     assert members(mq.read(tmp_path / "again.vtu")) == members(mesh)
     part = grid.extract_cells([1, 2])

@@ -84,6 +84,8 @@ def _brief(fields: dict[str, Any], problem: Any) -> dict[str, Any]:
     rest = {"...": f"{len(fluxes) - len(kept)} more in --json"} if len(kept) < len(fluxes) else {}
     energy = f"{shown(fields['energy'])} ± {shown(fields['energy_stderr'], 1)}"
     short = {"energy": energy, "energy_stderr": None, "error_estimate": shown(fields["error_estimate"], 2)}
+    low, high = fields["range"]
+    short["range"] = shown([0.0 if abs(end) < 1e-12 * (high - low) else end for end in (low, high)])
     return fields | short | {"fluxes": kept | rest}
 
 

@@ -1,14 +1,16 @@
 """The colours, lettering and views that the pictures share."""
 
 import unicodedata
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
+from ..errors import filtering
+
 INK, MUTED, EDGE, FILL = "#1f2933", "#66727f", "#7f8c9a", "#e9edf2"
 POSITIVE, NEGATIVE = "#1f6fc4", "#e8590c"  # told apart with any kind of colour blindness
+_MISSING_LETTERS = "Glyph .* missing|Matplotlib currently does not support"
 COLOUR_MAP = "viridis"
 GROUP_COLOURS = (
     *("#3b82d0", "#f08c2e", "#3fa65b", "#d9484a", "#9570c9", "#22b5c4", "#e377c2", "#c2bd2c", "#96604f", "#27477d"),
@@ -22,8 +24,7 @@ def lettering() -> Iterator[None]:
     import matplotlib.style
 
     settings = {"text.parse_math": False, "text.color": INK, "font.size": 13, "axes.edgecolor": MUTED}
-    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with matplotlib.style.context(["default", settings]), filtering("ignore", _MISSING_LETTERS):
         yield
 
 

@@ -70,7 +70,11 @@ class Network(nn.Module):
         *inner, (weight, bias) = self._layers(self.weights)
         if self._features.count > len(self._features.matrix):
             raise MeshquadError("This network's inputs are made for its problem. Evaluate it through its Trial.")
-        values = inputs = ((x - x.new_tensor(self._features.centre)) @ x.new_tensor(self._features.matrix).T).to(weight)
+        centre, matrix = (
+            torch.tensor(each, dtype=x.dtype, device=x.device)
+            for each in (self._features.centre, self._features.matrix)
+        )
+        values = inputs = ((x - centre) @ matrix.T).to(weight)
         for layer in inner:
             values = torch.tanh(nn.functional.linear(values, *layer))
         values = torch.cat([values, inputs], 1) if self.direct else values

@@ -32,7 +32,7 @@ class Stream:
     def generator(self) -> torch.Generator:
         """For code that draws with torch's own functions."""
         device = "cpu" if self.device.type == "meta" else self.device
-        return torch.Generator(device).manual_seed(int(self.seed.generate_state(5, np.uint64)[-1] >> 1))
+        return torch.Generator(device).manual_seed(int(self.seed.generate_state(5, np.uint64)[-1]) >> 1)
 
     def uniform(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         """Independent numbers, uniform on (0, 1]."""
