@@ -26,7 +26,7 @@ def main():
         for rule in ("P2", "P5", "P7"):
             quadrature = mq.Quadrature(mesh, rule, seed=0)
             peer, count = mapping_a_fixed_rule(mesh, cell) if rule == "P2" else filling(quadrature.n_points, mesh.dim)
-            ours, theirs = best_seconds(quadrature.sample, peer, repeats=7 if rule == "P2" else 2)
+            ours, theirs = best_seconds(quadrature.sample, peer, repeats=15 if rule == "P2" else 2)
             ours, theirs = 1e9 * ours / quadrature.n_points, 1e9 * theirs / count
             name, ratio = ("scikit-fem", f"{theirs / ours:.1f}× faster")
             if rule != "P2":

@@ -32,7 +32,7 @@ def seconds_each(count, *functions):
 
         return run
 
-    return [seconds / count for seconds in best_seconds(*map(repeated, functions), repeats=4)]
+    return [seconds / count for seconds in best_seconds(*map(repeated, functions), repeats=9)]
 
 
 def training():

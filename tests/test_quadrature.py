@@ -118,7 +118,8 @@ def test_adapting_to_a_polynomial_or_with_a_control():
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize(
-    ("cell", "divisions", "rule"), [("triangle", 100, "P2"), ("tetra", 8, "P5"), ("quad", 200, "P0")]
+    ("cell", "divisions", "rule"),
+    [("triangle", 100, "P2"), ("tetra", 8, "P5"), ("quad", 200, "P0"), ("tetra", 11, "P2")],
 )
 def test_the_fast_path_of_a_large_draw_agrees_with_the_general_one(cell, divisions, rule, dtype):
     fast, general = (mq.Quadrature(mq.box(divisions, cell), rule, seed=0, dtype=dtype) for _ in range(2))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, bent, l_shape, mixed_solid, model_solution, one_cell
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import meshquad as mq
 
@@ -147,11 +148,14 @@ def test_a_poor_solve_warns_and_says_so():
     assert solution.error_estimate > 0.3 and solution.errors(exact).h1_error > 0.3
 
 
+@threadpool_limits.wrap(limits=2, user_api="blas")
 def test_no_global_state_is_touched():
+    pools = [pool["num_threads"] for pool in threadpool_info()]
     before = torch.get_rng_state(), np.random.get_state()[1].copy(), torch.get_num_threads(), torch.get_default_dtype()
     quick(mq.Poisson(mq.box(4), source=1, dirichlet=0), steps=2)
     assert torch.equal(before[0], torch.get_rng_state()) and (before[1] == np.random.get_state()[1]).all()
     assert before[2:] == (torch.get_num_threads(), torch.get_default_dtype())
+    assert [pool["num_threads"] for pool in threadpool_info()][: len(pools)] == pools
 
 
 @pytest.mark.parametrize(

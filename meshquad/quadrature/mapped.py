@@ -13,7 +13,7 @@ from ..mesh.normals import Outward, unit_normals
 from ..rules import CellRule, Stream
 from .patches import Patches
 
-_IN_CACHE = 1 << 15  # nodes
+_IN_CACHE = 3 << 12  # nodes; few enough, too, that a product in 2D wakes no threads
 _FEW = 3  # with more random coordinates than this, the single matrix product costs more than it saves
 
 
@@ -54,26 +54,30 @@ class MappedRule:
         plain = self._scales.device.type == "cpu" and not self.patches.geometry.points.requires_grad
         return plain and self.patches.affine and self.rule.shape.dim > 0 and len(self.rule.node_map) <= 1 + _FEW
 
-    def fill(self, u: np.ndarray, v: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> None:
-        """Map the rule's random numbers straight into contiguous nodes (C J, D) and weights (C J,), if `can_fill`.
+    def fill(self, stream: Stream, nodes: Tensor, weights: Tensor) -> None:
+        """One draw, written straight into contiguous nodes (C J, D) and weights (C J,). Only if `can_fill`.
 
-        This is `_map_affine` in pieces that stay in cache, and in NumPy alone, so that it can run in any thread.
+        This is `_map_affine` in pieces that stay in cache, for which NumPy's lighter calls matter.
         """
         rule, frames, scales = self.rule, self._frames.numpy(), self._scales.numpy()
-        by_term, by_share = _by_term(rule).T.astype(u.dtype), rule.share_map.astype(u.dtype)
+        u, v = (each.numpy() for each in rule.draw(len(scales), stream))
         space = frames.shape[1]
-        mixing = _mixing(rule, space, self._scales.dtype, self._scales.device).numpy()
-        into_nodes, into_weights = (each.reshape(len(scales), -1) for each in (nodes, weights))
-        for part in chunks(len(scales), _IN_CACHE // rule.n_points):
+        summary, by_term, mixing, by_share = _fill_maps(rule, space, u.dtype)
+        into_nodes, into_weights = (each.numpy().reshape(len(scales), -1) for each in (nodes, weights))
+        step = min(_IN_CACHE // rule.n_points, len(scales))
+        all_terms, all_scaled = (
+            np.empty((by_term.shape[1], space, step), u.dtype),
+            np.empty((len(by_share), step), u.dtype),
+        )
+        for part in chunks(len(scales), step):
             own, count = frames[..., part], part.stop - part.start
-            terms = np.empty((by_term.shape[1], *own.shape[1:]), u.dtype)
-            terms[: len(own)] = own
-            np.multiply(u[:, None, None, part], own[1:], out=terms[len(own) :].reshape(len(u), *own[1:].shape))
+            terms, scaled = all_terms[..., :count], all_scaled[:, :count]
+            np.matmul(summary, own.swapaxes(0, 1), out=terms[: len(summary)].swapaxes(0, 1))
+            np.multiply(u[:, None, None, part], own[1:], out=terms[len(summary) :].reshape(len(u), *own[1:].shape))
             if space < 3:
                 np.matmul(terms.reshape(-1, count).T, mixing, out=into_nodes[part])
             else:  # two thirds of `mixing` are zeros, which cost more than a transposition
                 into_nodes[part] = (by_term @ terms.reshape(len(terms), -1)).reshape(-1, count).T
-            scaled = np.empty((len(by_share), count), u.dtype)
             scaled[0] = scales[part]
             np.multiply(v[:, part], scales[part], out=scaled[1:])
             np.matmul(scaled.T, by_share, out=into_weights[part])
@@ -142,6 +146,17 @@ def _map_affine(rule: CellRule, frames: Tensor, u: Tensor) -> Tensor:
 @lru_cache(maxsize=256)
 def _mixing(rule: CellRule, space: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(np.kron(_by_term(rule), np.eye(space)), dtype=dtype, device=device)
+
+
+@lru_cache(maxsize=256)
+def _fill_maps(rule: CellRule, space: int, dtype: np.dtype) -> list[np.ndarray]:
+    """From a frame to the terms that are not random; from all terms to the nodes, by coordinate and all at once; and
+    the rule's share map. If all the nodes are arranged about one point, that point stands for the whole frame."""
+    by_term, size = _by_term(rule), 1 + rule.shape.dim
+    summary = np.eye(size)
+    if (by_term[:size] == by_term[:size, :1]).all():
+        summary, by_term = by_term[:size, :1].T, np.vstack([by_term[:1], by_term[size:]])
+    return [each.astype(dtype) for each in (summary, by_term.T, np.kron(by_term, np.eye(space)), rule.share_map)]
 
 
 @lru_cache(maxsize=256)

@@ -1,8 +1,7 @@
 """The Quadrature: a rule attached to every cell of a mesh."""
 
 import copy
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,8 @@ from ..errors import MeshquadError, whole_number
 from ..functions import Data
 from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import chunks
-from ..mesh.normals import Outward
 from ..ranks import Ranks
 from ..rules import MONTE_CARLO, CellRule, Seed, Stream, canonical_name, rule_for
-from ..threads import in_threads
 from .integrand import Integrand
 from .mapped import Draw
 from .patches import Patches, subdivided, whole_cells
@@ -25,7 +22,6 @@ from .samplers import NODES_AT_ONCE, EveryPatch, Sampler, SomePatches, by_strata
 from .tailoring import chances_for, tailored
 
 _SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
-_WORTH_THREADS = 1 << 19  # nodes
 
 
 class Quadrature:
@@ -183,31 +179,21 @@ class Quadrature:
                 torch.empty(*size, self.mesh.dim, **like),
             ]
         fields += [torch.empty_like(fields[0])] if normals else []
-        outward = self.mesh._outward if normals and self.mesh.n_cells else None
-        jobs = self._fill(fields, stream, outward)
-        if count * self.n_points >= _WORTH_THREADS:
-            in_threads(jobs)
-        else:
-            for job in jobs:
-                job()
-        return fields
-
-    def _fill(self, fields: list[Tensor], stream: Stream, outward: Outward | None) -> Iterator[Callable[[], None]]:
-        """Draw into the fields, but for the jobs that this yields. Those draw nothing, and may run in any order."""
-        start, details = 0, len(fields) > 2
+        start, outward = 0, self.mesh._outward if normals and self.mesh.n_cells else None
         for sampler, factor in zip(self._samplers, self._factors, strict=True):
             own = slice(start, start + sampler.n_points)
-            for draws in chunks(len(fields[0]), NODES_AT_ONCE // sampler.n_points):
-                alone = not details and draws.stop == draws.start + 1 and factor == 1
-                if alone and isinstance(sampler, EveryPatch) and (mapped := sampler.mapped).can_fill:
-                    tensors = *mapped.rule.draw(len(mapped.patches), stream), *(f[draws.start, own] for f in fields)
-                    yield partial(mapped.fill, *(each.numpy() for each in tensors))
+            for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
+                alone = not details and draws.stop == draws.start + 1
+                if alone and isinstance(sampler, EveryPatch) and sampler.mapped.can_fill:
+                    sampler.mapped.fill(stream, fields[0][draws.start, own], fields[1][draws.start, own])
                     continue
                 piece = sampler.sample(draws.stop - draws.start, stream, details, outward)
-                piece = piece if factor == 1 else piece._replace(weights=factor * piece.weights)
                 for field, values in zip(fields, [part for part in piece if part is not None], strict=True):
                     field[draws, own] = values
+            if factor != 1:
+                fields[1][:, own] *= factor
             start += sampler.n_points
+        return fields
 
 
 def nodes_on_cells(mesh: Mesh, rule: str) -> int:

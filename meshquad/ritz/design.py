@@ -101,12 +101,12 @@ class BoxCutoff:
     def matrices(self, x: Tensor) -> Tensor:
         """(N, 1 + D, 1 + D): the product rule, as a map between jets."""
         dim = x.shape[1]
-        t = ((x - self._low) / self._sides).T
+        t = (x.T.contiguous() - self._low[:, None]) / self._sides[:, None]
         bumps, scale = t * (1 - t), math.sqrt(3 * 30 ** (dim - 1) / dim)
-        matrices = torch.eye(1 + dim, dtype=x.dtype)[..., None] * (scale * bumps.prod(0))
-        for axis in range(dim):
-            others = bumps[[i for i in range(dim) if i != axis]].prod(0)
-            matrices[1 + axis, 0] = scale * others * (1 - 2 * t[axis]) / self._sides[axis]
+        matrices, slopes = x.new_zeros(1 + dim, 1 + dim, len(x)), (0.5 - t).mul_(2 * scale / self._sides[:, None])
+        matrices.diagonal().copy_((scale * bumps.prod(0))[:, None])
+        for axis, slope in enumerate(slopes):
+            matrices[1 + axis, 0] = math.prod((bumps[i] for i in range(dim) if i != axis), start=slope)
         return matrices.permute(2, 0, 1)
 
     def constant(self, count: int) -> Tensor | None:

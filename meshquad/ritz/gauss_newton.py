@@ -10,7 +10,6 @@ from torch import Tensor
 from ..errors import MeshquadError, whole_number
 from ..ranks import ALONE, Ranks
 from ..rules import Seed, Stream, canonical_name
-from ..threads import one_blas_thread
 from .layout import affordable_rule
 from .loss import warn_of_control
 from .metric import Linearisation, Metric
@@ -19,6 +18,7 @@ from .network import Network
 from .products import product
 from .residual import Evaluated, Residual, null_form_holds
 from .sweep import Sweep
+from .threads import one_blas_thread
 from .trial import Trial, checked_trial
 
 _METRIC_NODES, _NODES = 3.5, 8  # for each parameter, at first: in a draw of J, and in one of the gradient

@@ -11,13 +11,13 @@ from ..mesh.blocks import chunks
 from ..quadrature import Quadrature
 from ..ranks import ALONE, Ranks
 from ..rules import Seed, Stream, canonical_name
-from ..threads import one_blas_thread
 from .layout import body_quadrature, facet_quadrature
 from .models import Model, split_like
 from .places import in_parent, places_of
 from .problem import Coefficients, Term
 from .stencil import Stencil
 from .sweep import Sweep
+from .threads import one_blas_thread
 from .trial import Trial, checked_trial
 
 _NODES_AT_ONCE = 1 << 15

@@ -1,12 +1,12 @@
 """Matrix products. On the CPU they are NumPy's, which are up to twice as fast as torch's."""
 
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..threads import in_threads
+from .threads import one_blas_thread
 
 _LEAST_COLUMNS = 1000  # for each thread
 
@@ -23,7 +23,8 @@ def gram(rows: Tensor) -> Tensor:
     count = min(torch.get_num_threads(), rows.shape[1] // _LEAST_COLUMNS)
     if count < 2 or not rows.is_cpu:
         return product(rows, rows.T)
-    total, *others = in_threads(partial(product, part, part.T) for part in rows.chunk(count, 1))
+    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+        total, *others = pool.map(lambda part: product(part, part.T), rows.chunk(count, 1))
     for each in others:
         np.add(total.numpy(), each.numpy(), total.numpy())
     return total

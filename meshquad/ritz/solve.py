@@ -14,7 +14,6 @@ from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
 from ..files import PathLike
 from ..ranks import ALONE, Ranks, together
 from ..rules import Stream
-from ..threads import one_blas_thread
 from .checkpoint import Checkpoint, identity
 from .design import default_widths
 from .dirichlet import warn_of_jumps
@@ -25,6 +24,7 @@ from .loss import RitzLoss
 from .problem import Problem, checked_problem
 from .solution import Report, Solution
 from .storage import History
+from .threads import one_blas_thread
 from .training import POOR, AdamTraining, GaussNewtonTraining, State, Training, restore_weights, weights_of
 from .trial import Trial
 

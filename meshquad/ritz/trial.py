@@ -12,7 +12,6 @@ from ..mesh.blocks import as_array, chunks
 from ..mesh.maps import dual_basis
 from ..quadrature import Draw
 from ..rules import Seed, Stream
-from ..threads import one_blas_thread
 from .design import BoxCutoff, default_network
 from .dirichlet import FixedValues, fixed_values
 from .faces import FaceSet
@@ -22,6 +21,7 @@ from .places import Places, places_at, places_of
 from .problem import Problem, checked_problem
 from .stencil import Stencil
 from .sweep import Sweep
+from .threads import one_blas_thread
 
 POINTS_AT_ONCE = 1 << 12
 

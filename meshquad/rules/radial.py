@@ -52,6 +52,10 @@ def _root(u: Tensor, power: float | Tensor) -> Tensor:
     return u
 
 
+def _cube_root(x: Tensor) -> Tensor:
+    return torch.from_numpy(np.cbrt(x.numpy())) if x.is_cpu else _root(x.abs(), 1 / 3).copysign_(x)
+
+
 def _interval() -> CellRule:
     def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         x = _root(stream.uniform(1, count), 1 / 3)
@@ -102,12 +106,11 @@ def _simplex(shape: Shape) -> CellRule:
         u = stream.uniform(n, count)
         t, term = u[:-1], u[-1]
         # t_2 runs along a whole edge, from -1 to 1, since the even permutations hold no reflection.
-        side = t[0].mul_(2).sub_(1).clone()
-        t[0].abs_()
-        for k, row, threshold in zip(levels[:-1], t, thresholds, strict=False):
+        side = t[0].mul_(2).sub_(1)
+        side.lerp_(_cube_root(side), (term <= thresholds[0]).to(t.dtype))
+        for k, row, threshold in zip(levels[1:-1], t[1:], thresholds[1:], strict=False):
             _root(row, (term <= threshold).to(t.dtype).mul_(1 / (k + 1) - 1 / (k - 1)).add_(1 / (k - 1)))
         _root(t[-1], 1 / (n + 1))
-        t[0].copysign_(side)
         square = (t[-1] * t[-1]).mul_(lengths[-1])
         for i in range(n - 3, -1, -1):
             square.addcmul_(t[i].mul_(t[i + 1]), t[i], value=lengths[i])
