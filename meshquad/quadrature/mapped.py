@@ -13,7 +13,7 @@ from ..mesh.normals import Outward, unit_normals
 from ..rules import CellRule, Stream
 from .patches import Patches
 
-_IN_CACHE = 3 << 12  # nodes; few enough, too, that a product in 2D wakes no threads
+_IN_CACHE = 1 << 15  # nodes
 _FEW = 3  # with more random coordinates than this, the single matrix product costs more than it saves
 
 

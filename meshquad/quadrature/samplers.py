@@ -151,7 +151,8 @@ def every_patch(sets: list[Patches], rule: Callable[[Shape], CellRule], stream: 
     for patches in sets:
         own = rule(patches.shape)
         # Drawing a rule takes dozens of small operations, whose overhead only thousands of cells repay.
-        for part in chunks(len(patches), max(NODES_AT_ONCE // own.n_points, _CELLS_AT_ONCE * patches.affine)):
+        size = NODES_AT_ONCE // own.n_points
+        for part in chunks(len(patches), max(2 * size, _CELLS_AT_ONCE) if patches.affine else size):
             yield EveryPatch(patches.take(part), own, stream)
 
 

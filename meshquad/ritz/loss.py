@@ -43,7 +43,7 @@ class RitzLoss:
 
     @classmethod
     def _among(cls, ranks: Ranks, trial: Trial, rule: str, points: int | None, stream: Stream) -> "RitzLoss":
-        """The loss whose draws the ranks share. It serves `backward` and `_energy`, which sum over them."""
+        """The loss whose draws the ranks share. It serves `backward`, which sums over them."""
         loss = cls.__new__(cls)
         loss._prepare(trial, _body(trial, rule, points), stream.of_rank(ranks), ranks)
         return loss
@@ -109,18 +109,6 @@ class RitzLoss:
             return energy, gradient
         sums = self._ranks.total(torch.cat([gradient, gradient.new_tensor([energy])]))
         return float(sums[-1]), sums[:-1]
-
-    def _energy(self) -> tuple[float, float]:
-        """The energy on a fresh draw, and the sum of its terms' sizes."""
-        model = self._passes
-        terms = torch.cat(
-            [
-                part.term.density(part.data, part.stencil.apply(model.look(part.stencil.inputs))) * part.weights
-                for part in self._next()
-            ]
-        )
-        energy, size = self._ranks.total(torch.stack([terms.sum(), terms.abs().sum()])).tolist()
-        return energy, size
 
     def _next(self) -> list[Part]:
         """The next draw. It depends on the seed and its own number alone, so that a run can be resumed."""

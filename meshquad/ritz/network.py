@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor, nn
 
 from ..errors import MeshquadError, whole_number
@@ -88,6 +89,9 @@ class NetworkJets:
         self.module = network
         self.parameters = [network.weights]
         self._polynomials = torch.from_numpy(network._features.polynomials.jets).to(network.weights)
+        self._sparse = csr_array(
+            torch.from_numpy(network._features.polynomials.jets).flatten(1).numpy()
+        )  # few are not 0
 
     def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
         return self.module._features.lift(x, materials).to(self.module.weights)
@@ -150,7 +154,12 @@ class NetworkJets:
             _outer_sums(scaled, tape.basis[:, None], spans, moments)
             block = layers[-1][0][:, -len(self._polynomials) :]
             for own, moment in zip(block, moments.view(len(block), -1, target[0].numel()), strict=True):
-                own.copy_(product(self._polynomials.flatten(1), moment).view(own.shape))
+                found = (
+                    torch.from_numpy(self._sparse @ moment.numpy())
+                    if own.is_cpu
+                    else self._polynomials.flatten(1) @ moment
+                )
+                own.copy_(found.view(own.shape))
         for (weight, bias), (delta, sources) in zip(layers[::-1], self._backward(tape, cotangents), strict=True):
             for columns, source in sources:
                 _outer_sums(delta, source, spans, weight[:, columns])

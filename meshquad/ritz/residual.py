@@ -64,7 +64,7 @@ class _Nodes(NamedTuple):
 
 
 class Residual:
-    """Draws the gradient of the energy in the trial function's parameters.
+    """Draws the energy, and its gradient in the trial function's parameters.
 
     Most nodes of a rule of high degree never move, and only their weights are random. Those nodes are prepared once,
     and evaluated once for all the draws of a step.
@@ -125,6 +125,18 @@ class Residual:
                     vector += self._passes.pull(tape, pull)
         return Gradients(vectors, energies, evaluated)
 
+    def energies(self, count: int, stream: Stream) -> Tensor:
+        """(2, K) over this rank's nodes: the energy on each of K draws, and the sum of its terms' sizes."""
+        found = torch.zeros(2, count, dtype=torch.float64)
+        for quadrature in filter(None, (self._body, self._wall)):
+            draw = quadrature._draw(count, stream, normals=quadrature is self._wall)
+            for nodes, draws in self._chunks(quadrature, draw):
+                if nodes.term is not None:
+                    jets = nodes.stencil.apply(self._passes.look(nodes.stencil.inputs))
+                    terms = draw.weights[draws][:, nodes.rows] * nodes.term.density(nodes.data, jets).to(found)
+                    found[:, draws] += torch.stack([terms.sum(1), terms.abs().sum(1)])
+        return found
+
     def _chunks(self, quadrature: Quadrature, draw: Draw) -> Iterator[tuple[_Nodes, slice]]:
         """The nodes of a batch of draws, each chunk with the draws that it belongs to."""
         fixed = quadrature._fixed
@@ -154,7 +166,7 @@ class Residual:
             )
         nearby = [_Nearby(at, trial._stencil(at, corrected=False), factor.to(trial._device)) for at, factor in pairs]
         normals = None if some.normals is None else some.normals.T.to(trial._device)
-        data = {key: values.to(trial._device) for key, values in data.items()}
+        data = {key: values.to(trial._device, trial._dtype) for key, values in data.items()}
         return _Nodes(index, places, trial._stencil(places), term, data, normals, nearby)
 
     def _flux(self, nodes: _Nodes | _Nearby, outputs: Tensor) -> Tensor:

@@ -20,8 +20,8 @@ from .dirichlet import warn_of_jumps
 from .estimator import Estimator
 from .gauss_newton import GaussNewton
 from .layout import affordable_rule
-from .loss import RitzLoss
 from .problem import Problem, checked_problem
+from .residual import Residual
 from .solution import Report, Solution
 from .storage import History
 from .threads import one_blas_thread
@@ -202,8 +202,8 @@ def _report(
 ) -> Solution:
     trial, problem, assessment = estimator.trial, estimator.trial.problem, estimator.assess()
     rule, points = affordable_rule(trial, 4000, None, 10)
-    loss = RitzLoss._among(ranks, trial, rule, 40_000 if rule == "P0" else points, stream)
-    energies, sizes = np.array([loss._energy() for _ in range(8)]).T
+    residual = Residual(trial, rule, 40_000 if rule == "P0" else points, False, ranks)
+    energies, sizes = ranks.total(residual.energies(8, stream.of_rank(ranks))).numpy()
     stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(trial._dtype).eps * sizes.mean()
     fluxes = {
         key: flux.item() if problem._scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()
