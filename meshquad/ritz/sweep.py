@@ -13,8 +13,8 @@ from .models import Model
 from .network import Network
 
 _WIDEST = 64  # wider layers gain more from torch's threads
-_LAYER_BYTES = 1 << 16  # of one layer's values in a chunk, at which the chunk stays in cache
-_GRAIN = 16  # the step between the sizes of shorter chunks
+_LAYER_BYTES = 150_000  # of one layer's values in a chunk, at which the chunk stays in cache
+_GRAIN = 32  # the step between the sizes of shorter chunks
 
 
 class _Chunk:
@@ -48,10 +48,8 @@ class Sweep:
             for flat in self._flat
         )
         self._matrices = [block[..., :-1] for block in self._weights[:-1]]
-        self._spread, self._size = (
-            1.0,
-            min(_LAYER_BYTES // max(network.hidden) // self._dtype.itemsize, 1024) // 32 * 32,
-        )
+        self._spread = 1.0
+        self._size = min(_LAYER_BYTES // max(network.hidden) // self._dtype.itemsize, 1024) // 32 * 32
         self._polynomials = network._features.polynomials.jets.astype(self._dtype)
         self._chunks: dict[tuple[int, int], _Chunk] = {}
 
