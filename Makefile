@@ -19,7 +19,7 @@ paper: $(READY)
 		OMP_NUM_THREADS=1 $(BIN)/python examples/paper/$$name.py $(ARGS); \
 	done
 
-# About an hour, a third of it DeepXDE's. Run nothing else meanwhile.
+# Under an hour, a third of it DeepXDE's. Run nothing else meanwhile.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
 	$(BIN)/python benchmarks/sampling.py
