@@ -63,7 +63,8 @@ def test_the_cells_are_divided_and_their_shares_gathered():
     mesh, seen = mq.box(64, "quad"), [[], []]
 
     def run(rank):
-        return mq.integrate(lambda x: seen[rank].append(x) or x.exp(), mesh, per_cell=True)
+        record = seen[rank].append
+        return mq.integrate(lambda x: record(x) or x.exp(), mesh, per_cell=True)
 
     shared, alone = on_ranks(run)[1], mq.integrate(lambda x: x.exp(), mesh, per_cell=True, seed=0)
     cells = [set(((torch.cat(each[1:]) * 64).long() @ torch.tensor([64, 1])).tolist()) for each in seen]
@@ -85,8 +86,16 @@ def test_the_error_bar_of_shared_integrals_is_honest():
 def test_ranks_with_other_integrands_each_get_their_own_answer():
     mesh = mq.box(4, "quad")
     with pytest.warns(mq.MeshquadWarning, match="differ in their integrand"):
-        found = on_ranks(lambda rank: mq.integrate(lambda x: x[:, 0] ** (rank + 1), mesh, seed=0).value)
-    assert found == pytest.approx([1 / 2, 1 / 3])
+        found = on_ranks(lambda rank: mq.integrate((torch.square, torch.sqrt)[rank], mq.box(4), seed=0).value.item())
+    assert found == pytest.approx([1 / 3, 2 / 3])
+
+    def narrow(rank):
+        fine, start = mq.box(4000), torch.tensor((1000 + 300 * rank) / 4000, dtype=torch.float64)
+        integrands = f"{start} < x < {start} + 1/4000", lambda x: (start < x[:, 0]) & (x[:, 0] < start + 1 / 4000)
+        return [mq.integrate(each, fine, seed=0).value for each in integrands]
+
+    with pytest.warns(mq.MeshquadWarning, match="differ in their integrand"):
+        np.testing.assert_allclose(on_ranks(narrow), 1 / 4000, rtol=1e-5)
     with pytest.warns(mq.MeshquadWarning, match="differ in their mesh"):
         assert on_ranks(lambda rank: mq.integrate("x", mq.box(2 + rank), seed=0).value) == pytest.approx([0.5, 0.5])
     assert on_ranks(lambda rank: rank or mq.integrate("x", mesh, distributed=False).value) == pytest.approx([0.5, 1])
@@ -96,7 +105,7 @@ def test_gradients_and_nested_integrals_are_whole():
     def run(rank):
         scale = torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
         mq.integrate(lambda x: scale * x[:, 0], mq.box(8), seed=0).value.backward()
-        nested = mq.integrate(lambda x: x[:, 0] * mq.integrate("x", mq.box(2), seed=rank).value, mq.box(8), seed=0)
+        nested = mq.integrate(lambda x: x[:, 0] * mq.integrate("x", mq.box(2), seed=1).value, mq.box(8), seed=0)
         return [scale.grad.item(), nested.value]
 
     np.testing.assert_allclose(on_ranks(run), [[0.5, 0.25]] * 2)
@@ -104,11 +113,10 @@ def test_gradients_and_nested_integrals_are_whole():
 
 def test_a_failure_on_one_rank_ends_the_call_on_all_and_the_next_one_works():
     def run(rank):
-        calls = []
+        lucky = iter([True] + [rank == 0] * 100)
 
         def integrand(x):
-            calls.append(x)
-            if rank == 1 and len(calls) > 1:
+            if not next(lucky):
                 raise mq.MeshquadError("out of luck")
             return x[:, 0].exp()
 

@@ -20,7 +20,7 @@ from .integrand import Integrand
 from .patches import Patches, whole_cells
 from .progress import counting
 from .routes import Router
-from .sharing import shared_sums
+from .sharing import portrait, shared_sums
 from .sums import Drawer, Sums
 from .tolerance import Tolerance
 
@@ -79,9 +79,10 @@ def integrate(
         together(distributed) as ranks,
         counting(ranks.rank == 0 and progress, limit // ranks.size) as function.on_progress,
     ):
-        sums = (
-            _alone(job, whole_cells(mesh._geometry), stream) if ranks.size == 1 else _shared(job, ranks, stream, seed)
-        )
+        if ranks.size == 1:
+            sums = _alone(job, whole_cells(mesh._geometry), stream)
+        else:
+            sums = _shared(job, ranks, stream, {"seed": repr(seed), "integrand": portrait(integrand)})
     if not np.isfinite([sums.value, sums.stderr]).all():
         raise MeshquadError("The integral is too large for floating point. Scale the integrand down.")
     sums.floor = sums.floor + _far_from_origin(mesh) * sums.mass
@@ -111,11 +112,11 @@ def _alone(job: _Job, sets: list[Patches], stream: Stream) -> Sums:
     return plain.against(reference, drawer, rule, sets, tolerance, limit)
 
 
-def _shared(job: _Job, ranks: Ranks, stream: Stream, seed: Seed) -> Sums:
-    """What the ranks cannot share, each works out whole."""
+def _shared(job: _Job, ranks: Ranks, stream: Stream, given: dict[str, object]) -> Sums:
+    """What the ranks cannot share, each works out whole. They must agree on what was `given`, too."""
     function, options = job.tolerance.integrand, (job.rule, job.tolerance.rtol, job.tolerance.atol, *job[2:])
     sets = whole_cells(function.mesh._geometry)
-    if not ranks.agree("integrate", {"mesh": function.mesh._digest, "seed": repr(seed), "options": repr(options)}):
+    if not ranks.agree("integrate", {"mesh": function.mesh._digest, "options": repr(options)} | given):
         return _alone(job, sets, stream)
     common = stream.common(ranks)
     if not (sets and function.mesh.dim and _unbiased(job.rule, sets) and job.limit >= _LEAST_SHARED * ranks.size):

@@ -1,7 +1,10 @@
 """One integral among several ranks: each integrates its own cells, and their sums and variances add."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,6 +22,7 @@ Route = Callable[[list[Patches], Tolerance, int, int], Sums]
 
 _RUNS, _LONGEST = 4, 256  # for each rank at least, and patches in one
 _MOST_SORTED = 100_000  # patches; a larger mesh is taken in its own order
+_MOST_NUMBERS = 1000
 _ARRAYS = ("value", "sigma", "fourth", "mass", "floor", "carry")
 
 
@@ -51,6 +55,26 @@ def shared_sums(
         by_cell = ranks.total(sums.by_cell(integrand.mesh.n_cells, integrand.width))
         total.shares = [(np.arange(len(by_cell)), by_cell.T)]
     return total
+
+
+def portrait(data: object, depth: int = 3) -> object:
+    """The formula, or the numbers that a function refers to. Values at a few points would miss a narrow feature."""
+    if isinstance(data, str | int | float | complex | np.number):
+        return repr(data)
+    if isinstance(data, np.ndarray | torch.Tensor) and np.prod(data.shape) <= _MOST_NUMBERS:
+        return repr(data.tolist())
+    parts: Iterable[object] = ()
+    if isinstance(data, tuple | list) and len(data) <= _MOST_NUMBERS:
+        parts = data
+    elif isinstance(data, partial):
+        parts = data.func, *data.args, *data.keywords.values()
+    elif inspect.isfunction(data):
+        with suppress(ValueError):  # if it refers to a variable that is not yet set
+            names = inspect.getclosurevars(data)
+            defaults = *(data.__defaults__ or ()), *(data.__kwdefaults__ or {}).values()
+            used = {**names.globals, **names.nonlocals}
+            parts = data.__qualname__, data.__code__.co_firstlineno, *defaults, *map(used.get, sorted(used))
+    return [portrait(each, depth - 1) for each in parts] if depth else None
 
 
 def _own(ranks: Ranks, sets: list[Patches]) -> list[Patches]:
