@@ -27,9 +27,10 @@ def loopback(monkeypatch):
 def on_ranks(function, size=2):
     """What `function(rank)` gives on each rank."""
     store = torch.distributed.HashStore()
+    team = [ranks.Ranks(store, rank, size) for rank in range(size)]  # whose connections outlive every thread
 
     def run(rank):
-        ranks._state.ranks = ranks.Ranks(store, rank, size)
+        ranks._state.ranks = team[rank]
         return function(rank)
 
     with ThreadPoolExecutor(size) as pool:
