@@ -126,3 +126,19 @@ def test_the_fast_path_of_a_large_draw_agrees_with_the_general_one(cell, divisio
     for ours, theirs in zip(fast.sample(), general.draw(), strict=False):
         assert ours.dtype == dtype
         torch.testing.assert_close(ours / theirs.abs().mean(), theirs / theirs.abs().mean())
+
+
+@pytest.mark.parametrize("kind", ["triangle", "triangle6"])
+def test_normals_drawn_without_gradients_do_not_cut_off_later_ones(kind):
+    cell, found = one_cell(kind, bent), []
+    for looked in (False, True):
+        points = torch.tensor(cell.points, requires_grad=True)
+        quadrature = mq.Quadrature(mq.Mesh(points, cell.cells).boundary(), "gauss7")
+        with torch.no_grad():
+            quadrature.draw(normals=looked)
+        draw = quadrature.draw(normals=True)
+        ((draw.nodes * draw.normals).sum(1) @ draw.weights / 2).backward()
+        found.append(points.grad)
+    # That is the area, which grows as the square of the scale.
+    assert float((found[1] * points.detach()).sum()) == pytest.approx(2 * cell.measure)
+    torch.testing.assert_close(*found)

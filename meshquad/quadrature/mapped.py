@@ -123,7 +123,9 @@ class MappedRule:
         geometry, block, rows = self.patches.geometry, self.patches.block, self.patches.rows
         if self._outward is None:
             self._outward = outward[geometry.blocks.index(block)][rows].to(self._scales)
-            self._nodes = geometry.nodes(block, rows).to(self._scales)
+            if self.patches.affine:  # curved patches have them already
+                with torch.enable_grad():  # since they are kept for later draws
+                    self._nodes = geometry.nodes(block, rows).to(self._scales)
         at = within.transpose(0, 1).flatten(1, 2)
         vectors = interpolate(block.element, self._outward[pick], at)[0]
         tangents = interpolate(block.element, self._nodes[pick], at)[1]
