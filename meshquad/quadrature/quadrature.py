@@ -21,7 +21,7 @@ from .patches import Patches, subdivided, whole_cells
 from .samplers import NODES_AT_ONCE, EveryPatch, Sampler, SomePatches, by_strata, every_patch
 from .tailoring import chances_for, tailored
 
-_SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
+SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
 
 
 class Quadrature:
@@ -71,7 +71,7 @@ class Quadrature:
             parts = [(patches, self._rule(patches.shape)) for patches in sets]
             measures = np.concatenate([patches.portions(self.mesh.cell_measures) for patches in sets])
             self._samplers = [SomePatches(parts, measures, points or full, False, stream)]
-        elif points is not None and full > _SLACK * points and self.mesh.dim:
+        elif points is not None and full > SLACK * points and self.mesh.dim:
             # Half by size and half by count, since a mesh is graded towards what matters.
             sizes = [patches.portions(self.mesh.cell_measures) for patches in sets]
             count, total = sum(map(len, sets)), sum(each.sum() for each in sizes)
@@ -139,7 +139,7 @@ class Quadrature:
         self._offspring += 1
         stream, chances = self._stream.child(self._offspring), None
         function, pilots = Integrand(integrand, self.mesh, self.dtype, self.device), Stream(stream.child(0).seed)
-        if sets and self.mesh.dim and full > _SLACK * points:
+        if sets and self.mesh.dim and full > SLACK * points:
             chances = chances_for(function, sets, pilots)
         elif sets and self.mesh.dim:
             sets = tailored(function, self.rule, sets, points, pilots)

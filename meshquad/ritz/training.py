@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..errors import MeshquadError
-from ..quadrature.quadrature import nodes_on_cells
+from ..quadrature.quadrature import SLACK, nodes_on_cells
 from ..ranks import Ranks
 from ..rules import Stream
 from .adam import Adam
@@ -65,7 +65,7 @@ class AdamTraining:
         if rule is None:
             whole = nodes_on_cells(problem.mesh, "P2")
             points = points or int(np.clip(whole, 100 * 3**problem.mesh.dim, 10_000))
-            rule = "P2" if whole <= 1.2 * points else "P0"  # a rule of higher degree pays only if every cell gets it
+            rule = "P2" if whole <= SLACK * points else "P0"  # a rule of higher degree pays only if every cell gets it
         self._trial, self._steps = trial, steps
         self._loss = RitzLoss._among(ranks, trial, rule, points, stream)
         self._adam = Adam(trial._model.parameters, steps)
