@@ -17,13 +17,11 @@ _EXPORTS = {
     ],
     "rules": ["Rule", "RuleCheck", "check_rule"],
     "quadrature": ["Draw", "Estimate", "Quadrature", "integrate"],
+    "problems": ["Elasticity", "Energy", "Poisson"],
     "ritz": [
         "Adam",
-        "Elasticity",
-        "Energy",
         "GaussNewton",
         "Network",
-        "Poisson",
         "RitzLoss",
         "Solution",
         "Trial",
@@ -50,6 +48,7 @@ if TYPE_CHECKING:
     from .io import *  # noqa: F403
     from .mesh import *  # noqa: F403
     from .plot import *  # noqa: F403
+    from .problems import Elasticity, Energy, Poisson  # noqa: F401
     from .quadrature import *  # noqa: F403
     from .ritz import *  # noqa: F403
     from .rules import *  # noqa: F403

@@ -7,6 +7,7 @@ from helpers import bent, mixed_solid, one_cell
 from pretend_device import DEVICE, pretending
 
 import meshquad as mq
+from meshquad.problems import formulation_of
 from meshquad.quadrature import mapped
 from meshquad.rules import invariants, rule
 
@@ -74,7 +75,7 @@ PROBLEMS = {
 )
 def test_a_solve_on_the_device_matches_one_on_the_cpu(name, optimizer, dtype, tmp_path, request):
     problem, options = PROBLEMS[name](), {"network": [4], "steps": 1, "seed": 0, "optimizer": optimizer, "dtype": dtype}
-    here, x = mq.solve(problem, **options), problem._probe.nodes[::200]
+    here, x = mq.solve(problem, **options), formulation_of(problem).probe.nodes[::200]
     request.getfixturevalue("copies")
     away = mq.solve(problem, device=DEVICE, checkpoint=tmp_path / "run.mq", **options)
     away.save(tmp_path / "u.mq")

@@ -6,7 +6,7 @@ import torch
 from test_solve import assert_honest, cases, quick
 
 import meshquad as mq
-from meshquad.ritz.exponents import Sector, diffusion, elastic
+from meshquad.problems.exponents import Sector, diffusion, elastic
 
 STEEL = {"young": 200.0, "poisson": 0.3}
 

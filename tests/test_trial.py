@@ -6,7 +6,9 @@ import torch
 from helpers import CELL_TYPES, bent, l_shape, mixed_solid, one_cell, skewed
 
 import meshquad as mq
-from meshquad.ritz.places import in_parent, places_of
+from meshquad.mesh.sides import facets_on
+from meshquad.problems import formulation_of
+from meshquad.quadrature.located import in_parent, points_of
 
 
 def wavy(x):
@@ -27,8 +29,8 @@ MESHES = {kind: lambda kind=kind: one_cell(kind, bent).refined() for kind in CEL
 
 def on_facets(trial, sides):
     """u at the middle of each of the sides, seen from that side's own cell, ordered by position."""
-    facets = trial.problem._facets(sides)
-    places = in_parent(trial.problem.mesh, facets, places_of(mq.Quadrature(facets, "gauss1").draw()))
+    facets = facets_on(trial.problem.mesh, sides)
+    places = in_parent(trial.problem.mesh, facets, points_of(mq.Quadrature(facets, "gauss1").draw()))
     order = (places.x @ torch.tensor([1, 0.1234, 0.00567])[: places.x.shape[1]].double()).argsort()
     return trial._jets(places)[:, 0, order]
 
@@ -122,7 +124,7 @@ def test_the_hand_written_derivatives_are_autograds():
         assert mq.RitzLoss(trial, seed=1).backward() == pytest.approx(energy.item(), rel=1e-12)
         np.testing.assert_allclose(weights.grad, expected, atol=1e-11)
 
-    x, cotangents = problem._probe.nodes[:9], torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9)
+    x, cotangents = formulation_of(problem).probe.nodes[:9], torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9)
     rows, spans = torch.empty(2, len(weights), 2, 5, dtype=torch.float64), [slice(0, 5), slice(5, 8), slice(8, 9)]
     for model, target in zip((fast._model, slow._model), rows, strict=True):
         model.rows(model.run(model.lift(x, np.zeros(9, int)))[1], cotangents, spans, target)

@@ -75,10 +75,12 @@ def run(arguments: Namespace) -> None:
 
 
 def _brief(fields: dict[str, Any], problem: Any) -> dict[str, Any]:
-    """The summary for people. Of many fluxes, it keeps those of the walls that have a condition, or the largest."""
+    """The summary for people. Of many fluxes, it keeps those of the groups that have a condition, or the largest."""
     import numpy as np
 
-    fluxes, named = fields["fluxes"], problem._named_walls
+    from ..problems import formulation_of
+
+    fluxes, named = fields["fluxes"], formulation_of(problem).condition_groups
     keys = [key for key in fluxes if key in named] or sorted(fluxes, key=lambda key: -np.abs(fluxes[key]).max())
     kept = {key: fluxes[key] for key in keys[: max(_MOST_FLUXES, len(named))]} if len(fluxes) > _MOST_FLUXES else fluxes
     rest = {"...": f"{len(fluxes) - len(kept)} more in --json"} if len(kept) < len(fluxes) else {}
@@ -92,9 +94,11 @@ def _brief(fields: dict[str, Any], problem: Any) -> dict[str, Any]:
 def _check_exact(problem: Any, exact: object) -> None:
     """Try the formula now, so that a slip in it does not wait for the end of a long run."""
     from ..functions import PointFunction
+    from ..problems import formulation_of
     from ..quadrature import Quadrature
 
-    function = PointFunction(exact, "the exact solution", () if problem._scalar else (problem._components,))
+    formulation = formulation_of(problem)
+    function = PointFunction(exact, "the exact solution", () if formulation.scalar else (formulation.components,))
     function(Quadrature(problem.mesh, "P0", seed=0, points=1000).sample()[0])
 
 

@@ -9,10 +9,10 @@ import torch
 from ..errors import MeshquadError, whole_number
 from ..functions import Data, PointFunction
 from ..mesh.blocks import chunks
+from ..quadrature.located import points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
 from ..ritz.layout import body_quadrature
-from ..ritz.places import places_of
 from ..ritz.solution import exact_jets
 from ..ritz.sweep import Sweep
 from ..ritz.trial import POINTS_AT_ONCE
@@ -63,21 +63,21 @@ class _Gauge:
     """All of a measurement that does not depend on the parameters, done once."""
 
     def __init__(self, trial: Trial, exact: Data, points: int | None) -> None:
-        problem = trial.problem
+        formulation = trial._formulation
         if points is None:
-            whole = nodes_on_cells(problem.mesh, "gauss5")
-            points = int(np.clip(whole, _POINTS[problem.mesh.dim - 1], _MOST_POINTS))
+            whole = nodes_on_cells(formulation.mesh, "gauss5")
+            points = int(np.clip(whole, _POINTS[formulation.mesh.dim - 1], _MOST_POINTS))
         draw = body_quadrature(trial, "gauss5", points, Stream(0)).draw()
-        places = places_of(draw)
-        function = PointFunction(exact, "exact", () if problem._scalar else (problem._components,))
-        self.trial, self._weights, self._truth = trial, draw.weights, exact_jets(problem, function, places)
+        places = points_of(draw)
+        function = PointFunction(exact, "exact", () if formulation.scalar else (formulation.components,))
+        self.trial, self._weights, self._truth = trial, draw.weights, exact_jets(formulation, function, places)
         self._stencils = [trial._stencil(places.take(part)) for part in chunks(len(draw.weights), POINTS_AT_ONCE)]
         self._passes, self._sizes = Sweep.of(trial._model), self._norms(self._truth)
 
     def errors(self) -> tuple[float, float]:
         parts = [stencil.apply(self._passes.look(stencil.inputs)) for stencil in self._stencils]
         jets = torch.cat(parts, 2).to(self._truth)
-        if self.trial.problem._floating:  # as in a Solution, u then has mean zero
+        if self.trial._formulation.floating:  # as in a Solution, u then has mean zero
             jets[:, 0] -= (jets[:, 0] @ self._weights / self._weights.sum())[:, None]
         h1_gap, l2_gap = self._norms(jets - self._truth)
         return h1_gap / (self._sizes[0] or 1), l2_gap / (self._sizes[1] or 1)

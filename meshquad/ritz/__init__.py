@@ -1,16 +1,10 @@
-"""The Deep Ritz method: problems, trial functions, optimisers and solutions.
+"""The Deep Ritz method: networks, trial functions, optimisers and solutions."""
 
-Jets are tensors (m, 1 + D, N): for each of m components, its value and then its gradient, at N points. Points come
-last because torch is slow along a short last axis.
-"""
-
+from ..problems import Elasticity, Energy, Poisson
 from .adam import Adam
-from .elasticity import Elasticity
-from .energy import Energy
 from .gauss_newton import GaussNewton
 from .loss import RitzLoss
 from .network import Network
-from .poisson import Poisson
 from .solution import Solution, load
 from .solve import solve
 from .trial import Trial

@@ -11,9 +11,9 @@ import torch
 
 from ..errors import MeshquadError, warn
 from ..files import PathLike
+from ..problems import Formulation
 from ..ranks import Ranks
 from .network import Network
-from .problem import Problem
 from .storage import Arrays, describe_network, describe_problem, read_archive, rebuild_network, write_archive
 from .training import State
 from .trial import Trial
@@ -28,10 +28,10 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: PathLike | None, resume: bool, problem: Problem, settings: dict[str, str], ranks: Ranks
+        self, path: PathLike | None, resume: bool, formulation: Formulation, settings: dict[str, str], ranks: Ranks
     ) -> None:
         self._path = path if ranks.rank == 0 else None
-        self._problem, self._settings = problem, settings
+        self._formulation, self._settings = formulation, settings
         self.state: State | None = None
         self.network: Network | None = None
         self.entropy: Any = None
@@ -47,7 +47,7 @@ class Checkpoint:
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        return identity(self._problem)
+        return identity(self._formulation)
 
     def _check(self, header: dict[str, Any]) -> None:
         stored, own = header["identity"], self._identity
@@ -90,13 +90,17 @@ def _content(path: PathLike | None, resume: bool) -> bytes:
     return Path(path).read_bytes()
 
 
-def identity(problem: Problem) -> dict[str, Any]:
+def identity(formulation: Formulation) -> dict[str, Any]:
     """Enough to tell one problem from another. Functions are told by their values on the probes."""
     arrays: Arrays = {}
-    record = json.loads(json.dumps(describe_problem(problem, arrays)["arguments"]))
-    values = [*problem._inside.values(), *problem._outside.values(), *problem._fixed_values()]
+    record = json.loads(json.dumps(describe_problem(formulation, arrays)["arguments"]))
+    values = [
+        *formulation.probe_data.values(),
+        *formulation.boundary_probe_data.values(),
+        *formulation.fixed_vertex_values(),
+    ]
     sizes = [float(each.abs().sum()) for each in values]
     # These sums notice a change of sign or of place too. Their terms are positive, so that rounding matters little.
-    terms = [(2 * each.abs() + each).flatten() for each in (*values, *problem._densities())]
+    terms = [(2 * each.abs() + each).flatten() for each in (*values, *formulation.probe_densities())]
     sums = [float(each.nan_to_num(0, 0, 0) @ (2 + torch.arange(len(each)).to(each).sin())) for each in terms]
-    return {"mesh": problem.mesh._digest, "problem": record, "data": sizes + sums}
+    return {"mesh": formulation.mesh._digest, "problem": record, "data": sizes + sums}

@@ -9,33 +9,33 @@ import torch
 from torch import Tensor
 
 from ..errors import MeshquadError, whole_number
+from ..problems import Formulation
 from ..rules import Seed
 from . import singularities
 from .features import Features
 from .network import Network
-from .problem import Problem
 
 
-def default_widths(problem: Problem, effort: float) -> tuple[int, ...]:
+def default_widths(formulation: Formulation, effort: float) -> tuple[int, ...]:
     """Three narrow layers do better than two wide ones with as many parameters."""
-    width = (12, 14, 17)[problem.mesh.points.shape[1] - 1] * problem._components**0.15 * max(effort, 0.3) ** 0.15
+    width = (12, 14, 17)[formulation.mesh.points.shape[1] - 1] * formulation.components**0.15 * max(effort, 0.3) ** 0.15
     return (round(width),) * 3
 
 
 def default_network(
-    problem: Problem, widths: str | Sequence[int] | None, jumps: np.ndarray, cutoff: bool, seed: Seed
+    formulation: Formulation, widths: str | Sequence[int] | None, jumps: np.ndarray, cutoff: bool, seed: Seed
 ) -> Network:
-    low, high = problem._extent
-    features = Features(((low + high) / 2).tolist(), (np.eye(len(low)) / problem._length).tolist())
+    low, high = formulation.extent
+    features = Features(((low + high) / 2).tolist(), (np.eye(len(low)) / formulation.length).tolist())
     if widths == "paper":
-        return Network(features, outputs=problem._components, seed=seed)
+        return Network(features, outputs=formulation.components, seed=seed)
     if isinstance(widths, str) or not isinstance(widths, list | tuple | None):
         raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
-    materials = int(problem._regions.max()) + 1
-    widths = [whole_number("A layer's width", width) for width in widths or default_widths(problem, 1)]
-    features = _features(problem, jumps, _degree(len(low), widths))
-    network = Network(features, widths, problem._components * materials, direct=True, seed=seed)
-    level, spread, _ = problem._scales()
+    materials = int(formulation.materials.max()) + 1
+    widths = [whole_number("A layer's width", width) for width in widths or default_widths(formulation, 1)]
+    features = _features(formulation, jumps, _degree(len(low), widths))
+    network = Network(features, widths, formulation.components * materials, direct=True, seed=seed)
+    level, spread, _ = formulation.scales
     network.level[:], network.spread[:] = 0 if cutoff else level.repeat(materials), 3 * spread or 1
     # Steep first neurons, with their steps spread over the mesh, make J far better conditioned than Glorot's do.
     (first, bias), (last, _) = network._layers()[0], network._layers()[-1]
@@ -57,10 +57,10 @@ def _degree(dim: int, widths: list[int]) -> int:
     return max(degree for degree in range(3, 13) if degree == 3 or math.comb(degree + dim, dim) <= weights / 5)
 
 
-def _features(problem: Problem, jumps: np.ndarray, degree: int) -> Features:
+def _features(formulation: Formulation, jumps: np.ndarray, degree: int) -> Features:
     """Inputs that each span about -½ to ½ over the mesh. A long thin part is stretched across, along its own axes."""
-    probe, _ = problem._few_probes
-    x, materials = probe.x, problem._regions[probe.cells]
+    probe, _ = formulation.few_probes
+    x, materials = probe.x, formulation.materials[probe.cells]
     arms = (x - x.mean(0)).numpy()
     variances, axes = np.linalg.eigh(arms.T @ arms)
     axes = np.eye(len(axes)) if variances[0] > 0.3 * variances[-1] else axes
@@ -69,7 +69,7 @@ def _features(problem: Problem, jumps: np.ndarray, degree: int) -> Features:
     spans = np.where(spans > 1e-6 * spans.max(), spans, spans.max())
     centre = x.mean(0).numpy() + axes @ (along.max(0) + along.min(0)) / 2
     scales = spans**-0.75 * spans.max() ** -0.25
-    found = singularities.find(problem, jumps)
+    found = singularities.find(formulation, jumps)
     features = Features(centre.tolist(), (axes * scales).T.tolist(), found)
     values = features.parts(features.lift(x, materials))[0][len(axes) :, 0]
     low, high = values.amin(1), values.amax(1)
@@ -84,15 +84,15 @@ def _features(problem: Problem, jumps: np.ndarray, degree: int) -> Features:
 class BoxCutoff:
     """Taylor and Pardo's factor Π t (1 - t), scaled to have unit H¹ seminorm on the unit cube."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._low, high = map(torch.from_numpy, problem._extent)
+    def __init__(self, formulation: Formulation) -> None:
+        self._low, high = map(torch.from_numpy, formulation.extent)
         self._sides = high - self._low
-        values = problem._fixed_values()
-        if problem.mesh.dim != len(high) or not math.isclose(problem.mesh.measure, float(self._sides.prod())):
-            raise MeshquadError(f"cutoff=True needs a box along the axes, and {problem.mesh.name} is not one.")
-        walls = np.concatenate([np.zeros(0, int), *(each.sides for each in problem._constraints)])
-        numbers = all(f is None or f.constant is not None for each in problem._constraints for f in each.values)
-        if not (problem._fixed.all() and np.isin(walls, problem._facet_sides).all() and numbers) or any(
+        values = formulation.fixed_vertex_values()
+        if formulation.mesh.dim != len(high) or not math.isclose(formulation.mesh.measure, float(self._sides.prod())):
+            raise MeshquadError(f"cutoff=True needs a box along the axes, and {formulation.mesh.name} is not one.")
+        walls = np.concatenate([np.zeros(0, int), *(each.sides for each in formulation.constraints)])
+        numbers = all(f is None or f.constant is not None for each in formulation.constraints for f in each.values)
+        if not (formulation.fixed.all() and np.isin(walls, formulation.boundary_sides).all() and numbers) or any(
             each.max() > each.min() for each in values
         ):
             raise MeshquadError("cutoff=True needs one number as dirichlet data, on the whole boundary.")

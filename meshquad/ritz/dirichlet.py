@@ -11,10 +11,9 @@ from ..errors import warn
 from ..functions import PointFunction, format_point
 from ..mesh import Mesh
 from ..mesh.blocks import by_block
-from .data import real_values
-from .domain import Constraint
-from .faces import FaceSet
-from .problem import Problem
+from ..mesh.faces import FaceSet
+from ..problems import Constraint, Formulation
+from ..problems.data import real_values
 
 _JUMP = 1e-3  # of the range of the data; a smaller step is not worth a warning
 
@@ -77,18 +76,18 @@ class FixedValues:
         return jets
 
 
-def fixed_values(problem: Problem) -> tuple[list[FixedValues], np.ndarray]:
+def fixed_values(formulation: Formulation) -> tuple[list[FixedValues], np.ndarray]:
     """The constraints in the order in which they are imposed, and the places (J, D) where their data jump.
 
     Data that jump have infinite energy. Between two groups the later one holds, and fades out over the next facets.
     Within one group, the facets that hold a jump take the interpolant of their vertices' values.
     """
-    mesh = problem.mesh
-    ranges = [float(values.max() - values.min()) if len(values) else 0 for values in problem._fixed_values()]
-    sizes = [float(values.abs().max()) if len(values) else 0 for values in problem._fixed_values()]
+    mesh = formulation.mesh
+    ranges = [float(values.max() - values.min()) if len(values) else 0 for values in formulation.fixed_vertex_values()]
+    sizes = [float(values.abs().max()) if len(values) else 0 for values in formulation.fixed_vertex_values()]
     least = [max(_JUMP * spread, 1e-9 * size, 1e-12) for spread, size in zip(ranges, sizes, strict=True)]
-    stages, places = [], [_between_groups(problem, least)]
-    for constraint in problem._constraints:
+    stages, places = [], [_between_groups(formulation, least)]
+    for constraint in formulation.constraints:
         broken, where = _within_group(mesh, constraint, least)
         places.append(where)
         for sides, nodal in ((constraint.sides[broken], True), (constraint.sides[~broken], False)):
@@ -104,10 +103,10 @@ def warn_of_jumps(places: np.ndarray) -> None:
         )
 
 
-def _between_groups(problem: Problem, least: list[float]) -> np.ndarray:
-    mesh, found = problem.mesh, []
-    held = np.full((problem._components, len(mesh.points)), np.nan)
-    for constraint in problem._constraints:
+def _between_groups(formulation: Formulation, least: list[float]) -> np.ndarray:
+    mesh, found = formulation.mesh, []
+    held = np.full((formulation.components, len(mesh.points)), np.nan)
+    for constraint in formulation.constraints:
         corners = [
             block.cells[rows][:, block.element.shape.facets[facet]].ravel()
             for block, facet, _, rows in mesh._topology.sides.take(constraint.sides).by_facet(mesh._blocks)

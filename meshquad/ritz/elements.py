@@ -13,8 +13,8 @@ from ..cells import ELEMENTS, Element, Shape, gauss_rule, linear_element, regula
 from ..mesh.blocks import chunks
 from ..mesh.maps import dual_basis, stretch
 from ..mesh.refine import fingerprints, position_labels
+from ..quadrature.located import LocatedPoints
 from ..quadrature.patches import Patches, joined, whole_cells
-from .places import Places
 from .trial import Trial
 
 _ENOUGH = {1: 2, 2: 6, 3: 4}  # nodes for each parameter of the network, so that its error is resolved
@@ -28,7 +28,7 @@ class Batch(NamedTuple):
     nodes: np.ndarray  # (C, n) the elements' nodes
     basis: Tensor  # (C, J, 1 + D, n) their shape functions' jets
     weights: Tensor  # (C J,)
-    places: Places
+    places: LocatedPoints
     facets: np.ndarray | None = None  # (C J,) numbers in the problem's boundary
     normals: Tensor | None = None  # (C J, D)
 
@@ -37,12 +37,12 @@ class Space:
     """Continuous quadratic elements on the mesh, refined regularly until it has enough of them."""
 
     def __init__(self, trial: Trial) -> None:
-        self._trial, problem = trial, trial.problem
-        mesh = problem.mesh
+        self._trial, formulation = trial, trial._formulation
+        mesh = formulation.mesh
         sets = whole_cells(mesh._geometry)
         nodes = sum(len(block) * 2**mesh.dim * block.element.shape.measure for block in mesh._blocks)
-        self._order = 2 if nodes * problem._components < _MOST_QUADRATIC else 1
-        size = np.clip(sum(each.numel() for each in trial._model.parameters) / problem._components, 200, 800)
+        self._order = 2 if nodes * formulation.components < _MOST_QUADRATIC else 1
+        size = np.clip(sum(each.numel() for each in trial._model.parameters) / formulation.components, 200, 800)
         while nodes < _ENOUGH[mesh.dim] * size:
             sets, nodes = joined(part for patches in sets for part in patches.refined()), nodes * 2**mesh.dim
         self._sets = sets
@@ -56,7 +56,7 @@ class Space:
                 (weights @ prints[mesh._topology.vertex_ids[patches.block.vertices[patches.rows]]]).reshape(-1, 2)
             )
             places.append(patches.positions(own).flatten(0, 1).numpy())
-            held = np.zeros((len(marks[-1]), problem._components), bool)
+            held = np.zeros((len(marks[-1]), formulation.components), bool)
             for each in trial._constrained:
                 on_faces = each.faces.contains(
                     np.repeat(patches.cells, len(own)), weights.reshape(len(held), -1), shape
@@ -68,7 +68,7 @@ class Space:
         self._nodes = [part.reshape(len(patches), -1) for part, patches in zip(parts, sets, strict=True)]
         self.points = np.empty((labels.max() + 1, mesh.points.shape[1]))
         self.points[labels] = np.concatenate(places)
-        self.fixed = np.zeros((len(self.points), problem._components), bool)
+        self.fixed = np.zeros((len(self.points), formulation.components), bool)
         self.fixed[labels] = np.concatenate(fixed)
 
     def _element(self, shape: Shape) -> Element:
@@ -82,7 +82,7 @@ class Space:
             3
             if self._order == 1
             else 5
-            if len(self.points) > (60_000 if self._trial.problem.mesh.dim < 3 else 2000)
+            if len(self.points) > (60_000 if self._trial._formulation.mesh.dim < 3 else 2000)
             else 7
         )
 
@@ -115,10 +115,10 @@ class Space:
 
     def wall(self, chosen: np.ndarray) -> Iterator[Batch]:
         """On the `chosen` facets of the problem's boundary."""
-        problem = self._trial.problem
-        sides = problem._boundary._sides
+        formulation = self._trial._formulation
+        sides = formulation.boundary._sides
         assert sides is not None
-        numbers = np.full((problem.mesh.n_cells, 6), -1, np.int32)
+        numbers = np.full((formulation.mesh.n_cells, 6), -1, np.int32)
         numbers[sides.cell[chosen], sides.facet[chosen]] = np.flatnonzero(chosen)
         for whole, all_nodes in zip(self._sets, self._nodes, strict=True):
             near = np.flatnonzero((numbers[whole.cells] >= 0).any(1))
@@ -144,7 +144,7 @@ class Space:
                         torch.nn.functional.normalize(outward, eps=1e-300),
                     )
 
-    def _sample(self, patches: Patches, local: np.ndarray) -> tuple[Places, Tensor, Tensor]:
+    def _sample(self, patches: Patches, local: np.ndarray) -> tuple[LocatedPoints, Tensor, Tensor]:
         """At points (J, d) of each element: their places, the element's tangents (C, J, d, D), and its basis."""
         at = torch.from_numpy(local)
         reference = patches.in_cell(at)
@@ -155,7 +155,7 @@ class Space:
         gradients = torch.einsum("cjdk,jdn->cjkn", dual_basis(tangents), own[:, 1:])
         basis = torch.cat([own[:, :1].expand(len(patches), -1, -1, -1), gradients], 2)
         reference = reference.expand(len(patches), -1, -1).flatten(0, 1)
-        return Places(np.repeat(patches.cells, len(local)), reference, x.flatten(0, 1)), tangents, basis
+        return LocatedPoints(np.repeat(patches.cells, len(local)), reference, x.flatten(0, 1)), tangents, basis
 
 
 @cache

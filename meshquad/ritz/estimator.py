@@ -7,7 +7,6 @@ space gives a function whose energy norm approaches that of e from below.
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +15,10 @@ from scipy.sparse import coo_array, csr_matrix, diags
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ..errors import MeshquadError
 from ..mesh.groups import Key
+from ..problems import Coefficients, Term
 from ..ranks import Ranks
 from .elements import Batch, Space
-from .problem import Coefficients, Term
 from .stencil import Stencil
 from .sweep import Sweep
 from .trial import Trial
@@ -57,19 +55,19 @@ class Estimator:
     def assess(self) -> Assessment:
         """The latest and the best assessment are kept, since a run ends with one of those."""
         key = b"".join(each.cpu().numpy().tobytes() for each in self.trial.model.state_dict().values())
-        if key not in self._known or not self.trial.problem._quadratic:
+        if key not in self._known or not self.trial._formulation.quadratic:
             self._known = dict(sorted(self._known.items(), key=lambda pair: pair[1].error)[:1]) | {key: self._assess()}
         return self._known[key]
 
     def _assess(self) -> Assessment:
-        problem, space = self.trial.problem, self.space
-        if self._stiffness is None or not problem._quadratic:
+        formulation, space = self.trial._formulation, self.space
+        if self._stiffness is None or not formulation.quadratic:
             self._stiffness = self._assemble()
             self._solve = self._solver(self._stiffness)
-        probes, weights = problem._few_probes
+        probes, weights = formulation.few_probes
         residual, level = np.zeros(space.fixed.shape), self.trial._jets(probes)[:, 0] @ weights / weights.sum()
         square = volume = 0.0
-        total = torch.zeros(problem._components, dtype=torch.float64)
+        total = torch.zeros(formulation.components, dtype=torch.float64)
         for term, batch, data, stencil in self._prepared():
             jets = stencil.apply(self._passes.look(stencil.inputs)).to(total)
             _scatter(residual, batch, term.derivative(data, jets))
@@ -83,13 +81,13 @@ class Estimator:
         sums = self._ranks.total(torch.from_numpy(np.r_[square, volume, total.numpy(), residual.ravel()])).numpy()
         (square, volume), mean, residual = sums[:2], sums[2 : 2 + len(total)] / sums[1], sums[2 + len(total) :]
         residual = residual.reshape(space.fixed.shape)
-        if problem._floating:
+        if formulation.floating:
             residual -= residual.mean(0)
         correction = np.zeros(residual.size)
         correction[self._free] = self._solve(residual.ravel()[self._free])
-        scales = problem._scales()
+        scales = formulation.scales
         # A constant u has no energy to compare with, but its rounding has.
-        least = 1e-14 * float(scales.level.square().sum()) * scales.stiffness * volume / problem._length**2
+        least = 1e-14 * float(scales.level.square().sum()) * scales.stiffness * volume / formulation.length**2
         error = math.sqrt(abs(correction @ residual.ravel()) / max(square, least, 1e-300))
         error = float(self._ranks.first(total.new_tensor(error)))
         return Assessment(error, mean, residual, correction.reshape(residual.shape))
@@ -101,7 +99,7 @@ class Estimator:
             return
         kept: list[_Prepared] = []
         size = 0
-        batches = self._terms(True, self.trial.problem._loaded)
+        batches = self._terms(True, self.trial._formulation.loaded)
         for term, batch in itertools.islice(batches, self._ranks.rank, None, self._ranks.size):
             prepared = _Prepared(term, batch, _coefficients(term, batch), self.trial._stencil(batch.places))
             size += prepared.stencil.nbytes + batch.basis.nbytes
@@ -115,60 +113,47 @@ class Estimator:
         Where u is free, the boundary condition gives it. Where u is fixed, the network's flux is corrected by the
         reactions of the finite element nodes, so that the fluxes balance the source.
         """
-        problem, space = self.trial.problem, self.space
+        formulation, space = self.trial._formulation, self.space
         assert self._stiffness is not None
         reactions = assessment.residual - (self._stiffness @ assessment.correction.ravel()).reshape(space.fixed.shape)
-        spread, count = np.zeros(space.fixed.shape), problem._boundary.n_cells
-        by_facet, shares = np.zeros((count, problem._components)), []
+        spread, count = np.zeros(space.fixed.shape), formulation.boundary.n_cells
+        by_facet, shares = np.zeros((count, formulation.components)), []
         for batch in space.wall(np.ones(count, bool)):
             assert batch.facets is not None and batch.normals is not None
-            jets, fixed = self.trial._jets(batch.places), torch.from_numpy(problem._fixed[:, batch.facets])
-            flux = (problem._flux(batch.places.x, batch.places.cells, jets) * batch.normals.T).sum(1) * fixed
+            jets, fixed = self.trial._jets(batch.places), torch.from_numpy(formulation.fixed[:, batch.facets])
+            flux = (formulation.flux(batch.places.x, batch.places.cells, jets) * batch.normals.T).sum(1) * fixed
             _scatter(reactions, batch, -flux[:, None])
-            if problem._wall is not None:
+            if formulation.boundary_term is not None:
                 jets -= torch.einsum(
                     "cjkn,cnm->mkcj", batch.basis, torch.from_numpy(assessment.correction[batch.nodes])
                 ).flatten(2)
-                given = -problem._wall.derivative(
-                    problem._wall.coefficients(batch.places.x, batch.facets, batch.normals), jets
+                given = -formulation.boundary_term.derivative(
+                    formulation.boundary_term.coefficients(batch.places.x, batch.facets, batch.normals), jets
                 )
-                flux = flux + given[:, 0] * torch.from_numpy(problem._loaded[batch.facets])
+                flux = flux + given[:, 0] * torch.from_numpy(formulation.loaded[batch.facets])
             np.add.at(by_facet, batch.facets, (flux * batch.weights).T.numpy())
             facets = batch.facets[:: batch.basis.shape[1]]
             sizes = (batch.basis[:, :, 0].square() * batch.weights.view(len(facets), -1, 1)).sum(1).numpy()
-            shares.append((facets, batch.nodes, sizes[:, :, None] * problem._fixed[:, facets].T[:, None]))
+            shares.append((facets, batch.nodes, sizes[:, :, None] * formulation.fixed[:, facets].T[:, None]))
             np.add.at(spread, batch.nodes, shares[-1][2])
         reactions = reactions * space.fixed / np.maximum(spread, 1e-300) * (spread > 0)
         for facets, nodes, sizes in shares:
             np.add.at(by_facet, facets, (sizes * reactions[nodes]).sum(1))
-        return {key: by_facet[facets].sum(0) for key, facets in self._walls.items()}
-
-    @cached_property
-    def _walls(self) -> dict[Key, np.ndarray]:
-        problem, found = self.trial.problem, {}
-        for key, dims in problem.mesh.groups.items():
-            try:
-                sides = problem._sides_of(key) if problem.mesh.dim - 1 in dims else np.zeros(0, int)
-            except MeshquadError:  # a group that is not made of facets has no flux
-                continue
-            facets = np.flatnonzero(np.isin(problem._facet_sides, sides))
-            if 0 < len(facets) == len(sides):
-                found[key] = facets
-        return found
+        return {key: by_facet[facets].sum(0) for key, facets in formulation.named_boundaries().items()}
 
     def _terms(self, exact: bool, facets: np.ndarray) -> Iterator[tuple[Term, Batch]]:
-        problem = self.trial.problem
-        yield from ((problem._body, batch) for batch in self.space.body(exact))
-        if problem._wall is not None and facets.any():
-            yield from ((problem._wall, batch) for batch in self.space.wall(facets))
+        formulation = self.trial._formulation
+        yield from ((formulation.domain_term, batch) for batch in self.space.body(exact))
+        if formulation.boundary_term is not None and facets.any():
+            yield from ((formulation.boundary_term, batch) for batch in self.space.wall(facets))
 
     def _assemble(self) -> csr_matrix:
-        problem, size = self.trial.problem, self.space.fixed.size
+        formulation, size = self.trial._formulation, self.space.fixed.size
         total, waiting = csr_matrix((size, size)), []
-        for term, batch in self._terms(False, problem._stiff_wall):
+        for term, batch in self._terms(False, formulation.stiff_boundary):
             data, x = _coefficients(term, batch), batch.places.x
-            blank = x.new_zeros(problem._components, 1 + x.shape[1], len(x))
-            jets = blank if problem._quadratic else self.trial._jets(batch.places)
+            blank = x.new_zeros(formulation.components, 1 + x.shape[1], len(x))
+            jets = blank if formulation.quadratic else self.trial._jets(batch.places)
             root = (term.root(data, jets) * batch.weights.sqrt()).unflatten(3, batch.basis.shape[:2])
             rows = torch.einsum("rmkcj,cjkn->cjrnm", root, batch.basis).flatten(3).flatten(1, 2)
             index = (batch.nodes[:, :, None] * len(jets) + np.arange(len(jets))).reshape(len(rows), -1).astype(np.int32)
@@ -179,18 +164,18 @@ class Estimator:
         return total + _summed(waiting, size) if waiting else total
 
     def _solver(self, stiffness: csr_matrix) -> Callable[[np.ndarray], np.ndarray]:
-        problem, free = self.trial.problem, self._free
+        formulation, free = self.trial._formulation, self._free
         matrix = csr_matrix(stiffness[free][:, free])
         diagonal = matrix.diagonal()
         # The slight shift serves a floating body, and the nodes of flat cells.
         matrix = csr_matrix(matrix + diags(np.where(diagonal > 0, 1e-13 * diagonal, diagonal.max(initial=1))))
-        if matrix.shape[0] <= _MOST_DIRECT[problem.mesh.dim]:
+        if matrix.shape[0] <= _MOST_DIRECT[formulation.mesh.dim]:
             options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
             return splu(matrix.tocsc(), **options).solve
         from pyamg import smoothed_aggregation_solver
 
-        x = (self.space.points - self.space.points.mean(0)) / problem._length
-        motions = problem._cheap_motions(x).reshape(len(free), -1)[free]
+        x = (self.space.points - self.space.points.mean(0)) / formulation.length
+        motions = formulation.cheap_motions(x).reshape(len(free), -1)[free]
         # Local weights keep PyAMG from drawing on NumPy's global random numbers.
         smooth = ("jacobi", {"weighting": "local"})
         levels = smoothed_aggregation_solver(matrix, motions, smooth=smooth, improve_candidates=None, max_coarse=300)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..errors import MeshquadError, whole_number
 from ..ranks import ALONE, Ranks
 from ..rules import Seed, Stream, canonical_name
+from ..threads import one_blas_thread
 from .layout import affordable_rule
 from .loss import warn_of_control
 from .metric import Linearisation, Metric
@@ -18,7 +19,6 @@ from .network import Network
 from .products import product
 from .residual import Evaluated, Residual, null_form_holds
 from .sweep import Sweep
-from .threads import one_blas_thread
 from .trial import Trial, checked_trial
 
 _METRIC_NODES, _NODES = 3.5, 8  # for each parameter, at first: in a draw of J, and in one of the gradient
@@ -96,10 +96,10 @@ class GaussNewton:
     @property
     def _work(self) -> float:
         """What a step costs, in evaluations of the trial function at one point."""
-        problem, features = self.trial.problem, 10 + sum(len(each.terms) for each in self.trial._singularities)
-        rows = self._metric.n_points * problem._rank
+        formulation, features = self.trial._formulation, 10 + sum(len(each.terms) for each in self.trial._singularities)
+        rows = self._metric.n_points * formulation.root_rows
         return (
-            self.n_points * (2 + problem.mesh.dim) * (1 + features / 40)
+            self.n_points * (2 + formulation.mesh.dim) * (1 + features / 40)
             + rows * self._size * (1 + self._size / 500) / 250
         )
 
@@ -119,7 +119,7 @@ class GaussNewton:
             rule, points = affordable_rule(
                 self.trial, points, rule, 1 if self._points else 1.25 if state.doublings else 2.5
             )
-        nodes = _METRIC_NODES * self._size * 2**state.metric_doublings / self.trial.problem._components**0.7
+        nodes = _METRIC_NODES * self._size * 2**state.metric_doublings / self.trial._formulation.components**0.7
         self._metric = Metric(self.trial, int(nodes), self._ranks)
         self._residual = Residual(self.trial, rule, points, state.null_form, self._ranks)
 
@@ -147,7 +147,7 @@ class GaussNewton:
 
     def _move(self, linear: Linearisation, matrix: Tensor, gradients: Tensor, check: list[Evaluated]) -> None:
         """Damp the step until J's prediction holds. Differences of the energy drown in noise, and cannot steer μ."""
-        state, model, quadratic = self._state, self.trial._model, self.trial.problem._quadratic
+        state, model, quadratic = self._state, self.trial._model, self.trial._formulation.quadratic
         start, damping = flat_parameters(model), state.damping
         for attempt in range(20):
             proposal = _propose(matrix, gradients, damping, self._restraint)

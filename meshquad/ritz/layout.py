@@ -18,7 +18,7 @@ def affordable_rule(trial: Trial, points: int, rule: str | None, leeway: float) 
 
     A rule of high degree pays only if every cell gets it. On a finer mesh, one node in each stratum does best.
     """
-    mesh, strong = trial.problem.mesh, len(_strong(trial._singularities))
+    mesh, strong = trial._formulation.mesh, len(_strong(trial._singularities))
     for name in [rule] if rule else ["P7", "P5", "P2", "P1"][mesh.dim == 3 :]:
         whole = nodes_on_cells(mesh, name)
         graded = whole * (1 + 60 * min(strong, 6) / mesh.n_cells)
@@ -33,7 +33,7 @@ def _strong(singularities: list[Singularity]) -> list[Singularity]:
 
 def body_quadrature(trial: Trial, rule: str, points: int | None, stream: Stream) -> Quadrature:
     """About `points` nodes, crowded towards corners and holes. With None, the rule once on each cell."""
-    mesh = trial.problem.mesh
+    mesh = trial._formulation.mesh
     layer = np.zeros(mesh.n_cells, bool)
     for faces in [each.faces for each in trial._fixed] + [faces for _, faces in trial._joins]:
         layer[faces.cells] = True
@@ -50,7 +50,7 @@ def facet_quadrature(
     sets = joined(each.take(chosen[each.cells]) for each in whole_cells(facets._geometry))
     if not sets:
         return None
-    mesh, size = trial.problem.mesh, facets.cell_measures[chosen].sum()
+    mesh, size = trial._formulation.mesh, facets.cell_measures[chosen].sum()
     if mesh.dim == 1:
         return Quadrature._on_patches(facets, "P0", sets, stream)
     spaced = size * (body_points / mesh.measure) ** (1 - 1 / mesh.dim)

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from ..errors import warn, whole_number
 from ..mesh.blocks import chunks
+from ..problems import Coefficients, Term
 from ..quadrature import Quadrature
+from ..quadrature.located import in_parent, points_of
 from ..ranks import ALONE, Ranks
 from ..rules import Seed, Stream, canonical_name
+from ..threads import one_blas_thread
 from .layout import body_quadrature, facet_quadrature
 from .models import Model, split_like
-from .places import in_parent, places_of
-from .problem import Coefficients, Term
 from .stencil import Stencil
 from .sweep import Sweep
-from .threads import one_blas_thread
 from .trial import Trial, checked_trial
 
 _NODES_AT_ONCE = 1 << 15
@@ -57,7 +57,9 @@ class RitzLoss:
 
     def _prepare(self, trial: Trial, body: Quadrature, stream: Stream, ranks: Ranks) -> None:
         self.trial, self.rule, self._stream, self._ranks = trial, body.rule, stream, ranks
-        wall = facet_quadrature(trial, trial.problem._boundary, trial.problem._loaded, self.rule, body.n_points, stream)
+        wall = facet_quadrature(
+            trial, trial._formulation.boundary, trial._formulation.loaded, self.rule, body.n_points, stream
+        )
         self._body, self._wall = body._share(ranks), wall and wall._share(ranks)
         warn_of_control(self._body)
         # Preparing a small draw costs only torch's overhead, so many are prepared at once.
@@ -114,10 +116,13 @@ class RitzLoss:
         """The next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
         number, place = divmod(self._drawn, self._batch)
         if self._stock[0] != number:
-            stream, problem = self._stream.child(number), self.trial.problem
-            draws = self._parts(self._body, problem._body, stream)
-            if self._wall is not None and problem._wall is not None:
-                draws = [a + b for a, b in zip(draws, self._parts(self._wall, problem._wall, stream), strict=True)]
+            stream, formulation = self._stream.child(number), self.trial._formulation
+            draws = self._parts(self._body, formulation.domain_term, stream)
+            if self._wall is not None and formulation.boundary_term is not None:
+                draws = [
+                    a + b
+                    for a, b in zip(draws, self._parts(self._wall, formulation.boundary_term, stream), strict=True)
+                ]
             self._stock = number, draws
         self._drawn += 1
         return self._stock[1][place]
@@ -126,8 +131,8 @@ class RitzLoss:
         trial, size = self.trial, quadrature.n_points
         on_wall = quadrature is self._wall
         draw = quadrature._draw(self._batch, stream, normals=on_wall)
-        own = places_of(draw)
-        places = in_parent(trial.problem.mesh, quadrature.mesh, own) if on_wall else own
+        own = points_of(draw)
+        places = in_parent(trial._formulation.mesh, quadrature.mesh, own) if on_wall else own
         data = term.coefficients(own.x, own.cells, None if draw.normals is None else draw.normals.flatten(0, 1))
         data = {key: values.to(trial._device, trial._dtype) for key, values in data.items()}
         weights = draw.weights.flatten().to(trial._device, trial._dtype)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..mesh.blocks import chunks
+from ..problems import Coefficients, Term
+from ..quadrature.located import in_parent, points_of
 from ..ranks import Ranks
 from ..rules import Stream
 from .layout import body_quadrature, facet_quadrature
 from .models import Model
-from .places import in_parent, places_of
-from .problem import Coefficients, Term
 from .products import gram
 from .stencil import Stencil
 from .sweep import Sweep
@@ -64,22 +64,22 @@ class Metric:
     """
 
     def __init__(self, trial: Trial, points: int, ranks: Ranks) -> None:
-        self.trial, problem, stream = trial, trial.problem, Stream(0)
+        self.trial, formulation, stream = trial, trial._formulation, Stream(0)
         body = body_quadrature(trial, "P0", points, stream)
         self.n_points = body.n_points
-        wall = facet_quadrature(trial, problem._boundary, problem._stiff_wall, "P0", body.n_points, stream)
+        wall = facet_quadrature(trial, formulation.boundary, formulation.stiff_boundary, "P0", body.n_points, stream)
         self._body, self._wall = body._share(ranks), wall and wall._share(ranks)
         self._passes, self._memory = Sweep.of(trial._model), torch.empty(0)
 
     def draw(self, stream: Stream) -> Linearisation:
-        trial, problem, model = self.trial, self.trial.problem, self.trial._model
+        trial, formulation, model = self.trial, self.trial._formulation, self.trial._model
         pieces = []
-        for quadrature, term in ((self._body, problem._body), (self._wall, problem._wall)):
+        for quadrature, term in ((self._body, formulation.domain_term), (self._wall, formulation.boundary_term)):
             if quadrature is None or term is None:
                 continue
             draw = quadrature._draw(None, stream, normals=quadrature is self._wall)
-            own = places_of(draw)
-            stencil = trial._stencil(own if draw.normals is None else in_parent(problem.mesh, quadrature.mesh, own))
+            own = points_of(draw)
+            stencil = trial._stencil(own if draw.normals is None else in_parent(formulation.mesh, quadrature.mesh, own))
             data = {k: v.to(trial._device) for k, v in term.coefficients(own.x, own.cells, draw.normals).items()}
             jets = stencil.apply(self._passes.look(stencil.inputs))
             pieces.append(_Piece(stencil, self._root(term, data, jets) * draw.weights.sqrt().to(jets), jets))
@@ -101,11 +101,11 @@ class Metric:
         return Linearisation(jacobian, self._passes, pieces, torch.cat(order))
 
     def _root(self, term: Term, data: Coefficients, jets: Tensor) -> Tensor:
-        problem = self.trial.problem
+        formulation = self.trial._formulation
         root = term.root(data, jets).expand(-1, *jets.shape)
-        if not (problem._floating and term is problem._body):
+        if not (formulation.floating and term is formulation.domain_term):
             return root
         # A constant costs a floating body no energy. A little stiffness keeps the noise from pushing it about.
         anchor = torch.zeros_like(root[:1])
-        anchor[0, :, 0] = 0.03 * problem._scales().stiffness ** 0.5 / problem._length
+        anchor[0, :, 0] = 0.03 * formulation.scales.stiffness**0.5 / formulation.length
         return torch.cat([root, anchor])

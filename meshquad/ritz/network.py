@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from ..errors import MeshquadError, whole_number
 from ..rules import Seed, Stream
+from ..threads import one_blas_thread
 from .features import Features
 from .models import add_spans
 from .products import product
-from .threads import one_blas_thread
 
 _IN_CACHE = 1024  # points
 

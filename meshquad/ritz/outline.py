@@ -9,7 +9,8 @@ import torch
 from ..mesh.maps import dual_basis
 from ..mesh.normals import centres_and_normals, normals_at
 from ..mesh.rows import row_labels
-from .problem import Problem
+from ..mesh.sides import facets_on, sides_of_facets
+from ..problems import Formulation
 
 
 class Ridges(NamedTuple):
@@ -25,15 +26,15 @@ class Ridges(NamedTuple):
 class Outline:
     """The facets around the cells of one material."""
 
-    def __init__(self, problem: Problem, material: int, materials: np.ndarray) -> None:
-        self._mesh, self._materials, self.material = problem.mesh, materials, material
-        topology = problem.mesh._topology
+    def __init__(self, formulation: Formulation, material: int, materials: np.ndarray) -> None:
+        self._mesh, self._materials, self.material = formulation.mesh, materials, material
+        topology = formulation.mesh._topology
         across = np.full(len(topology.labels), -1)
         a, b = topology.neighbours
         across[a], across[b] = materials[topology.sides.cell[b]], materials[topology.sides.cell[a]]
         own = materials[topology.sides.cell] == material
-        self.facets = problem._facets(np.flatnonzero(own & (across != material)))
-        self.sides = problem._positions(self.facets)
+        self.facets = facets_on(formulation.mesh, np.flatnonzero(own & (across != material)))
+        self.sides = sides_of_facets(formulation.mesh, self.facets)
         self.across = across[self.sides]  # (F,) the material on the other side, or -1
 
     @cached_property
@@ -101,12 +102,12 @@ class Outline:
             least = min(least, np.abs(a + along * edge).min())
         return 0.0 if self.covers(origin, axes, 0j) else float(least)
 
-    def conditions(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    def conditions(self, formulation: Formulation) -> tuple[np.ndarray, np.ndarray]:
         """For each facet: which components are fixed (F, m), and a label (F,) for the data that apply to it."""
-        fixed = np.zeros((len(self.sides), problem._components), bool)
-        for constraint in problem._constraints:
+        fixed = np.zeros((len(self.sides), formulation.components), bool)
+        for constraint in formulation.constraints:
             fixed[np.isin(self.sides, constraint.sides)] |= [value is not None for value in constraint.values]
-        labels = np.full((len(problem.mesh._topology.labels), len(problem._wall_data)), -1)
-        for column, data in zip(labels.T, problem._wall_data, strict=True):
-            column[problem._facet_sides] = data.labels
+        labels = np.full((len(formulation.mesh._topology.labels), len(formulation.condition_labels)), -1)
+        for column, pieces in zip(labels.T, formulation.condition_labels, strict=True):
+            column[formulation.boundary_sides] = pieces
         return fixed, row_labels(np.c_[fixed, labels[self.sides], self.across])

@@ -14,14 +14,15 @@ from torch import Tensor
 
 from ..mesh import Mesh
 from ..mesh.maps import dual_basis
+from ..mesh.sides import facets_on, sides_of_facets
+from ..problems import Coefficients, Term
 from ..quadrature import Draw, Quadrature
+from ..quadrature.located import LocatedPoints, in_parent, points_at, points_of
 from ..ranks import ALONE, Ranks
 from ..rules import Stream
 from .layout import body_quadrature, facet_quadrature
 from .loss import Part
 from .network import NetworkJets
-from .places import Places, in_parent, places_at, places_of
-from .problem import Coefficients, Term
 from .stencil import Stencil
 from .sweep import Sweep
 from .trial import Trial
@@ -46,7 +47,7 @@ class Gradients(NamedTuple):
 class _Nearby(NamedTuple):
     """Points at which the network's flux σ is read. It adds `factor`·σ, or a difference of it, to a cotangent of u."""
 
-    places: Places
+    places: LocatedPoints
     stencil: Stencil
     factor: Tensor  # (D, N)
 
@@ -55,7 +56,7 @@ class _Nodes(NamedTuple):
     """Some nodes, with all that does not depend on the parameters."""
 
     rows: Tensor  # (N,) their numbers in a draw
-    places: Places
+    places: LocatedPoints
     stencil: Stencil
     term: Term | None
     data: Coefficients
@@ -72,11 +73,11 @@ class Residual:
 
     def __init__(self, trial: Trial, rule: str, points: int, null_form: bool, ranks: Ranks = ALONE) -> None:
         self.trial, self.null_form, self._passes = trial, null_form, Sweep.of(trial._model)
-        problem, stream = trial.problem, Stream(0)
+        formulation, stream = trial._formulation, Stream(0)
         body = body_quadrature(trial, rule, points, stream)
         self.n_points = body.n_points
-        chosen = problem._fixed.min(0) == 0 if null_form else problem._loaded
-        wall = facet_quadrature(trial, problem._boundary, chosen, rule, self.n_points, stream)
+        chosen = formulation.fixed.min(0) == 0 if null_form else formulation.loaded
+        wall = facet_quadrature(trial, formulation.boundary, chosen, rule, self.n_points, stream)
         seams = self._seam_quadrature(rule, stream) if null_form else None
         self._body, self._wall, self._seams = (
             body._share(ranks),
@@ -88,17 +89,17 @@ class Residual:
 
     def _seam_quadrature(self, rule: str, stream: Stream) -> Quadrature | None:
         """Over the facets across which σ jumps: between materials, and on a surface wherever it has a crease."""
-        problem = self.trial.problem
-        mesh, topology = problem.mesh, problem.mesh._topology
+        formulation = self.trial._formulation
+        mesh, topology = formulation.mesh, formulation.mesh._topology
         pairs = topology.neighbours
         if mesh.dim == mesh.points.shape[1]:
-            pairs = pairs[:, np.not_equal(*problem._regions[topology.sides.cell[pairs]])]
+            pairs = pairs[:, np.not_equal(*formulation.materials[topology.sides.cell[pairs]])]
         if not pairs.size:
             return None
-        seams = problem._facets(pairs[1])
+        seams = facets_on(formulation.mesh, pairs[1])
         partners = np.zeros(len(topology.labels), int)
         partners[pairs[1]] = pairs[0]
-        self._beyond = topology.sides.take(partners[problem._positions(seams)])
+        self._beyond = topology.sides.take(partners[sides_of_facets(formulation.mesh, seams)])
         return facet_quadrature(self.trial, seams, np.ones(seams.n_cells, bool), rule, self.n_points, stream)
 
     def gradients(self, count: int, stream: Stream, null_alone: bool = False) -> Gradients:
@@ -152,12 +153,18 @@ class Residual:
                 yield self._prepared(quadrature, draw, number, rows), slice(number, number + 1)
 
     def _prepared(self, quadrature: Quadrature, draw: Draw, number: int, rows: np.ndarray) -> _Nodes:
-        trial, problem, index = self.trial, self.trial.problem, torch.from_numpy(rows)
+        trial, formulation, index = self.trial, self.trial._formulation, torch.from_numpy(rows)
         some = Draw._make(None if field is None else field[number].index_select(0, index) for field in draw)
-        places = own = places_of(some)
+        places = own = points_of(some)
         if some.normals is not None:
-            places = in_parent(problem.mesh, quadrature.mesh, own)
-        term = problem._body if quadrature is self._body else problem._wall if quadrature is self._wall else None
+            places = in_parent(formulation.mesh, quadrature.mesh, own)
+        term = (
+            formulation.domain_term
+            if quadrature is self._body
+            else formulation.boundary_term
+            if quadrature is self._wall
+            else None
+        )
         data = {} if term is None else term.coefficients(own.x, own.cells, some.normals)
         pairs = []
         if self.null_form and quadrature is not self._wall:
@@ -171,7 +178,7 @@ class Residual:
 
     def _flux(self, nodes: _Nodes | _Nearby, outputs: Tensor) -> Tensor:
         """(m, D, N) of the network alone, from its jets."""
-        return self.trial.problem._flux(nodes.places.x, nodes.places.cells, nodes.stencil.smooth(outputs))
+        return self.trial._formulation.flux(nodes.places.x, nodes.places.cells, nodes.stencil.smooth(outputs))
 
     def _null_terms(self, nodes: _Nodes, outputs: Tensor, fluxes: list[Tensor]) -> Tensor:
         """(m, 1 + D, N): -(div σ, σ) in the body, and on a facet the flux out of the cells at its sides."""
@@ -182,11 +189,11 @@ class Residual:
         outflow = sum((theirs * each.factor for each, theirs in pairs), flux * nodes.normals)
         return torch.cat([outflow.sum(1, keepdim=True), torch.zeros_like(flux)], 1)
 
-    def _displaced(self, places: Places) -> list[tuple[Places, Tensor]]:
+    def _displaced(self, places: LocatedPoints) -> list[tuple[LocatedPoints, Tensor]]:
         """For div σ, by a difference that is good to about seven digits and needs nothing of the model or the data."""
-        problem, found = self.trial.problem, []
-        mesh, (low, high) = problem.mesh, problem._extent
-        step = problem._length * np.sqrt(1e-16 * (4 + np.abs([low, high]).max() / problem._length))
+        formulation, found = self.trial._formulation, []
+        mesh, (low, high) = formulation.mesh, formulation.extent
+        step = formulation.length * np.sqrt(1e-16 * (4 + np.abs([low, high]).max() / formulation.length))
         if mesh.dim == places.x.shape[1]:
             for axis, middle in enumerate((low + high) / 2):
                 x, factor = places.x.clone(), places.x.new_zeros(mesh.dim, len(places.x))
@@ -198,18 +205,18 @@ class Residual:
         for axis, dual in enumerate(dual_basis(tangents).permute(1, 2, 0)):
             steps, reference = step / tangents[:, axis].norm(dim=1).clamp(min=1e-300), places.reference.clone()
             reference[:, axis] += steps
-            found.append((places_at(mesh, places.cells, reference), dual / steps))
+            found.append((points_at(mesh, places.cells, reference), dual / steps))
         return found
 
-    def _across(self, seams: Mesh, own: Places, places: Places) -> tuple[Places, Tensor]:
+    def _across(self, seams: Mesh, own: LocatedPoints, places: LocatedPoints) -> tuple[LocatedPoints, Tensor]:
         """The same points in the cells on the other side of the seams, and those cells' outward normals (D, N)."""
-        mesh, sides = self.trial.problem.mesh, self._beyond.take(own.cells)
+        mesh, sides = self.trial._formulation.mesh, self._beyond.take(own.cells)
         reference, across = mesh._locator._invert(places.x.numpy(), sides.cell)[0], np.empty((len(own.x), mesh.dim))
         for block, facet, where, _ in sides.by_facet(mesh._blocks):
             across[where] = block.element.shape.halfspaces[0][facet]
         duals = dual_basis(mesh._geometry.at(sides.cell, reference)[1])
         normals = torch.nn.functional.normalize((torch.from_numpy(across)[:, :, None] * duals).sum(1), eps=1e-300)
-        return Places(sides.cell, reference, places.x), normals.T
+        return LocatedPoints(sides.cell, reference, places.x), normals.T
 
 
 def _evenly(rows: np.ndarray) -> list[np.ndarray]:
@@ -220,9 +227,9 @@ def null_form_holds(trial: Trial, stream: Stream) -> bool:
     """Whether the null form's mean is zero. It is not if σ jumps within a material, as it does with a ReLU network or
     a conductivity with a step in its formula, and using it would then bias the solution.
     """
-    problem = trial.problem
-    if isinstance(trial._model, NetworkJets) and problem._smooth_flux:
+    formulation = trial._formulation
+    if isinstance(trial._model, NetworkJets) and formulation.smooth_flux:
         return True
-    draws = Residual(trial, "P2", 3000 * problem.mesh.dim, True).gradients(8, stream, null_alone=True).vectors
+    draws = Residual(trial, "P2", 3000 * formulation.mesh.dim, True).gradients(8, stream, null_alone=True).vectors
     size = Residual(trial, "P1", 1000, False).gradients(1, stream).vectors.square().sum()
     return bool(draws.mean(0).square().sum() <= 30 * draws.var(0).sum() / len(draws) + 1e-12 * size)

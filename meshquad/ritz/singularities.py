@@ -9,10 +9,10 @@ import torch
 from scipy.linalg import block_diag, null_space
 
 from ..mesh.rows import first_rows, row_labels
-from .exponents import Sector
+from ..problems import Formulation
+from ..problems.exponents import Sector
 from .features import Singularity
 from .outline import Outline
-from .problem import Problem
 
 _KINK = np.radians(8)  # a wall that turns less than this has no corner
 _SMOOTH = np.radians(50)  # facets that turn less than this may be parts of one round wall
@@ -38,15 +38,17 @@ class _Found(NamedTuple):
     walls: list[float]  # the polar angles of ζ at which u is fixed
 
 
-def find(problem: Problem, jumps: np.ndarray) -> list[Singularity]:
+def find(formulation: Formulation, jumps: np.ndarray) -> list[Singularity]:
     """The strongest first. Only the first few enter the network's first layer, where each costs many parameters."""
-    mesh = problem.mesh
+    mesh = formulation.mesh
     if mesh.dim == 1 or mesh.dim < mesh.points.shape[1]:
         return []
-    outlines = [Outline(problem, material, problem._regions) for material in range(problem._regions.max() + 1)]
-    corners = [found for wedges in _corners(problem, outlines) for found in _at_corner(problem, wedges, jumps)]
+    outlines = [
+        Outline(formulation, material, formulation.materials) for material in range(formulation.materials.max() + 1)
+    ]
+    corners = [found for wedges in _corners(formulation, outlines) for found in _at_corner(formulation, wedges, jumps)]
     corners = sorted(corners, key=lambda each: each.singularity.terms[0][1])[:_MOST_CORNERS]
-    holes = [_Found(found, []) for outline in outlines for found in _holes(problem, outline)][:_MOST_HOLES]
+    holes = [_Found(found, []) for outline in outlines for found in _holes(formulation, outline)][:_MOST_HOLES]
     spare = _TERMS // max(len(corners) + len(holes), 1)
     return [_trimmed(each, spare, rank < _MOST_INNER) for kind in (corners, holes) for rank, each in enumerate(kind)]
 
@@ -68,12 +70,12 @@ def _trimmed(found: _Found, spare: int, inner: bool) -> Singularity:
     return replace(found.singularity, terms=terms, inner=first, mix=mix.tolist() if len(mix) < mix.shape[1] else None)
 
 
-def _corners(problem: Problem, outlines: list[Outline]) -> list[list[_Wedge]]:
+def _corners(formulation: Formulation, outlines: list[Outline]) -> list[list[_Wedge]]:
     """The wedges at each corner, or along each straight edge."""
-    length, centre = problem._length, np.mean(problem._extent, axis=0)
+    length, centre = formulation.length, np.mean(formulation.extent, axis=0)
     wedges: dict[tuple[int, ...], list[_Wedge]] = {}
     for outline in outlines:
-        ridges, (fixed, labels) = outline.ridges, outline.conditions(problem)
+        ridges, (fixed, labels) = outline.ridges, outline.conditions(formulation)
         change = np.not_equal(*labels[ridges.facets].T)
         chosen = np.flatnonzero((change | (np.abs(ridges.angle - np.pi) > _KINK)) & (ridges.angle > 1e-3))
         if not len(chosen):
@@ -86,7 +88,7 @@ def _corners(problem: Problem, outlines: list[Outline]) -> list[list[_Wedge]]:
         keys = np.floor(np.c_[feet, onto.reshape(len(chosen), -1)] * 1e4 + 0.437).astype(np.int64)
         lines = row_labels(keys)
         sizes = outline.facets.cell_measures[ridges.facets[chosen]].min(1) ** (1 / outline.facets.dim)
-        long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > 0.3 * length) | (problem.mesh.dim == 2)
+        long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > 0.3 * length) | (formulation.mesh.dim == 2)
         order = np.argsort(
             -(ridges.angle * np.where(np.not_equal(*fixed[ridges.facets, 0].T), 2, 1))[chosen], kind="stable"
         )
@@ -101,9 +103,9 @@ def _corners(problem: Problem, outlines: list[Outline]) -> list[list[_Wedge]]:
     return list(wedges.values())
 
 
-def _isotropic(problem: Problem, wedge: _Wedge) -> tuple[_Wedge, float]:
+def _isotropic(formulation: Formulation, wedge: _Wedge) -> tuple[_Wedge, float]:
     """The wedge in coordinates in which its material is isotropic, and that material's stiffness."""
-    matrix = problem._stiffness_at(torch.from_numpy(wedge.origin), wedge.cell)
+    matrix = formulation.stiffness_at(torch.from_numpy(wedge.origin), wedge.cell)
     matrix = wedge.axes @ matrix @ wedge.axes.T
     stiffness = float(np.sqrt(np.linalg.det(matrix)))
     # An upper triangular map keeps the first wall on the real axis.
@@ -112,7 +114,7 @@ def _isotropic(problem: Problem, wedge: _Wedge) -> tuple[_Wedge, float]:
     return wedge._replace(axes=stretch @ wedge.axes, angle=float(np.arctan2(end[1], end[0]) % (2 * np.pi))), stiffness
 
 
-def _exponents(problem: Problem, wedges: list[_Wedge], stiffnesses: list[float]) -> list[float]:
+def _exponents(formulation: Formulation, wedges: list[_Wedge], stiffnesses: list[float]) -> list[float]:
     """The powers at a corner, from its wedges taken in turn from a wall, or all the way round."""
     walls = [(i, side) for i, wedge in enumerate(wedges) for side in (0, 1) if wedge.across[side] < 0]
     number, side = walls[0] if walls else (0, 0)
@@ -127,31 +129,31 @@ def _exponents(problem: Problem, wedges: list[_Wedge], stiffnesses: list[float])
             break
         number = by_material[wedge.across[1 - side]]
         side = int(wedges[number].across[0] != wedge.outline.material)
-    return problem._exponents(sectors, np.array(ends) if len(ends) == 2 else None, first.axes, first.cell)
+    return formulation.exponents(sectors, np.array(ends) if len(ends) == 2 else None, first.axes, first.cell)
 
 
-def _at_corner(problem: Problem, wedges: list[_Wedge], jumps: np.ndarray) -> list[_Found]:
-    pairs = [_isotropic(problem, wedge) for wedge in wedges]
+def _at_corner(formulation: Formulation, wedges: list[_Wedge], jumps: np.ndarray) -> list[_Found]:
+    pairs = [_isotropic(formulation, wedge) for wedge in wedges]
     wedges = [wedge for wedge, _ in pairs]
-    powers = _exponents(problem, wedges, [stiffness for _, stiffness in pairs])
-    if not powers or powers[0] > (0.9 if not problem._scalar else 2.3 if problem.mesh.dim == 2 else 1.1):
+    powers = _exponents(formulation, wedges, [stiffness for _, stiffness in pairs])
+    if not powers or powers[0] > (0.9 if not formulation.scalar else 2.3 if formulation.mesh.dim == 2 else 1.1):
         return []
     terms = [("log" if abs(power - round(power)) < 0.09 < round(power) else "power", power) for power in powers[:3]]
     strong = powers[0] < 0.9
     # ζ is not quite z, and the next power up makes good the difference.
     raised = [(kind, power + 1) for kind, power in terms[:2]]
-    terms = [terms[0], raised[0], *(terms[1:] + raised[1:] if strong and problem.mesh.dim == 2 else [])]
-    if not problem._scalar:
+    terms = [terms[0], raised[0], *(terms[1:] + raised[1:] if strong and formulation.mesh.dim == 2 else [])]
+    if not formulation.scalar:
         terms = [(kind, power) for power in powers[:2] if power < 0.97 for kind in ("power", "mixed")] + raised[:1]
     found = []
     for wedge in wedges:
         away = np.pi + wedge.angle / 2
         axes = np.array([[np.cos(away), np.sin(away)], [-np.sin(away), np.cos(away)]]) @ wedge.axes
-        reach = min(wedge.outline.free_ray(wedge.origin, axes, 1e-5 * wedge.size) / 2, problem._length)
+        reach = min(wedge.outline.free_ray(wedge.origin, axes, 1e-5 * wedge.size) / 2, formulation.length)
         if reach < 0.05 * wedge.size:
             continue
-        material = wedge.outline.material if problem._regions.any() else None
-        inner = strong * (2 if problem._scalar else 3)
+        material = wedge.outline.material if formulation.materials.any() else None
+        inner = strong * (2 if formulation.scalar else 3)
         walls = [side * wedge.angle / 2 for side, ends in zip((-1, 1), wedge.ends, strict=True) if ends.all()]
         found.append(_Found(Singularity(wedge.origin.tolist(), (axes / reach).tolist(), terms, inner, material), walls))
         if len(jumps) and np.linalg.norm((jumps - wedge.origin) @ axes.T, axis=1).min() < 0.01 * wedge.size:
@@ -162,14 +164,16 @@ def _at_corner(problem: Problem, wedges: list[_Wedge], jumps: np.ndarray) -> lis
     return found
 
 
-def _holes(problem: Problem, outline: Outline) -> list[Singularity]:
+def _holes(formulation: Formulation, outline: Outline) -> list[Singularity]:
     """A pole on the axis of each hollow stretch of wall: a hole, a fillet or a round inclusion. The tightest first."""
     (centres, normals), ridges = outline.middles, outline.ridges
     a, b = ridges.facets.T
     turn = normals[b] - normals[a]
     bend = np.linalg.norm(turn, axis=1)
     radii = -((centres[b] - centres[a]) * turn).sum(1) / np.maximum(bend, 1e-9) ** 2
-    waiting = (np.abs(ridges.angle - np.pi) < _SMOOTH) & (bend > 0.01) & (radii > 0) & (radii < 0.4 * problem._length)
+    waiting = (
+        (np.abs(ridges.angle - np.pi) < _SMOOTH) & (bend > 0.01) & (radii > 0) & (radii < 0.4 * formulation.length)
+    )
     guesses = (centres[a] + centres[b] + radii[:, None] * (normals[a] + normals[b])) / 2
     found = []
     for _ in range(4 * _MOST_HOLES):
@@ -187,8 +191,8 @@ def _holes(problem: Problem, outline: Outline) -> list[Singularity]:
         waiting &= ~alike & ~(np.isin(a, facets) | np.isin(b, facets))
         clearance = outline.clearance(centre, plane)
         if alike.sum() > 1 and clearance > 0.5 * radius:
-            terms = [("pole", float(power)) for power in range(4 if problem.mesh.dim == 2 else 2)]
-            material = outline.material if problem._regions.any() else None
+            terms = [("pole", float(power)) for power in range(4 if formulation.mesh.dim == 2 else 2)]
+            material = outline.material if formulation.materials.any() else None
             found.append(Singularity(centre.tolist(), (plane / clearance).tolist(), terms, 4, material))
             waiting &= np.linalg.norm((guesses - centre) @ plane.T, axis=1) > 0.7 * radius
     return found

@@ -18,12 +18,12 @@ from ..mesh.blocks import by_block
 from ..mesh.groups import Key
 from ..mesh.maps import dual_basis
 from ..mesh.parts import region
+from ..problems import Formulation, Problem
+from ..problems.data import real_values
+from ..quadrature.located import LocatedPoints, points_at, points_of
 from ..ranks import ALONE, Ranks
 from ..rules import Stream
-from .data import real_values
 from .layout import body_quadrature
-from .places import Places, places_at, places_of
-from .problem import Problem
 from .storage import History, Stored, read_solution, write_solution
 from .trial import Trial
 
@@ -115,11 +115,11 @@ class Solution:
 
     def errors(self, exact: Data) -> Errors:
         """The relative H¹ (seminorm) and L² errors against a formula or function. Where that is zero, absolute."""
-        problem = self.problem
-        function = PointFunction(exact, "exact", () if problem._scalar else (problem._components,))
+        formulation = self.trial._formulation
+        function = PointFunction(exact, "exact", () if formulation.scalar else (formulation.components,))
         draw = body_quadrature(self.trial, "gauss5", 60_000, Stream(0)).draw()
-        places = places_of(draw)
-        truth = exact_jets(problem, function, places)
+        places = points_of(draw)
+        truth = exact_jets(formulation, function, places)
         gaps, sizes = ((jets.square() @ draw.weights).sum(0) for jets in (self._jets(places) - truth, truth))
         return Errors(*(float((gaps[i].sum() / (sizes[i].sum() or 1)).sqrt()) for i in (slice(1, None), slice(1))))
 
@@ -152,12 +152,12 @@ class Solution:
     def _display(self) -> Mesh:
         return self.to_mesh()
 
-    def _jets(self, places: Places) -> Tensor:
+    def _jets(self, places: LocatedPoints) -> Tensor:
         jets = self.trial._jets(places)
         jets[:, 0] += self._shift
         return jets
 
-    def _at(self, places: Places) -> dict[str, Tensor]:
+    def _at(self, places: LocatedPoints) -> dict[str, Tensor]:
         """At a corner the gradient is infinite. It is taken from just inside, where it is large, as an element's is."""
         jets, corners = self._jets(places), [each for each in self.trial._singularities if 0 < each.terms[0][1] < 1]
         rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(places.x.numpy().T)) for each in corners)])
@@ -165,11 +165,11 @@ class Solution:
             cells, reference = places.cells[rows], places.reference[rows]
             for block, where, _ in by_block(self.mesh._blocks, cells):
                 reference[where] += _INSET * (torch.from_numpy(block.element.shape.centroid) - reference[where])
-            jets[:, 1:, rows] = self._jets(places_at(self.mesh, cells, reference))[:, 1:]
-        return self.problem._outputs(places.x, places.cells, jets)
+            jets[:, 1:, rows] = self._jets(points_at(self.mesh, cells, reference))[:, 1:]
+        return self.trial._formulation.outputs(places.x, places.cells, jets)
 
     def _fields(self, cells: np.ndarray, reference: Tensor) -> dict[str, np.ndarray]:
-        return {name: values.numpy() for name, values in self._at(places_at(self.mesh, cells, reference)).items()}
+        return {name: values.numpy() for name, values in self._at(points_at(self.mesh, cells, reference)).items()}
 
 
 def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) -> Solution:
@@ -185,20 +185,20 @@ def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) ->
         raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
 
 
-def _node_places(mesh: Mesh) -> Places:
+def _node_places(mesh: Mesh) -> LocatedPoints:
     """Each point of the mesh, in one of the cells that use it."""
     cells, reference = np.zeros(len(mesh.points), int), np.zeros((len(mesh.points), mesh.dim))
     for block in mesh._blocks:
         for node, column in zip(block.element.nodes, block.cells.T, strict=True):
             cells[column], reference[column] = block.start + np.arange(len(block)), node
-    return Places(cells, torch.from_numpy(reference), torch.tensor(mesh.points))
+    return LocatedPoints(cells, torch.from_numpy(reference), torch.tensor(mesh.points))
 
 
-def exact_jets(problem: Problem, function: PointFunction, places: Places) -> Tensor:
+def exact_jets(formulation: Formulation, function: PointFunction, places: LocatedPoints) -> Tensor:
     """(m, 1 + D, N) of a user's function, by central differences within each point's own cell."""
-    geometry, count = problem.mesh._geometry, len(places.cells)
+    geometry, count = formulation.mesh._geometry, len(places.cells)
     slopes = []
-    for step in 1e-5 * torch.eye(problem.mesh.dim, dtype=torch.float64):
+    for step in 1e-5 * torch.eye(formulation.mesh.dim, dtype=torch.float64):
         ahead, behind = (geometry.at(places.cells, places.reference + sign * step)[0] for sign in (1, -1))
         slopes.append((real_values(function, ahead) - real_values(function, behind)).reshape(count, -1) / 2e-5)
     gradient = torch.stack(slopes, 2) @ dual_basis(geometry.at(places.cells, places.reference)[1])

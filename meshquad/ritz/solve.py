@@ -12,19 +12,19 @@ from tqdm import tqdm
 
 from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
 from ..files import PathLike
+from ..problems import Formulation, Problem, formulation_of
 from ..ranks import ALONE, Ranks, together
 from ..rules import Stream
+from ..threads import one_blas_thread
 from .checkpoint import Checkpoint, identity
 from .design import default_widths
 from .dirichlet import warn_of_jumps
 from .estimator import Estimator
 from .gauss_newton import GaussNewton
 from .layout import affordable_rule
-from .problem import Problem, checked_problem
 from .residual import Residual
 from .solution import Report, Solution
 from .storage import History
-from .threads import one_blas_thread
 from .training import POOR, AdamTraining, GaussNewtonTraining, State, Training, restore_weights, weights_of
 from .trial import Trial
 
@@ -71,7 +71,7 @@ def solve(
 
     Ctrl-C ends the run early, and gives the best solution so far.
     """
-    problem, effort = checked_problem(problem), positive_number("effort", effort)
+    formulation, effort = formulation_of(problem), positive_number("effort", effort)
     tol = None if tol is None else positive_number("tol", tol)
     steps = None if steps is None else whole_number("steps", steps)
     optimizer = _optimizer(optimizer, model, network, dtype)
@@ -80,14 +80,14 @@ def solve(
     given |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff}
     settings = {key: str(value) for key, value in (given | {"dtype": dtype, "model": model is None}).items()}
     with together(distributed) as ranks, one_blas_thread():
-        ranks = ranks if ranks.size == 1 or _alike(ranks, problem, settings, model) else ALONE
-        store = Checkpoint(checkpoint, resume, problem, settings, ranks)
+        ranks = ranks if ranks.size == 1 or _alike(ranks, formulation, settings, model) else ALONE
+        store = Checkpoint(checkpoint, resume, formulation, settings, ranks)
         stream = Stream(seed).common(ranks) if store.state is None else Stream(store.entropy)
         scaled = network != "paper"
         if model is None and store.network is not None:
             model, network = store.network, None
         elif model is None and network is None:
-            network = (30, 30, 30) if optimizer == "adam" else default_widths(problem, effort)
+            network = (30, 30, 30) if optimizer == "adam" else default_widths(formulation, effort)
         trial = Trial(
             problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed, dtype=dtype, device=device
         )
@@ -107,8 +107,8 @@ def solve(
         return _report(estimator, History(np.array(history), training.estimates()), reason, tol, stream.child(2), ranks)
 
 
-def _alike(ranks: Ranks, problem: Problem, settings: dict[str, str], model: object) -> bool:
-    own = identity(problem)
+def _alike(ranks: Ranks, formulation: Formulation, settings: dict[str, str], model: object) -> bool:
+    own = identity(formulation)
     shapes = [list(each.shape) for each in model.parameters()] if isinstance(model, nn.Module) else None
     facts = {"mesh": own["mesh"], "problem": own["problem"], "model's shape": shapes} | settings
     return ranks.agree("solve", facts, {"problem's data": np.log(np.add(own["data"], 1e-300)).tolist()}, 1e-11)
@@ -200,13 +200,13 @@ def _report(
     stream: Stream,
     ranks: Ranks,
 ) -> Solution:
-    trial, problem, assessment = estimator.trial, estimator.trial.problem, estimator.assess()
+    trial, formulation, assessment = estimator.trial, estimator.trial._formulation, estimator.assess()
     rule, points = affordable_rule(trial, 4000, None, 10)
     residual = Residual(trial, rule, 40_000 if rule == "P0" else points, False, ranks)
     energies, sizes = ranks.total(residual.energies(8, stream.of_rank(ranks))).numpy()
     stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(trial._dtype).eps * sizes.mean()
     fluxes = {
-        key: flux.item() if problem._scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()
+        key: flux.item() if formulation.scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()
     }
 
     error = assessment.error
@@ -218,4 +218,4 @@ def _report(
             f"The solution {verdict}: its relative error is about {error:.2g}, and it stopped because {reason}.{advice}"
         )
     report = Report(float(energies.mean()), float(stderr), error, converged, len(history.energies), reason, fluxes)
-    return Solution(trial, report, history, -float(assessment.mean[0]) if problem._floating else 0.0, ranks)
+    return Solution(trial, report, history, -float(assessment.mean[0]) if formulation.floating else 0.0, ranks)

@@ -15,18 +15,16 @@ from ..errors import MeshquadError, listing
 from ..files import PathLike, replacing
 from ..mesh import Group, Mesh
 from ..mesh.blocks import checked_cells
-from .elasticity import Elasticity
-from .energy import Energy
+from ..problems import Elasticity, Energy, Formulation, Poisson, Problem
+from ..problems.contract import restore_materials
 from .features import Features
 from .network import Network
-from .poisson import Poisson
-from .problem import Problem
 from .training import restore_weights, weights_of
 from .trial import Trial
 
 VERSION = 1
 _FORMAT = "meshquad solution"
-_PROBLEMS: dict[str, Any] = {kind._kind: kind for kind in (Poisson, Elasticity, Energy)}
+_PROBLEMS: dict[str, Any] = {"poisson": Poisson, "elasticity": Elasticity, "energy": Energy}
 
 Arrays = dict[str, np.ndarray]
 
@@ -48,7 +46,7 @@ class Stored(NamedTuple):
 def write_solution(path: PathLike, stored: Stored) -> None:
     trial, report, history, shift = stored
     arrays: Arrays = {"history": history.energies}
-    header = describe_problem(trial.problem, arrays) | {
+    header = describe_problem(trial._formulation, arrays) | {
         "cutoff": trial._cutoff is not None,
         "depth": trial._depth,
         "network": describe_network(trial),
@@ -121,17 +119,17 @@ def _encoded(value: Any) -> Any:
     return {"function": True} if callable(value) else value
 
 
-def describe_problem(problem: Problem, arrays: Arrays) -> dict[str, Any]:
+def describe_problem(formulation: Formulation, arrays: Arrays) -> dict[str, Any]:
     """The header of a problem and its mesh. Their arrays are added to `arrays`."""
-    mesh = problem.mesh
+    mesh = formulation.mesh
     groups = [
         {"name": group.name, "number": _encoded(group.number), "dim": group.dim, "cells": _table(group.cells, arrays)}
         for group in mesh._groups
     ]
-    arrays |= {"points": mesh.points, "regions": problem._regions}
+    arrays |= {"points": mesh.points, "regions": formulation.materials}
     tables = {key: _table(getattr(mesh, key), arrays) for key in ("cells", "point_data", "cell_data")}
-    arguments = {key: _encoded(value) for key, value in problem._arguments.items()}
-    return {"mesh": {"name": mesh.name, "groups": groups} | tables, "problem": problem._kind, "arguments": arguments}
+    arguments = {key: _encoded(value) for key, value in formulation.arguments.items()}
+    return {"mesh": {"name": mesh.name, "groups": groups} | tables, "problem": formulation.kind, "arguments": arguments}
 
 
 def describe_network(trial: Trial) -> dict[str, Any] | None:
@@ -198,5 +196,5 @@ def _problem(
     if extra := sorted(set(functions) - used) + ["model"] * bool(model is not None and header["network"]):
         raise MeshquadError(f"{path} needs no {listing(extra)}: load takes only what was given as Python code.")
     problem: Problem = _PROBLEMS[header["problem"]](_mesh(header["mesh"], arrays), **arguments)
-    problem._regions = arrays["regions"]
+    restore_materials(problem, arrays["regions"])
     return problem

@@ -61,17 +61,17 @@ class AdamTraining:
     def __init__(
         self, trial: Trial, rule: str | None, points: int | None, steps: int, stream: Stream, scaled: bool, ranks: Ranks
     ) -> None:
-        problem = trial.problem
+        formulation = trial._formulation
         if rule is None:
-            whole = nodes_on_cells(problem.mesh, "P2")
-            points = points or int(np.clip(whole, 100 * 3**problem.mesh.dim, 10_000))
+            whole = nodes_on_cells(formulation.mesh, "P2")
+            points = points or int(np.clip(whole, 100 * 3**formulation.mesh.dim, 10_000))
             rule = "P2" if whole <= SLACK * points else "P0"  # a rule of higher degree pays only if every cell gets it
         self._trial, self._steps = trial, steps
         self._loss = RitzLoss._among(ranks, trial, rule, points, stream)
         self._adam = Adam(trial._model.parameters, steps)
         # Adam's ε is absolute, so the energy is brought to one size whatever its units.
-        _, spread, stiffness = problem._scales()
-        size = stiffness * (spread or 1) ** 2 * problem.mesh.measure / problem._length**2
+        _, spread, stiffness = formulation.scales
+        size = stiffness * (spread or 1) ** 2 * formulation.mesh.measure / formulation.length**2
         self._scale = 100 / size if scaled else 1.0
 
     def step(self) -> float:
@@ -119,8 +119,8 @@ class GaussNewtonTraining:
     ) -> None:
         self._optimizer, self._estimator, self._trial = optimizer, estimator, optimizer.trial
         self._tol, self._effort, self._steps = tol, effort, steps
-        problem = self._trial.problem
-        self._budget = effort * (4e6 if problem.mesh.dim < 3 else 1e7) * problem._components**0.5
+        formulation = self._trial._formulation
+        self._budget = effort * (4e6 if formulation.mesh.dim < 3 else 1e7) * formulation.components**0.5
         self._interval = int(np.clip(4 * estimator.space.cost() / optimizer._work, 5, 50))
         self._taken, self._work = 0, 0.0
         self._errors: list[float] = []

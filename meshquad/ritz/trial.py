@@ -9,19 +9,19 @@ from torch import Tensor, nn
 
 from ..errors import MeshquadError
 from ..mesh.blocks import as_array, chunks
+from ..mesh.faces import FaceSet
 from ..mesh.maps import dual_basis
+from ..problems import Problem, formulation_of
 from ..quadrature import Draw
+from ..quadrature.located import LocatedPoints, points_at, points_of
 from ..rules import Seed, Stream
+from ..threads import one_blas_thread
 from .design import BoxCutoff, default_network
 from .dirichlet import FixedValues, fixed_values
-from .faces import FaceSet
 from .models import Model, ModuleJets
 from .network import Network, NetworkJets
-from .places import Places, places_at, places_of
-from .problem import Problem, checked_problem
 from .stencil import Stencil
 from .sweep import Sweep
-from .threads import one_blas_thread
 
 POINTS_AT_ONCE = 1 << 12
 
@@ -57,19 +57,20 @@ class Trial(nn.Module):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__()
-        problem = checked_problem(problem)
+        formulation = formulation_of(problem)
         if model is not None and (network is not None or not isinstance(model, nn.Module)):
             raise MeshquadError("model must be a torch.nn.Module, and network= describes the built-in one instead.")
         stream = Stream(seed, dtype, device)
-        self.problem, self._dtype, self._device = problem, dtype, stream.device
-        self._cutoff = BoxCutoff(problem) if cutoff else None
-        self._constrained, self._jumps = fixed_values(problem)
+        self.problem, self._formulation = problem, formulation
+        self._dtype, self._device = dtype, stream.device
+        self._cutoff = BoxCutoff(formulation) if cutoff else None
+        self._constrained, self._jumps = fixed_values(formulation)
         self._fixed = [] if cutoff else self._constrained  # those that corrections impose
         if model is None:
-            model = default_network(problem, network, self._jumps, cutoff, stream.seed)
+            model = default_network(formulation, network, self._jumps, cutoff, stream.seed)
         self.model = model.to(stream.device, dtype).eval()
         self._model: Model = NetworkJets(model) if type(model) is Network else ModuleJets(model, dtype, stream.device)
-        self._n_materials = self._count_outputs() // problem._components
+        self._n_materials = self._count_outputs() // formulation.components
         self._joins = self._interfaces()
         self._depth = self._choose_depth()
         self._singularities = model._features.singularities if type(model) is Network else []
@@ -86,27 +87,27 @@ class Trial(nn.Module):
         assert jets is not None
         full = jets.new_full((len(inside), *jets.shape[:2]), torch.nan)
         full[torch.from_numpy(inside)] = jets.permute(2, 0, 1)
-        full = full[:, 0] if self.problem._scalar else full
+        full = full[:, 0] if self._formulation.scalar else full
         return full[..., 0], full[..., 1:]
 
-    def _locate(self, x: Any) -> tuple[Places, np.ndarray]:
+    def _locate(self, x: Any) -> tuple[LocatedPoints, np.ndarray]:
         """The places of those points that lie in the mesh, and which those are."""
-        mesh = self.problem.mesh
+        mesh = self._formulation.mesh
         if isinstance(x, Draw):
-            return places_of(x), np.ones(x.cells.numel(), bool)
+            return points_of(x), np.ones(x.cells.numel(), bool)
         given, space = as_array(x), mesh.points.shape[1]
         points = given[:, None] if given.ndim == 1 and space == 1 else given
         if points.ndim != 2 or not space <= points.shape[1] <= 3 or points.dtype.kind not in "iuf":
             raise MeshquadError(f"The points must be real numbers of shape (N, {space}), not of shape {given.shape}.")
-        slack = 2e-7 * np.abs(self.problem._extent).max() if points.dtype == np.float32 else 0.0
+        slack = 2e-7 * np.abs(self._formulation.extent).max() if points.dtype == np.float32 else 0.0
         cells, reference = mesh._locator.locate(points[:, :space].astype(np.float64), slack)
-        inside = (cells >= 0) & (np.abs(points[:, space:]) <= 1e-9 * self.problem._length).all(1)
-        return places_at(mesh, cells[inside], reference[inside]), inside
+        inside = (cells >= 0) & (np.abs(points[:, space:]) <= 1e-9 * self._formulation.length).all(1)
+        return points_at(mesh, cells[inside], reference[inside]), inside
 
     @one_blas_thread()
-    def _jets(self, places: Places) -> Tensor:
+    def _jets(self, places: LocatedPoints) -> Tensor:
         """(m, 1 + D, N) in float64 on the CPU, in bounded memory and with no gradients."""
-        parts = [torch.zeros(self.problem._components, 1 + places.x.shape[1], 0, dtype=torch.float64)]
+        parts = [torch.zeros(self._formulation.components, 1 + places.x.shape[1], 0, dtype=torch.float64)]
         passes = Sweep.of(self._model)
         for part in chunks(len(places.cells), POINTS_AT_ONCE):
             stencil = self._stencil(places.take(part))
@@ -114,8 +115,8 @@ class Trial(nn.Module):
         return torch.cat(parts, 2)
 
     def _count_outputs(self) -> int:
-        problem = self.problem
-        probes = problem._probe.nodes[:7]
+        formulation = self._formulation
+        probes = formulation.probe.nodes[:7]
         x = probes.to(self._device, self._dtype)
         try:
             if isinstance(self._model, NetworkJets):
@@ -124,7 +125,7 @@ class Trial(nn.Module):
                 values = self.model(x)
         except (RuntimeError, ValueError) as error:
             raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}: {error}") from error
-        count, materials = problem._components, problem._regions.max() + 1
+        count, materials = formulation.components, formulation.materials.max() + 1
         shapes = [(len(x),)] * (count == 1) + [(len(x), count), (len(x), count * materials)]
         if not isinstance(values, Tensor) or tuple(values.shape) not in shapes:
             found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
@@ -140,14 +141,14 @@ class Trial(nn.Module):
         """
         if self._n_materials == 1:
             return []
-        topology, regions = self.problem.mesh._topology, self.problem._regions
+        topology, regions = self._formulation.mesh._topology, self._formulation.materials
         owners = regions[topology.sides.cell]
         a, b = topology.neighbours
         # A material's outer sides count too, since two materials may meet at one vertex of the boundary.
         rims = topology.is_boundary.copy()
         rims[topology.neighbours[:, owners[a] != owners[b]]] = True
         return [
-            (material, FaceSet(self.problem.mesh, np.flatnonzero(rims & (owners == material))))
+            (material, FaceSet(self._formulation.mesh, np.flatnonzero(rims & (owners == material))))
             for material in range(1, self._n_materials)
         ]
 
@@ -156,22 +157,22 @@ class Trial(nn.Module):
 
         If they filled a coarse mesh, nothing would keep the network near u, and the gradient would be far noisier.
         """
-        (places, weights), depth = self.problem._few_probes, 1.0
+        (places, weights), depth = self._formulation.few_probes, 1.0
         while True:
             reached = np.zeros(len(weights), bool)
             for faces in [each.faces for each in self._fixed] + [faces for _, faces in self._joins]:
                 if (found := faces.project(places.cells, places.reference, depth)) is not None:
                     reached[found.points] = True
-            if weights[reached].sum() <= (0.7, 0.85, 0.9)[self.problem.mesh.dim - 1] * weights.sum():
+            if weights[reached].sum() <= (0.7, 0.85, 0.9)[self._formulation.mesh.dim - 1] * weights.sum():
                 return depth
             depth /= 2
 
     def _materials(self, cells: np.ndarray) -> np.ndarray:
-        return self.problem._regions[cells] if self._n_materials > 1 else np.zeros(len(cells), int)
+        return self._formulation.materials[cells] if self._n_materials > 1 else np.zeros(len(cells), int)
 
-    def _stencil(self, places: Places, corrected: bool = True) -> Stencil:
-        problem, count = self.problem, len(places.cells)
-        geometry, (dim, space) = problem.mesh._geometry, (places.reference.shape[1], places.x.shape[1])
+    def _stencil(self, places: LocatedPoints, corrected: bool = True) -> Stencil:
+        formulation, count = self._formulation, len(places.cells)
+        geometry, (dim, space) = formulation.mesh._geometry, (places.reference.shape[1], places.x.shape[1])
         materials, x = self._materials(places.cells), places.x
         taps, constant = self._expand(places) if corrected else (None, None)
         rows, matrices, masks = np.zeros(0, int), x.new_zeros(0, 1 + space, 1 + space), None
@@ -193,7 +194,7 @@ class Trial(nn.Module):
             tangents = geometry.at(places.cells, places.reference)[1]
             base = _with_value(dual_basis(tangents).mT @ tangents)
         if not count:
-            constant = x.new_zeros(0, problem._components, 1 + space)
+            constant = x.new_zeros(0, formulation.components, 1 + space)
         outputs = None
         if self._n_materials > 1:
             outputs = torch.from_numpy(materials[:, None] == np.arange(self._n_materials))[:, :, None, None]
@@ -212,7 +213,7 @@ class Trial(nn.Module):
             ready(masks),
         )
 
-    def _expand(self, places: Places) -> tuple[_Taps | None, Tensor | None]:
+    def _expand(self, places: LocatedPoints) -> tuple[_Taps | None, Tensor | None]:
         """The taps, and the data's part (N, 1 + d, m) of u in reference coordinates.
 
         u is the network after a series of corrections: towards each stiffer material, then towards each group's
@@ -220,7 +221,7 @@ class Trial(nn.Module):
         from its end.
         """
         count, size = len(places.cells), 1 + places.reference.shape[1]
-        components = self.problem._components
+        components = self._formulation.components
         identity = torch.eye(size, dtype=torch.float64).expand(count, -1, -1)
         ones = torch.ones(1, components, dtype=torch.float64).expand(count, -1)
         open_ = [_Taps(np.arange(count), places.reference, identity, ones, self._materials(places.cells))]

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..errors import MeshquadError, whole_number
 from ..functions import Data, format_point
 from ..mesh import Mesh
-from .domain import label_of
-from .problem import Coefficients, Problem, Scales
+from .contract import Coefficients, Formulation, Problem, Scales, Term
+from .domain import Domain, label_of
 
 Density = Callable[..., Tensor]
 
@@ -25,8 +25,6 @@ class Energy(Problem):
     The density should be convex in ∇u; if the energy has several minima, one of them is found.
     """
 
-    _kind, _quadratic = "energy", False
-
     def __init__(
         self,
         mesh: Mesh,
@@ -38,60 +36,80 @@ class Energy(Problem):
     ) -> None:
         count = None if components is None else whole_number("components", components)
         conditions = {"dirichlet": dirichlet, "boundary": boundary}
-        super().__init__(mesh, count, {"density": density, "components": count} | conditions)
+        domain = Domain(mesh, count, {"density": density, "components": count} | conditions)
         if isinstance(density, Mapping):
             functions = {f'density in "{key}"': each for key, each in density.items()}
-            labels = self._labels("density", density, required=True)
+            labels = domain.cell_labels("density", density, required=True)
         else:
             functions, labels = {"density": density}, np.zeros(mesh.n_cells, int)
-        self._body = _Autograd(functions, labels, self._scalar, in_body=True)
-        self._regions = np.unique(labels, return_inverse=True)[1]
+        domain_term = _Autograd(functions, labels, domain.scalar, in_domain=True)
 
-        shares = self._share_out(conditions)
-        self._constrain("dirichlet", shares["dirichlet"])
+        shares = domain.share_out(conditions)
+        domain.constrain("dirichlet", shares["dirichlet"])
+        boundary_term = None
         if share := shares["boundary"]:
-            labels = self._wall_labels("boundary", share)
+            facet_labels = domain.boundary_labels("boundary", share)
             functions = {label_of("boundary", key): each for key, (_, each) in share.items()}
-            self._wall = _Autograd(functions, labels, self._scalar, in_body=False)
-            self._loaded = self._stiff_wall = labels >= 0
-        self._rank = self._components * mesh.points.shape[1]
-        self._check_level()
+            boundary_term = _Autograd(functions, facet_labels, domain.scalar, in_domain=False)
+            domain.loaded = facet_labels >= 0
+        formulation = _EnergyFormulation(
+            **domain.fields(),
+            kind="energy",
+            domain_term=domain_term,
+            boundary_term=boundary_term,
+            probe_data=domain.probe_cells(domain_term),
+            boundary_probe_data=domain.probe_boundary(boundary_term),
+            stiff_boundary=domain.loaded,
+            materials=np.unique(labels, return_inverse=True)[1],
+            root_rows=domain.components * mesh.points.shape[1],
+            quadratic=False,
+        )
+        formulation.check_level()
+        super().__init__(formulation)
+
+
+class _EnergyFormulation(Formulation):
+    def _probed_terms(self) -> list[tuple[Term, Coefficients]]:
+        terms = [(self.domain_term, self.probe_data)]
+        if self.boundary_term is not None:
+            terms.append((self.boundary_term, self.boundary_probe_data))
+        return terms
 
     def _trial_jets(self, count: int, level: Tensor, spread: float) -> Tensor:
         """Jets of about the given size, with no pattern."""
-        shape = (self._components, 1 + self.mesh.points.shape[1], count)
+        shape = (self.components, 1 + self.mesh.points.shape[1], count)
         jets = spread * torch.arange(np.prod(shape), dtype=torch.float64).square().sin().view(shape) + spread / 7
         jets[:, 0] += level[:, None]
-        jets[:, 1:] /= self._length
+        jets[:, 1:] /= self.length
         return jets
 
-    def _densities(self) -> list[Tensor]:
-        level, spread, _ = self._scales()
-        terms = [(term, data) for term, data in ((self._body, self._inside), (self._wall, self._outside)) if term]
+    def probe_densities(self) -> list[Tensor]:
+        level, spread, _ = self.scales
         return [
-            term.density(data, self._trial_jets(data["x"].shape[1], level, spread)).detach() for term, data in terms
+            term.density(data, self._trial_jets(data["x"].shape[1], level, spread)).detach()
+            for term, data in self._probed_terms()
         ]
 
-    def _check_level(self) -> None:
+    def check_level(self) -> None:
         """Try the densities once, and refuse an energy that a constant added to u leaves unchanged."""
-        level, spread, _ = self._scales()
-        held = torch.tensor([len(values) > 0 for values in self._fixed_values()])
-        for term, data in ((self._body, self._inside), (self._wall, self._outside)):
-            if term is not None:
-                jets = self._trial_jets(data["x"].shape[1], level, spread)
-                held |= (term.derivative(data, jets)[:, 0] != term.derivative(data, 1.5 * jets)[:, 0]).any(1)
+        level, spread, _ = self.scales
+        held = torch.tensor([len(values) > 0 for values in self.fixed_vertex_values()])
+        for term, data in self._probed_terms():
+            jets = self._trial_jets(data["x"].shape[1], level, spread)
+            held |= (term.derivative(data, jets)[:, 0] != term.derivative(data, 1.5 * jets)[:, 0]).any(1)
         if not held.all():
             raise MeshquadError(
                 "The problem has no unique solution: nothing fixes the level of u. "
                 "Give dirichlet data, or a term that is not linear in u."
             )
 
-    def _scales(self) -> Scales:
-        fixed = [values if len(values) else values.new_zeros(1) for values in self._fixed_values()]
+    @property
+    def scales(self) -> Scales:
+        fixed = [values if len(values) else values.new_zeros(1) for values in self.fixed_vertex_values()]
         level = torch.stack([(values.max() + values.min()) / 2 for values in fixed])
-        spread = max(float(values.max() - values.min()) / 2 for values in fixed) or self._length / 4
-        root = self._body.root(self._inside, self._trial_jets(len(self._probe.weights), level, spread))
-        return Scales(level, spread, float(root[:, :, 1:].square().sum((0, 1, 2)).median()) / self._rank or 1.0)
+        spread = max(float(values.max() - values.min()) / 2 for values in fixed) or self.length / 4
+        root = self.domain_term.root(self.probe_data, self._trial_jets(len(self.probe.weights), level, spread))
+        return Scales(level, spread, float(root[:, :, 1:].square().sum((0, 1, 2)).median()) / self.root_rows or 1.0)
 
 
 @dataclass
@@ -101,12 +119,12 @@ class _Autograd:
     functions: dict[str, Density]
     labels: np.ndarray
     scalar: bool
-    in_body: bool
+    in_domain: bool
 
     def __post_init__(self) -> None:
         for label, function in self.functions.items():
             if not callable(function):
-                wanted = "(x, u, gradient)" if self.in_body else "(x, u)"
+                wanted = "(x, u, gradient)" if self.in_domain else "(x, u)"
                 raise MeshquadError(f"{label} must be a torch function of {wanted}, not {function!r}.")
 
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
@@ -120,7 +138,7 @@ class _Autograd:
             own, x = own[:, 0] if self.scalar else own, data["x"].T[rows]
             if not len(rows):
                 continue
-            values = function(x, own[..., 0], own[..., 1:]) if self.in_body else function(x, own[..., 0])
+            values = function(x, own[..., 0], own[..., 1:]) if self.in_domain else function(x, own[..., 0])
             if not isinstance(values, Tensor) or values.shape not in ((len(x),), (len(x), 1)):
                 found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
                 raise MeshquadError(f"{label} must give a tensor of shape ({len(x)},), but gave {found}.")

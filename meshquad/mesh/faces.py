@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape, linear_element
-from ..mesh import Mesh
-from ..mesh.blocks import by_block
-from ..mesh.rows import find_rows, vertex_sets
+from .blocks import by_block
+from .mesh import Mesh
+from .rows import find_rows, vertex_sets
 
 
 class Projections(NamedTuple):

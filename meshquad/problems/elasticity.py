@@ -10,9 +10,10 @@ from torch import Tensor
 from ..errors import MeshquadError, listing, suggest
 from ..functions import Data, format_point
 from ..mesh import Mesh
-from . import exponents
+from .contract import Coefficients, Formulation, Problem, Scales
 from .data import Piecewise, bounded_below
-from .problem import Coefficients, Problem, Scales
+from .domain import Domain
+from .exponents import Sector, elastic
 
 
 class Elasticity(Problem):
@@ -25,8 +26,6 @@ class Elasticity(Problem):
     per unit thickness. body_force: f. traction: t = σn. pressure: p, which adds -p n to t.
     displacement: u. 0 clamps a group, and [0, None] or {"x": 0} within a group's entry fixes one component.
     """
-
-    _kind = "elasticity"
 
     def __init__(
         self,
@@ -42,7 +41,7 @@ class Elasticity(Problem):
     ) -> None:
         conditions = {"displacement": displacement, "traction": traction, "pressure": pressure}
         materials = {"young": young, "poisson": poisson, "plane": plane, "body_force": body_force}
-        super().__init__(mesh, getattr(mesh, "dim", 1), materials | conditions)
+        domain = Domain(mesh, getattr(mesh, "dim", 1), materials | conditions)
         dim, planes = mesh.dim, ["stress", "strain"]
         if dim == 1 or dim < mesh.points.shape[1]:
             raise MeshquadError(f"Elasticity needs a solid or a flat 2D mesh, but {mesh.name} is a curve or a shell.")
@@ -50,80 +49,101 @@ class Elasticity(Problem):
             raise MeshquadError(f'In 2D, plane must be "stress" or "strain", not {plane!r}.{suggest(plane, planes)}')
         if dim == 3 and plane is not None:
             raise MeshquadError(f"plane applies only in 2D, and {mesh.name} is a solid.")
-        self._body = self._solid = body = _Solid(
-            self._in_body("young", young, check=bounded_below(strict=True), required=True),
-            self._in_body("poisson", poisson, check=_check_ratio, required=True),
-            self._in_body("body_force", [0.0] * dim if body_force is None else body_force, (dim,)),
+        solid = _Solid(
+            domain.in_cells("young", young, check=bounded_below(strict=True), required=True),
+            domain.in_cells("poisson", poisson, check=_check_ratio, required=True),
+            domain.in_cells("body_force", [0.0] * dim if body_force is None else body_force, (dim,)),
             plane,
         )
-        shares = self._share_out(conditions)
-        self._constrain("displacement", shares["displacement"])
-        self._wall = _Load(
-            self._on_wall("traction", shares["traction"], (dim,)), self._on_wall("pressure", shares["pressure"])
+        shares = domain.share_out(conditions)
+        domain.constrain("displacement", shares["displacement"])
+        load = _Load(
+            domain.on_boundary("traction", shares["traction"], (dim,)),
+            domain.on_boundary("pressure", shares["pressure"]),
         )
-        self._rank, self._smooth_flux = dim * (dim + 1) // 2, body.young.is_constant and body.poisson.is_constant
-        self._rank_regions([body.young, body.poisson, body.force], self._inside["mu"])
-        self._check_supports()
-        self._scales()  # tries all the data, so that a fault in it shows now
+        inside = domain.probe_cells(solid)
+        _check_supports(domain)
+        formulation = _ElasticFormulation(
+            **domain.fields(),
+            kind="elasticity",
+            domain_term=solid,
+            boundary_term=load,
+            probe_data=inside,
+            boundary_probe_data=domain.probe_boundary(load),
+            stiff_boundary=np.zeros_like(domain.loaded),
+            materials=domain.materials([solid.young, solid.poisson, solid.force], inside["mu"]),
+            root_rows=dim * (dim + 1) // 2,
+            smooth_flux=solid.young.is_constant and solid.poisson.is_constant,
+        )
+        formulation.fixed_vertex_values()  # tries the displacements, so that a fault in them shows now
+        super().__init__(formulation)
 
-    def _check_supports(self) -> None:
-        """The fixed components must stop every rigid motion of every separate part."""
-        mesh, topology = self.mesh, self.mesh._topology
-        names = [f"slide along {axis}" for axis in "xyz"[: mesh.dim]]
-        names += ["turn"] if mesh.dim == 2 else [f"turn about {axis}" for axis in "xyz"]
-        grams = np.zeros((topology.components.max() + 1, len(names), len(names)))
-        for constraint in self._constraints:
-            for block, facet, _, rows in topology.sides.take(constraint.sides).by_facet(mesh._blocks):
-                nodes = block.cells[rows][:, block.element.facets[facet][1]]
-                motions = rigid_motions((mesh.points[nodes.ravel()] - np.mean(self._extent, 0)) / self._length)
-                held = motions[:, [value is not None for value in constraint.values]]
-                parts = np.repeat(topology.components[block.start + rows], nodes.shape[1])
-                np.add.at(grams, parts, held.transpose(0, 2, 1) @ held)
-        values, vectors = np.linalg.eigh(grams)
-        for part in np.flatnonzero(values[:, 0] <= 1e-12 * values[:, -1])[:1]:
-            free = np.linalg.norm(vectors[part][:, values[part] <= 1e-12 * values[part, -1]], axis=1) > 0.1
-            which = f"the part with cell {np.argmax(topology.components == part)}" if len(grams) > 1 else "the body"
-            raise MeshquadError(
-                f"The problem has no unique solution: {which} is free to {listing(np.array(names)[free])}. "
-                "Fix more components in displacement."
-            )
 
-    def _scales(self) -> Scales:
-        body, wall = self._probe.weights, self._wall_probe.weights
-        modulus = float((self._inside["mu"].log() * body).sum().div(body.sum()).exp()) * 2
-        force = float((self._inside["f"].norm(dim=0) * body).sum() + (self._outside["t"].norm(dim=0) * wall).sum())
-        fixed = self._fixed_values()
+def _check_supports(domain: Domain) -> None:
+    """The fixed components must stop every rigid motion of every separate part."""
+    mesh, topology = domain.mesh, domain.mesh._topology
+    centre, length = np.mean(domain.extent, 0), np.ptp(domain.extent, axis=0).max()
+    names = [f"slide along {axis}" for axis in "xyz"[: mesh.dim]]
+    names += ["turn"] if mesh.dim == 2 else [f"turn about {axis}" for axis in "xyz"]
+    grams = np.zeros((topology.components.max() + 1, len(names), len(names)))
+    for constraint in domain.constraints:
+        for block, facet, _, rows in topology.sides.take(constraint.sides).by_facet(mesh._blocks):
+            nodes = block.cells[rows][:, block.element.facets[facet][1]]
+            motions = rigid_motions((mesh.points[nodes.ravel()] - centre) / length)
+            held = motions[:, [value is not None for value in constraint.values]]
+            parts = np.repeat(topology.components[block.start + rows], nodes.shape[1])
+            np.add.at(grams, parts, held.transpose(0, 2, 1) @ held)
+    values, vectors = np.linalg.eigh(grams)
+    for part in np.flatnonzero(values[:, 0] <= 1e-12 * values[:, -1])[:1]:
+        free = np.linalg.norm(vectors[part][:, values[part] <= 1e-12 * values[part, -1]], axis=1) > 0.1
+        which = f"the part with cell {np.argmax(topology.components == part)}" if len(grams) > 1 else "the body"
+        raise MeshquadError(
+            f"The problem has no unique solution: {which} is free to {listing(np.array(names)[free])}. "
+            "Fix more components in displacement."
+        )
+
+
+class _ElasticFormulation(Formulation):
+    domain_term: "_Solid"
+
+    @property
+    def scales(self) -> Scales:
+        volumes, areas = self.probe.weights, self.boundary_probe.weights
+        modulus = float((self.probe_data["mu"].log() * volumes).sum().div(volumes.sum()).exp()) * 2
+        force = float(
+            (self.probe_data["f"].norm(dim=0) * volumes).sum()
+            + (self.boundary_probe_data["t"].norm(dim=0) * areas).sum()
+        )
+        fixed = self.fixed_vertex_values()
         level = torch.stack([(values.max() + values.min()) / 2 for values in fixed])
         spread = max(float(values.max() - values.min()) / 2 for values in fixed)
-        return Scales(level, max(spread, force * self._length**2 / (modulus * float(body.sum()))), modulus)
+        return Scales(level, max(spread, force * self.length**2 / (modulus * float(volumes.sum()))), modulus)
 
-    def _exponents(
-        self, sectors: Sequence[exponents.Sector], ends: np.ndarray | None, axes: np.ndarray, cell: int
-    ) -> list[float]:
+    def exponents(self, sectors: Sequence[Sector], ends: np.ndarray | None, axes: np.ndarray, cell: int) -> list[float]:
         if len(sectors) > 1 or ends is None:
-            return super()._exponents(sectors, ends, axes, cell)
-        data = self._solid.moduli(self._probe.nodes[self._probe.cells == cell][:1], np.array([cell]))
+            return super().exponents(sectors, ends, axes, cell)
+        data = self.domain_term.moduli(self.probe.nodes[self.probe.cells == cell][:1], np.array([cell]))
         kappa = float((data["lambda"] + 3 * data["mu"]) / (data["lambda"] + data["mu"]))
         in_plane = np.argsort(-np.linalg.norm(axes, axis=0), kind="stable")[:2]
         directions = axes[0, in_plane] + 1j * axes[1, in_plane]
-        return exponents.elastic(sectors[0].angle, ends[:, in_plane], directions / np.abs(directions), kappa)
+        return elastic(sectors[0].angle, ends[:, in_plane], directions / np.abs(directions), kappa)
 
-    def _stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
-        return float(self._solid.young(x[None], np.array([cell]))) * np.eye(len(x))
+    def stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
+        return float(self.domain_term.young(x[None], np.array([cell]))) * np.eye(len(x))
 
-    def _flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
-        return _stress({key: value.to(jets) for key, value in self._solid.moduli(x, cells).items()}, jets)
+    def flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
+        return _stress({key: value.to(jets) for key, value in self.domain_term.moduli(x, cells).items()}, jets)
 
-    def _outputs(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> dict[str, Tensor]:
+    def outputs(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> dict[str, Tensor]:
         dim, stress = self.mesh.dim, jets.new_zeros(len(x), 3, 3)
         if len(x):
-            stress[:, :dim, :dim] = self._flux(x, cells, jets).permute(2, 0, 1)
-            if self._solid.plane == "strain":
-                stress[:, 2, 2] = self._solid.poisson(x, cells) * (stress[:, 0, 0] + stress[:, 1, 1])
+            stress[:, :dim, :dim] = self.flux(x, cells, jets).permute(2, 0, 1)
+            if self.domain_term.plane == "strain":
+                stress[:, 2, 2] = self.domain_term.poisson(x, cells) * (stress[:, 0, 0] + stress[:, 1, 1])
         squares = 1.5 * stress.square().sum((1, 2)) - 0.5 * stress.diagonal(0, 1, 2).sum(1) ** 2
-        return super()._outputs(x, cells, jets) | {"stress": stress, "von_mises": squares.clamp(min=0).sqrt()}
+        return super().outputs(x, cells, jets) | {"stress": stress, "von_mises": squares.clamp(min=0).sqrt()}
 
-    def _cheap_motions(self, x: np.ndarray) -> np.ndarray:
+    def cheap_motions(self, x: np.ndarray) -> np.ndarray:
         return rigid_motions(x)
 
 

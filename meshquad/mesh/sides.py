@@ -1,0 +1,32 @@
+"""Between groups, meshes of facets, and positions among the sides of a mesh's topology."""
+
+import numpy as np
+
+from ..errors import MeshquadError
+from . import parts
+from .groups import Key, find_group
+from .mesh import Mesh
+
+
+def sides_of_group(mesh: Mesh, key: Key) -> np.ndarray:
+    """Find the positions of a group's facets among the topology's sides, in increasing order."""
+    cells = find_group(mesh._groups, key, mesh.dim - 1, mesh.name).cells
+    sides = np.unique(mesh._topology.find(cells)) if cells else np.array([-1])
+    if sides[0] < 0:
+        raise MeshquadError(f'The group "{key}" of {mesh.name} is empty, or is not made of facets of its cells.')
+    return sides
+
+
+def sides_of_facets(mesh: Mesh, facets: Mesh) -> np.ndarray:
+    """Find where each cell of a mesh of facets stands among the topology's sides."""
+    sides, own = mesh._topology.sides, facets._sides
+    assert own is not None
+    near = np.flatnonzero(np.isin(sides.cell, own.cell))
+    codes = sides.cell[near] * 8 + sides.facet[near]
+    order = np.argsort(codes)
+    return near[order[np.searchsorted(codes[order], own.cell * 8 + own.facet)]]
+
+
+def facets_on(mesh: Mesh, sides: np.ndarray) -> Mesh:
+    """Make a mesh of the facets at some positions among the topology's sides."""
+    return parts.facets(mesh, sides, f"some facets of {mesh.name}")

@@ -1,0 +1,19 @@
+"""Poisson, Elasticity and Energy: their data, conditions and densities. `contract` says what a solver gets of them."""
+
+from .contract import Coefficients, Constraint, Formulation, Problem, Scales, Term, formulation_of
+from .elasticity import Elasticity
+from .energy import Energy
+from .poisson import Poisson
+
+__all__ = [
+    "Coefficients",
+    "Constraint",
+    "Elasticity",
+    "Energy",
+    "Formulation",
+    "Poisson",
+    "Problem",
+    "Scales",
+    "Term",
+    "formulation_of",
+]

@@ -1,0 +1,219 @@
+"""What a solver gets of any problem: an energy density in the domain and on the boundary, and fixed values.
+
+A problem shows its users nothing but its mesh. A solver calls `formulation_of(problem)`, and reads that alone.
+
+*Jets* are the values and gradients of a function, as one tensor (m, 1 + D, N): for each of m components, its value and
+then its D derivatives, at N points. Points come last because torch is slow along a short last axis. In other shapes, C
+counts the cells of the mesh, and F the facets of its boundary.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import MeshquadError
+from ..functions import PointFunction
+from ..mesh import Mesh
+from ..mesh.groups import Key
+from ..mesh.sides import facets_on, sides_of_group
+from ..quadrature import Draw
+from ..quadrature.located import LocatedPoints, points_of
+from .exponents import Sector, diffusion
+
+Coefficients = dict[str, Tensor]  # each (..., N), or (..., 1) if constant
+
+FEW_PROBES = 4000  # enough for a mean or a range to two digits
+
+
+class Term(Protocol):
+    """An energy density, as a function of jets."""
+
+    def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
+        """Evaluate all that does not depend on u.
+
+        Parameters
+        ----------
+        x : Tensor (N, D)
+        cells : ndarray (N,)
+            The cell of each point. For a boundary term, its facet among those of the boundary.
+        normals : Tensor (N, D)
+            The outward unit normals, for a boundary term.
+        """
+
+    def density(self, data: Coefficients, jets: Tensor) -> Tensor:
+        """Evaluate the density, (N,)."""
+
+    def derivative(self, data: Coefficients, jets: Tensor) -> Tensor:
+        """Differentiate the density in the jets, (m, 1 + D, N). The gradient's part is the flux."""
+
+    def root(self, data: Coefficients, jets: Tensor) -> Tensor:
+        """Factor the second derivative into R vectors (R, m, 1 + D, N or 1), whose outer products add up to it."""
+
+
+class Scales(NamedTuple):
+    """Rough sizes: u is about `level` ± `spread`, and the density is about `stiffness` |∇u|²."""
+
+    level: Tensor  # (m,)
+    spread: float
+    stiffness: float
+
+
+class Constraint(NamedTuple):
+    """Fixed values on some facets."""
+
+    name: str
+    sides: np.ndarray  # positions among the sides of the mesh's topology
+    values: list[PointFunction | None]  # for each component; None leaves it free
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Formulation(ABC):
+    """Minimise ∫ `domain_term` + ∮ `boundary_term` over the functions that meet the `constraints`.
+
+    Each kind of problem has a subclass, which gives `scales` and may override the other methods.
+    """
+
+    # The geometry.
+    mesh: Mesh
+    boundary: Mesh  # of its F outer facets
+    boundary_sides: np.ndarray  # (F,) the position of each among the sides of the mesh's topology
+    extent: tuple[np.ndarray, np.ndarray]  # the corners of the box around the cells
+
+    # The unknown.
+    components: int  # m
+    scalar: bool  # users see u without an axis of components
+    constraints: list[Constraint]  # where two meet, the later one holds
+    fixed: np.ndarray  # (m, F) whether each component is given on each facet
+    floating: bool = False  # u is fixed only up to a constant, and its mean is taken as zero
+
+    # The energy.
+    domain_term: Term
+    boundary_term: Term | None
+    loaded: np.ndarray  # (F,) whether the boundary term applies to each facet
+    stiff_boundary: np.ndarray  # (F,) whether it is other than linear in u there
+    materials: np.ndarray  # (C,) numbers the regions within which the data are smooth, from 0 for the softest
+    root_rows: int  # about how many vectors the domain term's `root` gives
+    quadratic: bool = True
+    smooth_flux: bool = False  # the flux of a smooth u is known to be smooth within each material
+
+    # Fixed draws with a node in every cell or facet, for checks and rough sizes, and the terms' coefficients there.
+    probe: Draw
+    probe_data: Coefficients
+    boundary_probe: Draw
+    boundary_probe_data: Coefficients
+
+    # How the user stated it.
+    kind: str  # the problem's name in stored files
+    arguments: dict[str, Any]  # the keywords that would make the problem again
+    condition_groups: list[Key]  # the groups that have a boundary condition
+    condition_labels: list[np.ndarray]  # for each boundary datum, (F,) which of its pieces applies, or -1
+
+    @property
+    @abstractmethod
+    def scales(self) -> Scales:
+        """The rough sizes of u and of the energy. Each use evaluates the fixed values afresh."""
+
+    @property
+    def length(self) -> float:
+        """The longest side of the box around the cells."""
+        return float((self.extent[1] - self.extent[0]).max())
+
+    @cached_property
+    def few_probes(self) -> tuple[LocatedPoints, Tensor]:
+        """A few thousand of the probe's nodes, and their weights."""
+        rows = slice(None, None, max(len(self.probe.weights) // FEW_PROBES, 1))
+        return points_of(self.probe).take(rows), self.probe.weights[rows]
+
+    def fixed_vertex_values(self) -> list[Tensor]:
+        """Evaluate, for each component, its given values at the mesh's points where it is fixed."""
+        found: list[list[Tensor]] = [[torch.zeros(0, dtype=torch.float64)] for _ in range(self.components)]
+        for constraint in self.constraints:
+            x = torch.tensor(facets_on(self.mesh, constraint.sides).points)
+            for values, function in zip(found, constraint.values, strict=True):
+                if function is not None:
+                    values.append(function(x).detach().real)
+        return [torch.cat(values) for values in found]
+
+    def named_boundaries(self) -> dict[Key, np.ndarray]:
+        """Find the groups that lie wholly on the boundary, each with the numbers of its facets there."""
+        found = {}
+        for key, dims in self.mesh.groups.items():
+            if self.mesh.dim - 1 not in dims:
+                continue
+            try:
+                sides = sides_of_group(self.mesh, key)
+            except MeshquadError:  # it is not made of facets
+                continue
+            facets = np.flatnonzero(np.isin(self.boundary_sides, sides))
+            if 0 < len(facets) == len(sides):
+                found[key] = facets
+        return found
+
+    def flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
+        """Differentiate the density in ∇u, (m, D, N), at points (N, D) of `cells` (N,)."""
+        data = {key: values.to(jets) for key, values in self.domain_term.coefficients(x, cells).items()}
+        return self.domain_term.derivative(data, jets)[:, 1:]
+
+    def outputs(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> dict[str, Tensor]:
+        """Make the fields that users see, each (N, ...), at points (N, D) of `cells` (N,)."""
+        u, gradient = jets[:, 0].T, jets[:, 1:].permute(2, 0, 1)
+        if self.scalar:
+            return {"u": u[:, 0], "gradient": gradient[:, 0]}
+        return {"u": u, "gradient": gradient}
+
+    def cheap_motions(self, x: np.ndarray) -> np.ndarray:
+        """Evaluate the k fields that the gradient's energy does not resist, (N, m, k), at points (N, D)."""
+        return np.tile(np.eye(self.components), (len(x), 1, 1))
+
+    def stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
+        """Say how the flux grows with the gradient at one point, (D, D), as far as a corner's exponents need it."""
+        return np.eye(len(x))
+
+    def exponents(self, sectors: Sequence[Sector], ends: np.ndarray | None, axes: np.ndarray, cell: int) -> list[float]:
+        """Find the powers r^α in which u grows from a corner.
+
+        Parameters
+        ----------
+        sectors : sequence of Sector
+            The materials round the corner, in turn.
+        ends : ndarray (2, m) or None
+            Which components are fixed on the first face and on the last. None if the sectors go all the way round.
+        axes : ndarray (2, D)
+            The plane across the corner.
+        cell : int
+            A cell of the first sector.
+        """
+        return diffusion(sectors, None if ends is None else (ends[0].any(), ends[1].any()))
+
+    def probe_densities(self) -> list[Tensor]:
+        """Evaluate the densities for some u on the probes, if the coefficients there do not settle them."""
+        return []
+
+
+class Problem:
+    """The common part of Poisson, Elasticity and Energy."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self.mesh = formulation.mesh
+        self._formulation = formulation
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} on {self.mesh.name}>"
+
+
+def formulation_of(problem: object) -> Formulation:
+    """Give the formulation that a problem was made with, or refuse what is not a problem."""
+    if not isinstance(problem, Problem):
+        raise MeshquadError(f"Expected a problem such as Poisson(mesh, ...), not {type(problem).__name__}.")
+    return problem._formulation
+
+
+def restore_materials(problem: Problem, materials: np.ndarray) -> None:
+    """Number a loaded problem's materials as they were stored, since its network has an output for each."""
+    problem._formulation = replace(problem._formulation, materials=materials)

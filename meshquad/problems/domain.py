@@ -1,0 +1,234 @@
+"""A mesh with data attached to its groups: in the regions, on the boundary, and as fixed values."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..errors import MeshquadError, listing
+from ..functions import Data, PointFunction
+from ..mesh import Mesh, checked_mesh
+from ..mesh.conformity import warn_unless_conforming
+from ..mesh.groups import Key, cell_numbers, find_group
+from ..mesh.sides import sides_of_facets, sides_of_group
+from ..quadrature import Draw, Quadrature
+from .contract import Coefficients, Constraint, Term
+from .data import Check, Piecewise, assign, same
+
+Share = dict[Key | None, tuple[np.ndarray, Data]]  # for each group of a boundary condition, its sides and its value
+
+LEAST_PROBES = 2000
+LEAST_BOUNDARY_PROBES = 500
+
+
+class Domain:
+    """Turns the user's values by group into functions on cells and facets, from which a `Formulation` is made.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    components : int or None
+        How many u has, or None for a scalar.
+    arguments : dict
+        The keywords that would make the problem again.
+    """
+
+    def __init__(self, mesh: Mesh, components: int | None, arguments: dict[str, Any]) -> None:
+        self.mesh = checked_mesh(mesh)._detached()
+        self.scalar, self.components = components is None, components or 1
+        self.boundary = self.mesh.boundary()
+        warn_unless_conforming(self.mesh)
+        self.boundary_sides = sides_of_facets(self.mesh, self.boundary)
+        self.arguments = {key: dict(each) if isinstance(each, Mapping) else each for key, each in arguments.items()}
+        self.constraints: list[Constraint] = []
+        self.loaded = np.zeros(self.boundary.n_cells, bool)  # the facets with a boundary term
+        self.condition_groups: list[Key] = []  # the groups that have a boundary condition
+        self.condition_labels: list[np.ndarray] = []
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """Whether each component is given on each boundary facet, (m, F). Read it only after `constrain`."""
+        fixed = np.zeros((self.components, self.boundary.n_cells), bool)
+        for constraint in self.constraints:
+            given = np.array([value is not None for value in constraint.values])
+            fixed |= given[:, None] & np.isin(self.boundary_sides, constraint.sides)
+        return fixed
+
+    @cached_property
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of the box around the cells."""
+        used = np.concatenate([self.mesh.points[np.unique(block.cells)] for block in self.mesh._blocks])
+        return used.min(0), used.max(0)
+
+    @cached_property
+    def probe(self) -> Draw:
+        """A fixed draw with a node in every cell, for checks and rough sizes."""
+        return Quadrature(self.mesh, "P0", points=max(self.mesh.n_cells, LEAST_PROBES), seed=0).draw()
+
+    @cached_property
+    def boundary_probe(self) -> Draw:
+        count = max(self.boundary.n_cells, LEAST_BOUNDARY_PROBES)
+        return Quadrature(self.boundary, "P0", points=count, seed=0).draw(normals=True)
+
+    def probe_cells(self, term: Term) -> Coefficients:
+        """Evaluate a domain term's coefficients on the probe, which shows any fault in its data."""
+        return term.coefficients(self.probe.nodes, self.probe.cells.numpy())
+
+    def probe_boundary(self, term: Term | None) -> Coefficients:
+        """Evaluate a boundary term's coefficients on the boundary's probe."""
+        if term is None:
+            return {}
+        probe = self.boundary_probe
+        return term.coefficients(probe.nodes, probe.cells.numpy(), probe.normals)
+
+    def materials(self, fields: list[Piecewise], stiffness: Tensor) -> np.ndarray:
+        """Number the regions in which all `fields` are smooth, (C,), by their mean `stiffness` (N,) on the probe."""
+        codes = np.zeros(self.mesh.n_cells, int)
+        for field in fields:
+            # Groups with one value are one material.
+            data = [function.data for function in field.functions]
+            firsts = [next(i for i, other in enumerate(data) if same(each, other)) for each in data]
+            codes = np.unique(codes * (len(data) + 1) + np.array([*firsts, -1])[field.labels], return_inverse=True)[1]
+        at = codes[self.probe.cells.numpy()]
+        means = np.bincount(at, stiffness.expand(len(at)).numpy()) / np.bincount(at)
+        return np.argsort(np.argsort(means, kind="stable"))[codes]
+
+    def fields(self) -> dict[str, Any]:
+        """Give the fields of a `Formulation` that the domain settles, once all the data are attached."""
+        return {
+            "mesh": self.mesh,
+            "boundary": self.boundary,
+            "boundary_sides": self.boundary_sides,
+            "extent": self.extent,
+            "components": self.components,
+            "scalar": self.scalar,
+            "constraints": self.constraints,
+            "fixed": self.fixed,
+            "loaded": self.loaded,
+            "probe": self.probe,
+            "boundary_probe": self.boundary_probe,
+            "arguments": self.arguments,
+            "condition_groups": self.condition_groups,
+            "condition_labels": self.condition_labels,
+        }
+
+    def in_cells(
+        self,
+        what: str,
+        data: Data,
+        shape: tuple[int, ...] | None = (),
+        check: Check | None = None,
+        required: bool = False,
+    ) -> Piecewise:
+        """Data on the cells. Those that a dict leaves out get zero, unless a value is `required`."""
+        mesh = self.mesh
+        if not isinstance(data, Mapping):
+            return Piecewise([PointFunction(data, what, shape)], np.zeros(mesh.n_cells, np.int8), shape or (), check)
+        labels = self.cell_labels(what, data, required)
+        functions = [PointFunction(value, f'{what} in "{key}"', shape) for key, value in data.items()]
+        return Piecewise(functions, labels, shape or (), check)
+
+    def cell_labels(self, what: str, data: Mapping[Key, Data], required: bool) -> np.ndarray:
+        """Find which entry of `data` applies to each cell, (C,), or -1."""
+        mesh = self.mesh
+        labels = assign(mesh.n_cells, {key: self._cells_of(key) for key in data}, data, what)
+        if required and (labels < 0).any():
+            regions = [key for key, dims in mesh.groups.items() if mesh.dim in dims]
+            bare = [key for key in regions if (labels[self._cells_of(key)] < 0).any()]
+            where = f"the group{'s' * (len(bare) > 1)} {listing(bare)}" if bare else f"cell {labels.argmin()}"
+            raise MeshquadError(f"{what} has no value for {where}. Every cell needs one.")
+        return labels
+
+    def _cells_of(self, key: Key) -> np.ndarray:
+        return cell_numbers(self.mesh._blocks, find_group(self.mesh._groups, key, self.mesh.dim, self.mesh.name).cells)
+
+    def share_out(self, conditions: dict[str, Data]) -> dict[str, Share]:
+        """For each kind of boundary condition, the sides and the value of each group that it names.
+
+        A value given with no group takes all of the boundary that the other conditions leave, under the key None.
+        """
+        shares: dict[str, Share] = {what: {} for what in conditions}
+        for what, data in conditions.items():
+            if isinstance(data, Mapping):
+                shares[what] = {key: (sides_of_group(self.mesh, key), value) for key, value in data.items()}
+                mesh = self.mesh
+                self.condition_groups += [find_group(mesh._groups, key, mesh.dim - 1, mesh.name).key for key in data]
+        named = [sides for share in shares.values() for sides, _ in share.values()]
+        rest = np.setdiff1d(self.boundary_sides, np.concatenate([np.zeros(0, int), *named]))
+        for what, data in conditions.items():
+            if data is not None and not isinstance(data, Mapping):
+                if not len(rest):
+                    raise MeshquadError(f"{what} names no group, and {self.mesh.name} has no boundary left for it.")
+                shares[what] = {None: (rest, data)}
+        return shares
+
+    def constrain(self, what: str, share: Share) -> None:
+        """Fix u on each group. Where two meet, the later one holds."""
+        for component in range(self.components):
+            given = {key: self._by_component(value, what)[component] for key, (_, value) in share.items()}
+            members = {key: share[key][0] for key, value in given.items() if value is not None}
+            assign(len(self.mesh._topology.labels), members, given, what)
+        last: Data = None
+        for key, (sides, value) in share.items():
+            label = label_of(what, key)
+            if self.constraints and same(value, last):
+                earlier = self.constraints.pop()
+                label, sides = earlier.name, np.union1d(earlier.sides, sides)
+            pieces = self._by_component(value, label)
+            functions = [None if piece is None else PointFunction(piece, label, ()) for piece in pieces]
+            self.constraints.append(Constraint(label, sides, functions))
+            last = value
+
+    def _by_component(self, value: Data, label: str) -> list[Data]:
+        count = self.components
+        if self.scalar:
+            if value is None:
+                raise MeshquadError(f"{label} is None. Leave a group out to leave it free.")
+            return [value]
+        if isinstance(value, Mapping):
+            if unknown := set(value) - set("xyz"[:count]):
+                raise MeshquadError(f'{label} has no component "{unknown.pop()}": only {listing("xyz"[:count])}.')
+            return [value.get(axis) for axis in "xyz"[:count]]
+        if isinstance(value, list | tuple | np.ndarray | Tensor) and np.ndim(np.asarray(value, object)) > 0:
+            if len(value) != count:
+                raise MeshquadError(f"{label} must have {count} components, not {len(value)}.")
+            return list(value)
+        if callable(value) or isinstance(value, str):
+            whole = PointFunction(value, label, (count,))
+            return [lambda x, axis=axis: whole.unchecked(x)[:, axis] for axis in range(count)]
+        if value != 0:
+            raise MeshquadError(f"{label} must have {count} components, or be 0 for all of them, not {value!r}.")
+        return [0.0] * count
+
+    def on_boundary(
+        self,
+        what: str,
+        share: Share,
+        shape: tuple[int, ...] = (),
+        check: Check | None = None,
+    ) -> Piecewise:
+        """Data on the boundary's facets, zero where none is given."""
+        labels = self.boundary_labels(what, share)
+        functions = [PointFunction(value, label_of(what, key), shape) for key, (_, value) in share.items()]
+        data = Piecewise(functions, labels, shape, check)
+        self.condition_labels.append(labels)
+        self.loaded |= (labels >= 0) & (not data.is_zero)
+        return data
+
+    def boundary_labels(self, what: str, share: Share) -> np.ndarray:
+        """Find which entry of `share` applies to each facet of the boundary, (F,), or -1."""
+        members = {}
+        for key, (sides, _) in share.items():
+            members[key] = np.flatnonzero(np.isin(self.boundary_sides, sides))
+            if len(members[key]) < len(sides):
+                raise MeshquadError(f"{label_of(what, key)} lies inside {self.mesh.name}, not on its boundary.")
+            if len(held := members[key][self.fixed[:, members[key]].all(0)]):
+                other = next(each.name for each in self.constraints if self.boundary_sides[held[0]] in each.sides)
+                raise MeshquadError(f"{label_of(what, key)} and {other} both apply to some facets. Give each one only.")
+        return assign(self.boundary.n_cells, members, {key: value for key, (_, value) in share.items()}, what)
+
+
+def label_of(what: str, key: Key | None) -> str:
+    return what if key is None else f'{what} on "{key}"'
