@@ -15,10 +15,10 @@ from scipy.sparse import coo_array, csr_matrix, diags
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from ..elements import Batch, Space
 from ..mesh.groups import Key
 from ..problems import Coefficients, Term
 from ..ranks import Ranks
-from .elements import Batch, Space
 from .stencil import Stencil
 from .sweep import Sweep
 from .trial import Trial
@@ -45,7 +45,7 @@ class Estimator:
     """Assesses a trial function at its present parameters."""
 
     def __init__(self, trial: Trial, ranks: Ranks) -> None:
-        self.trial, self.space, self._ranks, self._passes = trial, Space(trial), ranks, Sweep.of(trial._model)
+        self.trial, self.space, self._ranks, self._passes = trial, _space_for(trial), ranks, Sweep.of(trial._model)
         self._kept: list[_Prepared] | None = None
         self._free = ~self.space.fixed.ravel()
         self._known: dict[bytes, Assessment] = {}
@@ -101,7 +101,7 @@ class Estimator:
         size = 0
         batches = self._terms(True, self.trial._formulation.loaded)
         for term, batch in itertools.islice(batches, self._ranks.rank, None, self._ranks.size):
-            prepared = _Prepared(term, batch, _coefficients(term, batch), self.trial._stencil(batch.places))
+            prepared = _Prepared(term, batch, _coefficients(term, batch), self.trial._stencil(batch.points))
             size += prepared.stencil.nbytes + batch.basis.nbytes
             kept = [*kept, prepared] if size <= _MOST_KEPT else []
             yield prepared
@@ -118,17 +118,17 @@ class Estimator:
         reactions = assessment.residual - (self._stiffness @ assessment.correction.ravel()).reshape(space.fixed.shape)
         spread, count = np.zeros(space.fixed.shape), formulation.boundary.n_cells
         by_facet, shares = np.zeros((count, formulation.components)), []
-        for batch in space.wall(np.ones(count, bool)):
+        for batch in space.boundary(np.ones(count, bool)):
             assert batch.facets is not None and batch.normals is not None
-            jets, fixed = self.trial._jets(batch.places), torch.from_numpy(formulation.fixed[:, batch.facets])
-            flux = (formulation.flux(batch.places.x, batch.places.cells, jets) * batch.normals.T).sum(1) * fixed
+            jets, fixed = self.trial._jets(batch.points), torch.from_numpy(formulation.fixed[:, batch.facets])
+            flux = (formulation.flux(batch.points.x, batch.points.cells, jets) * batch.normals.T).sum(1) * fixed
             _scatter(reactions, batch, -flux[:, None])
             if formulation.boundary_term is not None:
                 jets -= torch.einsum(
                     "cjkn,cnm->mkcj", batch.basis, torch.from_numpy(assessment.correction[batch.nodes])
                 ).flatten(2)
                 given = -formulation.boundary_term.derivative(
-                    formulation.boundary_term.coefficients(batch.places.x, batch.facets, batch.normals), jets
+                    formulation.boundary_term.coefficients(batch.points.x, batch.facets, batch.normals), jets
                 )
                 flux = flux + given[:, 0] * torch.from_numpy(formulation.loaded[batch.facets])
             np.add.at(by_facet, batch.facets, (flux * batch.weights).T.numpy())
@@ -143,17 +143,17 @@ class Estimator:
 
     def _terms(self, exact: bool, facets: np.ndarray) -> Iterator[tuple[Term, Batch]]:
         formulation = self.trial._formulation
-        yield from ((formulation.domain_term, batch) for batch in self.space.body(exact))
+        yield from ((formulation.domain_term, batch) for batch in self.space.domain(exact))
         if formulation.boundary_term is not None and facets.any():
-            yield from ((formulation.boundary_term, batch) for batch in self.space.wall(facets))
+            yield from ((formulation.boundary_term, batch) for batch in self.space.boundary(facets))
 
     def _assemble(self) -> csr_matrix:
         formulation, size = self.trial._formulation, self.space.fixed.size
         total, waiting = csr_matrix((size, size)), []
         for term, batch in self._terms(False, formulation.stiff_boundary):
-            data, x = _coefficients(term, batch), batch.places.x
+            data, x = _coefficients(term, batch), batch.points.x
             blank = x.new_zeros(formulation.components, 1 + x.shape[1], len(x))
-            jets = blank if formulation.quadratic else self.trial._jets(batch.places)
+            jets = blank if formulation.quadratic else self.trial._jets(batch.points)
             root = (term.root(data, jets) * batch.weights.sqrt()).unflatten(3, batch.basis.shape[:2])
             rows = torch.einsum("rmkcj,cjkn->cjrnm", root, batch.basis).flatten(3).flatten(1, 2)
             index = (batch.nodes[:, :, None] * len(jets) + np.arange(len(jets))).reshape(len(rows), -1).astype(np.int32)
@@ -182,9 +182,16 @@ class Estimator:
         return lambda load: levels.solve(load, tol=1e-5, maxiter=400, accel="cg")
 
 
+def _space_for(trial: Trial) -> Space:
+    n_parameters = sum(each.numel() for each in trial._model.parameters)
+    fixed_faces = [(each.faces, each.mask.numpy() > 0) for each in trial._constrained]
+    corners = [each.origin for each in trial._singularities if 0 < each.terms[0][1] < 1.1]
+    return Space(trial._formulation, n_parameters, fixed_faces, corners)
+
+
 def _coefficients(term: Term, batch: Batch) -> Coefficients:
     return term.coefficients(
-        batch.places.x, batch.places.cells if batch.facets is None else batch.facets, batch.normals
+        batch.points.x, batch.points.cells if batch.facets is None else batch.facets, batch.normals
     )
 
 

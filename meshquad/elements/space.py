@@ -1,6 +1,6 @@
 """A finite element space on the refined mesh, in which the error of a solution is measured."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -11,13 +11,14 @@ from torch import Tensor
 
 from ..cells import ELEMENTS, Element, Shape, gauss_rule, linear_element, regular_children
 from ..mesh.blocks import chunks
+from ..mesh.faces import FaceSet
 from ..mesh.maps import dual_basis, stretch
 from ..mesh.refine import fingerprints, position_labels
+from ..problems import Formulation
 from ..quadrature.located import LocatedPoints
 from ..quadrature.patches import Patches, joined, whole_cells
-from .trial import Trial
 
-_ENOUGH = {1: 2, 2: 6, 3: 4}  # nodes for each parameter of the network, so that its error is resolved
+_ENOUGH = {1: 2, 2: 6, 3: 4}  # nodes for each parameter of the function, so that its error is resolved
 _MOST_QUADRATIC = 400_000  # nodes; a mesh that would have more is fine enough for linear elements
 _AT_ONCE = 8192
 
@@ -28,26 +29,43 @@ class Batch(NamedTuple):
     nodes: np.ndarray  # (C, n) the elements' nodes
     basis: Tensor  # (C, J, 1 + D, n) their shape functions' jets
     weights: Tensor  # (C J,)
-    places: LocatedPoints
+    points: LocatedPoints
     facets: np.ndarray | None = None  # (C J,) numbers in the problem's boundary
     normals: Tensor | None = None  # (C J, D)
 
 
 class Space:
-    """Continuous quadratic elements on the mesh, refined regularly until it has enough of them."""
+    """Continuous quadratic elements on the mesh, refined regularly until it has enough of them.
 
-    def __init__(self, trial: Trial) -> None:
-        self._trial, formulation = trial, trial._formulation
+    Parameters
+    ----------
+    formulation : Formulation
+    n_parameters : int
+        Of the function whose error the elements must resolve.
+    fixed_faces : sequence of (FaceSet, ndarray (m,))
+        Faces, and which components are fixed on them.
+    corners : sequence of points
+        Where that function's gradient is infinite.
+    """
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        n_parameters: int,
+        fixed_faces: Sequence[tuple[FaceSet, np.ndarray]],
+        corners: Sequence[Sequence[float]],
+    ) -> None:
+        self._formulation, self._corners = formulation, corners
         mesh = formulation.mesh
         sets = whole_cells(mesh._geometry)
         nodes = sum(len(block) * 2**mesh.dim * block.element.shape.measure for block in mesh._blocks)
         self._order = 2 if nodes * formulation.components < _MOST_QUADRATIC else 1
-        size = np.clip(sum(each.numel() for each in trial._model.parameters) / formulation.components, 200, 800)
+        size = np.clip(n_parameters / formulation.components, 200, 800)
         while nodes < _ENOUGH[mesh.dim] * size:
             sets, nodes = joined(part for patches in sets for part in patches.refined()), nodes * 2**mesh.dim
         self._sets = sets
 
-        prints, marks, fixed, places = fingerprints(len(mesh.points)), [], [], []
+        prints, marks, fixed, points = fingerprints(len(mesh.points)), [], [], []
         for patches in sets:
             own, shape = self._element(patches.shape).nodes, patches.block.element.shape
             at = patches.in_cell(torch.from_numpy(own)).expand(len(patches), -1, -1)
@@ -55,19 +73,17 @@ class Space:
             marks.append(
                 (weights @ prints[mesh._topology.vertex_ids[patches.block.vertices[patches.rows]]]).reshape(-1, 2)
             )
-            places.append(patches.positions(own).flatten(0, 1).numpy())
+            points.append(patches.positions(own).flatten(0, 1).numpy())
             held = np.zeros((len(marks[-1]), formulation.components), bool)
-            for each in trial._constrained:
-                on_faces = each.faces.contains(
-                    np.repeat(patches.cells, len(own)), weights.reshape(len(held), -1), shape
-                )
-                held[on_faces] |= each.mask.numpy() > 0
+            for faces, mask in fixed_faces:
+                on_faces = faces.contains(np.repeat(patches.cells, len(own)), weights.reshape(len(held), -1), shape)
+                held[on_faces] |= mask
             fixed.append(held)
         labels = position_labels(np.concatenate(marks))
         parts = np.split(labels, np.cumsum(list(map(len, marks)))[:-1])
         self._nodes = [part.reshape(len(patches), -1) for part, patches in zip(parts, sets, strict=True)]
         self.points = np.empty((labels.max() + 1, mesh.points.shape[1]))
-        self.points[labels] = np.concatenate(places)
+        self.points[labels] = np.concatenate(points)
         self.fixed = np.zeros((len(self.points), formulation.components), bool)
         self.fixed[labels] = np.concatenate(fixed)
 
@@ -82,7 +98,7 @@ class Space:
             3
             if self._order == 1
             else 5
-            if len(self.points) > (60_000 if self._trial._formulation.mesh.dim < 3 else 2000)
+            if len(self.points) > (60_000 if self._formulation.mesh.dim < 3 else 2000)
             else 7
         )
 
@@ -90,7 +106,7 @@ class Space:
         """How many points the residual takes."""
         return sum(len(each) * len(gauss_rule(each.shape, self._degree(True))[1]) for each in self._sets)
 
-    def body(self, exact: bool) -> Iterator[Batch]:
+    def domain(self, exact: bool) -> Iterator[Batch]:
         for patches, nodes in zip(self._sets, self._nodes, strict=True):
             rule = gauss_rule(patches.shape, max(self._degree(exact), 2))
             sharp = self._sharp(patches) if exact else np.zeros(len(patches), bool)
@@ -98,24 +114,23 @@ class Space:
                 local, shares = _towards_corners(patches.shape) if chosen is sharp and sharp.any() else rule
                 rows = np.flatnonzero(chosen)
                 for part in chunks(len(rows), _AT_ONCE // len(shares)):
-                    places, tangents, basis = self._sample(patches.take(rows[part]), local)
+                    points, tangents, basis = self._sample(patches.take(rows[part]), local)
                     weights = stretch(tangents.movedim((2, 3), (0, 1))) * torch.from_numpy(
                         shares * patches.shape.measure
                     )
-                    yield Batch(nodes[rows[part]], basis, weights.flatten(), places)
+                    yield Batch(nodes[rows[part]], basis, weights.flatten(), points)
 
     def _sharp(self, patches: Patches) -> np.ndarray:
-        """(C,) whether the element has a vertex at which the network's gradient is infinite."""
-        corners = [each.origin for each in self._trial._singularities if 0 < each.terms[0][1] < 1.1]
-        if patches.shape.dim != 2 or not corners:
+        """(C,) whether the element has a vertex at which the gradient is infinite."""
+        if patches.shape.dim != 2 or not self._corners:
             return np.zeros(len(patches), bool)
         vertices = patches.positions(patches.shape.vertices).numpy()
-        gaps = KDTree(corners).query(vertices)[0].min(1)
+        gaps = KDTree(self._corners).query(vertices)[0].min(1)
         return gaps < 1e-3 * patches.diameters()
 
-    def wall(self, chosen: np.ndarray) -> Iterator[Batch]:
+    def boundary(self, chosen: np.ndarray) -> Iterator[Batch]:
         """On the `chosen` facets of the problem's boundary."""
-        formulation = self._trial._formulation
+        formulation = self._formulation
         sides = formulation.boundary._sides
         assert sides is not None
         numbers = np.full((formulation.mesh.n_cells, 6), -1, np.int32)
@@ -132,20 +147,20 @@ class Space:
                 facets = np.where(on_side, numbers[patches.cells, : len(offsets)], -1).max(1, initial=-1)
                 rows, (at, shares) = np.flatnonzero(facets >= 0), gauss_rule(facet, self._degree(True))
                 for part in chunks(len(rows), _AT_ONCE // len(shares)):
-                    places, tangents, basis = self._sample(patches.take(rows[part]), frame[0] + at @ frame[1:])
+                    points, tangents, basis = self._sample(patches.take(rows[part]), frame[0] + at @ frame[1:])
                     size = stretch((torch.from_numpy(frame[1:]) @ tangents).movedim((2, 3), (0, 1)))
                     outward = (torch.from_numpy(shape.halfspaces[0][number]) @ dual_basis(tangents)).flatten(0, 1)
                     yield Batch(
                         all_nodes[near[rows[part]]],
                         basis,
                         (size * torch.from_numpy(shares * facet.measure)).flatten(),
-                        places,
+                        points,
                         np.repeat(facets[rows[part]], len(shares)),
                         torch.nn.functional.normalize(outward, eps=1e-300),
                     )
 
     def _sample(self, patches: Patches, local: np.ndarray) -> tuple[LocatedPoints, Tensor, Tensor]:
-        """At points (J, d) of each element: their places, the element's tangents (C, J, d, D), and its basis."""
+        """At points (J, d) of each element: those points located, the element's tangents (C, J, d, D), and its basis."""
         at = torch.from_numpy(local)
         reference = patches.in_cell(at)
         x, tangents = patches.geometry.evaluate(patches.block, patches.rows, reference)
