@@ -12,7 +12,7 @@ import torch
 from timing import best_seconds
 
 import meshquad as mq
-from meshquad.ritz.products import gram
+from meshquad.ritz.network.products import gram
 
 
 def paper_step(mesh, rule, source):
@@ -62,10 +62,11 @@ def small_draw():
 
 def gauss_newton(name, problem, network, count):
     optimizer, pairs = mq.GaussNewton(mq.Trial(problem, network=network, seed=0), seed=0), []
+    stepper = optimizer._stepper
     for _ in range(1 + count):
         start = time.perf_counter()
         optimizer.step()
-        seconds, jacobian = time.perf_counter() - start, optimizer._metric.draw(optimizer._stream).jacobian
+        seconds, jacobian = time.perf_counter() - start, stepper.metric.draw(stepper._stream).jacobian
         start = time.perf_counter()
         matrix = gram(jacobian)
         matrix.diagonal().add_(matrix.diagonal().mean())

@@ -3,6 +3,7 @@
 import math
 import re
 import shlex
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +81,13 @@ def test_an_integral_with_an_error_bar(follow):
     assert Path("rules.pdf").read_bytes().startswith(b"%PDF")
     with Image.open("draws.gif") as animation:
         assert animation.n_frames == 6
+
+
+def test_the_recipe_for_a_new_energy():
+    (code,) = re.findall(r"(?ms)^ +```python\n(.*?)^ +```", (ROOT / "docs" / "code.md").read_text("utf-8"))
+    names = {}
+    exec(textwrap.dedent(code), names)
+    assert names["solution"].converged and names["solution"].energy == pytest.approx(-1 / 24, rel=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,6 +9,9 @@ import meshquad as mq
 from meshquad.mesh.sides import facets_on
 from meshquad.problems import formulation_of
 from meshquad.quadrature.located import in_parent, points_of
+from meshquad.ritz.network import layers_of
+from meshquad.ritz.trial import function_of
+from meshquad.ritz.trial.dirichlet import warn_of_jumps
 
 
 def wavy(x):
@@ -30,9 +33,9 @@ MESHES = {kind: lambda kind=kind: one_cell(kind, bent).refined() for kind in CEL
 def on_facets(trial, sides):
     """u at the middle of each of the sides, seen from that side's own cell, ordered by position."""
     facets = facets_on(trial.problem.mesh, sides)
-    places = in_parent(trial.problem.mesh, facets, points_of(mq.Quadrature(facets, "gauss1").draw()))
-    order = (places.x @ torch.tensor([1, 0.1234, 0.00567])[: places.x.shape[1]].double()).argsort()
-    return trial._jets(places)[:, 0, order]
+    located = in_parent(trial.problem.mesh, facets, points_of(mq.Quadrature(facets, "gauss1").draw()))
+    order = (located.x @ torch.tensor([1, 0.1234, 0.00567])[: located.x.shape[1]].double()).argsort()
+    return function_of(trial).jets(located)[:, 0, order]
 
 
 def assert_continuous(trial):
@@ -84,7 +87,7 @@ def test_data_that_jump_are_bridged_with_a_warning(cell, data):
     mesh = mq.box(4, cell)
     problem = mq.Poisson(mesh, dirichlet=data)
     with pytest.warns(mq.MeshquadWarning, match="dirichlet data jump"):
-        mq.ritz.dirichlet.warn_of_jumps((trial := mq.Trial(problem, seed=0))._jumps)
+        warn_of_jumps(function_of(trial := mq.Trial(problem, seed=0)).jumps)
     assert_continuous(trial)
     if cell == "triangle":
         np.testing.assert_allclose(trial([[0, 0.7], [0.4, 1], [0, 1]]).detach(), [0, 100, 100], atol=1e-10)
@@ -92,7 +95,7 @@ def test_data_that_jump_are_bridged_with_a_warning(cell, data):
 
 def test_a_steep_but_continuous_datum_is_not_a_jump():
     trial = mq.Trial(mq.Poisson(mq.box(3, "triangle"), dirichlet="sqrt(x) + tanh(300*(y - 0.4))"), seed=0)
-    assert not len(trial._jumps)
+    assert not len(function_of(trial).jumps)
     assert trial.evaluate(mq.Quadrature(trial.problem.mesh, seed=0).draw())[1].isfinite().all()
 
 
@@ -126,7 +129,7 @@ def test_the_hand_written_derivatives_are_autograds():
 
     x, cotangents = formulation_of(problem).probe.nodes[:9], torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9)
     rows, spans = torch.empty(2, len(weights), 2, 5, dtype=torch.float64), [slice(0, 5), slice(5, 8), slice(8, 9)]
-    for model, target in zip((fast._model, slow._model), rows, strict=True):
+    for model, target in zip((function_of(fast).model, function_of(slow).model), rows, strict=True):
         model.rows(model.run(model.lift(x, np.zeros(9, int)))[1], cotangents, spans, target)
     np.testing.assert_allclose(*rows, atol=1e-12)
 
@@ -136,7 +139,7 @@ def test_the_papers_network_and_cutoff(dim, count):
     mesh = mq.box([2] * dim)
     trial = mq.Trial(mq.Poisson(mesh, dirichlet=0), network="paper", cutoff=True, seed=0)
     assert sum(parameter.numel() for parameter in trial.parameters()) == count
-    weight, bias = trial.model._layers()[-1]
+    weight, bias = layers_of(trial.model)[-1]
     weight.zero_(), bias.fill_(1)
     draw = mq.Quadrature(mesh, "gauss5").draw()
     assert (trial.evaluate(draw)[1].square().sum(1) @ draw.weights).item() == pytest.approx(1)

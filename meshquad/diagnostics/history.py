@@ -12,10 +12,11 @@ from ..mesh.blocks import chunks
 from ..quadrature.located import points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
-from ..ritz.layout import body_quadrature
+from ..ritz.network.backpropagation import Backpropagation
 from ..ritz.solution import exact_jets
-from ..ritz.sweep import Sweep
-from ..ritz.trial import POINTS_AT_ONCE
+from ..ritz.training.nodes import domain_quadrature
+from ..ritz.trial import function_of
+from ..ritz.trial.function import POINTS_AT_ONCE
 from ..rules import Stream
 
 _GROWTH = 1.02  # from one measured step to the next
@@ -63,21 +64,22 @@ class _Gauge:
     """All of a measurement that does not depend on the parameters, done once."""
 
     def __init__(self, trial: Trial, exact: Data, points: int | None) -> None:
-        formulation = trial._formulation
+        function = function_of(trial)
+        self._formulation = formulation = function.formulation
         if points is None:
             whole = nodes_on_cells(formulation.mesh, "gauss5")
             points = int(np.clip(whole, _POINTS[formulation.mesh.dim - 1], _MOST_POINTS))
-        draw = body_quadrature(trial, "gauss5", points, Stream(0)).draw()
-        places = points_of(draw)
-        function = PointFunction(exact, "exact", () if formulation.scalar else (formulation.components,))
-        self.trial, self._weights, self._truth = trial, draw.weights, exact_jets(formulation, function, places)
-        self._stencils = [trial._stencil(places.take(part)) for part in chunks(len(draw.weights), POINTS_AT_ONCE)]
-        self._passes, self._sizes = Sweep.of(trial._model), self._norms(self._truth)
+        draw = domain_quadrature(function, "gauss5", points, Stream(0)).draw()
+        located = points_of(draw)
+        known = PointFunction(exact, "exact", () if formulation.scalar else (formulation.components,))
+        self.trial, self._weights, self._truth = trial, draw.weights, exact_jets(formulation, known, located)
+        self._corrections = [function.prepare(located.take(part)) for part in chunks(len(draw.weights), POINTS_AT_ONCE)]
+        self._passes, self._sizes = Backpropagation.of(function.model), self._norms(self._truth)
 
     def errors(self) -> tuple[float, float]:
-        parts = [stencil.apply(self._passes.look(stencil.inputs)) for stencil in self._stencils]
+        parts = [correction.apply(self._passes.look(correction.inputs)) for correction in self._corrections]
         jets = torch.cat(parts, 2).to(self._truth)
-        if self.trial._formulation.floating:  # as in a Solution, u then has mean zero
+        if self._formulation.floating:  # as in a Solution, u then has mean zero
             jets[:, 0] -= (jets[:, 0] @ self._weights / self._weights.sum())[:, None]
         h1_gap, l2_gap = self._norms(jets - self._truth)
         return h1_gap / (self._sizes[0] or 1), l2_gap / (self._sizes[1] or 1)

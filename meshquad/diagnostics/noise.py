@@ -8,7 +8,9 @@ import torch
 from ..errors import MeshquadError, whole_number
 from ..mesh import Mesh
 from ..quadrature import Quadrature
-from ..ritz import RitzLoss, Solution, Trial
+from ..ritz import Solution, Trial
+from ..ritz.training.loss import SampledEnergy
+from ..ritz.trial import function_of
 
 
 class Noise(NamedTuple):
@@ -24,7 +26,7 @@ class Noise(NamedTuple):
 def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 500) -> Noise:
     """Measure the energy and its gradient on `draws` draws of a quadrature over the problem's mesh.
 
-    The wall gets nodes to match, as in `RitzLoss`. The parameters and their `grad` are left as they are. Memory
+    The boundary gets nodes to match, as in `RitzLoss`. The parameters and their `grad` are left as they are. Memory
     grows as draws × parameters.
     """
     trial = trial.trial if isinstance(trial, Solution) else trial
@@ -32,10 +34,11 @@ def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 
         raise MeshquadError(f"Expected a Trial or a Solution, not {type(trial).__name__}.")
     if not _same(checked_quadrature(quadrature).mesh, trial.problem.mesh):
         raise MeshquadError("The quadrature is not over the problem's mesh. Make it with Quadrature(problem.mesh).")
-    draws, loss = whole_number("draws", draws, least=3), RitzLoss._over(trial, quadrature)
-    energies, gradients = np.empty(draws), np.empty((draws, sum(each.numel() for each in trial._model.parameters)))
+    function = function_of(trial)
+    draws, loss = whole_number("draws", draws, least=3), SampledEnergy.over(function, quadrature)
+    energies, gradients = np.empty(draws), np.empty((draws, sum(each.numel() for each in function.model.parameters)))
     for number in range(draws):
-        energies[number], gradient = loss._energy_and_gradient()
+        energies[number], gradient = loss.energy_and_gradient()
         gradients[number] = gradient.to("cpu", torch.float64).numpy()
     if not np.isfinite(energies.sum() + gradients.sum()):
         raise MeshquadError("The energy or its gradient is not finite. Check the model and the data.")

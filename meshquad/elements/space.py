@@ -160,7 +160,7 @@ class Space:
                     )
 
     def _sample(self, patches: Patches, local: np.ndarray) -> tuple[LocatedPoints, Tensor, Tensor]:
-        """At points (J, d) of each element: those points located, the element's tangents (C, J, d, D), and its basis."""
+        """At points (J, d) of each element: their locations, the element's tangents (C, J, d, D), and its basis."""
         at = torch.from_numpy(local)
         reference = patches.in_cell(at)
         x, tangents = patches.geometry.evaluate(patches.block, patches.rows, reference)

@@ -1,12 +1,10 @@
 """The Deep Ritz method: networks, trial functions, optimisers and solutions."""
 
 from ..problems import Elasticity, Energy, Poisson
-from .adam import Adam
-from .gauss_newton import GaussNewton
-from .loss import RitzLoss
 from .network import Network
 from .solution import Solution, load
 from .solve import solve
+from .training import Adam, GaussNewton, RitzLoss
 from .trial import Trial
 
 __all__ = [

@@ -19,12 +19,12 @@ from ..elements import Batch, Space
 from ..mesh.groups import Key
 from ..problems import Coefficients, Term
 from ..ranks import Ranks
-from .stencil import Stencil
-from .sweep import Sweep
-from .trial import Trial
+from .network.backpropagation import Backpropagation
+from .trial import TrialFunction
+from .trial.correction import BoundaryCorrection
 
 _MOST_DIRECT = {1: math.inf, 2: 200_000, 3: 8000}  # unknowns; beyond this, multigrid
-_MOST_KEPT = 1 << 28  # bytes
+CACHE_BYTES = 1 << 28  # bytes
 
 
 class Assessment(NamedTuple):
@@ -38,14 +38,19 @@ class _Prepared(NamedTuple):
     term: Term
     batch: Batch
     data: Coefficients
-    stencil: Stencil
+    correction: BoundaryCorrection
 
 
 class Estimator:
     """Assesses a trial function at its present parameters."""
 
-    def __init__(self, trial: Trial, ranks: Ranks) -> None:
-        self.trial, self.space, self._ranks, self._passes = trial, _space_for(trial), ranks, Sweep.of(trial._model)
+    def __init__(self, function: TrialFunction, ranks: Ranks) -> None:
+        self.function, self.space, self._ranks, self._passes = (
+            function,
+            _space_for(function),
+            ranks,
+            Backpropagation.of(function.model),
+        )
         self._kept: list[_Prepared] | None = None
         self._free = ~self.space.fixed.ravel()
         self._known: dict[bytes, Assessment] = {}
@@ -54,22 +59,22 @@ class Estimator:
 
     def assess(self) -> Assessment:
         """The latest and the best assessment are kept, since a run ends with one of those."""
-        key = b"".join(each.cpu().numpy().tobytes() for each in self.trial.model.state_dict().values())
-        if key not in self._known or not self.trial._formulation.quadratic:
+        key = b"".join(each.cpu().numpy().tobytes() for each in self.function.model.module.state_dict().values())
+        if key not in self._known or not self.function.formulation.quadratic:
             self._known = dict(sorted(self._known.items(), key=lambda pair: pair[1].error)[:1]) | {key: self._assess()}
         return self._known[key]
 
     def _assess(self) -> Assessment:
-        formulation, space = self.trial._formulation, self.space
+        formulation, space = self.function.formulation, self.space
         if self._stiffness is None or not formulation.quadratic:
             self._stiffness = self._assemble()
             self._solve = self._solver(self._stiffness)
         probes, weights = formulation.few_probes
-        residual, level = np.zeros(space.fixed.shape), self.trial._jets(probes)[:, 0] @ weights / weights.sum()
+        residual, level = np.zeros(space.fixed.shape), self.function.jets(probes)[:, 0] @ weights / weights.sum()
         square = volume = 0.0
         total = torch.zeros(formulation.components, dtype=torch.float64)
-        for term, batch, data, stencil in self._prepared():
-            jets = stencil.apply(self._passes.look(stencil.inputs)).to(total)
+        for term, batch, data, correction in self._prepared():
+            jets = correction.apply(self._passes.look(correction.inputs)).to(total)
             _scatter(residual, batch, term.derivative(data, jets))
             # Measuring u from its own level keeps a solution at 300 K from looking better than one at 0.
             root = term.root(data, jets)
@@ -99,13 +104,13 @@ class Estimator:
             return
         kept: list[_Prepared] = []
         size = 0
-        batches = self._terms(True, self.trial._formulation.loaded)
+        batches = self._terms(True, self.function.formulation.loaded)
         for term, batch in itertools.islice(batches, self._ranks.rank, None, self._ranks.size):
-            prepared = _Prepared(term, batch, _coefficients(term, batch), self.trial._stencil(batch.points))
-            size += prepared.stencil.nbytes + batch.basis.nbytes
-            kept = [*kept, prepared] if size <= _MOST_KEPT else []
+            prepared = _Prepared(term, batch, _coefficients(term, batch), self.function.prepare(batch.points))
+            size += prepared.correction.nbytes + batch.basis.nbytes
+            kept = [*kept, prepared] if size <= CACHE_BYTES else []
             yield prepared
-        self._kept = kept if size <= _MOST_KEPT else None
+        self._kept = kept if size <= CACHE_BYTES else None
 
     def fluxes(self, assessment: Assessment) -> dict[Key, np.ndarray]:
         """(m,) the integral of the flux through each named part of the boundary: k ∂u/∂n, or the traction.
@@ -113,14 +118,14 @@ class Estimator:
         Where u is free, the boundary condition gives it. Where u is fixed, the network's flux is corrected by the
         reactions of the finite element nodes, so that the fluxes balance the source.
         """
-        formulation, space = self.trial._formulation, self.space
+        formulation, space = self.function.formulation, self.space
         assert self._stiffness is not None
         reactions = assessment.residual - (self._stiffness @ assessment.correction.ravel()).reshape(space.fixed.shape)
         spread, count = np.zeros(space.fixed.shape), formulation.boundary.n_cells
         by_facet, shares = np.zeros((count, formulation.components)), []
         for batch in space.boundary(np.ones(count, bool)):
             assert batch.facets is not None and batch.normals is not None
-            jets, fixed = self.trial._jets(batch.points), torch.from_numpy(formulation.fixed[:, batch.facets])
+            jets, fixed = self.function.jets(batch.points), torch.from_numpy(formulation.fixed[:, batch.facets])
             flux = (formulation.flux(batch.points.x, batch.points.cells, jets) * batch.normals.T).sum(1) * fixed
             _scatter(reactions, batch, -flux[:, None])
             if formulation.boundary_term is not None:
@@ -142,18 +147,18 @@ class Estimator:
         return {key: by_facet[facets].sum(0) for key, facets in formulation.named_boundaries().items()}
 
     def _terms(self, exact: bool, facets: np.ndarray) -> Iterator[tuple[Term, Batch]]:
-        formulation = self.trial._formulation
+        formulation = self.function.formulation
         yield from ((formulation.domain_term, batch) for batch in self.space.domain(exact))
         if formulation.boundary_term is not None and facets.any():
             yield from ((formulation.boundary_term, batch) for batch in self.space.boundary(facets))
 
     def _assemble(self) -> csr_matrix:
-        formulation, size = self.trial._formulation, self.space.fixed.size
+        formulation, size = self.function.formulation, self.space.fixed.size
         total, waiting = csr_matrix((size, size)), []
         for term, batch in self._terms(False, formulation.stiff_boundary):
             data, x = _coefficients(term, batch), batch.points.x
             blank = x.new_zeros(formulation.components, 1 + x.shape[1], len(x))
-            jets = blank if formulation.quadratic else self.trial._jets(batch.points)
+            jets = blank if formulation.quadratic else self.function.jets(batch.points)
             root = (term.root(data, jets) * batch.weights.sqrt()).unflatten(3, batch.basis.shape[:2])
             rows = torch.einsum("rmkcj,cjkn->cjrnm", root, batch.basis).flatten(3).flatten(1, 2)
             index = (batch.nodes[:, :, None] * len(jets) + np.arange(len(jets))).reshape(len(rows), -1).astype(np.int32)
@@ -164,7 +169,7 @@ class Estimator:
         return total + _summed(waiting, size) if waiting else total
 
     def _solver(self, stiffness: csr_matrix) -> Callable[[np.ndarray], np.ndarray]:
-        formulation, free = self.trial._formulation, self._free
+        formulation, free = self.function.formulation, self._free
         matrix = csr_matrix(stiffness[free][:, free])
         diagonal = matrix.diagonal()
         # The slight shift serves a floating body, and the nodes of flat cells.
@@ -182,11 +187,11 @@ class Estimator:
         return lambda load: levels.solve(load, tol=1e-5, maxiter=400, accel="cg")
 
 
-def _space_for(trial: Trial) -> Space:
-    n_parameters = sum(each.numel() for each in trial._model.parameters)
-    fixed_faces = [(each.faces, each.mask.numpy() > 0) for each in trial._constrained]
-    corners = [each.origin for each in trial._singularities if 0 < each.terms[0][1] < 1.1]
-    return Space(trial._formulation, n_parameters, fixed_faces, corners)
+def _space_for(function: TrialFunction) -> Space:
+    n_parameters = sum(each.numel() for each in function.model.parameters)
+    fixed_faces = [(each.faces, each.mask.numpy() > 0) for each in function.fixed_values]
+    corners = [each.origin for each in function.singularities if 0 < each.terms[0][1] < 1.1]
+    return Space(function.formulation, n_parameters, fixed_faces, corners)
 
 
 def _coefficients(term: Term, batch: Batch) -> Coefficients:

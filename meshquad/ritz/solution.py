@@ -23,9 +23,9 @@ from ..problems.data import real_values
 from ..quadrature.located import LocatedPoints, points_at, points_of
 from ..ranks import ALONE, Ranks
 from ..rules import Stream
-from .layout import body_quadrature
 from .storage import History, Stored, read_solution, write_solution
-from .trial import Trial
+from .training.nodes import domain_quadrature
+from .trial import Trial, function_of
 
 _SMOOTH_CELLS = 4000  # the least number of cells in an export
 _INSET = 0.03  # of the way to the centroid
@@ -61,6 +61,7 @@ class Solution:
 
     def __init__(self, trial: Trial, report: Report, history: History, shift: float, ranks: Ranks = ALONE) -> None:
         self.trial, self._history, self._report, self._shift, self._ranks = trial, history, report, shift, ranks
+        self._function = function_of(trial)
         self.history = history.energies
         self.energy, self.energy_stderr = report.energy, report.energy_stderr
         self.error_estimate, self.converged = report.error_estimate, report.converged
@@ -95,9 +96,9 @@ class Solution:
 
     def fields(self, x: Any) -> dict[str, Tensor]:
         """Every field at points (N, D): "u", "gradient", and those that the problem adds."""
-        places, inside = self.trial._locate(x)
+        located, inside = self._function.locate(x)
         found = {}
-        for name, values in self._at(places).items():
+        for name, values in self._at(located).items():
             found[name] = values.new_full((len(inside), *values.shape[1:]), torch.nan)
             found[name][torch.from_numpy(inside)] = values
         return {name: values.to(x.device) for name, values in found.items()} if isinstance(x, Tensor) else found
@@ -115,12 +116,12 @@ class Solution:
 
     def errors(self, exact: Data) -> Errors:
         """The relative H¹ (seminorm) and L² errors against a formula or function. Where that is zero, absolute."""
-        formulation = self.trial._formulation
+        formulation = self._function.formulation
         function = PointFunction(exact, "exact", () if formulation.scalar else (formulation.components,))
-        draw = body_quadrature(self.trial, "gauss5", 60_000, Stream(0)).draw()
-        places = points_of(draw)
-        truth = exact_jets(formulation, function, places)
-        gaps, sizes = ((jets.square() @ draw.weights).sum(0) for jets in (self._jets(places) - truth, truth))
+        draw = domain_quadrature(self._function, "gauss5", 60_000, Stream(0)).draw()
+        located = points_of(draw)
+        truth = exact_jets(formulation, function, located)
+        gaps, sizes = ((jets.square() @ draw.weights).sum(0) for jets in (self._jets(located) - truth, truth))
         return Errors(*(float((gaps[i].sum() / (sizes[i].sum() or 1)).sqrt()) for i in (slice(1, None), slice(1))))
 
     def to_mesh(self, refine: int | None = None) -> Mesh:
@@ -131,7 +132,7 @@ class Solution:
         tagged = Mesh._derived(own._geometry.points, own.cells, own._groups.copy, {}, own.cell_data, own.name)
         mesh = tagged.refined(refine)
         mesh = region(mesh, np.arange(mesh.n_cells), own.name)  # drops the points that no cell uses
-        fields = self.fields(mesh.points) if refine else self._at(_node_places(mesh))
+        fields = self.fields(mesh.points) if refine else self._at(_located_nodes(mesh))
         mesh.point_data.update({name: values.numpy() for name, values in fields.items()})
         return mesh
 
@@ -152,21 +153,21 @@ class Solution:
     def _display(self) -> Mesh:
         return self.to_mesh()
 
-    def _jets(self, places: LocatedPoints) -> Tensor:
-        jets = self.trial._jets(places)
+    def _jets(self, located: LocatedPoints) -> Tensor:
+        jets = self._function.jets(located)
         jets[:, 0] += self._shift
         return jets
 
-    def _at(self, places: LocatedPoints) -> dict[str, Tensor]:
+    def _at(self, located: LocatedPoints) -> dict[str, Tensor]:
         """At a corner the gradient is infinite. It is taken from just inside, where it is large, as an element's is."""
-        jets, corners = self._jets(places), [each for each in self.trial._singularities if 0 < each.terms[0][1] < 1]
-        rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(places.x.numpy().T)) for each in corners)])
+        jets, corners = self._jets(located), [each for each in self._function.singularities if 0 < each.terms[0][1] < 1]
+        rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(located.x.numpy().T)) for each in corners)])
         if len(rows):
-            cells, reference = places.cells[rows], places.reference[rows]
+            cells, reference = located.cells[rows], located.reference[rows]
             for block, where, _ in by_block(self.mesh._blocks, cells):
                 reference[where] += _INSET * (torch.from_numpy(block.element.shape.centroid) - reference[where])
             jets[:, 1:, rows] = self._jets(points_at(self.mesh, cells, reference))[:, 1:]
-        return self.trial._formulation.outputs(places.x, places.cells, jets)
+        return self._function.formulation.outputs(located.x, located.cells, jets)
 
     def _fields(self, cells: np.ndarray, reference: Tensor) -> dict[str, np.ndarray]:
         return {name: values.numpy() for name, values in self._at(points_at(self.mesh, cells, reference)).items()}
@@ -185,7 +186,7 @@ def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) ->
         raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
 
 
-def _node_places(mesh: Mesh) -> LocatedPoints:
+def _located_nodes(mesh: Mesh) -> LocatedPoints:
     """Each point of the mesh, in one of the cells that use it."""
     cells, reference = np.zeros(len(mesh.points), int), np.zeros((len(mesh.points), mesh.dim))
     for block in mesh._blocks:
@@ -194,12 +195,12 @@ def _node_places(mesh: Mesh) -> LocatedPoints:
     return LocatedPoints(cells, torch.from_numpy(reference), torch.tensor(mesh.points))
 
 
-def exact_jets(formulation: Formulation, function: PointFunction, places: LocatedPoints) -> Tensor:
+def exact_jets(formulation: Formulation, function: PointFunction, located: LocatedPoints) -> Tensor:
     """(m, 1 + D, N) of a user's function, by central differences within each point's own cell."""
-    geometry, count = formulation.mesh._geometry, len(places.cells)
+    geometry, count = formulation.mesh._geometry, len(located.cells)
     slopes = []
     for step in 1e-5 * torch.eye(formulation.mesh.dim, dtype=torch.float64):
-        ahead, behind = (geometry.at(places.cells, places.reference + sign * step)[0] for sign in (1, -1))
+        ahead, behind = (geometry.at(located.cells, located.reference + sign * step)[0] for sign in (1, -1))
         slopes.append((real_values(function, ahead) - real_values(function, behind)).reshape(count, -1) / 2e-5)
-    gradient = torch.stack(slopes, 2) @ dual_basis(geometry.at(places.cells, places.reference)[1])
-    return torch.cat([real_values(function, places.x).reshape(count, -1, 1), gradient], 2).permute(1, 2, 0)
+    gradient = torch.stack(slopes, 2) @ dual_basis(geometry.at(located.cells, located.reference)[1])
+    return torch.cat([real_values(function, located.x).reshape(count, -1, 1), gradient], 2).permute(1, 2, 0)

@@ -16,17 +16,17 @@ from ..problems import Formulation, Problem, formulation_of
 from ..ranks import ALONE, Ranks, together
 from ..rules import Stream
 from ..threads import one_blas_thread
-from .checkpoint import Checkpoint, identity
-from .design import default_widths
-from .dirichlet import warn_of_jumps
 from .estimator import Estimator
-from .gauss_newton import GaussNewton
-from .layout import affordable_rule
-from .residual import Residual
+from .network.default import default_widths
 from .solution import Report, Solution
-from .storage import History
-from .training import POOR, AdamTraining, GaussNewtonTraining, State, Training, restore_weights, weights_of
-from .trial import Trial
+from .storage import History, State, restore_weights, weights_of
+from .training.checkpoint import Checkpoint, identity
+from .training.gauss_newton import GaussNewtonStepper
+from .training.gradient import EnergyGradient
+from .training.nodes import affordable_rule
+from .training.runs import POOR, AdamTraining, GaussNewtonTraining, Training
+from .trial import Trial, function_of
+from .trial.dirichlet import warn_of_jumps
 
 INTERRUPTED = "it was interrupted"
 _OPTIMIZERS = ("gauss-newton", "adam")
@@ -91,20 +91,23 @@ def solve(
         trial = Trial(
             problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed, dtype=dtype, device=device
         )
+        function = function_of(trial)
         _copy_first(ranks, trial)
-        warn_of_jumps(trial._jumps)
-        estimator = Estimator(trial, ranks)
+        warn_of_jumps(function.jumps)
+        estimator = Estimator(function, ranks)
         training: Training
         if optimizer == "adam":
             steps = steps or math.ceil(10_000 * effort)
-            training = AdamTraining(trial, rule, points, steps, stream.child(1), scaled, ranks)
+            training = AdamTraining(function, rule, points, steps, stream.child(1), scaled, ranks)
         else:
-            stepper = GaussNewton._among(ranks, trial, rule, points, stream.child(1))
+            stepper = GaussNewtonStepper(function, rule, points, stream.child(1), ranks)
             training = GaussNewtonTraining(stepper, estimator, tol or 1e-5, effort, steps)
         history, reason = _train(trial, training, store, stream, callback, ranks.rank == 0 and progress, ranks)
         _copy_first(ranks, trial)
         training.finish()
-        return _report(estimator, History(np.array(history), training.estimates()), reason, tol, stream.child(2), ranks)
+        return _report(
+            trial, estimator, History(np.array(history), training.estimates()), reason, tol, stream.child(2), ranks
+        )
 
 
 def _alike(ranks: Ranks, formulation: Formulation, settings: dict[str, str], model: object) -> bool:
@@ -149,17 +152,18 @@ def _train(
     ranks: Ranks,
 ) -> tuple[list[float], str]:
     """The energy at each step, and why the steps ended."""
+    function = function_of(trial)
     history: list[float] = []
     if store.state is not None:
-        restore_weights(trial, store.state, "now.")
+        restore_weights(function, store.state, "now.")
         training.restore(store.state)
         history = store.state["history"].tolist()
 
     def snapshot() -> tuple[State, int]:
-        return training.state() | weights_of(trial, "now."), len(history)
+        return training.state() | weights_of(function, "now."), len(history)
 
     def write() -> float:
-        store.write(trial, stream.seed.entropy, kept | {"history": np.array(history[:taken])})
+        store.write(function, stream.seed.entropy, kept | {"history": np.array(history[:taken])})
         return time.monotonic()
 
     kept, taken = snapshot()
@@ -186,13 +190,14 @@ def _train(
             write()
             if ranks.size > 1:  # each has stopped at another point, and they could not finish together
                 raise
-            restore_weights(trial, kept, "now.")
+            restore_weights(function, kept, "now.")
             training.restore(kept)
             return history[:taken], INTERRUPTED
     return history, reason
 
 
 def _report(
+    trial: Trial,
     estimator: Estimator,
     history: History,
     reason: str,
@@ -200,11 +205,12 @@ def _report(
     stream: Stream,
     ranks: Ranks,
 ) -> Solution:
-    trial, formulation, assessment = estimator.trial, estimator.trial._formulation, estimator.assess()
-    rule, points = affordable_rule(trial, 4000, None, 10)
-    residual = Residual(trial, rule, 40_000 if rule == "P0" else points, False, ranks)
-    energies, sizes = ranks.total(residual.energies(8, stream.of_rank(ranks))).numpy()
-    stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(trial._dtype).eps * sizes.mean()
+    function = function_of(trial)
+    formulation, assessment = function.formulation, estimator.assess()
+    rule, points = affordable_rule(function, 4000, None, 10)
+    sampler = EnergyGradient(function, rule, 40_000 if rule == "P0" else points, False, ranks)
+    energies, sizes = ranks.total(sampler.energies(8, stream.of_rank(ranks))).numpy()
+    stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(function.dtype).eps * sizes.mean()
     fluxes = {
         key: flux.item() if formulation.scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()
     }

@@ -17,16 +17,16 @@ from ..mesh import Group, Mesh
 from ..mesh.blocks import checked_cells
 from ..problems import Elasticity, Energy, Formulation, Poisson, Problem
 from ..problems.contract import restore_materials
-from .features import Features
-from .network import Network
-from .training import restore_weights, weights_of
-from .trial import Trial
+from .network import Network, features_of
+from .network.features import Features
+from .trial import Trial, TrialFunction, function_of
 
 VERSION = 1
 _FORMAT = "meshquad solution"
 _PROBLEMS: dict[str, Any] = {"poisson": Poisson, "elasticity": Elasticity, "energy": Energy}
 
 Arrays = dict[str, np.ndarray]
+State = dict[str, Any]  # of a run: numbers, lists of numbers, and arrays
 
 
 class History(NamedTuple):
@@ -45,12 +45,13 @@ class Stored(NamedTuple):
 
 def write_solution(path: PathLike, stored: Stored) -> None:
     trial, report, history, shift = stored
+    function = function_of(trial)
     arrays: Arrays = {"history": history.energies}
-    header = describe_problem(trial._formulation, arrays) | {
-        "cutoff": trial._cutoff is not None,
-        "depth": trial._depth,
-        "network": describe_network(trial),
-        "weights": _table(weights_of(trial, ""), arrays),
+    header = describe_problem(function.formulation, arrays) | {
+        "cutoff": function.cutoff is not None,
+        "depth": function.depth,
+        "network": describe_network(function),
+        "weights": _table(weights_of(function, ""), arrays),
         "report": report | {"fluxes": list(report["fluxes"].items())},
         "shift": shift,
         "estimates": list(history.estimates.items()),
@@ -63,10 +64,25 @@ def read_solution(path: PathLike, model: nn.Module | None, functions: dict[str, 
     header, arrays = read_archive(path, _FORMAT)
     problem = _problem(header, arrays, functions, model, str(path))
     trial = Trial(problem, rebuild_network(header["network"]) or model, cutoff=header["cutoff"])
-    trial._depth = header["depth"]
-    restore_weights(trial, {key: arrays[name] for key, name in header["weights"].items()}, "")
+    function = function_of(trial)
+    function.depth = header["depth"]
+    restore_weights(function, {key: arrays[name] for key, name in header["weights"].items()}, "")
     report = header["report"] | {"fluxes": dict(header["report"]["fluxes"])}
     return Stored(trial, report, History(arrays["history"], dict(header.get("estimates", []))), header["shift"])
+
+
+def weights_of(function: TrialFunction, prefix: str) -> State:
+    return {
+        prefix + key: values.detach().cpu().numpy().copy() for key, values in function.model.module.state_dict().items()
+    }
+
+
+def restore_weights(function: TrialFunction, state: State, prefix: str) -> None:
+    own = {key.removeprefix(prefix): torch.tensor(each) for key, each in state.items() if key.startswith(prefix)}
+    try:
+        function.model.module.load_state_dict(own)
+    except RuntimeError as error:
+        raise MeshquadError(f"The stored weights do not fit the model: {error}") from None
 
 
 def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
@@ -132,13 +148,13 @@ def describe_problem(formulation: Formulation, arrays: Arrays) -> dict[str, Any]
     return {"mesh": {"name": mesh.name, "groups": groups} | tables, "problem": formulation.kind, "arguments": arguments}
 
 
-def describe_network(trial: Trial) -> dict[str, Any] | None:
+def describe_network(function: TrialFunction) -> dict[str, Any] | None:
     """All but the weights of the built-in network, or None for any other model."""
-    model = trial.model
+    model = function.model.module
     if type(model) is not Network:
         return None
     return {
-        "features": model._features.record(),
+        "features": features_of(model).record(),
         "hidden": model.hidden,
         "outputs": model.outputs,
         "direct": model.direct,

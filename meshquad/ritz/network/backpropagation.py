@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .models import Model
-from .network import Network
+from .network import Network, features_of, layers_of
 
 _WIDEST = 64  # wider layers gain more from torch's threads
 _LAYER_BYTES = 150_000  # of one layer's values in a chunk, at which the chunk stays in cache
@@ -29,13 +29,13 @@ class _Chunk:
         self.deltas = [_aligned(width, size, dtype) for width in widths[1:]]  # ∂u/∂(the layer's sums)
 
 
-class Sweep:
+class Backpropagation:
     """`look`, `run` and `pull` of a `Model`, for one tape at a time: each `run` or `look` overwrites the last."""
 
     def __init__(self, network: Network) -> None:
-        self._network, self._widths = network, [network._features.inner, *network.hidden]
+        self._network, self._widths = network, [features_of(network).inner, *network.hidden]
         self._dtype = network.weights.detach().numpy().dtype
-        *inner, (last, bias) = network._layers(torch.arange(len(network.weights)))
+        *inner, (last, bias) = layers_of(network, torch.arange(len(network.weights)))
         blocks = [torch.column_stack(layer) for layer in inner]
         blocks += [torch.cat([last[0, : self._widths[-1]], bias]), last[0, self._widths[-1] :]]
         # Here each bias is the last column of its matrix, and the direct inputs' weights come last of all.
@@ -50,12 +50,12 @@ class Sweep:
         self._matrices = [block[..., :-1] for block in self._weights[:-1]]
         self._spread = 1.0
         self._size = min(_LAYER_BYTES // max(network.hidden) // self._dtype.itemsize, 1024) // 32 * 32
-        self._polynomials = network._features.polynomials.jets.astype(self._dtype)
+        self._polynomials = features_of(network).polynomials.jets.astype(self._dtype)
         self._chunks: dict[tuple[int, int], _Chunk] = {}
 
     @classmethod
-    def of(cls, model: Model) -> "Model | Sweep":
-        """A sweep of the model's network, or the model itself if a sweep does not suit it."""
+    def of(cls, model: Model) -> "Model | Backpropagation":
+        """Give the backpropagation through the model's network, or the model itself if that does not suit it."""
         network = model.module
         if type(network) is Network and network.outputs == 1 and network.weights.is_cpu:
             return cls(network) if 0 < max(network.hidden, default=0) <= _WIDEST else model
@@ -67,7 +67,7 @@ class Sweep:
     @np.errstate(all="ignore")  # the caller reports an energy that is not finite
     def run(self, inputs: Tensor, taped: bool = True) -> tuple[Tensor, tuple[np.ndarray, np.ndarray]]:
         network = self._network
-        features, basis = network._features.parts(inputs.numpy())
+        features, basis = features_of(network).parts(inputs.numpy())
         *layers, last, direct = self._weights
         network.weights.detach().numpy().take(self._order, out=self._flat[0], mode="clip")
         count, matrices = features.shape[2], self._matrices

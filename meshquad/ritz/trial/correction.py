@@ -9,25 +9,29 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Stencil:
-    """u = `base` applied to the network's jets at the N points, plus a term from each of E taps, plus `constant`."""
+class BoundaryCorrection:
+    """Turns the network's jets into those of u at N points.
 
-    inputs: Tensor  # (..., N + E) the lifted points, then the taps
+    u is `base` applied to the network's jets there, plus a term from each of E projected points, plus `constant`.
+    The projected points lie on the Dirichlet boundary, or on an interface between materials.
+    """
+
+    inputs: Tensor  # (..., N + E) the lifted points, then the projected ones
     count: int  # N
     outputs: Tensor | None  # (M, 1, 1, N + E) marks the material whose output each one reads; None if there is one
     base: Tensor | None  # (1 + D, 1 + D, N); None for the identity
     constant: Tensor | None  # (m, 1 + D, N)
-    rows: Tensor  # (E,) the point that each tap adds to, in order
+    rows: Tensor  # (E,) the point that each projected point adds to, in order
     matrices: Tensor  # (1 + D, 1 + D, E)
     masks: Tensor | None  # (m, 1, E) the components that it adds to; None for all
 
     def smooth(self, jets: Tensor) -> Tensor:
-        """(m, 1 + D, N): u without the corrections, from the network's jets (O, 1 + D, N + E)."""
+        """Give u without the corrections, (m, 1 + D, N), from the network's jets (O, 1 + D, N + E)."""
         own = self._chosen(jets)[..., : self.count]
         return own if self.base is None else (self.base * own[:, None]).sum(2)
 
     def apply(self, jets: Tensor) -> Tensor:
-        """(m, 1 + D, N) from the network's jets (O, 1 + D, N + E)."""
+        """Give u, (m, 1 + D, N), from the network's jets (O, 1 + D, N + E)."""
         result = self.smooth(jets)
         if len(self.rows):
             terms = (self.matrices * self._chosen(jets)[:, None, :, self.count :]).sum(2)
@@ -42,10 +46,10 @@ class Stencil:
             result = torch.cat([result, terms if self.masks is None else terms * self.masks[:, None]], 3)
         return result if self.outputs is None else (self.outputs[:, None] * result).flatten(0, 1)
 
-    def layered(self) -> tuple["Stencil", Tensor, list[slice]]:
-        """The stencil with the points that have most taps first, that order (N,), and the spans of `Model.rows`.
+    def layered(self) -> tuple["BoundaryCorrection", Tensor, list[slice]]:
+        """Put the points with most projections first. Also give that order (N,), and the spans of `Model.rows`.
 
-        The taps go in layers: each point's first, then each one's second. Such a stencil cannot be split.
+        The projections go in layers: each point's first, then each one's second. The result cannot be split.
         """
         rows = self.rows.cpu().numpy()
         counts = np.bincount(rows, minlength=self.count)
@@ -53,23 +57,23 @@ class Stencil:
         places, layers = np.argsort(order)[rows], np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
         by_layer = np.lexsort((places, layers))
         ends = np.cumsum([0, self.count, *np.bincount(layers)]).tolist()
-        points, taps, new_rows = (self.rows.new_tensor(each) for each in (order, by_layer, places[by_layer]))
-        both = torch.cat([points, self.count + taps])
+        points, projected, new_rows = (self.rows.new_tensor(each) for each in (order, by_layer, places[by_layer]))
+        both = torch.cat([points, self.count + projected])
 
         def taken(values: Tensor | None, index: Tensor) -> Any:
             return None if values is None else values.gather(-1, index.expand(*values.shape[:-1], -1))
 
-        stencil = Stencil(
+        correction = BoundaryCorrection(
             taken(self.inputs, both),
             self.count,
             taken(self.outputs, both),
             taken(self.base, points),
             taken(self.constant, points),
             new_rows,
-            taken(self.matrices, taps),
-            taken(self.masks, taps),
+            taken(self.matrices, projected),
+            taken(self.masks, projected),
         )
-        return stencil, points, list(map(slice, ends, ends[1:]))
+        return correction, points, list(map(slice, ends, ends[1:]))
 
     @property
     def nbytes(self) -> int:
@@ -78,8 +82,8 @@ class Stencil:
     def _chosen(self, jets: Tensor) -> Tensor:
         return jets if self.outputs is None else (self.outputs * jets.unflatten(0, (len(self.outputs), -1))).sum(0)
 
-    def split(self, size: int) -> list["Stencil"]:
-        """The stencils of each `size` points in turn."""
+    def split(self, size: int) -> list["BoundaryCorrection"]:
+        """Split into the corrections of each `size` points in turn."""
         if size >= self.count:
             return [self]
         starts = list(range(0, self.count, size))
@@ -89,14 +93,24 @@ class Stencil:
         def points(values: Tensor | None) -> Any:
             return [None] * len(starts) if values is None else values[..., : self.count].split(size, -1)
 
-        def taps(values: Tensor | None) -> Any:
+        def projected(values: Tensor | None) -> Any:
             return [None] * len(starts) if values is None else values.split(counts, -1)
 
         def both(values: Tensor | None) -> Any:
             if values is None:
                 return [None] * len(starts)
-            return [torch.cat(pair, -1) for pair in zip(points(values), taps(values[..., self.count :]), strict=True)]
+            return [
+                torch.cat(pair, -1) for pair in zip(points(values), projected(values[..., self.count :]), strict=True)
+            ]
 
         sizes = np.diff([*starts, self.count]).tolist()
         fields = both(self.inputs), sizes, both(self.outputs), points(self.base), points(self.constant)
-        return list(map(Stencil, *fields, taps(self.rows % size), taps(self.matrices), taps(self.masks)))
+        return list(
+            map(
+                BoundaryCorrection,
+                *fields,
+                projected(self.rows % size),
+                projected(self.matrices),
+                projected(self.masks),
+            )
+        )

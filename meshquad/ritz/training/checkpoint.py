@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import MeshquadError, warn
-from ..files import PathLike
-from ..problems import Formulation
-from ..ranks import Ranks
-from .network import Network
-from .storage import Arrays, describe_network, describe_problem, read_archive, rebuild_network, write_archive
-from .training import State
-from .trial import Trial
+from ...errors import MeshquadError, warn
+from ...files import PathLike
+from ...problems import Formulation
+from ...ranks import Ranks
+from ..network import Network
+from ..storage import Arrays, State, describe_network, describe_problem, read_archive, rebuild_network, write_archive
+from ..trial import TrialFunction
 
 _FORMAT = "meshquad checkpoint"
 
@@ -61,7 +60,7 @@ class Checkpoint:
                 f"{self._path} is from a run with another {changed[0]}. Restore that, or delete it to start afresh."
             )
 
-    def write(self, trial: Trial, entropy: Any, state: State) -> None:
+    def write(self, function: TrialFunction, entropy: Any, state: State) -> None:
         if self._path is None:
             return
         names = {key: f"array{i}" for i, key in enumerate(state) if isinstance(state[key], np.ndarray)}
@@ -69,7 +68,7 @@ class Checkpoint:
             "settings": self._settings,
             "identity": self._identity,
             "entropy": entropy,
-            "network": describe_network(trial),
+            "network": describe_network(function),
             "state": {key: value for key, value in state.items() if key not in names},
             "arrays": names,
         }

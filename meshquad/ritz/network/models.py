@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..errors import MeshquadError
+from ...errors import MeshquadError
 
 
 class Model(Protocol):

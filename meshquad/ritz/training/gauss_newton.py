@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError, whole_number
-from ..ranks import ALONE, Ranks
-from ..rules import Seed, Stream, canonical_name
-from ..threads import one_blas_thread
-from .layout import affordable_rule
+from ...errors import MeshquadError, whole_number
+from ...ranks import ALONE, Ranks
+from ...rules import Seed, Stream, canonical_name
+from ...threads import one_blas_thread
+from ..network import Network, features_of, layers_of
+from ..network.backpropagation import Backpropagation
+from ..network.models import flat_parameters, set_parameters
+from ..network.products import product
+from ..trial import Trial, TrialFunction, function_of
+from .gradient import EnergyGradient, Evaluated, null_form_holds
 from .loss import warn_of_control
 from .metric import Linearisation, Metric
-from .models import flat_parameters, set_parameters
-from .network import Network
-from .products import product
-from .residual import Evaluated, Residual, null_form_holds
-from .sweep import Sweep
-from .trial import Trial, checked_trial
+from .nodes import affordable_rule
 
 _METRIC_NODES, _NODES = 3.5, 8  # for each parameter, at first: in a draw of J, and in one of the gradient
 _MOST_NOISE, _MOST_OVERSHOOT = 0.35, 1.45  # beyond which the gradient's nodes, or J's, are doubled
@@ -57,54 +57,78 @@ class GaussNewton:
     """
 
     def __init__(self, trial: Trial, rule: str | None = None, *, points: int | None = None, seed: Seed = None) -> None:
-        self._prepare(trial, rule, points, Stream(seed), ALONE)
-
-    @classmethod
-    def _among(cls, ranks: Ranks, trial: Trial, rule: str | None, points: int | None, stream: Stream) -> "GaussNewton":
-        """The optimiser whose draws the ranks share. Rank 0 settles each step, so rounding cannot part them."""
-        optimizer = cls.__new__(cls)
-        optimizer._prepare(trial, rule, points, stream, ranks)
-        return optimizer
-
-    def _prepare(self, trial: Trial, rule: str | None, points: int | None, stream: Stream, ranks: Ranks) -> None:
-        if checked_trial(trial)._dtype != torch.float64:
-            raise MeshquadError('Gauss-Newton needs torch.float64. For float32, use optimizer="adam".')
-        self.trial, self._stream, self._ranks, self._passes = trial, stream, ranks, Sweep.of(trial._model)
-        self._rule = None if rule is None else canonical_name(rule)
-        self._points = None if points is None else whole_number("points", points)
-        self._size = max(len(flat_parameters(trial._model)), 400)
-        self._restraint = torch.ones_like(flat_parameters(trial._model))
-        if type(trial.model) is Network and len(steepness := trial.model._features.polynomials.steepness):
-            # u is linear in the polynomials' weights, and their small scale is no reason to hold them back.
-            trial.model._layers(self._restraint)[-1][0][:, -len(steepness) :] = self._restraint.new_tensor(
-                steepness**-2.0
-            )
-        holds = ranks.rank == 0 and null_form_holds(trial, self._stream.child(0))
-        self._state = _State(null_form=bool(ranks.first(torch.tensor([float(holds)]))))
-        self._arrange()
-        warn_of_control(self._residual._body)
+        self._stepper = GaussNewtonStepper(function_of(trial), rule, points, Stream(seed), ALONE)
+        self.trial = trial
 
     @property
     def n_points(self) -> int:
-        """The number of nodes in the body in one draw of the gradient. A step takes two such draws."""
-        return self._residual.n_points
+        """The number of nodes in the domain in one draw of the gradient. A step takes two such draws."""
+        return self._stepper.n_points
 
     @property
     def rule(self) -> str:
-        return self._residual._body.rule
+        return self._stepper.rule
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that a later step depends on, apart from the seed and the trial function's own state."""
+        return self._stepper.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._stepper.load_state_dict(state)
+
+    def step(self) -> float:
+        """Take one step, and return the energy on its draws before it."""
+        return self._stepper.step()
+
+
+class GaussNewtonStepper:
+    """The inside of a `GaussNewton`. The ranks share its draws, and rank 0 settles each step, so they cannot part."""
+
+    def __init__(
+        self, function: TrialFunction, rule: str | None, points: int | None, stream: Stream, ranks: Ranks
+    ) -> None:
+        if function.dtype != torch.float64:
+            raise MeshquadError('Gauss-Newton needs torch.float64. For float32, use optimizer="adam".')
+        self.function, self._stream, self._ranks, self._passes = (
+            function,
+            stream,
+            ranks,
+            Backpropagation.of(function.model),
+        )
+        self._rule = None if rule is None else canonical_name(rule)
+        self._points = None if points is None else whole_number("points", points)
+        self._size = max(len(flat_parameters(function.model)), 400)
+        self._restraint = torch.ones_like(flat_parameters(function.model))
+        network = function.model.module
+        if type(network) is Network and len(steepness := features_of(network).polynomials.steepness):
+            # u is linear in the polynomials' weights, and their small scale is no reason to hold them back.
+            last, _ = layers_of(network, self._restraint)[-1]
+            last[:, -len(steepness) :] = self._restraint.new_tensor(steepness**-2.0)
+        holds = ranks.rank == 0 and null_form_holds(function, self._stream.child(0))
+        self._state = _State(null_form=bool(ranks.first(torch.tensor([float(holds)]))))
+        self._arrange()
+        warn_of_control(self._gradient.quadrature)
 
     @property
-    def _work(self) -> float:
+    def n_points(self) -> int:
+        return self._gradient.n_points
+
+    @property
+    def rule(self) -> str:
+        return self._gradient.quadrature.rule
+
+    @property
+    def work(self) -> float:
         """What a step costs, in evaluations of the trial function at one point."""
-        formulation, features = self.trial._formulation, 10 + sum(len(each.terms) for each in self.trial._singularities)
-        rows = self._metric.n_points * formulation.root_rows
+        formulation = self.function.formulation
+        features = 10 + sum(len(each.terms) for each in self.function.singularities)
+        rows = self.metric.n_points * formulation.root_rows
         return (
             self.n_points * (2 + formulation.mesh.dim) * (1 + features / 40)
             + rows * self._size * (1 + self._size / 500) / 250
         )
 
     def state_dict(self) -> dict[str, Any]:
-        """All that a later step depends on, apart from the seed and the trial function's own state."""
         return asdict(self._state)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -117,11 +141,11 @@ class GaussNewton:
         rule = self._rule
         if self._points is None or rule is None:
             rule, points = affordable_rule(
-                self.trial, points, rule, 1 if self._points else 1.25 if state.doublings else 2.5
+                self.function, points, rule, 1 if self._points else 1.25 if state.doublings else 2.5
             )
-        nodes = _METRIC_NODES * self._size * 2**state.metric_doublings / self.trial._formulation.components**0.7
-        self._metric = Metric(self.trial, int(nodes), self._ranks)
-        self._residual = Residual(self.trial, rule, points, state.null_form, self._ranks)
+        nodes = _METRIC_NODES * self._size * 2**state.metric_doublings / self.function.formulation.components**0.7
+        self.metric = Metric(self.function, int(nodes), self._ranks)
+        self._gradient = EnergyGradient(self.function, rule, points, state.null_form, self._ranks)
 
     @one_blas_thread()
     def step(self) -> float:
@@ -129,10 +153,10 @@ class GaussNewton:
         state = self._state
         state.steps += 1
         stream = self._stream.child(state.steps).of_rank(self._ranks)
-        linear = self._metric.draw(stream)
+        linear = self.metric.draw(stream)
         if self._rescale(linear.values):
-            linear = self._metric.draw(stream)
-        vectors, energies, evaluated = self._residual.gradients(2, stream)
+            linear = self.metric.draw(stream)
+        vectors, energies, evaluated = self._gradient.gradients(2, stream)
         sums, matrix = self._ranks.total(torch.column_stack([vectors, energies])), linear.gram(self._ranks)
         if not (sums[:, :-1].isfinite().all() and matrix.diagonal().isfinite().all()):
             raise MeshquadError(f"The energy's derivatives are not finite at step {state.steps}. Check the model.")
@@ -147,7 +171,7 @@ class GaussNewton:
 
     def _move(self, linear: Linearisation, matrix: Tensor, gradients: Tensor, check: list[Evaluated]) -> None:
         """Damp the step until J's prediction holds. Differences of the energy drown in noise, and cannot steer μ."""
-        state, model, quadratic = self._state, self.trial._model, self.trial._formulation.quadratic
+        state, model, quadratic = self._state, self.function.model, self.function.formulation.quadratic
         start, damping = flat_parameters(model), state.damping
         for attempt in range(20):
             proposal = _propose(matrix, gradients, damping, self._restraint)
@@ -181,7 +205,7 @@ class GaussNewton:
         length, best = self._norm(predicted) or 1.0, (math.inf, step)
         targets, effects = [], []
         for left in range(7, -1, -1):
-            set_parameters(self.trial._model, start + step)
+            set_parameters(self.function.model, start + step)
             excess = linear.change() - predicted
             gap = self._norm(excess) / length
             best = (gap, step) if gap < best[0] else best
@@ -202,21 +226,21 @@ class GaussNewton:
     def _size_on(self, draw: list[Evaluated]) -> float:
         """The energy norm of the change in u, on a draw that J has not seen. A step may hide between J's nodes."""
         squares = []
-        for (term, stencil, data, weights), jets in draw:
-            moved = stencil.apply(self._passes.look(stencil.inputs))
+        for (term, correction, data, weights), jets in draw:
+            moved = correction.apply(self._passes.look(correction.inputs))
             change = term.derivative(data, moved) - term.derivative(data, jets)
             squares.append((change * (moved - jets)).sum((0, 1)) @ weights)
         return math.sqrt(abs(self._ranks.total(torch.stack(squares).sum())))
 
     def _rescale(self, values: Tensor) -> bool:
         """Keep the last layer's weights small, whatever size u turns out to have, so that one damping suits all."""
-        network = self.trial.model
+        network = self.function.model.module
         if type(network) is not Network or not 1 < self._state.steps < 30:
             return False
         ratio = float(self._ranks.first(values.std(1).max() / network.spread.max())) * 10
         if 1 / 2 < ratio < 2 or not 0 < ratio < math.inf or (ratio < 1 and self._state.steps < 6):
             return False
-        weight, bias = network._layers()[-1]
+        weight, bias = layers_of(network)[-1]
         network.level += network.spread * bias
         network.spread *= ratio
         weight /= ratio

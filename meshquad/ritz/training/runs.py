@@ -1,22 +1,21 @@
 """The two ways to train, behind one face: take a step, say whether to stop, and hand over the state."""
 
 import math
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 
-from ..errors import MeshquadError
-from ..quadrature.quadrature import SLACK, nodes_on_cells
-from ..ranks import Ranks
-from ..rules import Stream
+from ...errors import MeshquadError
+from ...quadrature.quadrature import SLACK, nodes_on_cells
+from ...ranks import Ranks
+from ...rules import Stream
+from ..estimator import Estimator
+from ..storage import State, restore_weights, weights_of
+from ..trial import TrialFunction
 from .adam import Adam
-from .estimator import Estimator
-from .gauss_newton import GaussNewton
-from .loss import RitzLoss
-from .trial import Trial
-
-State = dict[str, Any]  # numbers, lists of numbers, and arrays
+from .gauss_newton import GaussNewtonStepper
+from .loss import SampledEnergy
 
 POOR = 0.03  # a relative error that no one would take for converged
 
@@ -41,34 +40,29 @@ class Training(Protocol):
         """Leave the best parameters in the trial function."""
 
 
-def weights_of(trial: Trial, prefix: str) -> State:
-    return {prefix + key: values.detach().cpu().numpy().copy() for key, values in trial.model.state_dict().items()}
-
-
-def restore_weights(trial: Trial, state: State, prefix: str) -> None:
-    own = {key.removeprefix(prefix): torch.tensor(each) for key, each in state.items() if key.startswith(prefix)}
-    try:
-        trial.model.load_state_dict(own)
-    except RuntimeError as error:
-        raise MeshquadError(f"The stored weights do not fit the model: {error}") from None
-
-
 class AdamTraining:
     """A set number of steps, since the schedule needs that number."""
 
     every = 200
 
     def __init__(
-        self, trial: Trial, rule: str | None, points: int | None, steps: int, stream: Stream, scaled: bool, ranks: Ranks
+        self,
+        function: TrialFunction,
+        rule: str | None,
+        points: int | None,
+        steps: int,
+        stream: Stream,
+        scaled: bool,
+        ranks: Ranks,
     ) -> None:
-        formulation = trial._formulation
+        formulation = function.formulation
         if rule is None:
             whole = nodes_on_cells(formulation.mesh, "P2")
             points = points or int(np.clip(whole, 100 * 3**formulation.mesh.dim, 10_000))
             rule = "P2" if whole <= SLACK * points else "P0"  # a rule of higher degree pays only if every cell gets it
-        self._trial, self._steps = trial, steps
-        self._loss = RitzLoss._among(ranks, trial, rule, points, stream)
-        self._adam = Adam(trial._model.parameters, steps)
+        self._function, self._steps = function, steps
+        self._loss = SampledEnergy.among(ranks, function, rule, points, stream)
+        self._adam = Adam(function.model.parameters, steps)
         # Adam's ε is absolute, so the energy is brought to one size whatever its units.
         _, spread, stiffness = formulation.scales
         size = stiffness * (spread or 1) ** 2 * formulation.mesh.measure / formulation.length**2
@@ -77,26 +71,26 @@ class AdamTraining:
     def step(self) -> float:
         energy = self._loss.backward(self._scale)
         if not math.isfinite(energy):
-            raise MeshquadError(f"The energy is not finite at step {self._loss._drawn}. Check the model and the data.")
+            raise MeshquadError(f"The energy is not finite at step {self._loss.drawn}. Check the model and the data.")
         self._adam.step()
         return energy
 
     def progress(self) -> tuple[float, str | None]:
-        return self._loss._drawn / self._steps, "it took all its steps" if self._loss._drawn >= self._steps else None
+        return self._loss.drawn / self._steps, "it took all its steps" if self._loss.drawn >= self._steps else None
 
     def estimates(self) -> dict[int, float]:
         return {}
 
     def state(self) -> State:
-        state: State = {"drawn": self._loss._drawn}
-        for number, parameter in enumerate(self._trial._model.parameters):
+        state: State = {"drawn": self._loss.drawn}
+        for number, parameter in enumerate(self._function.model.parameters):
             for key, value in self._adam.state[parameter].items():
                 state[f"adam{number}.{key}"] = value.cpu().numpy().copy() if torch.is_tensor(value) else value
         return state
 
     def restore(self, state: State) -> None:
-        self._loss._drawn = state["drawn"]
-        for number, parameter in enumerate(self._trial._model.parameters):
+        self._loss.drawn = state["drawn"]
+        for number, parameter in enumerate(self._function.model.parameters):
             for key, value in state.items():
                 if key.startswith(f"adam{number}."):
                     restored = torch.tensor(value).to(parameter) if isinstance(value, np.ndarray) else value
@@ -115,25 +109,25 @@ class GaussNewtonTraining:
     every = 1
 
     def __init__(
-        self, optimizer: GaussNewton, estimator: Estimator, tol: float, effort: float, steps: int | None
+        self, optimizer: GaussNewtonStepper, estimator: Estimator, tol: float, effort: float, steps: int | None
     ) -> None:
-        self._optimizer, self._estimator, self._trial = optimizer, estimator, optimizer.trial
+        self._optimizer, self._estimator, self._function = optimizer, estimator, optimizer.function
         self._tol, self._effort, self._steps = tol, effort, steps
-        formulation = self._trial._formulation
+        formulation = self._function.formulation
         self._budget = effort * (4e6 if formulation.mesh.dim < 3 else 1e7) * formulation.components**0.5
-        self._interval = int(np.clip(4 * estimator.space.cost() / optimizer._work, 5, 50))
+        self._interval = int(np.clip(4 * estimator.space.cost() / optimizer.work, 5, 50))
         self._taken, self._work = 0, 0.0
         self._errors: list[float] = []
         self._best: State = {}
 
     def step(self) -> float:
-        work = self._optimizer._work
+        work = self._optimizer.work
         energy = self._optimizer.step()
         self._taken, self._work = self._taken + 1, self._work + work
         if self._taken % self._interval == 0:
             error = self._estimator.assess().error
             if error < min(self._errors, default=math.inf):
-                self._best = weights_of(self._trial, "best.")
+                self._best = weights_of(self._function, "best.")
             self._errors.append(error if math.isfinite(error) else math.inf)
         return energy
 
@@ -166,4 +160,4 @@ class GaussNewtonTraining:
     def finish(self) -> None:
         unchecked = self._taken % self._interval
         if self._best and not (unchecked and self._estimator.assess().error <= min(self._errors)):
-            restore_weights(self._trial, self._best, "best.")
+            restore_weights(self._function, self._best, "best.")

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag, null_space
 
-from ..mesh.rows import first_rows, row_labels
-from ..problems import Formulation
-from ..problems.exponents import Sector
+from ...mesh.rows import first_rows, row_labels
+from ...problems import Formulation
+from ...problems.exponents import Sector
 from .features import Singularity
 from .outline import Outline
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..mesh.maps import dual_basis
-from ..mesh.normals import centres_and_normals, normals_at
-from ..mesh.rows import row_labels
-from ..mesh.sides import facets_on, sides_of_facets
-from ..problems import Formulation
+from ...mesh.maps import dual_basis
+from ...mesh.normals import centres_and_normals, normals_at
+from ...mesh.rows import row_labels
+from ...mesh.sides import facets_on, sides_of_facets
+from ...problems import Formulation
 
 
 class Ridges(NamedTuple):

@@ -10,9 +10,9 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor, nn
 
-from ..errors import MeshquadError, whole_number
-from ..rules import Seed, Stream
-from ..threads import one_blas_thread
+from ...errors import MeshquadError, whole_number
+from ...rules import Seed, Stream
+from ...threads import one_blas_thread
 from .features import Features
 from .models import add_spans
 from .products import product
@@ -82,16 +82,25 @@ class Network(nn.Module):
         return self.level + self.spread * nn.functional.linear(values, weight, bias)
 
 
+def features_of(network: Network) -> Features:
+    """Give the inputs of a network."""
+    return network._features
+
+
+def layers_of(network: Network, flat: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
+    """Give each layer's matrix and bias, as views of `flat` (P, ...), by default of the weights themselves."""
+    return network._layers(flat)
+
+
 class NetworkJets:
     """The `Model` of a Network: value and gradient go through the layers together, in one pass."""
 
     def __init__(self, network: Network) -> None:
         self.module = network
         self.parameters = [network.weights]
-        self._polynomials = torch.from_numpy(network._features.polynomials.jets).to(network.weights)
-        self._sparse = csr_array(
-            torch.from_numpy(network._features.polynomials.jets).flatten(1).numpy()
-        )  # few are not 0
+        polynomials = torch.from_numpy(network._features.polynomials.jets)
+        self._polynomials = polynomials.to(network.weights)
+        self._sparse = csr_array(polynomials.flatten(1).numpy())  # few are not 0
 
     def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
         return self.module._features.lift(x, materials).to(self.module.weights)
@@ -148,7 +157,7 @@ class NetworkJets:
     def rows(self, tape: Tape, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
         layers = self.module._layers(target)
         if len(self._polynomials) and self.module.direct:
-            # The sum over each point's taps is taken on the basis, where it costs far less.
+            # The sum over each point's projections is taken on the basis, where it costs far less.
             scaled = (cotangents * self.module.spread[:, None, None, None]).flatten(0, 1)[:, None]
             moments = scaled.new_empty(len(scaled), len(tape.basis), *target.shape[1:])
             _outer_sums(scaled, tape.basis[:, None], spans, moments)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..errors import MeshquadError, whole_number
+from ...errors import MeshquadError, whole_number
 
 
 class Adam(torch.optim.Optimizer):

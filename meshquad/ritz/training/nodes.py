@@ -1,24 +1,24 @@
-"""Where the solver puts its nodes."""
+"""The training nodes: which rule to draw, and how to crowd it towards corners and the corrected layer."""
 
 import numpy as np
 
-from ..mesh import Mesh
-from ..quadrature import Quadrature
-from ..quadrature.patches import Patches, joined, whole_cells
-from ..quadrature.quadrature import nodes_on_cells
-from ..rules import MONTE_CARLO, Stream, rule_for
-from .features import Singularity
-from .trial import Trial
+from ...mesh import Mesh
+from ...quadrature import Quadrature
+from ...quadrature.patches import Patches, joined, whole_cells
+from ...quadrature.quadrature import nodes_on_cells
+from ...rules import MONTE_CARLO, Stream, rule_for
+from ..network.features import Singularity
+from ..trial import TrialFunction
 
 _FINEST = 1e-4  # of a corner's own scale
 
 
-def affordable_rule(trial: Trial, points: int, rule: str | None, leeway: float) -> tuple[str, int]:
+def affordable_rule(function: TrialFunction, points: int, rule: str | None, leeway: float) -> tuple[str, int]:
     """The best rule for about `points` nodes, or up to `leeway` times that many, and the number that it needs.
 
     A rule of high degree pays only if every cell gets it. On a finer mesh, one node in each stratum does best.
     """
-    mesh, strong = trial._formulation.mesh, len(_strong(trial._singularities))
+    mesh, strong = function.formulation.mesh, len(_strong(function.singularities))
     for name in [rule] if rule else ["P7", "P5", "P2", "P1"][mesh.dim == 3 :]:
         whole = nodes_on_cells(mesh, name)
         graded = whole * (1 + 60 * min(strong, 6) / mesh.n_cells)
@@ -31,35 +31,35 @@ def _strong(singularities: list[Singularity]) -> list[Singularity]:
     return [each for each in singularities if each.inner or (each.terms[0][1] < 0.9 and each.terms[0][0] != "pole")]
 
 
-def body_quadrature(trial: Trial, rule: str, points: int | None, stream: Stream) -> Quadrature:
+def domain_quadrature(function: TrialFunction, rule: str, points: int | None, stream: Stream) -> Quadrature:
     """About `points` nodes, crowded towards corners and holes. With None, the rule once on each cell."""
-    mesh = trial._formulation.mesh
+    mesh = function.formulation.mesh
     layer = np.zeros(mesh.n_cells, bool)
-    for faces in [each.faces for each in trial._fixed] + [faces for _, faces in trial._joins]:
+    for faces in [each.faces for each in function.imposed] + [faces for _, faces in function.interfaces]:
         layer[faces.cells] = True
     # However thin the corrected layer of cells is, it holds the network to its data, so it gets a share of its own.
     thin = max(0.0, 0.5 - mesh.cell_measures[layer].sum() / mesh.measure) * layer / max(layer.sum(), 1)
     shares = mesh.cell_measures / mesh.measure + 0.2 / mesh.n_cells + thin
-    return _graded(mesh, whole_cells(mesh._geometry), shares, trial._singularities, rule, points, stream)
+    return _graded(mesh, whole_cells(mesh._geometry), shares, function.singularities, rule, points, stream)
 
 
 def facet_quadrature(
-    trial: Trial, facets: Mesh, chosen: np.ndarray, rule: str, body_points: int, stream: Stream
+    function: TrialFunction, facets: Mesh, chosen: np.ndarray, rule: str, domain_points: int, stream: Stream
 ) -> Quadrature | None:
-    """Over the `chosen` facets, with nodes somewhat closer together than in the body."""
+    """Over the `chosen` facets, with nodes somewhat closer together than in the domain."""
     sets = joined(each.take(chosen[each.cells]) for each in whole_cells(facets._geometry))
     if not sets:
         return None
-    mesh, size = trial._formulation.mesh, facets.cell_measures[chosen].sum()
+    mesh, size = function.formulation.mesh, facets.cell_measures[chosen].sum()
     if mesh.dim == 1:
         return Quadrature._on_patches(facets, "P0", sets, stream)
-    spaced = size * (body_points / mesh.measure) ** (1 - 1 / mesh.dim)
-    points = int(np.clip(2 * spaced, body_points / 6 + 1, body_points / 2 + 1))
+    spaced = size * (domain_points / mesh.measure) ** (1 - 1 / mesh.dim)
+    points = int(np.clip(2 * spaced, domain_points / 6 + 1, domain_points / 2 + 1))
     whole = sum(len(patches) * rule_for(rule, patches.shape).n_points for patches in sets)
-    if rule != MONTE_CARLO and whole <= body_points:
+    if rule != MONTE_CARLO and whole <= domain_points:
         points = max(points, whole)
     shares = facets.cell_measures / size + 0.2 / chosen.sum()
-    return _graded(facets, sets, shares, trial._singularities, rule, points, stream)
+    return _graded(facets, sets, shares, function.singularities, rule, points, stream)
 
 
 def _graded(

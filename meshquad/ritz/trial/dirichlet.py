@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells import linear_element
-from ..errors import warn
-from ..functions import PointFunction, format_point
-from ..mesh import Mesh
-from ..mesh.blocks import by_block
-from ..mesh.faces import FaceSet
-from ..problems import Constraint, Formulation
-from ..problems.data import real_values
+from ...cells import linear_element
+from ...errors import warn
+from ...functions import PointFunction, format_point
+from ...mesh import Mesh
+from ...mesh.blocks import by_block
+from ...mesh.faces import FaceSet
+from ...problems import Constraint, Formulation
+from ...problems.data import real_values
 
 _JUMP = 1e-3  # of the range of the data; a smaller step is not worth a warning
 
@@ -57,7 +57,7 @@ class FixedValues:
             at = torch.cat([reference[point] + sign * step[:, None] * along for sign in (1, -1)])
             with np.errstate(all="ignore"):
                 ends = function.unchecked(geometry.at(np.tile(cells[point.numpy()], 2), at)[0]).detach().view(2, -1)
-            # A step past the end of the wall may leave the data's domain.
+            # A step past the end of the boundary may leave the data's domain.
             slopes = (ends - values[point]) / torch.stack([step, -step])
             jets[point, 1 + axis] = slopes.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0).nan_to_num(0)
         return jets

@@ -1,19 +1,17 @@
-"""Choosing the built-in network for a problem."""
+"""The default network: its widths, inputs and first weights, chosen to suit a problem."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..errors import MeshquadError, whole_number
-from ..problems import Formulation
-from ..rules import Seed
+from ...errors import MeshquadError, whole_number
+from ...problems import Formulation
+from ...rules import Seed
 from . import singularities
 from .features import Features
-from .network import Network
+from .network import Network, layers_of
 
 
 def default_widths(formulation: Formulation, effort: float) -> tuple[int, ...]:
@@ -38,13 +36,13 @@ def default_network(
     level, spread, _ = formulation.scales
     network.level[:], network.spread[:] = 0 if cutoff else level.repeat(materials), 3 * spread or 1
     # Steep first neurons, with their steps spread over the mesh, make J far better conditioned than Glorot's do.
-    (first, bias), (last, _) = network._layers()[0], network._layers()[-1]
+    (first, bias), (last, _) = layers_of(network)[0], layers_of(network)[-1]
     dim = len(features.matrix)
     first *= math.sqrt(sum(first.shape) / 6)
     first[:, :dim] *= 8 if dim == 1 else 3
     first[:, dim:] /= math.sqrt(max(first.shape[1] - dim, 1))
     bias *= 4
-    for weight, _ in network._layers()[1:-1]:
+    for weight, _ in layers_of(network)[1:-1]:
         weight *= 1.5
     last[:, : widths[-1]] *= 0.15 * bool(spread)
     last[:, widths[-1] :] = 0
@@ -79,38 +77,3 @@ def _features(formulation: Formulation, jumps: np.ndarray, degree: int) -> Featu
         shift=((low + high) / 2).tolist(),
         scale=(1 / (high - low).clamp(min=1e-3)).tolist(),
     )
-
-
-class BoxCutoff:
-    """Taylor and Pardo's factor Π t (1 - t), scaled to have unit H¹ seminorm on the unit cube."""
-
-    def __init__(self, formulation: Formulation) -> None:
-        self._low, high = map(torch.from_numpy, formulation.extent)
-        self._sides = high - self._low
-        values = formulation.fixed_vertex_values()
-        if formulation.mesh.dim != len(high) or not math.isclose(formulation.mesh.measure, float(self._sides.prod())):
-            raise MeshquadError(f"cutoff=True needs a box along the axes, and {formulation.mesh.name} is not one.")
-        walls = np.concatenate([np.zeros(0, int), *(each.sides for each in formulation.constraints)])
-        numbers = all(f is None or f.constant is not None for each in formulation.constraints for f in each.values)
-        if not (formulation.fixed.all() and np.isin(walls, formulation.boundary_sides).all() and numbers) or any(
-            each.max() > each.min() for each in values
-        ):
-            raise MeshquadError("cutoff=True needs one number as dirichlet data, on the whole boundary.")
-        self._level = torch.stack([each[0] for each in values])
-
-    def matrices(self, x: Tensor) -> Tensor:
-        """(N, 1 + D, 1 + D): the product rule, as a map between jets."""
-        dim = x.shape[1]
-        t = (x.T.contiguous() - self._low[:, None]) / self._sides[:, None]
-        bumps, scale = t * (1 - t), math.sqrt(3 * 30 ** (dim - 1) / dim)
-        matrices, slopes = x.new_zeros(1 + dim, 1 + dim, len(x)), (0.5 - t).mul_(2 * scale / self._sides[:, None])
-        matrices.diagonal().copy_((scale * bumps.prod(0))[:, None])
-        for axis, slope in enumerate(slopes):
-            matrices[1 + axis, 0] = math.prod((bumps[i] for i in range(dim) if i != axis), start=slope)
-        return matrices.permute(2, 0, 1)
-
-    def constant(self, count: int) -> Tensor | None:
-        """(N, m, 1 + D): the jets of the wall's value, unless that is zero."""
-        if not self._level.any():
-            return None
-        return torch.nn.functional.pad(self._level[:, None], (0, len(self._low))).expand(count, -1, -1)

@@ -1,6 +1,6 @@
 """The energy's gradient on one draw, with most of its noise taken out.
 
-For any field σ that is smooth in each material, ∫ σ·∇v + (div σ) v equals its terms on the wall and the interfaces.
+For any field σ that is smooth in each material, ∫ σ·∇v + (div σ) v equals its terms on the boundary and the interfaces.
 Taking the one from the gradient and adding the other changes no mean. With σ the network's own flux, what is left is
 the residual of the equation and of its boundary conditions, which vanishes at a solution, and the noise with it.
 """
@@ -12,23 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh
-from ..mesh.maps import dual_basis
-from ..mesh.sides import facets_on, sides_of_facets
-from ..problems import Coefficients, Term
-from ..quadrature import Draw, Quadrature
-from ..quadrature.located import LocatedPoints, in_parent, points_at, points_of
-from ..ranks import ALONE, Ranks
-from ..rules import Stream
-from .layout import body_quadrature, facet_quadrature
+from ...mesh import Mesh
+from ...mesh.maps import dual_basis
+from ...mesh.sides import facets_on, sides_of_facets
+from ...problems import Coefficients, Term
+from ...quadrature import Draw, Quadrature
+from ...quadrature.located import LocatedPoints, in_parent, points_at, points_of
+from ...ranks import ALONE, Ranks
+from ...rules import Stream
+from ..network import NetworkJets
+from ..network.backpropagation import Backpropagation
+from ..trial import TrialFunction
+from ..trial.correction import BoundaryCorrection
 from .loss import Part
-from .network import NetworkJets
-from .stencil import Stencil
-from .sweep import Sweep
-from .trial import Trial
+from .nodes import domain_quadrature, facet_quadrature
 
 _AT_ONCE = 4096
-_MOST_KEPT = 1 << 29  # bytes of fixed nodes
+CACHE_BYTES = 1 << 29  # bytes of fixed nodes
 
 
 class Evaluated(NamedTuple):
@@ -47,8 +47,8 @@ class Gradients(NamedTuple):
 class _Nearby(NamedTuple):
     """Points at which the network's flux σ is read. It adds `factor`·σ, or a difference of it, to a cotangent of u."""
 
-    places: LocatedPoints
-    stencil: Stencil
+    located: LocatedPoints
+    correction: BoundaryCorrection
     factor: Tensor  # (D, N)
 
 
@@ -56,40 +56,45 @@ class _Nodes(NamedTuple):
     """Some nodes, with all that does not depend on the parameters."""
 
     rows: Tensor  # (N,) their numbers in a draw
-    places: LocatedPoints
-    stencil: Stencil
+    located: LocatedPoints
+    correction: BoundaryCorrection
     term: Term | None
     data: Coefficients
     normals: Tensor | None  # (D, N)
     nearby: list[_Nearby]
 
 
-class Residual:
+class EnergyGradient:
     """Draws the energy, and its gradient in the trial function's parameters.
 
     Most nodes of a rule of high degree never move, and only their weights are random. Those nodes are prepared once,
     and evaluated once for all the draws of a step.
     """
 
-    def __init__(self, trial: Trial, rule: str, points: int, null_form: bool, ranks: Ranks = ALONE) -> None:
-        self.trial, self.null_form, self._passes = trial, null_form, Sweep.of(trial._model)
-        formulation, stream = trial._formulation, Stream(0)
-        body = body_quadrature(trial, rule, points, stream)
-        self.n_points = body.n_points
+    def __init__(self, function: TrialFunction, rule: str, points: int, null_form: bool, ranks: Ranks = ALONE) -> None:
+        self.function, self.null_form, self._passes = function, null_form, Backpropagation.of(function.model)
+        formulation, stream = function.formulation, Stream(0)
+        domain = domain_quadrature(function, rule, points, stream)
+        self.n_points = domain.n_points
         chosen = formulation.fixed.min(0) == 0 if null_form else formulation.loaded
-        wall = facet_quadrature(trial, formulation.boundary, chosen, rule, self.n_points, stream)
+        boundary = facet_quadrature(function, formulation.boundary, chosen, rule, self.n_points, stream)
         seams = self._seam_quadrature(rule, stream) if null_form else None
-        self._body, self._wall, self._seams = (
-            body._share(ranks),
-            wall and wall._share(ranks),
+        self._domain, self._boundary, self._seams = (
+            domain._share(ranks),
+            boundary and boundary._share(ranks),
             seams and seams._share(ranks),
         )
         self._kept: dict[tuple[int, int], _Nodes] = {}
-        self._room = _MOST_KEPT
+        self._room = CACHE_BYTES
+
+    @property
+    def quadrature(self) -> Quadrature:
+        """This rank's share of the nodes in the domain."""
+        return self._domain
 
     def _seam_quadrature(self, rule: str, stream: Stream) -> Quadrature | None:
         """Over the facets across which σ jumps: between materials, and on a surface wherever it has a crease."""
-        formulation = self.trial._formulation
+        formulation = self.function.formulation
         mesh, topology = formulation.mesh, formulation.mesh._topology
         pairs = topology.neighbours
         if mesh.dim == mesh.points.shape[1]:
@@ -100,28 +105,28 @@ class Residual:
         partners = np.zeros(len(topology.labels), int)
         partners[pairs[1]] = pairs[0]
         self._beyond = topology.sides.take(partners[sides_of_facets(formulation.mesh, seams)])
-        return facet_quadrature(self.trial, seams, np.ones(seams.n_cells, bool), rule, self.n_points, stream)
+        return facet_quadrature(self.function, seams, np.ones(seams.n_cells, bool), rule, self.n_points, stream)
 
     def gradients(self, count: int, stream: Stream, null_alone: bool = False) -> Gradients:
         """With `null_alone`, only the terms whose mean must be zero."""
-        trial, evaluated = self.trial, []
-        size = sum(parameter.numel() for parameter in trial._model.parameters)
-        vectors = torch.zeros(count, size, dtype=trial._dtype, device=trial._device)
+        function, evaluated = self.function, []
+        size = sum(parameter.numel() for parameter in function.model.parameters)
+        vectors = torch.zeros(count, size, dtype=function.dtype, device=function.device)
         energies = vectors.new_zeros(count)
-        for quadrature in filter(None, (self._body, self._wall, self._seams)):
-            draw = quadrature._draw(count, stream, normals=quadrature is not self._body)
+        for quadrature in filter(None, (self._domain, self._boundary, self._seams)):
+            draw = quadrature._draw(count, stream, normals=quadrature is not self._domain)
             for nodes, draws in self._chunks(quadrature, draw):
-                # A sweep keeps one tape, so the points nearby come first.
-                fluxes = [self._flux(each, self._passes.look(each.stencil.inputs)) for each in nodes.nearby]
-                outputs, tape = self._passes.run(nodes.stencil.inputs)
-                jets, weights = nodes.stencil.apply(outputs), draw.weights[draws][:, nodes.rows].to(vectors)
+                # Backpropagation keeps one tape, so the points nearby come first.
+                fluxes = [self._flux(each, self._passes.look(each.correction.inputs)) for each in nodes.nearby]
+                outputs, tape = self._passes.run(nodes.correction.inputs)
+                jets, weights = nodes.correction.apply(outputs), draw.weights[draws][:, nodes.rows].to(vectors)
                 cotangent = self._null_terms(nodes, outputs, fluxes) if self.null_form else torch.zeros_like(jets)
                 if nodes.term is not None and not null_alone:
                     cotangent += nodes.term.derivative(nodes.data, jets)
                     energies[draws] += weights @ nodes.term.density(nodes.data, jets)
                     if draws.start == 0:
-                        evaluated.append(Evaluated(Part(nodes.term, nodes.stencil, nodes.data, weights[0]), jets))
-                pulls = nodes.stencil.transpose(cotangent[:, :, None] * weights)
+                        evaluated.append(Evaluated(Part(nodes.term, nodes.correction, nodes.data, weights[0]), jets))
+                pulls = nodes.correction.transpose(cotangent[:, :, None] * weights)
                 for vector, pull in zip(vectors[draws], pulls.unbind(2), strict=True):
                     vector += self._passes.pull(tape, pull)
         return Gradients(vectors, energies, evaluated)
@@ -129,11 +134,11 @@ class Residual:
     def energies(self, count: int, stream: Stream) -> Tensor:
         """(2, K) over this rank's nodes: the energy on each of K draws, and the sum of its terms' sizes."""
         found = torch.zeros(2, count, dtype=torch.float64)
-        for quadrature in filter(None, (self._body, self._wall)):
-            draw = quadrature._draw(count, stream, normals=quadrature is self._wall)
+        for quadrature in filter(None, (self._domain, self._boundary)):
+            draw = quadrature._draw(count, stream, normals=quadrature is self._boundary)
             for nodes, draws in self._chunks(quadrature, draw):
                 if nodes.term is not None:
-                    jets = nodes.stencil.apply(self._passes.look(nodes.stencil.inputs))
+                    jets = nodes.correction.apply(self._passes.look(nodes.correction.inputs))
                     terms = draw.weights[draws][:, nodes.rows] * nodes.term.density(nodes.data, jets).to(found)
                     found[:, draws] += torch.stack([terms.sum(1), terms.abs().sum(1)])
         return found
@@ -145,7 +150,7 @@ class Residual:
             key = id(quadrature), number
             nodes = self._kept.get(key) or self._prepared(quadrature, draw, 0, rows)
             if key not in self._kept:
-                self._room -= nodes.stencil.nbytes + sum(each.stencil.nbytes for each in nodes.nearby)
+                self._room -= nodes.correction.nbytes + sum(each.correction.nbytes for each in nodes.nearby)
                 self._kept |= {key: nodes} if self._room >= 0 else {}
             yield nodes, slice(0, len(draw.weights))
         for number in range(len(draw.weights)):
@@ -153,35 +158,39 @@ class Residual:
                 yield self._prepared(quadrature, draw, number, rows), slice(number, number + 1)
 
     def _prepared(self, quadrature: Quadrature, draw: Draw, number: int, rows: np.ndarray) -> _Nodes:
-        trial, formulation, index = self.trial, self.trial._formulation, torch.from_numpy(rows)
+        function, formulation, index = self.function, self.function.formulation, torch.from_numpy(rows)
         some = Draw._make(None if field is None else field[number].index_select(0, index) for field in draw)
-        places = own = points_of(some)
+        located = own = points_of(some)
         if some.normals is not None:
-            places = in_parent(formulation.mesh, quadrature.mesh, own)
+            located = in_parent(formulation.mesh, quadrature.mesh, own)
         term = (
             formulation.domain_term
-            if quadrature is self._body
+            if quadrature is self._domain
             else formulation.boundary_term
-            if quadrature is self._wall
+            if quadrature is self._boundary
             else None
         )
         data = {} if term is None else term.coefficients(own.x, own.cells, some.normals)
         pairs = []
-        if self.null_form and quadrature is not self._wall:
+        if self.null_form and quadrature is not self._boundary:
             pairs = (
-                self._displaced(places) if quadrature is self._body else [self._across(quadrature.mesh, own, places)]
+                self._displaced(located)
+                if quadrature is self._domain
+                else [self._across(quadrature.mesh, own, located)]
             )
-        nearby = [_Nearby(at, trial._stencil(at, corrected=False), factor.to(trial._device)) for at, factor in pairs]
-        normals = None if some.normals is None else some.normals.T.to(trial._device)
-        data = {key: values.to(trial._device, trial._dtype) for key, values in data.items()}
-        return _Nodes(index, places, trial._stencil(places), term, data, normals, nearby)
+        nearby = [
+            _Nearby(at, function.prepare(at, corrected=False), factor.to(function.device)) for at, factor in pairs
+        ]
+        normals = None if some.normals is None else some.normals.T.to(function.device)
+        data = {key: values.to(function.device, function.dtype) for key, values in data.items()}
+        return _Nodes(index, located, function.prepare(located), term, data, normals, nearby)
 
     def _flux(self, nodes: _Nodes | _Nearby, outputs: Tensor) -> Tensor:
         """(m, D, N) of the network alone, from its jets."""
-        return self.trial._formulation.flux(nodes.places.x, nodes.places.cells, nodes.stencil.smooth(outputs))
+        return self.function.formulation.flux(nodes.located.x, nodes.located.cells, nodes.correction.smooth(outputs))
 
     def _null_terms(self, nodes: _Nodes, outputs: Tensor, fluxes: list[Tensor]) -> Tensor:
-        """(m, 1 + D, N): -(div σ, σ) in the body, and on a facet the flux out of the cells at its sides."""
+        """(m, 1 + D, N): -(div σ, σ) in the domain, and on a facet the flux out of the cells at its sides."""
         flux, pairs = self._flux(nodes, outputs), zip(nodes.nearby, fluxes, strict=True)
         if nodes.normals is None:
             divergence = torch.stack([(theirs - flux) * each.factor for each, theirs in pairs]).sum((0, 2))
@@ -189,47 +198,49 @@ class Residual:
         outflow = sum((theirs * each.factor for each, theirs in pairs), flux * nodes.normals)
         return torch.cat([outflow.sum(1, keepdim=True), torch.zeros_like(flux)], 1)
 
-    def _displaced(self, places: LocatedPoints) -> list[tuple[LocatedPoints, Tensor]]:
+    def _displaced(self, located: LocatedPoints) -> list[tuple[LocatedPoints, Tensor]]:
         """For div σ, by a difference that is good to about seven digits and needs nothing of the model or the data."""
-        formulation, found = self.trial._formulation, []
+        formulation, found = self.function.formulation, []
         mesh, (low, high) = formulation.mesh, formulation.extent
         step = formulation.length * np.sqrt(1e-16 * (4 + np.abs([low, high]).max() / formulation.length))
-        if mesh.dim == places.x.shape[1]:
+        if mesh.dim == located.x.shape[1]:
             for axis, middle in enumerate((low + high) / 2):
-                x, factor = places.x.clone(), places.x.new_zeros(mesh.dim, len(places.x))
+                x, factor = located.x.clone(), located.x.new_zeros(mesh.dim, len(located.x))
                 x[:, axis] += torch.where(x[:, axis] < middle, step, -step)
-                factor[axis] = 1 / (x[:, axis] - places.x[:, axis])
-                found.append((places._replace(x=x), factor))
+                factor[axis] = 1 / (x[:, axis] - located.x[:, axis])
+                found.append((located._replace(x=x), factor))
             return found
-        tangents = mesh._geometry.at(places.cells, places.reference)[1]
+        tangents = mesh._geometry.at(located.cells, located.reference)[1]
         for axis, dual in enumerate(dual_basis(tangents).permute(1, 2, 0)):
-            steps, reference = step / tangents[:, axis].norm(dim=1).clamp(min=1e-300), places.reference.clone()
+            steps, reference = step / tangents[:, axis].norm(dim=1).clamp(min=1e-300), located.reference.clone()
             reference[:, axis] += steps
-            found.append((points_at(mesh, places.cells, reference), dual / steps))
+            found.append((points_at(mesh, located.cells, reference), dual / steps))
         return found
 
-    def _across(self, seams: Mesh, own: LocatedPoints, places: LocatedPoints) -> tuple[LocatedPoints, Tensor]:
+    def _across(self, seams: Mesh, own: LocatedPoints, located: LocatedPoints) -> tuple[LocatedPoints, Tensor]:
         """The same points in the cells on the other side of the seams, and those cells' outward normals (D, N)."""
-        mesh, sides = self.trial._formulation.mesh, self._beyond.take(own.cells)
-        reference, across = mesh._locator._invert(places.x.numpy(), sides.cell)[0], np.empty((len(own.x), mesh.dim))
+        mesh, sides = self.function.formulation.mesh, self._beyond.take(own.cells)
+        reference, across = mesh._locator._invert(located.x.numpy(), sides.cell)[0], np.empty((len(own.x), mesh.dim))
         for block, facet, where, _ in sides.by_facet(mesh._blocks):
             across[where] = block.element.shape.halfspaces[0][facet]
         duals = dual_basis(mesh._geometry.at(sides.cell, reference)[1])
         normals = torch.nn.functional.normalize((torch.from_numpy(across)[:, :, None] * duals).sum(1), eps=1e-300)
-        return LocatedPoints(sides.cell, reference, places.x), normals.T
+        return LocatedPoints(sides.cell, reference, located.x), normals.T
 
 
 def _evenly(rows: np.ndarray) -> list[np.ndarray]:
     return np.array_split(rows, -(-len(rows) // _AT_ONCE)) if len(rows) else []
 
 
-def null_form_holds(trial: Trial, stream: Stream) -> bool:
+def null_form_holds(function: TrialFunction, stream: Stream) -> bool:
     """Whether the null form's mean is zero. It is not if σ jumps within a material, as it does with a ReLU network or
     a conductivity with a step in its formula, and using it would then bias the solution.
     """
-    formulation = trial._formulation
-    if isinstance(trial._model, NetworkJets) and formulation.smooth_flux:
+    formulation = function.formulation
+    if isinstance(function.model, NetworkJets) and formulation.smooth_flux:
         return True
-    draws = Residual(trial, "P2", 3000 * formulation.mesh.dim, True).gradients(8, stream, null_alone=True).vectors
-    size = Residual(trial, "P1", 1000, False).gradients(1, stream).vectors.square().sum()
+    draws = (
+        EnergyGradient(function, "P2", 3000 * formulation.mesh.dim, True).gradients(8, stream, null_alone=True).vectors
+    )
+    size = EnergyGradient(function, "P1", 1000, False).gradients(1, stream).vectors.square().sum()
     return bool(draws.mean(0).square().sum() <= 30 * draws.var(0).sum() / len(draws) + 1e-12 * size)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..threads import one_blas_thread
+from ...threads import one_blas_thread
 
 _LEAST_COLUMNS = 1000  # for each thread
 

@@ -1,0 +1,45 @@
+"""Meeting constant Dirichlet data on a box by a factor that vanishes on its boundary."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import MeshquadError
+from ...problems import Formulation
+
+
+class BoxCutoff:
+    """Taylor and Pardo's factor Π t (1 - t), scaled to have unit H¹ seminorm on the unit cube."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self._low, high = map(torch.from_numpy, formulation.extent)
+        self._sides = high - self._low
+        values = formulation.fixed_vertex_values()
+        if formulation.mesh.dim != len(high) or not math.isclose(formulation.mesh.measure, float(self._sides.prod())):
+            raise MeshquadError(f"cutoff=True needs a box along the axes, and {formulation.mesh.name} is not one.")
+        sides = np.concatenate([np.zeros(0, int), *(each.sides for each in formulation.constraints)])
+        numbers = all(f is None or f.constant is not None for each in formulation.constraints for f in each.values)
+        if not (formulation.fixed.all() and np.isin(sides, formulation.boundary_sides).all() and numbers) or any(
+            each.max() > each.min() for each in values
+        ):
+            raise MeshquadError("cutoff=True needs one number as dirichlet data, on the whole boundary.")
+        self._level = torch.stack([each[0] for each in values])
+
+    def matrices(self, x: Tensor) -> Tensor:
+        """(N, 1 + D, 1 + D): the product rule, as a map between jets."""
+        dim = x.shape[1]
+        t = (x.T.contiguous() - self._low[:, None]) / self._sides[:, None]
+        bumps, scale = t * (1 - t), math.sqrt(3 * 30 ** (dim - 1) / dim)
+        matrices, slopes = x.new_zeros(1 + dim, 1 + dim, len(x)), (0.5 - t).mul_(2 * scale / self._sides[:, None])
+        matrices.diagonal().copy_((scale * bumps.prod(0))[:, None])
+        for axis, slope in enumerate(slopes):
+            matrices[1 + axis, 0] = math.prod((bumps[i] for i in range(dim) if i != axis), start=slope)
+        return matrices.permute(2, 0, 1)
+
+    def constant(self, count: int) -> Tensor | None:
+        """(N, m, 1 + D): the jets of the boundary's value, unless that is zero."""
+        if not self._level.any():
+            return None
+        return torch.nn.functional.pad(self._level[:, None], (0, len(self._low))).expand(count, -1, -1)

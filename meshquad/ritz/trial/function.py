@@ -1,0 +1,276 @@
+"""Evaluating the trial function: locating points, and correcting the network near the boundary and interfaces."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...errors import MeshquadError
+from ...mesh.blocks import as_array, chunks
+from ...mesh.faces import FaceSet
+from ...mesh.maps import dual_basis
+from ...problems import Formulation
+from ...quadrature import Draw
+from ...quadrature.located import LocatedPoints, points_at, points_of
+from ...rules import Seed, Stream
+from ...threads import one_blas_thread
+from ..network import Network, NetworkJets, features_of
+from ..network.backpropagation import Backpropagation
+from ..network.default import default_network
+from ..network.models import Model, ModuleJets
+from .correction import BoundaryCorrection
+from .cutoff import BoxCutoff
+from .dirichlet import FixedValues, fixed_values
+
+POINTS_AT_ONCE = 1 << 12
+MOST_CORRECTED = (0.7, 0.85, 0.9)  # by dimension, the share of the domain that the corrections may reach
+FLOAT32_SLACK = 2e-7  # of the coordinates' size: how far outside the mesh rounding may put a point
+
+
+class _ProjectedPoints(NamedTuple):
+    """Points at which a function is read, and what its jets there add to the jets of u at the points `rows`."""
+
+    rows: np.ndarray  # (E,)
+    reference: Tensor  # (E, d), in the row's own cell
+    matrices: Tensor  # (E, 1 + d, 1 + d), between jets in reference coordinates
+    masks: Tensor  # (E, m)
+    materials: np.ndarray  # (E,)
+
+
+class TrialFunction:
+    """What the solver works on: the inside of a `Trial`, whose arguments it shares.
+
+    Attributes
+    ----------
+    formulation : Formulation
+    model : Model
+        The network's jets and their derivatives. Its `module` is the `Trial`'s `model`.
+    dtype, device
+        Of the network.
+    cutoff : BoxCutoff or None
+        The factor that meets the Dirichlet data, if corrections do not.
+    fixed_values : list of FixedValues
+        The Dirichlet data, in the order in which they are imposed.
+    imposed : list of FixedValues
+        Those that corrections impose: all of them, or none with a `cutoff`.
+    jumps : ndarray (J, D)
+        Where the Dirichlet data jump.
+    interfaces : list of (int, FaceSet)
+        For each material but the softest, the faces on which softer ones take its values.
+    depth : float
+        The share of the way across their cells that the corrections reach.
+    singularities : list of Singularity
+        The corners, edges and holes for which the network has inputs.
+    """
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        model: nn.Module | None,
+        network: str | Sequence[int] | None,
+        cutoff: bool,
+        seed: Seed,
+        dtype: torch.dtype,
+        device: torch.device | str | None,
+    ) -> None:
+        if model is not None and (network is not None or not isinstance(model, nn.Module)):
+            raise MeshquadError("model must be a torch.nn.Module, and network= describes the built-in one instead.")
+        stream = Stream(seed, dtype, device)
+        self.formulation = formulation
+        self.dtype, self.device = dtype, stream.device
+        self.cutoff = BoxCutoff(formulation) if cutoff else None
+        self.fixed_values, self.jumps = fixed_values(formulation)
+        self.imposed = [] if cutoff else self.fixed_values
+        if model is None:
+            model = default_network(formulation, network, self.jumps, cutoff, stream.seed)
+        model.to(stream.device, dtype).eval()
+        self.model: Model = NetworkJets(model) if type(model) is Network else ModuleJets(model, dtype, stream.device)
+        self._n_materials = self._count_outputs() // formulation.components
+        self.interfaces = self._find_interfaces()
+        self.depth = self._choose_depth()
+        self.singularities = features_of(model).singularities if type(model) is Network else []
+
+    def locate(self, x: Any) -> tuple[LocatedPoints, np.ndarray]:
+        """Locate a user's points (N, D) or `Draw`. Give those that lie in the mesh, and which those are, (N,)."""
+        mesh = self.formulation.mesh
+        if isinstance(x, Draw):
+            return points_of(x), np.ones(x.cells.numel(), bool)
+        given, space = as_array(x), mesh.points.shape[1]
+        points = given[:, None] if given.ndim == 1 and space == 1 else given
+        if points.ndim != 2 or not space <= points.shape[1] <= 3 or points.dtype.kind not in "iuf":
+            raise MeshquadError(f"The points must be real numbers of shape (N, {space}), not of shape {given.shape}.")
+        slack = FLOAT32_SLACK * np.abs(self.formulation.extent).max() if points.dtype == np.float32 else 0.0
+        cells, reference = mesh._locator.locate(points[:, :space].astype(np.float64), slack)
+        inside = (cells >= 0) & (np.abs(points[:, space:]) <= 1e-9 * self.formulation.length).all(1)
+        return points_at(mesh, cells[inside], reference[inside]), inside
+
+    @one_blas_thread()
+    def jets(self, located: LocatedPoints) -> Tensor:
+        """Evaluate u and ∇u, (m, 1 + D, N), in float64 on the CPU, in bounded memory and with no gradients."""
+        parts = [torch.zeros(self.formulation.components, 1 + located.x.shape[1], 0, dtype=torch.float64)]
+        passes = Backpropagation.of(self.model)
+        for part in chunks(len(located.cells), POINTS_AT_ONCE):
+            correction = self.prepare(located.take(part))
+            parts.append(correction.apply(passes.look(correction.inputs)).to(parts[0]))
+        return torch.cat(parts, 2)
+
+    def _count_outputs(self) -> int:
+        formulation = self.formulation
+        probes = formulation.probe.nodes[:7]
+        x = probes.to(self.device, self.dtype)
+        try:
+            if isinstance(self.model, NetworkJets):
+                values = self.model.run(self.model.lift(probes, np.zeros(7, int)))[0][:, 0].T
+            else:
+                values = self.model.module(x)
+        except (RuntimeError, ValueError) as error:
+            raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}: {error}") from error
+        count, materials = formulation.components, formulation.materials.max() + 1
+        shapes = [(len(x),)] * (count == 1) + [(len(x), count), (len(x), count * materials)]
+        if not isinstance(values, Tensor) or tuple(values.shape) not in shapes:
+            found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise MeshquadError(f"The model must give shape {shapes[0]} for {len(x)} points, but gave {found}.")
+        if not self.model.parameters:
+            raise MeshquadError("The model has no parameters to train.")
+        return values.numel() // len(x)
+
+    def _find_interfaces(self) -> list[tuple[int, FaceSet]]:
+        """For each material but the softest, the faces on which softer ones must take its values.
+
+        ∇u has a kink there, which one smooth network cannot make, so each material has an output of its own.
+        """
+        if self._n_materials == 1:
+            return []
+        topology, regions = self.formulation.mesh._topology, self.formulation.materials
+        owners = regions[topology.sides.cell]
+        a, b = topology.neighbours
+        # A material's outer sides count too, since two materials may meet at one vertex of the boundary.
+        rims = topology.is_boundary.copy()
+        rims[topology.neighbours[:, owners[a] != owners[b]]] = True
+        return [
+            (material, FaceSet(self.formulation.mesh, np.flatnonzero(rims & (owners == material))))
+            for material in range(1, self._n_materials)
+        ]
+
+    def _choose_depth(self) -> float:
+        """How far across their cells the corrections reach.
+
+        If they filled a coarse mesh, nothing would keep the network near u, and the gradient would be far noisier.
+        """
+        (located, weights), depth = self.formulation.few_probes, 1.0
+        while True:
+            reached = np.zeros(len(weights), bool)
+            for faces in [each.faces for each in self.imposed] + [faces for _, faces in self.interfaces]:
+                if (found := faces.project(located.cells, located.reference, depth)) is not None:
+                    reached[found.points] = True
+            if weights[reached].sum() <= MOST_CORRECTED[self.formulation.mesh.dim - 1] * weights.sum():
+                return depth
+            depth /= 2
+
+    def _materials(self, cells: np.ndarray) -> np.ndarray:
+        return self.formulation.materials[cells] if self._n_materials > 1 else np.zeros(len(cells), int)
+
+    def prepare(self, located: LocatedPoints, corrected: bool = True) -> BoundaryCorrection:
+        """Do all of an evaluation that does not depend on the parameters.
+
+        The jets of u are then `correction.apply(model.look(correction.inputs))`. Unless `corrected`, the Dirichlet
+        data and the interfaces are left out.
+        """
+        formulation, count = self.formulation, len(located.cells)
+        geometry, (dim, space) = formulation.mesh._geometry, (located.reference.shape[1], located.x.shape[1])
+        materials, x = self._materials(located.cells), located.x
+        projected, constant = self._expand(located) if corrected else (None, None)
+        rows, matrices, masks = np.zeros(0, int), x.new_zeros(0, 1 + space, 1 + space), None
+        if projected is not None:
+            order = np.argsort(projected.rows, kind="stable")
+            rows, touched = projected.rows[order], np.unique(projected.rows)
+            out_of_cell = x.new_zeros(count, 1 + space, 1 + dim)
+            tangents = geometry.at(located.cells[touched], located.reference[touched])[1]
+            out_of_cell[touched] = _with_value(dual_basis(tangents).mT)
+            at, tangents = geometry.at(located.cells[rows], projected.reference[order])
+            matrices = out_of_cell[rows] @ projected.matrices[order] @ _with_value(tangents)
+            masks = None if projected.masks.all() else projected.masks[order][:, :, None]
+            x, materials = torch.cat([x, at]), np.concatenate([materials, projected.materials[order]])
+            constant = None if constant is None else (out_of_cell @ constant).mT
+        base = None
+        if self.cutoff is not None:
+            base, constant = self.cutoff.matrices(located.x), self.cutoff.constant(count)
+        elif dim < space:
+            tangents = geometry.at(located.cells, located.reference)[1]
+            base = _with_value(dual_basis(tangents).mT @ tangents)
+        if not count:
+            constant = x.new_zeros(0, formulation.components, 1 + space)
+        outputs = None
+        if self._n_materials > 1:
+            outputs = torch.from_numpy(materials[:, None] == np.arange(self._n_materials))[:, :, None, None]
+
+        def ready(values: Tensor | None) -> Any:
+            return None if values is None else values.movedim(0, -1).to(self.device, self.dtype).contiguous()
+
+        return BoundaryCorrection(
+            self.model.lift(x, materials),
+            count,
+            ready(outputs),
+            ready(base),
+            ready(constant),
+            torch.from_numpy(rows).to(self.device),
+            ready(matrices),
+            ready(masks),
+        )
+
+    def _expand(self, located: LocatedPoints) -> tuple[_ProjectedPoints | None, Tensor | None]:
+        """Find the projected points, and the data's part (N, 1 + d, m) of u in reference coordinates.
+
+        u is the network after a series of corrections: towards each stiffer material, then towards each group's
+        fixed values. Each correction reads the function before it at projected points, so the series is unrolled
+        from its end.
+        """
+        count, size = len(located.cells), 1 + located.reference.shape[1]
+        components = self.formulation.components
+        identity = torch.eye(size, dtype=torch.float64).expand(count, -1, -1)
+        ones = torch.ones(1, components, dtype=torch.float64).expand(count, -1)
+        open_ = [_ProjectedPoints(np.arange(count), located.reference, identity, ones, self._materials(located.cells))]
+        closed, constant = [], None
+        stages: list[tuple[int | FixedValues, FaceSet]] = [
+            *self.interfaces,
+            *((each, each.faces) for each in self.imposed),
+        ]
+        for target, faces in reversed(stages):
+            for projected in open_[:1] + ([_joined(open_[1:])] if open_[1:] else []):
+                softer = np.flatnonzero(projected.materials < target) if isinstance(target, int) else slice(None)
+                found = faces.project(located.cells[projected.rows[softer]], projected.reference[softer], self.depth)
+                if found is None:
+                    continue
+                points = np.arange(len(projected.rows))[softer][found.points]
+                rows, blend, masks = (
+                    projected.rows[points],
+                    projected.matrices[points] @ found.blend,
+                    projected.masks[points],
+                )
+                matrices = blend @ _with_value(found.directions)
+                if isinstance(target, int):
+                    closed.append(_ProjectedPoints(rows, found.reference, matrices, masks, np.full(len(rows), target)))
+                else:
+                    masks = masks * target.mask
+                    data = blend @ target.jets(located.cells[rows], found.reference, found.directions) * masks[:, None]
+                    if data.any():
+                        constant = data.new_zeros(count, size, components) if constant is None else constant
+                        constant.index_add_(0, torch.from_numpy(rows), data)
+                open_.append(_ProjectedPoints(rows, found.reference, -matrices, masks, projected.materials[points]))
+        return (_joined(open_[1:] + closed) if open_[1:] else None), constant
+
+
+def _joined(parts: list[_ProjectedPoints]) -> _ProjectedPoints:
+    fields = zip(*parts, strict=True)
+    return _ProjectedPoints._make(
+        torch.cat(each) if isinstance(each[0], Tensor) else np.concatenate(each) for each in fields
+    )
+
+
+def _with_value(matrices: Tensor) -> Tensor:
+    """Maps (N, a, b) between gradients, as maps (N, 1 + a, 1 + b) between jets."""
+    jets = nn.functional.pad(matrices, (1, 0, 1, 0))
+    jets[:, 0, 0] = 1
+    return jets
