@@ -73,8 +73,8 @@ class Estimator:
         residual, level = np.zeros(space.fixed.shape), self.function.jets(probes)[:, 0] @ weights / weights.sum()
         square = volume = 0.0
         total = torch.zeros(formulation.components, dtype=torch.float64)
-        for term, batch, data, correction in self._prepared():
-            jets = correction.apply(self._passes.look(correction.inputs)).to(total)
+        for term, batch, data, prepared in self._prepared():
+            jets = prepared.apply(self._passes.look(prepared.inputs)).to(total)
             _scatter(residual, batch, term.derivative(data, jets))
             # Measuring u from its own level keeps a solution at 300 K from looking better than one at 0.
             root = term.root(data, jets)
