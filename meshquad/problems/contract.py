@@ -29,6 +29,7 @@ from .exponents import Sector, diffusion
 Coefficients = dict[str, Tensor]  # each (..., N), or (..., 1) if constant
 
 FEW_PROBES = 4000  # enough for a mean or a range to two digits
+SLENDER = 0.25  # thickness over length, below which bending is hundreds of times softer than other motions
 
 
 class Term(Protocol):
@@ -123,6 +124,19 @@ class Formulation(ABC):
     def length(self) -> float:
         """The longest side of the box around the cells."""
         return float((self.extent[1] - self.extent[0]).max())
+
+    @cached_property
+    def thickness(self) -> float:
+        """The side of the cube that has as much volume for its free surface: 1.5 to 3 times a bar's or a wall's own."""
+        free = float(self.boundary.cell_measures[~self.fixed.all(0)].sum())
+        if free == 0:
+            return self.length
+        return min(2 * self.mesh.dim * self.mesh.measure / free, self.length)
+
+    @property
+    def slender(self) -> bool:
+        """Whether u is the displacement of a body that is thin enough to bend."""
+        return self.components == self.mesh.dim > 1 and self.thickness < SLENDER * self.length
 
     @cached_property
     def few_probes(self) -> tuple[LocatedPoints, Tensor]:

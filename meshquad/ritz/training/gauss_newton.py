@@ -1,5 +1,6 @@
 """Damped Gauss-Newton steps under a noisy gradient."""
 
+import logging
 import math
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ from .loss import warn_of_control
 from .metric import Linearisation, Metric
 from .nodes import affordable_rule
 
+log = logging.getLogger(__name__)
+
 _METRIC_NODES, _NODES = 3.5, 8  # for each parameter, at first: in a draw of J, and in one of the gradient
 _MOST_NOISE, _MOST_OVERSHOOT = 0.35, 1.45  # beyond which the gradient's nodes, or J's, are doubled
 _MOST_DOUBLINGS = 2
@@ -28,6 +31,9 @@ _MEMORY = 5  # steps, of the running means
 _SMALL_GAP = 0.1
 _MOST_GAP = 0.6  # between the change in ∇u that a step makes and the one that J predicts, as a share of that
 _MOST_GROWTH = 1.5  # of that change from J's draw to another
+_LEAST_DAMPING = 1e-15
+_ROUNDING = 1e-14  # of an entry of JᵀJ, which is a sum over thousands of nodes
+_NEGLIGIBLE_NOISE = 0.05  # as a share of the step: below this, a quieter gradient would gain nothing
 
 
 @dataclass
@@ -38,7 +44,31 @@ class _State:
     doublings: int = 0
     overshoot: float = 1.0  # the running mean of a step's energy on another draw, over that on J's
     metric_doublings: int = 0
-    null_form: bool = True
+    null_form: bool = True  # whether it is unbiased, and so may be used
+    plain: bool = False  # whether it is set aside for now, because the gradient is quieter without it
+    plain_noise: float = 0.0  # the energy of a step's noise without it, when that was last measured
+    losses: int = 0  # how often it has been found the noisier
+    next_comparison: int = 0  # the step at which it is tried again
+
+
+class _Sample(NamedTuple):
+    """Two independent draws of one form of the gradient, summed over the ranks."""
+
+    gradients: Tensor  # (P, 2)
+    energy: float
+    evaluated: list[Evaluated]  # this rank's part of the first draw
+
+
+class _Restraint(NamedTuple):
+    """How much of the damping each parameter gets."""
+
+    sizes: Tensor  # (P,) the squares of the parameters' own scales
+    relief: Tensor  # (P,) a factor on top of those, at most 1
+
+
+class _Factor(NamedTuple):
+    lower: Tensor  # Cholesky's, of JᵀJ + μI
+    damping: float
 
 
 class _Proposal(NamedTuple):
@@ -98,14 +128,9 @@ class GaussNewtonStepper:
         self._rule = None if rule is None else canonical_name(rule)
         self._points = None if points is None else whole_number("points", points)
         self._size = max(len(flat_parameters(function.model)), 400)
-        self._restraint = torch.ones_like(flat_parameters(function.model))
-        network = function.model.module
-        if type(network) is Network and len(steepness := features_of(network).polynomials.steepness):
-            # u is linear in the polynomials' weights, and their small scale is no reason to hold them back.
-            last, _ = layers_of(network, self._restraint)[-1]
-            last[:, -len(steepness) :] = self._restraint.new_tensor(steepness**-2.0)
+        self._restraint = _restraint(function)
         holds = ranks.rank == 0 and null_form_holds(function, self._stream.child(0))
-        self._state = _State(null_form=bool(ranks.first(torch.tensor([float(holds)]))))
+        self._state = _State(null_form=self._agreed(holds))
         self._arrange()
         warn_of_control(self._gradient.quadrature)
 
@@ -145,7 +170,8 @@ class GaussNewtonStepper:
             )
         nodes = _METRIC_NODES * self._size * 2**state.metric_doublings / self.function.formulation.components**0.7
         self.metric = Metric(self.function, int(nodes), self._ranks)
-        self._gradient = EnergyGradient(self.function, rule, points, state.null_form, self._ranks)
+        self._nodes = rule, points
+        self._gradient = EnergyGradient(self.function, rule, points, state.null_form and not state.plain, self._ranks)
 
     @one_blas_thread()
     def step(self) -> float:
@@ -156,25 +182,67 @@ class GaussNewtonStepper:
         linear = self.metric.draw(stream)
         if self._rescale(linear.values):
             linear = self.metric.draw(stream)
-        vectors, energies, evaluated = self._gradient.gradients(2, stream)
-        sums, matrix = self._ranks.total(torch.column_stack([vectors, energies])), linear.gram(self._ranks)
-        if not (sums[:, :-1].isfinite().all() and matrix.diagonal().isfinite().all()):
+        sample, matrix = self._sample(self._gradient, stream), linear.gram(self._ranks)
+        if not (sample.gradients.isfinite().all() and matrix.diagonal().isfinite().all()):
             raise MeshquadError(f"The energy's derivatives are not finite at step {state.steps}. Check the model.")
-        self._move(linear, matrix, sums[:, :-1].T, evaluated)
+        factor = _factorise(matrix, state.damping, self._restraint)
+        if state.null_form:
+            sample = self._quieter(sample, matrix, factor, stream)
+        self._move(linear, matrix, factor, sample)
         if state.noise > _MOST_NOISE and self._points is None and state.doublings < _MOST_DOUBLINGS:
             state.doublings, state.noise = state.doublings + 1, 0.0
             self._arrange()
         if state.overshoot > _MOST_OVERSHOOT and state.metric_doublings < _MOST_DOUBLINGS:
             state.metric_doublings, state.overshoot = state.metric_doublings + 1, 1.0
             self._arrange()
-        return float(sums[:, -1].mean())
+        return sample.energy
 
-    def _move(self, linear: Linearisation, matrix: Tensor, gradients: Tensor, check: list[Evaluated]) -> None:
+    def _sample(self, gradient: EnergyGradient, stream: Stream) -> _Sample:
+        vectors, energies, evaluated = gradient.gradients(2, stream)
+        sums = self._ranks.total(torch.column_stack([vectors, energies]))
+        return _Sample(sums[:, :-1].T, float(sums[:, -1].mean()), evaluated)
+
+    def _quieter(self, sample: _Sample, matrix: Tensor, factor: _Factor, stream: Stream) -> _Sample:
+        """Draw the gradient's other form if that may be the quieter, and go on with the one that is.
+
+        The plain gradient's noise is a share of u in the energy norm, whatever the problem. The null form's goes as
+        the residual div σ + f times the size of the step's motions, and has no such bound. A slender body bends far on
+        little energy, and a conductivity that oscillates makes div σ large for any smooth u. The noise of one step
+        then feeds a larger one in the next. So the null form is kept only while it is the quieter of the two.
+
+        The choice rests on the difference of the two draws and the step on their sum, which are uncorrelated.
+        """
+        state = self._state
+        if state.plain and state.steps < state.next_comparison:
+            return sample
+        _, size, noise = _solve(matrix, factor, sample.gradients)
+        if not state.plain and self._agreed(noise <= max(_NEGLIGIBLE_NOISE * size, state.plain_noise)):
+            return sample
+        other = EnergyGradient(self.function, *self._nodes, state.plain, self._ranks)
+        other_sample = self._sample(other, stream)
+        _, _, other_noise = _solve(matrix, factor, other_sample.gradients)
+        state.plain_noise, null_noise = (noise, other_noise) if state.plain else (other_noise, noise)
+        log.debug("Step %d: noise %.2g with the null form, %.2g without", state.steps, null_noise, state.plain_noise)
+        plain = not self._agreed(null_noise <= state.plain_noise)
+        if plain:
+            # It gains as the residual falls, so it is tried again, after twice as long each time.
+            state.losses += 1
+            state.next_comparison = state.steps + 2**state.losses
+        if plain == state.plain:
+            return sample
+        state.plain, self._gradient = plain, other
+        return other_sample
+
+    def _agreed(self, verdict: bool) -> bool:
+        """Rank 0's verdict, so that rounding cannot part the ranks."""
+        return bool(self._ranks.first(torch.tensor([float(verdict)])))
+
+    def _move(self, linear: Linearisation, matrix: Tensor, factor: _Factor, sample: _Sample) -> None:
         """Damp the step until J's prediction holds. Differences of the energy drown in noise, and cannot steer μ."""
         state, model, quadratic = self._state, self.function.model, self.function.formulation.quadratic
-        start, damping = flat_parameters(model), state.damping
+        start = flat_parameters(model)
         for attempt in range(20):
-            proposal = _propose(matrix, gradients, damping, self._restraint)
+            proposal = _propose(matrix, factor, sample.gradients)
             settled = self._ranks.first(torch.cat([proposal.step, proposal.step.new_tensor(proposal[2:])]))
             proposal = _Proposal(proposal.factor, settled[:-2], *settled[-2:].tolist())
             if not quadratic and attempt > 1:
@@ -182,7 +250,7 @@ class GaussNewtonStepper:
                 proposal = proposal._replace(step=proposal.step / 2 ** (attempt - 1))
             gap, step, length = self._pull_back(linear, proposal, start)
             set_parameters(model, start + step)
-            growth = self._size_on(check) / length if gap <= _MOST_GAP else math.inf
+            growth = self._size_on(sample.evaluated) / length if gap <= _MOST_GAP else math.inf
             if growth <= _MOST_GROWTH or (quadratic and gap < _SMALL_GAP and math.isfinite(growth)):
                 # What J's nodes have missed of a step, more damping would not find. The step is shortened instead.
                 overshoot = growth**2 / (1 + gap**2)
@@ -191,7 +259,7 @@ class GaussNewtonStepper:
                 state.overshoot += (min(overshoot, 3) - state.overshoot) / _MEMORY
                 break
             set_parameters(model, start)
-            damping = 4 * proposal.damping
+            factor = _factorise(matrix, 4 * proposal.damping, self._restraint)
         easy = gap < _MOST_GAP / 2 and growth <= _MOST_GROWTH and proposal.noise < 0.8
         state.damping = min(proposal.damping / (3 if easy else 1), 1.0)
         state.noise += (proposal.noise - state.noise) / _MEMORY
@@ -248,19 +316,51 @@ class GaussNewtonStepper:
         return True
 
 
-def _propose(matrix: Tensor, gradients: Tensor, damping: float, restraint: Tensor) -> _Proposal:
-    """The step for two independent gradients (P, 2). Their difference tells how much of it is noise, and the step is
-    shortened by that share, which averages the noise over the steps to come.
-    """
-    unit, damping = float((matrix.diagonal() / restraint).mean()) or 1.0, max(damping, 1e-15)
+def _restraint(function: TrialFunction) -> _Restraint:
+    """Damping guards against the network's curvature, and u is linear in the weights of the direct inputs."""
+    sizes = torch.ones_like(flat_parameters(function.model))
+    relief = torch.ones_like(sizes)
+    network, formulation = function.model.module, function.formulation
+    if type(network) is not Network or not network.direct:
+        return _Restraint(sizes, relief)
+    if len(steepness := features_of(network).polynomials.steepness):
+        # The polynomials' small scale is no reason to hold them back.
+        last, _ = layers_of(network, sizes)[-1]
+        last[:, -len(steepness) :] = sizes.new_tensor(steepness**-2.0)
+    if formulation.slender:
+        # Bending is softer than the mean motion by the fourth power of thickness over length. Under the common damping
+        # it would not start for a dozen steps, and the neurons would then have to make it by fine cancellation.
+        softness = (formulation.thickness / formulation.length) ** 4
+        last, bias = layers_of(network, relief)[-1]
+        last[:, network.hidden[-1] :] = softness
+        bias[:] = softness
+    return _Restraint(sizes, relief)
+
+
+def _factorise(matrix: Tensor, damping: float, restraint: _Restraint) -> _Factor:
+    """Factorise JᵀJ + μI, with more damping than is asked for if rounding needs that."""
+    unit = float((matrix.diagonal() / restraint.sizes).mean()) or 1.0
+    damping = max(damping, _LEAST_DAMPING)
+    # A relieved parameter keeps enough to outweigh the rounding of its own entry.
+    least = _ROUNDING * matrix.diagonal() * (restraint.relief < 1)
     while True:
         shifted = matrix.clone()
-        shifted.diagonal().add_(damping * unit * restraint)
-        factor, failed = torch.linalg.cholesky_ex(shifted)
+        shifted.diagonal().add_(damping * unit * restraint.sizes * restraint.relief + least)
+        lower, failed = torch.linalg.cholesky_ex(shifted)
         if not failed:
-            break
+            return _Factor(lower, damping)
         damping *= 4
-    a, b = -torch.cholesky_solve(gradients, factor).T / 2
-    total, noise = (float(step @ matrix @ step) for step in (a + b, a - b))
-    share = min(noise / total, 1.0) if total > 0 else 0.0
-    return _Proposal(factor, (a + b) * max(1 - share, 0.25), damping, share)
+
+
+def _solve(matrix: Tensor, factor: _Factor, gradients: Tensor) -> tuple[Tensor, float, float]:
+    """Find the step for two independent gradients (P, 2), its energy, and from their difference that of its noise."""
+    a, b = -torch.cholesky_solve(gradients, factor.lower).T / 2
+    size, noise = (float(step @ matrix @ step) for step in (a + b, a - b))
+    return a + b, size, noise
+
+
+def _propose(matrix: Tensor, factor: _Factor, gradients: Tensor) -> _Proposal:
+    """Shorten the step by the share of it that is noise, which averages the noise over the steps to come."""
+    step, size, noise = _solve(matrix, factor, gradients)
+    share = min(noise / size, 1.0) if size > 0 else 0.0
+    return _Proposal(factor.lower, step * max(1 - share, 0.25), factor.damping, share)
