@@ -40,6 +40,9 @@ class Model(Protocol):
         The points of each of the `spans` add to as many of the target's first points. The first span has N.
         """
 
+    def scale(self, factor: float) -> None:
+        """Multiply the network's output by a factor, from now on."""
+
 
 def add_spans(values: Tensor, spans: list[slice], target: Tensor) -> None:
     """Set `target` (..., N) to the sum of the spans of `values` (..., K), as in `Model.rows`."""
@@ -68,6 +71,7 @@ class ModuleJets:
 
     def __init__(self, module: nn.Module, dtype: torch.dtype, device: torch.device) -> None:
         self.module, self._dtype, self._device = module, dtype, device
+        self.amplitude = 1.0  # a factor on the module's output, whose weights offer no general way to scale it
         self._named = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
         self.parameters = list(self._named.values())
 
@@ -81,7 +85,10 @@ class ModuleJets:
             for value in self.module(x).reshape(len(x), -1).T:
                 (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=True, materialize_grads=True)
                 jets.append(torch.cat([value[None], gradient.T]))
-            return torch.stack(jets)
+            return self.amplitude * torch.stack(jets)
+
+    def scale(self, factor: float) -> None:
+        self.amplitude *= factor
 
     def look(self, inputs: Tensor) -> Tensor:
         return self.jets(inputs).detach()
@@ -111,4 +118,4 @@ class ModuleJets:
                 f'Gauss-Newton needs a model that torch.vmap can run, but it fails ({error}). Use optimizer="adam".'
             ) from error
         rows = torch.cat([part.reshape(*part.shape[:2], -1) for part in parts.values()], 2)
-        add_spans(rows.permute(2, 0, 1), spans, target)
+        add_spans(self.amplitude * rows.permute(2, 0, 1), spans, target)

@@ -108,6 +108,10 @@ class NetworkJets:
     def jets(self, inputs: Tensor) -> Tensor:
         return _Differentiable.apply(self, inputs, self.module.weights)
 
+    def scale(self, factor: float) -> None:
+        self.module.level *= factor
+        self.module.spread *= factor
+
     def look(self, inputs: Tensor) -> Tensor:
         if inputs.shape[1] <= _IN_CACHE or not inputs.is_cpu:
             return self.run(inputs)[0]

@@ -3,6 +3,7 @@
 For any field σ that is smooth in each material, ∫ σ·∇v + (div σ) v equals its terms on the boundary and the interfaces.
 Taking the one from the gradient and adding the other changes no mean. With σ the network's own flux, what is left is
 the residual of the equation and of its boundary conditions, which vanishes at a solution, and the noise with it.
+While that residual is large the swap may add noise instead, so the optimiser measures both forms.
 """
 
 from collections.abc import Iterator
@@ -134,14 +135,28 @@ class EnergyGradient:
     def energies(self, count: int, stream: Stream) -> Tensor:
         """(2, K) over this rank's nodes: the energy on each of K draws, and the sum of its terms' sizes."""
         found = torch.zeros(2, count, dtype=torch.float64)
+        for (term, _, data, weights), jets, draws in self._evaluated(count, stream):
+            terms = weights * term.density(data, jets).to(found)
+            found[:, draws] += torch.stack([terms.sum(1), terms.abs().sum(1)])
+        return found
+
+    def scaled_energies(self, amplitudes: Tensor, count: int, stream: Stream) -> Tensor:
+        """Find the energy (A, K) over this rank's nodes of K draws, with the network scaled by each of A amplitudes."""
+        found = torch.zeros(len(amplitudes), count, dtype=torch.float64)
+        for (term, correction, data, weights), jets, draws in self._evaluated(count, stream):
+            bare = torch.zeros_like(jets) if correction.constant is None else correction.constant
+            for row, amplitude in zip(found, amplitudes.tolist(), strict=True):
+                row[draws] += weights @ term.density(data, torch.lerp(bare, jets, amplitude)).to(found)
+        return found
+
+    def _evaluated(self, count: int, stream: Stream) -> Iterator[tuple[Part, Tensor, slice]]:
+        """Each chunk of nodes that has a density, with its jets. Its weights have a row for each of its draws."""
         for quadrature in filter(None, (self._domain, self._boundary)):
             draw = quadrature._draw(count, stream, normals=quadrature is self._boundary)
             for nodes, draws in self._chunks(quadrature, draw):
                 if nodes.term is not None:
-                    jets = nodes.correction.apply(self._passes.look(nodes.correction.inputs))
-                    terms = draw.weights[draws][:, nodes.rows] * nodes.term.density(nodes.data, jets).to(found)
-                    found[:, draws] += torch.stack([terms.sum(1), terms.abs().sum(1)])
-        return found
+                    part = Part(nodes.term, nodes.correction, nodes.data, draw.weights[draws][:, nodes.rows])
+                    yield part, nodes.correction.apply(self._passes.look(nodes.correction.inputs)), draws
 
     def _chunks(self, quadrature: Quadrature, draw: Draw) -> Iterator[tuple[_Nodes, slice]]:
         """The nodes of a batch of draws, each chunk with the draws that it belongs to."""
