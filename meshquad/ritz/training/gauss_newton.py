@@ -5,10 +5,12 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...errors import MeshquadError, whole_number
+from ...quadrature.located import LocatedPoints
 from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
 from ...threads import one_blas_thread
@@ -31,6 +33,9 @@ _MEMORY = 5  # steps, of the running means
 _SMALL_GAP = 0.1
 _MOST_GAP = 0.6  # between the change in ∇u that a step makes and the one that J predicts, as a share of that
 _MOST_GROWTH = 1.5  # of that change from J's draw to another
+_CLEAR_WIN = 4.0  # that brings the null form back: a few soft motions hold its noise, so one measure of it is rough
+_MISSED_NODES = 256  # that J takes over from the gradient at a time: about a tenth of its own, so they cost little
+_MOST_REPAIRS = 3  # times in one step
 _LEAST_DAMPING = 1e-15
 _ROUNDING = 1e-14  # of an entry of JᵀJ, which is a sum over thousands of nodes
 _NEGLIGIBLE_NOISE = 0.05  # as a share of the step: below this, a quieter gradient would gain nothing
@@ -56,7 +61,7 @@ class _Sample(NamedTuple):
 
     gradients: Tensor  # (P, 2)
     energy: float
-    evaluated: list[Evaluated]  # this rank's part of the first draw
+    evaluated: list[Evaluated]  # this rank's nodes
 
 
 class _Restraint(NamedTuple):
@@ -223,7 +228,8 @@ class GaussNewtonStepper:
         _, _, other_noise = _solve(matrix, factor, other_sample.gradients)
         state.plain_noise, null_noise = (noise, other_noise) if state.plain else (other_noise, noise)
         log.debug("Step %d: noise %.2g with the null form, %.2g without", state.steps, null_noise, state.plain_noise)
-        plain = not self._agreed(null_noise <= state.plain_noise)
+        margin = _CLEAR_WIN if state.plain else 1.0
+        plain = not self._agreed(margin * null_noise <= state.plain_noise)
         if plain:
             # It gains as the residual falls, so it is tried again, after twice as long each time.
             state.losses += 1
@@ -240,7 +246,7 @@ class GaussNewtonStepper:
     def _move(self, linear: Linearisation, matrix: Tensor, factor: _Factor, sample: _Sample) -> None:
         """Damp the step until J's prediction holds. Differences of the energy drown in noise, and cannot steer μ."""
         state, model, quadratic = self._state, self.function.model, self.function.formulation.quadratic
-        start = flat_parameters(model)
+        start, repairs = flat_parameters(model), 0
         for attempt in range(20):
             proposal = _propose(matrix, factor, sample.gradients)
             settled = self._ranks.first(torch.cat([proposal.step, proposal.step.new_tensor(proposal[2:])]))
@@ -250,7 +256,17 @@ class GaussNewtonStepper:
                 proposal = proposal._replace(step=proposal.step / 2 ** (attempt - 1))
             gap, step, length = self._pull_back(linear, proposal, start)
             set_parameters(model, start + step)
-            growth = self._size_on(sample.evaluated) / length if gap <= _MOST_GAP else math.inf
+            growth, energies = math.inf, []
+            if gap <= _MOST_GAP:
+                energies = self._change_energies(sample.evaluated)
+                if repairs:  # the matrix has gained nodes that `linear` lacks
+                    length = float(self._ranks.first(proposal.step @ matrix @ proposal.step).sqrt())
+                growth = math.sqrt(abs(self._ranks.total(torch.cat(energies).sum()))) / length
+            if quadratic and _MOST_GROWTH < growth < math.inf and repairs < _MOST_REPAIRS:
+                set_parameters(model, start)
+                matrix = matrix + self._missed(sample.evaluated, energies).gram(self._ranks)
+                factor, repairs = _factorise(matrix, proposal.damping, self._restraint), repairs + 1
+                continue
             if growth <= _MOST_GROWTH or (quadratic and gap < _SMALL_GAP and math.isfinite(growth)):
                 # What J's nodes have missed of a step, more damping would not find. The step is shortened instead.
                 overshoot = growth**2 / (1 + gap**2)
@@ -291,14 +307,29 @@ class GaussNewtonStepper:
         """Of a vector of which each rank has a part."""
         return math.sqrt(self._ranks.total(values @ values))
 
-    def _size_on(self, draw: list[Evaluated]) -> float:
-        """The energy norm of the change in u, on a draw that J has not seen. A step may hide between J's nodes."""
-        squares = []
-        for (term, correction, data, weights), jets in draw:
+    def _change_energies(self, draw: list[Evaluated]) -> list[Tensor]:
+        """Each node's part of the squared energy norm of the change in u, on draws that J has not seen."""
+        found = []
+        for (term, correction, data, weights), _, jets in draw:
             moved = correction.apply(self._passes.look(correction.inputs))
             change = term.derivative(data, moved) - term.derivative(data, jets)
-            squares.append((change * (moved - jets)).sum((0, 1)) @ weights)
-        return math.sqrt(abs(self._ranks.total(torch.stack(squares).sum())))
+            found.append((change * (moved - jets)).sum((0, 1)) * weights)
+        return found
+
+    def _missed(self, draw: list[Evaluated], energies: list[Tensor]) -> Linearisation:
+        """Linearise at the nodes of the domain that hold the most of a step's energy.
+
+        A step may hide between J's nodes, in a place that is small and stiff: by a clamped edge, or in the correction
+        of a flat cell. Shortening it would hold back all its other parts too. These nodes stiffen it only there.
+        """
+        term = self.function.formulation.domain_term
+        inside = [(each, energy) for each, energy in zip(draw, energies, strict=True) if each.part.term is term]
+        cells, reference, x = zip(*(each.located for each, _ in inside), strict=True)
+        located = LocatedPoints(np.concatenate(cells), torch.cat(reference), torch.cat(x))
+        weights = torch.cat([each.part.weights for each, _ in inside]).abs()
+        sizes = torch.cat([energy for _, energy in inside]).abs()
+        worst = sizes.argsort(descending=True, stable=True)[: math.ceil(_MISSED_NODES / self._ranks.size)]
+        return self.metric.at(located.take(worst.cpu().numpy()), weights[worst])
 
     def _rescale(self, values: Tensor) -> bool:
         """Keep the last layer's weights small, whatever size u turns out to have, so that one damping suits all."""

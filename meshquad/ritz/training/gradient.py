@@ -33,7 +33,8 @@ CACHE_BYTES = 1 << 29  # bytes of fixed nodes
 
 
 class Evaluated(NamedTuple):
-    part: Part
+    part: Part  # its weights are the mean over the draws
+    located: LocatedPoints
     jets: Tensor
 
 
@@ -42,7 +43,7 @@ class Gradients(NamedTuple):
 
     vectors: Tensor  # (K, P)
     energies: Tensor  # (K,) on the same draws, without the null form
-    evaluated: list[Evaluated]  # the first draw
+    evaluated: list[Evaluated]
 
 
 class _Nearby(NamedTuple):
@@ -125,8 +126,8 @@ class EnergyGradient:
                 if nodes.term is not None and not null_alone:
                     cotangent += nodes.term.derivative(nodes.data, jets)
                     energies[draws] += weights @ nodes.term.density(nodes.data, jets)
-                    if draws.start == 0:
-                        evaluated.append(Evaluated(Part(nodes.term, nodes.correction, nodes.data, weights[0]), jets))
+                    part = Part(nodes.term, nodes.correction, nodes.data, weights.sum(0) / count)
+                    evaluated.append(Evaluated(part, nodes.located, jets))
                 pulls = nodes.correction.transpose(cotangent[:, :, None] * weights)
                 for vector, pull in zip(vectors[draws], pulls.unbind(2), strict=True):
                     vector += self._passes.pull(tape, pull)

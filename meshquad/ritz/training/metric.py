@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
-from ...quadrature.located import in_parent, points_of
+from ...quadrature.located import LocatedPoints, in_parent, points_of
 from ...ranks import Ranks
 from ...rules import Stream
 from ..network.backpropagation import Backpropagation
@@ -74,24 +74,41 @@ class Metric:
         self._passes, self._memory = Backpropagation.of(function.model), torch.empty(0)
 
     def draw(self, stream: Stream) -> Linearisation:
-        function, formulation, model = self.function, self.function.formulation, self.function.model
-        pieces = []
-        for quadrature, term in ((self._domain, formulation.domain_term), (self._boundary, formulation.boundary_term)):
-            if quadrature is None or term is None:
-                continue
-            draw = quadrature._draw(None, stream, normals=quadrature is self._boundary)
+        formulation = self.function.formulation
+        draw = self._domain._draw(None, stream)
+        pieces = [self._in_domain(points_of(draw), draw.weights)]
+        if self._boundary is not None and (term := formulation.boundary_term) is not None:
+            draw = self._boundary._draw(None, stream, normals=True)
             own = points_of(draw)
-            correction = function.prepare(
-                own if draw.normals is None else in_parent(formulation.mesh, quadrature.mesh, own)
-            )
-            data = {k: v.to(function.device) for k, v in term.coefficients(own.x, own.cells, draw.normals).items()}
-            jets = correction.apply(self._passes.look(correction.inputs))
-            pieces.append(_Piece(correction, self._root(term, data, jets) * draw.weights.sqrt().to(jets), jets))
-        size = sum(parameter.numel() for parameter in model.parameters)
-        count = sum(len(piece.root) * piece.correction.count for piece in pieces)
-        if self._memory.shape != (size, count):
-            self._memory = pieces[0].jets.new_empty(size, count)
-        jacobian, order, start = self._memory, [], 0
+            located = in_parent(formulation.mesh, self._boundary.mesh, own)
+            pieces.append(self._piece(term, located, term.coefficients(own.x, own.cells, draw.normals), draw.weights))
+        if self._memory.shape != self._shape(pieces):
+            self._memory = pieces[0].jets.new_empty(self._shape(pieces))
+        return self._linearise(pieces, self._memory)
+
+    def at(self, located: LocatedPoints, weights: Tensor) -> Linearisation:
+        """Linearise at given points of the domain, with positive weights (N,). The last draw stays as it is."""
+        pieces = [self._in_domain(located, weights)]
+        return self._linearise(pieces, pieces[0].jets.new_empty(self._shape(pieces)))
+
+    def _in_domain(self, located: LocatedPoints, weights: Tensor) -> _Piece:
+        term = self.function.formulation.domain_term
+        return self._piece(term, located, term.coefficients(located.x, located.cells), weights)
+
+    def _piece(self, term: Term, located: LocatedPoints, data: Coefficients, weights: Tensor) -> _Piece:
+        correction = self.function.prepare(located)
+        data = {key: values.to(self.function.device) for key, values in data.items()}
+        jets = correction.apply(self._passes.look(correction.inputs))
+        return _Piece(correction, self._root(term, data, jets) * weights.sqrt().to(jets), jets)
+
+    def _shape(self, pieces: list[_Piece]) -> tuple[int, int]:
+        size = sum(parameter.numel() for parameter in self.function.model.parameters)
+        return size, sum(len(piece.root) * piece.correction.count for piece in pieces)
+
+    def _linearise(self, pieces: list[_Piece], jacobian: Tensor) -> Linearisation:
+        """Fill `jacobian` with the pieces' rows."""
+        model, size = self.function.model, len(jacobian)
+        order, start = [], 0
         for correction, root, _ in pieces:
             step = max(_ENTRIES_AT_ONCE // (size * len(root) + 1), 256)
             numbers = torch.arange(start, start + len(root) * correction.count, device=root.device).view(
