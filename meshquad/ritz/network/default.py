@@ -12,6 +12,12 @@ from ...rules import Seed
 from . import singularities
 from .features import Features
 from .network import Network, layers_of
+from .polynomials import Polynomials
+
+_THIN = 0.05  # of a body's longest span: across less than this, the theories of plates and bars hold to a per cent
+# By the number of thin axes, the degree of u across them. A bent plate thins as z², and a twisted bar warps as y³z.
+_THIN_DEGREES = {1: 2, 2: 4}
+_HIGHEST_DEGREE = 12
 
 
 def default_widths(formulation: Formulation, effort: float) -> tuple[int, ...]:
@@ -44,7 +50,8 @@ def default_network(
     bias *= 4
     for weight, _ in layers_of(network)[1:-1]:
         weight *= 1.5
-    last[:, : widths[-1]] *= 0.15 * bool(spread)
+    # A random displacement of a slender body has far more energy than its solution, so that starts from rest.
+    last[:, : widths[-1]] *= 0.15 if spread and not formulation.slender else 0
     last[:, widths[-1] :] = 0
     return network
 
@@ -52,7 +59,9 @@ def default_network(
 def _degree(dim: int, widths: list[int]) -> int:
     """Of the polynomials that reach the last layer, and settle the smooth part of u: about a fifth of the weights."""
     weights = np.dot(np.add(widths, 1), [dim, *widths[:-1]])
-    return max(degree for degree in range(3, 13) if degree == 3 or math.comb(degree + dim, dim) <= weights / 5)
+    return max(
+        degree for degree in range(3, _HIGHEST_DEGREE + 1) if degree == 3 or math.comb(degree + dim, dim) <= weights / 5
+    )
 
 
 def _features(formulation: Formulation, jumps: np.ndarray, degree: int) -> Features:
@@ -71,9 +80,25 @@ def _features(formulation: Formulation, jumps: np.ndarray, degree: int) -> Featu
     features = Features(centre.tolist(), (axes * scales).T.tolist(), found)
     values = features.parts(features.lift(x, materials))[0][len(axes) :, 0]
     low, high = values.amin(1), values.amax(1)
-    return replace(
+    features = replace(
         features,
         degree=degree,
         shift=((low + high) / 2).tolist(),
         scale=(1 / (high - low).clamp(min=1e-3)).tolist(),
     )
+    thin_axes = int(np.cumprod(spans < _THIN * spans.max()).sum())
+    if formulation.slender and len(axes) == 3 and thin_axes:
+        return _drawn_out(features, thin_axes)
+    return features
+
+
+def _drawn_out(features: Features, thin_axes: int) -> Features:
+    """Trade the polynomials' degree across a plate or a bar for degree along it, with about as many of them in all."""
+    matrix, thin_degree = np.array(features.matrix), _THIN_DEGREES[thin_axes]
+    most = 1.05 * features.polynomials.n_basis
+    degree = max(
+        degree
+        for degree in range(features.degree, _HIGHEST_DEGREE + 1)
+        if Polynomials(matrix, degree, thin_axes, thin_degree).n_basis <= most
+    )
+    return replace(features, degree=degree, thin_axes=thin_axes, thin_degree=thin_degree)

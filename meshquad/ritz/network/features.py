@@ -151,6 +151,8 @@ class Features:
     shift: list[float] = field(default_factory=list)
     scale: list[float] = field(default_factory=list)
     degree: int = 1
+    thin_axes: int = 0  # how many of the first axes cross a slender body
+    thin_degree: int = 0  # the most that the polynomials have in those
 
     @classmethod
     def unit(cls, dim: int) -> "Features":
@@ -160,7 +162,14 @@ class Features:
     def from_record(cls, record: dict[str, Any]) -> "Features":
         singularities = [Singularity(**each) for each in record["singularities"]]
         return cls(
-            record["centre"], record["matrix"], singularities, record["shift"], record["scale"], record["degree"]
+            record["centre"],
+            record["matrix"],
+            singularities,
+            record["shift"],
+            record["scale"],
+            record["degree"],
+            record.get("thin_axes", 0),
+            record.get("thin_degree", 0),
         )
 
     def record(self) -> dict[str, Any]:
@@ -180,7 +189,7 @@ class Features:
 
     @cached_property
     def polynomials(self) -> Polynomials:
-        return Polynomials(np.array(self.matrix), self.degree)
+        return Polynomials(np.array(self.matrix), self.degree, self.thin_axes, self.thin_degree)
 
     def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
         """At points (N, D), as the outputs for `materials` (N,) see them: the rows that `parts` tells apart."""

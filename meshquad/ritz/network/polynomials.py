@@ -9,14 +9,16 @@ from numpy.polynomial.chebyshev import chebder
 class Polynomials:
     """The products of degrees 2 to `degree` in 2t, where t = matrix @ (x - centre).
 
+    Their degree in the first `thin_axes` axes together is at most `thin_degree`.
+
     The slopes of such a polynomial are sums of others. So at each point only the values of the basis, which is all the
     products up to that degree, are worked out, and the constant array `jets` turns them into values and gradients.
     """
 
-    def __init__(self, matrix: np.ndarray, degree: int) -> None:
+    def __init__(self, matrix: np.ndarray, degree: int, thin_axes: int = 0, thin_degree: int = 0) -> None:
         self._matrix, self._degree = matrix, degree
         every = np.indices([degree + 1] * len(matrix)).reshape(len(matrix), -1).T
-        every = every[every.sum(1) <= degree]
+        every = every[(every.sum(1) <= degree) & (every[:, :thin_axes].sum(1) <= thin_degree)]
         self.powers = every[every.sum(1) >= 2]
         # By the last axis's power and then by degree, so that each power multiplies a leading run of the first rows.
         self._basis = every[np.lexsort((every.sum(1), every[:, -1]))] if degree > 1 else every[:0]

@@ -26,6 +26,7 @@ from .dirichlet import FixedValues, fixed_values
 
 POINTS_AT_ONCE = 1 << 12
 MOST_CORRECTED = (0.7, 0.85, 0.9)  # by dimension, the share of the domain that the corrections may reach
+LEAST_SLENDER_DEPTH = 0.25  # a thinner layer would get too few nodes
 FLOAT32_SLACK = 2e-7  # of the coordinates' size: how far outside the mesh rounding may put a point
 
 
@@ -159,7 +160,7 @@ class TrialFunction:
 
         If they filled a coarse mesh, nothing would keep the network near u, and the gradient would be far noisier.
         """
-        (located, weights), depth = self.formulation.few_probes, 1.0
+        (located, weights), depth = self.formulation.few_probes, self._deepest()
         while True:
             reached = np.zeros(len(weights), bool)
             for faces in [each.faces for each in self.imposed] + [faces for _, faces in self.interfaces]:
@@ -168,6 +169,20 @@ class TrialFunction:
             if weights[reached].sum() <= MOST_CORRECTED[self.formulation.mesh.dim - 1] * weights.sum():
                 return depth
             depth /= 2
+
+    def _deepest(self) -> float:
+        """The depth that keeps the corrections within about a slender body's thickness of its supports.
+
+        A clamp stops the section from contracting, but only that near it. A correction that carried this across a
+        long cell would stiffen the body just where it bends most.
+        """
+        formulation = self.formulation
+        area = formulation.boundary.cell_measures[formulation.fixed.any(0)].sum()
+        if not (formulation.slender and self.imposed and area):
+            return 1.0
+        cells = np.unique(np.concatenate([each.faces.cells for each in self.imposed]))
+        reach = formulation.mesh.cell_measures[cells].sum() / area
+        return float(np.clip(formulation.thickness / reach, LEAST_SLENDER_DEPTH, 1))
 
     def _materials(self, cells: np.ndarray) -> np.ndarray:
         return self.formulation.materials[cells] if self._n_materials > 1 else np.zeros(len(cells), int)
