@@ -247,6 +247,8 @@ class GaussNewtonStepper:
         """Damp the step until J's prediction holds. Differences of the energy drown in noise, and cannot steer μ."""
         state, model, quadratic = self._state, self.function.model, self.function.formulation.quadratic
         start, repairs = flat_parameters(model), 0
+        # Repairs stand in for the damping that a slender body is spared. On the L-shape they only raised the error.
+        most_repairs = _MOST_REPAIRS if quadratic and self.function.formulation.slender else 0
         for attempt in range(20):
             proposal = _propose(matrix, factor, sample.gradients)
             settled = self._ranks.first(torch.cat([proposal.step, proposal.step.new_tensor(proposal[2:])]))
@@ -262,7 +264,7 @@ class GaussNewtonStepper:
                 if repairs:  # the matrix has gained nodes that `linear` lacks
                     length = float(self._ranks.first(proposal.step @ matrix @ proposal.step).sqrt())
                 growth = math.sqrt(abs(self._ranks.total(torch.cat(energies).sum()))) / length
-            if quadratic and _MOST_GROWTH < growth < math.inf and repairs < _MOST_REPAIRS:
+            if _MOST_GROWTH < growth < math.inf and repairs < most_repairs:
                 set_parameters(model, start)
                 matrix = matrix + self._missed(sample.evaluated, energies).gram(self._ranks)
                 factor, repairs = _factorise(matrix, proposal.damping, self._restraint), repairs + 1
