@@ -21,7 +21,7 @@ def quick(problem, steps=10, **options):
 
 def assert_honest(solution, error, most):
     assert error < most
-    assert error / 3 < solution.error_estimate < 3 * error
+    assert 0.7 * error < solution.error_estimate < 1.5 * error
 
 
 def test_the_papers_square_stops_at_its_tolerance():

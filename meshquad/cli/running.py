@@ -23,6 +23,7 @@ _WORDS = {
     "max_points is too small": "--max-points is too small",
     "Leave out cut=": "Leave out --cut",
     "Allow more steps or effort.": "Under [solver], allow more steps or effort, as in effort = 3.",
+    "Allow more max_seconds.": "Under [solver], allow more max_seconds.",
     "with with_boundaries() or under": "under",
     "Mesh it with generate()": "Give it its usual extension, such as .step",
     "and use generate()": "and use meshquad mesh",

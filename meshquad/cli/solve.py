@@ -29,9 +29,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     import meshquad as mq
 
+    from ..elements.reasons import INTERRUPTED
     from ..io.paths import check_writable
     from ..io.problem_file import ProblemFile
-    from ..ritz.solve import INTERRUPTED
 
     file = ProblemFile(arguments.problem, {kind: getattr(mq, name) for kind, name in KINDS.items()}, mq.solve)
     if not is_first():
@@ -86,6 +86,12 @@ def _brief(fields: dict[str, Any], problem: Any) -> dict[str, Any]:
     rest = {"...": f"{len(fluxes) - len(kept)} more in --json"} if len(kept) < len(fluxes) else {}
     energy = f"{shown(fields['energy'])} ± {shown(fields['energy_stderr'], 1)}"
     short = {"energy": energy, "energy_stderr": None, "error_estimate": shown(fields["error_estimate"], 2)}
+    short["network_error"] = shown(fields["network_error"], 2)
+    if (elements := fields["elements"]) is not None:
+        short["elements"] = (
+            f"{elements['count']:,} of degree {elements['degree']}, with {elements['unknowns']:,} unknowns; "
+            f"the network's share is {elements['network_share']:.2f}"
+        )
     low, high = fields["range"]
     short["range"] = shown([0.0 if abs(end) < 1e-12 * (high - low) else end for end in (low, high)])
     return fields | short | {"fluxes": kept | rest}

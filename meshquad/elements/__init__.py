@@ -1,5 +1,11 @@
-"""Finite elements on a problem's mesh. Nothing here knows of a network."""
+"""Finite elements that make up what a trial function lacks, and measure its error. Nothing here knows of a network.
 
-from .space import Batch, Space
+`Adaptation` runs the loop, and its `Outcome` holds an `Approximation`, which can be evaluated anywhere.
+"""
 
-__all__ = ["Batch", "Space"]
+from .adapt import Adaptation, Goal, Outcome
+from .approximation import Approximation
+from .effort import Effort
+from .gauge import Gauge
+
+__all__ = ["Adaptation", "Approximation", "Effort", "Gauge", "Goal", "Outcome"]

@@ -5,6 +5,7 @@ and the projection π = Σ φ_i v_i / s. For data e on the set, Σ μ s² e(π) 
 continuous across the mesh and equals e on the set. The signs μ count each face once, by inclusion and exclusion.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape, linear_element
-from .blocks import by_block
+from .blocks import Block, by_block
 from .mesh import Mesh
 from .rows import find_rows, vertex_sets
+from .topology import Sides
 
 
 class Projections(NamedTuple):
@@ -30,12 +32,12 @@ class Projections(NamedTuple):
 
 
 class FaceSet:
-    """The vertices, edges and facets of some sides of a mesh's cells."""
+    """The vertices, edges and facets of some `sides` of cells. `ids` are equal for the points that are one vertex."""
 
-    def __init__(self, mesh: Mesh, sides: np.ndarray) -> None:
-        self._blocks, ids = mesh._blocks, mesh._topology.vertex_ids
+    def __init__(self, blocks: Sequence[Block], ids: np.ndarray, sides: Sides) -> None:
+        self._blocks = blocks
         keys = [np.zeros((0, 4), np.int64)]
-        for block, facet, _, rows in mesh._topology.sides.take(sides).by_facet(self._blocks):
+        for block, facet, _, rows in sides.by_facet(blocks):
             shape = block.element.shape
             faces = [face for _, face in shape.faces if set(face) <= set(shape.facets[facet])]
             keys += [vertex_sets(ids[block.cells[rows][:, face]]) for face in faces]
@@ -44,7 +46,7 @@ class FaceSet:
         touched[known[known >= 0]] = True
 
         self.cells = np.concatenate([b.start + np.flatnonzero(touched[ids[b.vertices]].any(1)) for b in self._blocks])
-        self._slots = np.full(mesh.n_cells, -1, np.int32)
+        self._slots = np.full(sum(map(len, blocks)), -1, np.int32)
         self._slots[self.cells] = np.arange(len(self.cells))
         width = max(len(block.element.shape.faces) for block in self._blocks)
         self._members = np.zeros((len(self.cells), width), bool)
@@ -56,8 +58,20 @@ class FaceSet:
             self._members[where, : len(shape.faces)] = members
             self._signs[where, : len(shape.faces)] = members * (members @ _tables(shape)[1])
 
-    def project(self, cells: np.ndarray, reference: Tensor, depth: float) -> Projections | None:
-        """The terms at points (N, d) of `cells` (N,), or None if there are none.
+    @classmethod
+    def of(cls, mesh: Mesh, sides: np.ndarray) -> "FaceSet":
+        """Make the set of the sides at some positions in a mesh's topology."""
+        return cls(mesh._blocks, mesh._topology.vertex_ids, mesh._topology.sides.take(sides))
+
+    def cells_with_an_edge(self) -> np.ndarray:
+        """Find the cells that have more than vertices in the set."""
+        found = np.zeros(len(self.cells), bool)
+        for block, where, _ in by_block(self._blocks, self.cells):
+            found[where] = self._members[where, len(block.element.shape.vertices) :].any(1)
+        return self.cells[found]
+
+    def project(self, cells: np.ndarray, reference: Tensor, depth: float, vertices: bool = True) -> Projections | None:
+        """The terms at points (N, d) of `cells` (N,), or None if there are none. Those of `vertices` may be left out.
 
         They reach the share `depth` of the way across a cell: s² becomes (1 - (1 - s) / depth)² until that is zero.
         """
@@ -66,6 +80,8 @@ class FaceSet:
         for block, where, _ in by_block(self._blocks, cells[near]):
             shape, points = block.element.shape, near[where]
             signs = self._signs[self._slots[cells[points]], : len(shape.faces)]
+            if not vertices:
+                signs[:, : len(shape.vertices)] = 0
             basis = np.ascontiguousarray(linear_element(shape).basis(reference[points]).numpy())
             # A term vanishes with its gradient where its blend does, and π may have no meaning there.
             point, face = np.nonzero((signs != 0) & (basis[:, 0] @ _tables(shape)[0].T > 1 - depth + 1e-12))
@@ -83,14 +99,6 @@ class FaceSet:
             return None
         points, *fields = map(np.concatenate, zip(*parts, strict=True))
         return Projections(points, *map(torch.from_numpy, fields))
-
-    def contains(self, cells: np.ndarray, weights: np.ndarray, shape: Shape) -> np.ndarray:
-        """(N,) whether points lie on the set, given their cells' vertex functions (N, V)."""
-        found = np.zeros(len(cells), bool)
-        near = np.flatnonzero(self._slots[cells] >= 0)
-        on_face = weights[near] @ _tables(shape)[0].T > 1 - 1e-12
-        found[near] = (on_face & self._members[self._slots[cells[near]], : len(shape.faces)]).any(1)
-        return found
 
 
 @cache

@@ -35,6 +35,14 @@ def facets(mesh: "Mesh", positions: np.ndarray, name: str) -> "Mesh":
     return found
 
 
+def with_cell_numbers(mesh: "Mesh", name: str) -> "Mesh":
+    """The mesh and its normals, with each cell's number as its only data."""
+    numbers = {name: np.arange(mesh.n_cells)}
+    found = mesh._derived(mesh._geometry.points, mesh.cells, list, {}, numbers, mesh.name, mesh.dim)
+    found._make_outward = mesh._make_outward
+    return found
+
+
 def part(mesh: "Mesh", cells: Cells, dim: int, name: str, numbers: np.ndarray | None = None) -> "Mesh":
     """A mesh of `cells`, with only the points that they use and the groups that reach them."""
     used = np.flatnonzero(used_points(cells, len(mesh.points)))

@@ -56,10 +56,10 @@ def _draw_solutions(panels: Any, solutions: Mapping[str, Solution], least: float
         if len(gaps) > _MOST_STEPS:
             steps, gaps = log_binned(gaps, bins=80)
         left.plot(steps[gaps != 0], np.abs(gaps[gaps != 0]), color=colour(number), linewidth=2)
-        known = {solution.steps: solution.error_estimate} | solution._history.estimates
+        known = solution._history.estimates | {solution.steps: solution.network_error}
         pairs = np.array([pair for pair in sorted(known.items()) if 0 < pair[1] < np.inf]).reshape(-1, 2)
         right.plot(*pairs.T, "o-", color=colour(number), linewidth=2)
-    labels = f"|energy − {'final' if least is None else 'least'} energy|", "estimate of the relative error"
+    labels = f"|energy − {'final' if least is None else 'least'} energy|", "estimate of the network's relative error"
     for axes, label in zip(panels, labels, strict=True):
         axes.set(
             xlabel="step", ylabel=label, yscale="log" if any(len(line.get_xdata()) for line in axes.lines) else "linear"

@@ -1,6 +1,6 @@
 """Poisson, Elasticity and Energy: their data, conditions and densities. `contract` says what a solver gets of them."""
 
-from .contract import Coefficients, Constraint, Formulation, Problem, Scales, Term, formulation_of
+from .contract import Coefficients, Constraint, Formulation, NonlinearTerm, Problem, Scales, Term, formulation_of
 from .elasticity import Elasticity
 from .energy import Energy
 from .poisson import Poisson
@@ -11,6 +11,7 @@ __all__ = [
     "Elasticity",
     "Energy",
     "Formulation",
+    "NonlinearTerm",
     "Poisson",
     "Problem",
     "Scales",

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -57,6 +57,14 @@ class Term(Protocol):
         """Factor the second derivative into R vectors (R, m, 1 + D, N or 1), whose outer products add up to it."""
 
 
+@runtime_checkable
+class NonlinearTerm(Term, Protocol):
+    """The terms of an energy that is not quadratic. Their `root` is that of a convex stand-in for this."""
+
+    def hessian(self, data: Coefficients, jets: Tensor) -> Tensor:
+        """Differentiate the density twice in the jets, (m, 1 + D, m, 1 + D, N)."""
+
+
 class Scales(NamedTuple):
     """Rough sizes: u is about `level` ± `spread`, and the density is about `stiffness` |∇u|²."""
 
@@ -99,6 +107,8 @@ class Formulation(ABC):
     loaded: np.ndarray  # (F,) whether the boundary term applies to each facet
     stiff_boundary: np.ndarray  # (F,) whether it is other than linear in u there
     materials: np.ndarray  # (C,) numbers the regions within which the data are smooth, from 0 for the softest
+    varies_in_domain: bool  # some datum of the domain term is not constant within its group
+    varies_on_boundary: bool
     root_rows: int  # about how many vectors the domain term's `root` gives
     quadratic: bool = True
     smooth_flux: bool = False  # the flux of a smooth u is known to be smooth within each material

@@ -46,6 +46,7 @@ class Domain:
         self.loaded = np.zeros(self.boundary.n_cells, bool)  # the facets with a boundary term
         self.condition_groups: list[Key] = []  # the groups that have a boundary condition
         self.condition_labels: list[np.ndarray] = []
+        self.varies_in_domain = self.varies_on_boundary = False
 
     @cached_property
     def fixed(self) -> np.ndarray:
@@ -107,6 +108,8 @@ class Domain:
             "constraints": self.constraints,
             "fixed": self.fixed,
             "loaded": self.loaded,
+            "varies_in_domain": self.varies_in_domain,
+            "varies_on_boundary": self.varies_on_boundary,
             "probe": self.probe,
             "boundary_probe": self.boundary_probe,
             "arguments": self.arguments,
@@ -123,12 +126,14 @@ class Domain:
         required: bool = False,
     ) -> Piecewise:
         """Data on the cells. Those that a dict leaves out get zero, unless a value is `required`."""
-        mesh = self.mesh
-        if not isinstance(data, Mapping):
-            return Piecewise([PointFunction(data, what, shape)], np.zeros(mesh.n_cells, np.int8), shape or (), check)
-        labels = self.cell_labels(what, data, required)
-        functions = [PointFunction(value, f'{what} in "{key}"', shape) for key, value in data.items()]
-        return Piecewise(functions, labels, shape or (), check)
+        if isinstance(data, Mapping):
+            labels = self.cell_labels(what, data, required)
+            functions = [PointFunction(value, f'{what} in "{key}"', shape) for key, value in data.items()]
+        else:
+            labels, functions = np.zeros(self.mesh.n_cells, np.int8), [PointFunction(data, what, shape)]
+        field = Piecewise(functions, labels, shape or (), check)
+        self.varies_in_domain |= not field.is_constant
+        return field
 
     def cell_labels(self, what: str, data: Mapping[Key, Data], required: bool) -> np.ndarray:
         """Find which entry of `data` applies to each cell, (C,), or -1."""
@@ -214,6 +219,7 @@ class Domain:
         functions = [PointFunction(value, label_of(what, key), shape) for key, (_, value) in share.items()]
         data = Piecewise(functions, labels, shape, check)
         self.condition_labels.append(labels)
+        self.varies_on_boundary |= not data.is_constant
         self.loaded |= (labels >= 0) & (not data.is_zero)
         return data
 

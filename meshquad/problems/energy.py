@@ -52,6 +52,7 @@ class Energy(Problem):
             functions = {label_of("boundary", key): each for key, (_, each) in share.items()}
             boundary_term = _Autograd(functions, facet_labels, domain.scalar, in_domain=False)
             domain.loaded = facet_labels >= 0
+        domain.varies_in_domain = domain.varies_on_boundary = True  # any density may depend on x
         formulation = _EnergyFormulation(
             **domain.fields(),
             kind="energy",
@@ -153,8 +154,7 @@ class _Autograd:
             # A root of |∇u|² has no derivative by autograd where ∇u is 0, although the density as a whole has.
             return torch.autograd.grad(values.sum(), jets)[0].nan_to_num(0) + 0 * values.detach()
 
-    def root(self, data: Coefficients, jets: Tensor) -> Tensor:
-        """Of the second derivative with its eigenvalues made positive, which keeps each step downhill."""
+    def hessian(self, data: Coefficients, jets: Tensor) -> Tensor:
         with torch.enable_grad():
             flat = jets.detach().flatten(0, 1).requires_grad_()
             values = self.density(data, flat.view_as(jets))
@@ -162,9 +162,13 @@ class _Autograd:
                 raise MeshquadError(f"The density is not finite at {format_point(data['x'].T[~finite][0])}.")
             (first,) = torch.autograd.grad(values.sum(), flat, create_graph=True)
             second = torch.stack([torch.autograd.grad(row.sum(), flat, retain_graph=True)[0] for row in first])
-        second = second.nan_to_num(0, 0, 0)
+        return second.nan_to_num(0, 0, 0).view(*jets.shape[:2], *jets.shape)
+
+    def root(self, data: Coefficients, jets: Tensor) -> Tensor:
+        """Of the second derivative with its eigenvalues made positive, which keeps each step downhill."""
+        second = self.hessian(data, jets).flatten(2, 3).flatten(0, 1)
         used = second.any(2).any(1).nonzero()[:, 0]
         sizes, axes = torch.linalg.eigh(second[used][:, used].permute(2, 0, 1))
-        root = jets.new_zeros(len(used), *flat.shape)
+        root = jets.new_zeros(len(used), *second.shape[1:])
         root[:, used] = (axes * sizes.abs().sqrt()[:, None]).permute(2, 1, 0)
         return root.view(len(used), *jets.shape)

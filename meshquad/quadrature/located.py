@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..mesh import Mesh
 from ..mesh.blocks import by_block
 from .mapped import Draw
+
+AT_VERTEX = 1e-9  # in reference coordinates
 
 
 class LocatedPoints(NamedTuple):
@@ -29,6 +32,32 @@ def points_of(draw: Draw) -> LocatedPoints:
     cells = draw.cells.flatten().cpu().numpy()
     reference, x = (field.detach().to("cpu", torch.float64) for field in (draw.reference, draw.nodes))
     return LocatedPoints(cells, reference.reshape(len(cells), reference.shape[-1]), x.reshape(len(cells), x.shape[-1]))
+
+
+def around_vertices(mesh: Mesh, located: LocatedPoints, regions: np.ndarray) -> tuple[np.ndarray, LocatedPoints]:
+    """Locate the points that are vertices in every cell that has them, within their own of the `regions` (C,).
+
+    Returns
+    -------
+    ndarray (K,)
+        Which of the given points each is.
+    LocatedPoints
+    """
+    ids, vertices = mesh._topology.vertex_ids, np.full(len(located.cells), -1)
+    for block, where, rows in by_block(mesh._blocks, located.cells):
+        gaps = np.abs(located.reference.numpy()[where, None] - block.element.shape.vertices).max(2)
+        point, vertex = np.nonzero(gaps < AT_VERTEX)
+        vertices[where[point]] = ids[block.cells[rows[point], vertex]]
+    asked = np.flatnonzero(vertices >= 0)
+    found = [(np.zeros(0, int), np.zeros(0, int), np.zeros((0, mesh.dim)))]
+    askers = csr_array((np.ones(len(asked)), (vertices[asked], asked)), shape=(len(ids), len(vertices)))
+    for block in mesh._blocks if len(asked) else ():
+        entry, point = askers[ids[block.vertices].ravel()].nonzero()
+        row, vertex = np.divmod(entry, block.vertices.shape[1])
+        alike = regions[block.start + row] == regions[located.cells[point]]
+        found.append((point[alike], block.start + row[alike], block.element.shape.vertices[vertex[alike]]))
+    points, cells, reference = map(np.concatenate, zip(*found, strict=True))
+    return points, points_at(mesh, cells, torch.from_numpy(reference))
 
 
 def in_parent(parent: Mesh, facets: Mesh, points: LocatedPoints) -> LocatedPoints:

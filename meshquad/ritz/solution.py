@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,20 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..elements import Approximation
 from ..errors import MeshquadError
 from ..files import PathLike
 from ..functions import Data, PointFunction
 from ..io import write
 from ..mesh import Mesh
 from ..mesh.blocks import by_block
-from ..mesh.groups import Key
 from ..mesh.maps import dual_basis
 from ..mesh.parts import region
 from ..problems import Formulation, Problem
 from ..problems.data import real_values
-from ..quadrature.located import LocatedPoints, points_at, points_of
+from ..quadrature.located import LocatedPoints, around_vertices, points_at, points_of
 from ..ranks import ALONE, Ranks
 from ..rules import Stream
+from .report import Report
 from .storage import History, Stored, read_solution, write_solution
 from .training.nodes import domain_quadrature
 from .trial import Trial, function_of
@@ -38,33 +39,45 @@ class Errors(NamedTuple):
     l2_error: float
 
 
-@dataclass(frozen=True)
-class Report:
-    energy: float
-    energy_stderr: float
-    error_estimate: float
-    converged: bool
-    steps: int
-    stop_reason: str
-    fluxes: dict[Key, Any]
-
-
 class Solution:
-    """A trained trial function, which can be evaluated anywhere in its mesh. `solve` and `load` make one.
+    """A trained network with its finite elements, which can be evaluated anywhere in its mesh.
 
-    energy, energy_stderr: the energy, from fresh draws.
-    error_estimate: of the relative error in the energy norm, found without the true solution.
-    converged: whether that estimate met `tol`, or if none was given is under 3 %. If not, `solve` has warned.
-    steps, stop_reason, history: how many steps were taken, why they ended, and the energy on the draw of each.
-    fluxes: by named boundary, the integral of k ∂u/∂n (the flow into the body), or of the traction on the body.
+    `solve` and `load` make one.
+
+    Attributes
+    ----------
+    energy, energy_stderr : float
+        The energy, and how far its quadrature may be off.
+    error_estimate : float
+        Of the relative error in the energy norm, found without the true solution.
+    network_error : float
+        The same for the network alone, which is `trial`.
+    converged : bool
+        Whether the estimate surely met `tol`, or if none was given is under 3 %. If not, `solve` has warned.
+    elements : dict or None
+        Their "count", "degree" and "unknowns", and the "network_share": the network's factor in the sum, from 0 to 1.
+    steps, history : int, ndarray
+        How many steps the network took, and its energy on the draw of each.
+    stop_reason : str
+    fluxes : dict
+        By named boundary, the integral of k ∂u/∂n (the flow into the body), or of the traction on the body.
     """
 
-    def __init__(self, trial: Trial, report: Report, history: History, shift: float, ranks: Ranks = ALONE) -> None:
+    def __init__(
+        self,
+        trial: Trial,
+        report: Report,
+        history: History,
+        shift: float,
+        ranks: Ranks = ALONE,
+        approximation: Approximation | None = None,
+    ) -> None:
         self.trial, self._history, self._report, self._shift, self._ranks = trial, history, report, shift, ranks
-        self._function = function_of(trial)
+        self._function, self._approximation = function_of(trial), approximation
         self.history = history.energies
         self.energy, self.energy_stderr = report.energy, report.energy_stderr
-        self.error_estimate, self.converged = report.error_estimate, report.converged
+        self.error_estimate, self.network_error = report.error_estimate, report.network_error
+        self.converged, self.elements = report.converged, report.elements
         self.steps, self.stop_reason, self.fluxes = report.steps, report.stop_reason, report.fluxes
 
     @property
@@ -76,9 +89,10 @@ class Solution:
         return self.problem.mesh
 
     def __repr__(self) -> str:
+        alone = "" if self.elements is None else f" (the network alone {self.network_error:.1e})"
         return (
             f"<Solution{'' if self.converged else ', NOT CONVERGED'}: energy {self.energy:.8g} "
-            f"± {self.energy_stderr:.1g}, relative error about {self.error_estimate:.1e}; "
+            f"± {self.energy_stderr:.1g}, relative error about {self.error_estimate:.1e}{alone}; "
             f"stopped after {self.steps} steps, as {self.stop_reason}>"
         )
 
@@ -98,7 +112,7 @@ class Solution:
         """Every field at points (N, D): "u", "gradient", and those that the problem adds."""
         located, inside = self._function.locate(x)
         found = {}
-        for name, values in self._at(located).items():
+        for name, values in self._at(located, averaged=True).items():
             found[name] = values.new_full((len(inside), *values.shape[1:]), torch.nan)
             found[name][torch.from_numpy(inside)] = values
         return {name: values.to(x.device) for name, values in found.items()} if isinstance(x, Tensor) else found
@@ -132,7 +146,7 @@ class Solution:
         tagged = Mesh._derived(own._geometry.points, own.cells, own._groups.copy, {}, own.cell_data, own.name)
         mesh = tagged.refined(refine)
         mesh = region(mesh, np.arange(mesh.n_cells), own.name)  # drops the points that no cell uses
-        fields = self.fields(mesh.points) if refine else self._at(_located_nodes(mesh))
+        fields = self.fields(mesh.points) if refine else self._at(_located_nodes(mesh), averaged=True)
         mesh.point_data.update({name: values.numpy() for name, values in fields.items()})
         return mesh
 
@@ -142,7 +156,7 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Write one file, from which `load` restores the solution with its mesh and problem."""
-        stored = Stored(self.trial, asdict(self._report), self._history, self._shift)
+        stored = Stored(self.trial, asdict(self._report), self._history, self._shift, self._approximation)
         self._write(path, lambda: write_solution(path, stored))
 
     def _write(self, path: PathLike, write: Callable[[], None]) -> None:
@@ -154,20 +168,33 @@ class Solution:
         return self.to_mesh()
 
     def _jets(self, located: LocatedPoints) -> Tensor:
-        jets = self._function.jets(located)
+        jets = (self._approximation or self._function).jets(located)
         jets[:, 0] += self._shift
         return jets
 
-    def _at(self, located: LocatedPoints) -> dict[str, Tensor]:
-        """At a corner the gradient is infinite. It is taken from just inside, where it is large, as an element's is."""
+    def _at(self, located: LocatedPoints, averaged: bool = False) -> dict[str, Tensor]:
+        """Give the fields. The elements' gradient jumps between cells, so at their vertices it may be `averaged`."""
+        formulation = self._function.formulation
+        jets = self._finite_jets(located)
+        if averaged and self._approximation is not None and self.mesh.dim == self.mesh.points.shape[1]:
+            rows, around = around_vertices(self.mesh, located, formulation.materials)
+            rows_, counts = torch.from_numpy(rows), torch.from_numpy(np.bincount(rows, minlength=jets.shape[2]))
+            sums = torch.zeros_like(jets).index_add_(2, rows_, self._finite_jets(around))
+            jets[:, 1:] = torch.where(counts > 0, sums / counts, jets)[:, 1:]
+        return formulation.outputs(located.x, located.cells, jets)
+
+    def _finite_jets(self, located: LocatedPoints) -> Tensor:
+        """At a corner the network's gradient is infinite. It is taken from just inside, where it is large."""
         jets, corners = self._jets(located), [each for each in self._function.singularities if 0 < each.terms[0][1] < 1]
+        if self._approximation is not None and not self._approximation.share:
+            corners = []
         rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(located.x.numpy().T)) for each in corners)])
         if len(rows):
             cells, reference = located.cells[rows], located.reference[rows]
             for block, where, _ in by_block(self.mesh._blocks, cells):
                 reference[where] += _INSET * (torch.from_numpy(block.element.shape.centroid) - reference[where])
             jets[:, 1:, rows] = self._jets(points_at(self.mesh, cells, reference))[:, 1:]
-        return self._function.formulation.outputs(located.x, located.cells, jets)
+        return jets
 
     def _fields(self, cells: np.ndarray, reference: Tensor) -> dict[str, np.ndarray]:
         return {name: values.numpy() for name, values in self._at(points_at(self.mesh, cells, reference)).items()}
@@ -180,8 +207,8 @@ def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) ->
     `load(path, source=f, dirichlet={"wall": g})`, and so must a `model` of your own, which takes the stored weights.
     """
     try:
-        trial, report, history, shift = read_solution(path, model, functions)
-        return Solution(trial, Report(**report), history, shift)
+        trial, report, history, shift, approximation = read_solution(path, model, functions)
+        return Solution(trial, Report(**report), history, shift, ALONE, approximation)
     except (KeyError, TypeError, IndexError) as error:
         raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
 

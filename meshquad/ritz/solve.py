@@ -1,37 +1,39 @@
-"""Training a trial function to the least energy, and reporting how good it is."""
+"""Training a network to the least energy, adding finite elements, and reporting how good the result is."""
 
 import math
-import sys
 import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import nn
-from tqdm import tqdm
 
-from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
+from ..elements.reasons import INTERRUPTED, NO_TIME
+from ..errors import MeshquadError, positive_number, suggest, whole_number
 from ..files import PathLike
 from ..problems import Formulation, Problem, formulation_of
 from ..ranks import ALONE, Ranks, together
 from ..rules import Stream
 from ..threads import one_blas_thread
-from .estimator import Estimator
+from .completion import Completion
 from .network.default import default_widths
-from .solution import Report, Solution
-from .storage import History, State, restore_weights, weights_of
+from .progress import stages
+from .report import report
+from .solution import Solution
+from .storage import History
+from .training.amplitude import limit_energy
 from .training.checkpoint import Checkpoint, identity
 from .training.gauss_newton import GaussNewtonStepper
-from .training.gradient import EnergyGradient
-from .training.nodes import affordable_rule
-from .training.runs import POOR, AdamTraining, GaussNewtonTraining, Training
+from .training.loop import train
+from .training.monitor import Monitor
+from .training.runs import SURE, AdamTraining, GaussNewtonTraining, Training
 from .trial import Trial, function_of
 from .trial.dirichlet import warn_of_jumps
 
-INTERRUPTED = "it was interrupted"
 _OPTIMIZERS = ("gauss-newton", "adam")
 _MOST_PARAMETERS = 3000  # beyond which Adam is the default
-_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_DEFAULT_TOL = 1e-5
+_TRAINING_SHARE = {True: 0.3, False: 0.75}  # of the time and of the bar, with elements and without
 
 
 def solve(
@@ -54,33 +56,75 @@ def solve(
     callback: Callable[[int, Trial], object] | None = None,
     progress: bool | None = None,
     distributed: bool = True,
+    elements: bool | None = None,
+    max_seconds: float | None = None,
 ) -> Solution:
-    """Minimise the problem's energy over a network, with fresh nodes at each step.
+    """Minimise the problem's energy over a network, with fresh nodes at each step, and then over finite elements too.
 
-    tol: the relative error, in the energy norm, at which to stop; by default 1e-5. A result warns if it misses a
-        `tol` that was given, or otherwise if its error is over 3 %.
-    effort: a factor on the work allowed, which also widens the network.
-    steps: the most steps to take, in place of that allowance. Adam takes just this many; by default 10,000 × effort.
-    optimizer: "gauss-newton", or "adam", which is the default in float32 and beyond 3,000 parameters.
-    rule, points: the quadrature, as in `Quadrature`. By default they suit the mesh and the network.
-    model, network, cutoff, dtype, device: as in `Trial`. A `model` is trained in place.
-    checkpoint, resume: a file that keeps the run's state, and whether to go on from it.
-    callback: called as callback(steps taken, trial) after each step.
-    progress: whether to show a bar on standard error; by default, if that is a terminal or a notebook.
-    distributed: whether the ranks share the work under torchrun. Each then gets the same solution.
+    Parameters
+    ----------
+    problem : Poisson, Elasticity or Energy
+    seed : int, optional
+        Makes the result repeatable.
+    tol : float, optional
+        The relative error, in the energy norm, at which to stop; by default 1e-5. A result warns if it misses a `tol`
+        that was given, or otherwise if its error is over 3 %.
+    effort : float
+        A factor on the work and the memory allowed, which also widens Gauss-Newton's network.
+    steps : int, optional
+        The most steps that the network takes, in place of its allowance of work. Adam takes just this many; by default
+        10,000 × effort.
+    optimizer : {"gauss-newton", "adam"}, optional
+        Adam is the default in float32 and beyond 3,000 parameters.
+    rule, points : optional
+        The quadrature, as in `Quadrature`. By default they suit the mesh and the network.
+    model, network, cutoff, dtype, device : optional
+        As in `Trial`. A `model` is trained in place.
+    checkpoint : path, optional
+        A file that keeps the state of the training.
+    resume : bool
+        Whether to go on from the checkpoint.
+    callback : function, optional
+        Called as callback(steps taken, trial) after each step.
+    progress : bool, optional
+        Whether to show a bar on standard error; by default, if that is a terminal or a notebook.
+    distributed : bool
+        Whether the ranks share the training under torchrun. Each then gets the same solution.
+    elements : bool, optional
+        Whether finite elements add what the network lacks. By default they do, unless there is a `model`, a `network`,
+        a `cutoff` or Adam. Without them they only measure its error.
+    max_seconds : float, optional
+        Stop at about this time with the best solution so far. One step and one level of elements always finish.
 
-    Ctrl-C ends the run early, and gives the best solution so far.
+    Returns
+    -------
+    Solution
+        Also after Ctrl-C, which ends the run early.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> solution = mq.solve(mq.Poisson(mq.box(4), source=1, dirichlet=0), seed=0)
+    >>> round(solution([0.5]).item(), 6)
+    0.125
     """
+    start = time.monotonic()
     formulation, effort = formulation_of(problem), positive_number("effort", effort)
     tol = None if tol is None else positive_number("tol", tol)
     steps = None if steps is None else whole_number("steps", steps)
     optimizer = _optimizer(optimizer, model, network, dtype)
     points = None if points is None else whole_number("points", points)
+    seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+    if elements is None:
+        elements = model is None and network is None and not cutoff and optimizer != "adam"
+    elif not isinstance(elements, bool | np.bool_):
+        raise MeshquadError(f"elements must be True or False, not {elements!r}.")
     given: dict[str, object] = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "rule": rule}
-    given |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff}
+    given |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff, "elements": elements}
     settings = {key: str(value) for key, value in (given | {"dtype": dtype, "model": model is None}).items()}
     with together(distributed) as ranks, one_blas_thread():
-        ranks = ranks if ranks.size == 1 or _alike(ranks, formulation, settings, model) else ALONE
+        if ranks.size > 1 and not _alike(ranks, formulation, settings | {"max_seconds": str(seconds)}, model):
+            ranks = ALONE
         store = Checkpoint(checkpoint, resume, formulation, settings, ranks)
         stream = Stream(seed).common(ranks) if store.state is None else Stream(store.entropy)
         scaled = network != "paper"
@@ -94,20 +138,35 @@ def solve(
         function = function_of(trial)
         _copy_first(ranks, trial)
         warn_of_jumps(function.jumps)
-        estimator = Estimator(function, ranks)
+        monitor = Monitor(function, ranks)
+        completion = Completion(function, effort, start + seconds, stream.child(3), ranks)
+        goal = SURE * (tol or _DEFAULT_TOL)
         training: Training
         if optimizer == "adam":
             steps = steps or math.ceil(10_000 * effort)
             training = AdamTraining(function, rule, points, steps, stream.child(1), scaled, ranks)
         else:
             stepper = GaussNewtonStepper(function, rule, points, stream.child(1), ranks)
-            training = GaussNewtonTraining(stepper, estimator, tol or 1e-5, effort, steps)
-        history, reason = _train(trial, training, store, stream, callback, ranks.rank == 0 and progress, ranks)
-        _copy_first(ranks, trial)
-        training.finish()
-        return _report(
-            trial, estimator, History(np.array(history), training.estimates()), reason, tol, stream.child(2), ranks
-        )
+            measure = None if elements else lambda: completion.measure().network_error
+            training = GaussNewtonTraining(stepper, monitor, measure, goal, effort, steps)
+
+        share = _TRAINING_SHARE[bool(elements)]
+        with stages(ranks.rank == 0 and progress, share) as (first, last):
+            deadline = start + share * seconds
+            energies, reason = train(trial, training, store, stream.seed.entropy, callback, first, deadline, ranks)
+            _copy_first(ranks, trial)
+            training.finish(hurry=reason == NO_TIME)
+            hurry = reason == INTERRUPTED
+            if elements:
+                findings = completion.complete(goal, tol is not None, last, hurry)
+                reason, mean = INTERRUPTED if hurry else findings.reason, findings.mean
+            else:
+                limit_energy(function, stream.child(4), ranks)
+                findings = completion.measure(last, hurry)
+                mean = monitor.mean() if formulation.floating else 0.0
+        summary = report(function, findings, len(energies), reason, tol, stream.child(2), ranks)
+        history = History(np.array(energies), training.estimates())
+        return Solution(trial, summary, history, -mean if formulation.floating else 0.0, ranks, findings.approximation)
 
 
 def _alike(ranks: Ranks, formulation: Formulation, settings: dict[str, str], model: object) -> bool:
@@ -140,88 +199,3 @@ def _optimizer(name: str | None, model: object, network: object, dtype: torch.dt
             f'There is no optimizer "{name}".{suggest(name, _OPTIMIZERS)} Use "gauss-newton" or "adam".'
         )
     return plain
-
-
-def _train(
-    trial: Trial,
-    training: Training,
-    store: Checkpoint,
-    stream: Stream,
-    callback: Callable[[int, Trial], object] | None,
-    progress: bool | None,
-    ranks: Ranks,
-) -> tuple[list[float], str]:
-    """The energy at each step, and why the steps ended."""
-    function = function_of(trial)
-    history: list[float] = []
-    if store.state is not None:
-        restore_weights(function, store.state, "now.")
-        training.restore(store.state)
-        history = store.state["history"].tolist()
-
-    def snapshot() -> tuple[State, int]:
-        return training.state() | weights_of(function, "now."), len(history)
-
-    def write() -> float:
-        store.write(function, stream.seed.entropy, kept | {"history": np.array(history[:taken])})
-        return time.monotonic()
-
-    kept, taken = snapshot()
-    written, (done, reason) = time.monotonic(), training.progress()
-    layout = "{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
-    hidden = not progress if progress is not None else False if "ipykernel" in sys.modules else None
-    with tqdm(total=1, initial=done, bar_format=layout, disable=hidden, smoothing=0.1, miniters=0) as bar:
-        try:
-            while reason is None:
-                history.append(training.step())
-                done, reason = training.progress()
-                if len(history) % training.every == 0 or reason:
-                    kept, taken = snapshot()
-                    if reason or time.monotonic() - written > _SECONDS_BETWEEN_CHECKPOINTS:
-                        written = write()
-                    error = f", error {min(known.values()):.1e}" if (known := training.estimates()) else ""
-                    energy = np.mean(history[-training.every :])
-                    bar.set_postfix_str(f"step {len(history)}, energy {energy:.7g}{error}", refresh=False)
-                    bar.update(min(done, 1) - bar.n)
-                if callback is not None:
-                    callback(len(history), trial)
-        except KeyboardInterrupt:
-            # The step in hand may be half done, so the run ends at the last whole state.
-            write()
-            if ranks.size > 1:  # each has stopped at another point, and they could not finish together
-                raise
-            restore_weights(function, kept, "now.")
-            training.restore(kept)
-            return history[:taken], INTERRUPTED
-    return history, reason
-
-
-def _report(
-    trial: Trial,
-    estimator: Estimator,
-    history: History,
-    reason: str,
-    tol: float | None,
-    stream: Stream,
-    ranks: Ranks,
-) -> Solution:
-    function = function_of(trial)
-    formulation, assessment = function.formulation, estimator.assess()
-    rule, points = affordable_rule(function, 4000, None, 10)
-    sampler = EnergyGradient(function, rule, 40_000 if rule == "P0" else points, False, ranks)
-    energies, sizes = ranks.total(sampler.energies(8, stream.of_rank(ranks))).numpy()
-    stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(function.dtype).eps * sizes.mean()
-    fluxes = {
-        key: flux.item() if formulation.scalar else flux.tolist() for key, flux in estimator.fluxes(assessment).items()
-    }
-
-    error = assessment.error
-    converged = reason != INTERRUPTED and error <= (tol or POOR)
-    if not converged:
-        verdict = f"misses tol={tol:g}" if tol and error > tol else "is poor" if not error <= POOR else "is unfinished"
-        advice = "" if reason == INTERRUPTED else " Allow more steps or effort."
-        warn(
-            f"The solution {verdict}: its relative error is about {error:.2g}, and it stopped because {reason}.{advice}"
-        )
-    report = Report(float(energies.mean()), float(stderr), error, converged, len(history.energies), reason, fluxes)
-    return Solution(trial, report, history, -float(assessment.mean[0]) if formulation.floating else 0.0, ranks)

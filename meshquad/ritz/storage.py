@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..elements import Approximation
 from ..errors import MeshquadError, listing
 from ..files import PathLike, replacing
 from ..mesh import Group, Mesh
@@ -19,9 +20,10 @@ from ..problems import Elasticity, Energy, Formulation, Poisson, Problem
 from ..problems.contract import restore_materials
 from .network import Network, features_of
 from .network.features import Features
+from .network.models import ModuleJets
 from .trial import Trial, TrialFunction, function_of
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "meshquad solution"
 _PROBLEMS: dict[str, Any] = {"poisson": Poisson, "elasticity": Elasticity, "energy": Energy}
 
@@ -41,20 +43,23 @@ class Stored(NamedTuple):
     report: dict[str, Any]
     history: History
     shift: float
+    approximation: Approximation | None  # the sum with finite elements
 
 
 def write_solution(path: PathLike, stored: Stored) -> None:
-    trial, report, history, shift = stored
+    trial, report, history, shift, approximation = stored
     function = function_of(trial)
     arrays: Arrays = {"history": history.energies}
     header = describe_problem(function.formulation, arrays) | {
         "cutoff": function.cutoff is not None,
         "depth": function.depth,
         "network": describe_network(function),
+        "amplitude": function.model.amplitude if isinstance(function.model, ModuleJets) else 1.0,
         "weights": _table(weights_of(function, ""), arrays),
         "report": report | {"fluxes": list(report["fluxes"].items())},
         "shift": shift,
         "estimates": list(history.estimates.items()),
+        "elements": None if approximation is None else _table(approximation.record(), arrays),
     }
     write_archive(path, _FORMAT, header, arrays)
 
@@ -67,8 +72,16 @@ def read_solution(path: PathLike, model: nn.Module | None, functions: dict[str, 
     function = function_of(trial)
     function.depth = header["depth"]
     restore_weights(function, {key: arrays[name] for key, name in header["weights"].items()}, "")
+    function.model.scale(header.get("amplitude", 1.0))
     report = header["report"] | {"fluxes": dict(header["report"]["fluxes"])}
-    return Stored(trial, report, History(arrays["history"], dict(header.get("estimates", []))), header["shift"])
+    approximation = None
+    if header["version"] == 1:  # which held the network alone
+        report |= {"network_error": report["error_estimate"], "elements": None}
+    elif header["elements"] is not None:
+        record = {key: arrays[name] for key, name in header["elements"].items()}
+        approximation = Approximation.restore(record, function.formulation, function.jets, function.data_jets)
+    history = History(arrays["history"], dict(header.get("estimates", [])))
+    return Stored(trial, report, history, header["shift"], approximation)
 
 
 def weights_of(function: TrialFunction, prefix: str) -> State:

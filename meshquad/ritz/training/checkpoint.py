@@ -40,6 +40,8 @@ class Checkpoint:
         try:
             self._check(header)
             self.state = header["state"] | {key: arrays[name] for key, name in header["arrays"].items()}
+            if header["version"] == 1:
+                self.state = _from_version_1(self.state)
             self.network, self.entropy = rebuild_network(header["network"]), header["entropy"]
         except (KeyError, TypeError) as error:
             raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
@@ -73,6 +75,14 @@ class Checkpoint:
             "arrays": names,
         }
         write_archive(self._path, _FORMAT, header, {name: state[key] for key, name in names.items()})
+
+
+def _from_version_1(state: State) -> State:
+    """Gauss-Newton's errors came at even intervals, which were not stored, and were taken at face value."""
+    if "errors" not in state:
+        return state
+    count = len(state["errors"])
+    return state | {"checked": state["taken"] // max(count, 1) * np.arange(1, count + 1), "understatement": 1.0}
 
 
 def _content(path: PathLike | None, resume: bool) -> bytes:

@@ -1,23 +1,30 @@
 """The two ways to train, behind one face: take a step, say whether to stop, and hand over the state."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 import torch
 
+from ...elements.reasons import ALL_STEPS, MET, SPENT, STALLED
 from ...errors import MeshquadError
 from ...quadrature.quadrature import SLACK, nodes_on_cells
 from ...ranks import Ranks
 from ...rules import Stream
-from ..estimator import Estimator
 from ..storage import State, restore_weights, weights_of
 from ..trial import TrialFunction
 from .adam import Adam
 from .gauss_newton import GaussNewtonStepper
 from .loss import SampledEnergy
+from .monitor import Monitor
 
 POOR = 0.03  # a relative error that no one would take for converged
+SURE = 0.7  # an estimate is at least this share of the truth, so it must be this far under a tolerance to meet it
+WORK = {1: 4e6, 2: 4e6, 3: 1e7}  # by dimension, for the network alone and one component; a unit is about a point
+SHARE_BEFORE_ELEMENTS = {1: 0.1, 2: 0.3, 3: 0.2}  # of that work
+LEAST_STEPS = 20  # the error falls erratically at first
+PAYS = 0.5  # doubling the work must leave this share of the error, or elements would do better with it
 
 
 class Training(Protocol):
@@ -36,8 +43,8 @@ class Training(Protocol):
 
     def restore(self, state: State) -> None: ...
 
-    def finish(self) -> None:
-        """Leave the best parameters in the trial function."""
+    def finish(self, hurry: bool) -> None:
+        """Leave the best parameters in the trial function. In a `hurry`, without gauging the last ones."""
 
 
 class AdamTraining:
@@ -76,7 +83,7 @@ class AdamTraining:
         return energy
 
     def progress(self) -> tuple[float, str | None]:
-        return self._loss.drawn / self._steps, "it took all its steps" if self._loss.drawn >= self._steps else None
+        return self._loss.drawn / self._steps, ALL_STEPS if self._loss.drawn >= self._steps else None
 
     def estimates(self) -> dict[int, float]:
         return {}
@@ -96,68 +103,101 @@ class AdamTraining:
                     restored = torch.tensor(value).to(parameter) if isinstance(value, np.ndarray) else value
                     self._adam.state[parameter][key.split(".")[1]] = restored
 
-    def finish(self) -> None:
+    def finish(self, hurry: bool) -> None:
         """The schedule's last step is its best."""
 
 
 class GaussNewtonTraining:
-    """Steps until the estimate of the error meets the tolerance or stops falling, or the work allowed is spent.
+    """Steps until the error meets the goal or stops falling, or the work allowed is spent.
 
     Work is counted, never timed, so that a seed gives one result on a fast machine and a slow one.
+
+    Parameters
+    ----------
+    optimizer : GaussNewtonStepper
+    monitor : Monitor
+    measure : function or None
+        Gives the error in full, which the monitor may understate. None if elements will follow: the training then also
+        ends once they would gain more from its work.
+    goal, effort : float
+    steps : int or None
+        The most steps, in place of the allowance of work.
     """
 
     every = 1
 
     def __init__(
-        self, optimizer: GaussNewtonStepper, estimator: Estimator, tol: float, effort: float, steps: int | None
+        self,
+        optimizer: GaussNewtonStepper,
+        monitor: Monitor,
+        measure: Callable[[], float] | None,
+        goal: float,
+        effort: float,
+        steps: int | None,
     ) -> None:
-        self._optimizer, self._estimator, self._function = optimizer, estimator, optimizer.function
-        self._tol, self._effort, self._steps = tol, effort, steps
-        formulation = self._function.formulation
-        self._budget = effort * (4e6 if formulation.mesh.dim < 3 else 1e7) * formulation.components**0.5
-        self._interval = int(np.clip(4 * estimator.space.cost() / optimizer.work, 5, 50))
+        self._optimizer, self._monitor, self._function = optimizer, monitor, optimizer.function
+        self._measure, self._goal, self._effort, self._steps = measure, goal, effort, steps
+        formulation, cost = self._function.formulation, monitor.gauge.n_points
+        self._budget = effort * WORK[formulation.mesh.dim] * formulation.components**0.5
+        self._interval = int(np.clip(4 * cost / optimizer.work, 5, 50))
+        self._monitored = True
+        if measure is None:
+            self._budget *= SHARE_BEFORE_ELEMENTS[formulation.mesh.dim] / formulation.components
+            self._monitored = cost < self._budget / 12
         self._taken, self._work = 0, 0.0
-        self._errors: list[float] = []
+        self._errors: dict[int, float] = {}  # by step
+        self._understatement = 1.0  # the measured error over the monitor's
         self._best: State = {}
 
     def step(self) -> float:
         work = self._optimizer.work
         energy = self._optimizer.step()
         self._taken, self._work = self._taken + 1, self._work + work
-        if self._taken % self._interval == 0:
-            error = self._estimator.assess().error
-            if error < min(self._errors, default=math.inf):
+        if self._monitored and self._taken % self._interval == 0:
+            error = self._monitor.error()
+            if error < self._least_error():
                 self._best = weights_of(self._function, "best.")
-            self._errors.append(error if math.isfinite(error) else math.inf)
+                if self._measure is not None and 0 < error * self._understatement <= self._goal:
+                    self._understatement = self._measure() / error
+            self._errors[self._taken] = error if math.isfinite(error) else math.inf
         return energy
 
+    def _least_error(self, until: float = math.inf) -> float:
+        return min((error for step, error in self._errors.items() if step <= until), default=math.inf)
+
     def progress(self) -> tuple[float, str | None]:
-        error = min(self._errors, default=math.inf)
-        if error <= self._tol:
-            return 1, "the error estimate met the tolerance"
+        error = self._least_error()
+        if error * self._understatement <= self._goal:
+            return 1, MET
         if self._steps is not None:
-            return self._taken / self._steps, "it took all its steps" if self._taken >= self._steps else None
+            return self._taken / self._steps, ALL_STEPS if self._taken >= self._steps else None
+        spent, checked = self._work / self._budget, max(self._errors, default=0)
+        if self._measure is None:
+            if checked >= LEAST_STEPS * self._effort**0.5 and error > PAYS * self._least_error(checked / 2):
+                return 1, STALLED
+            return spent, SPENT if spent >= 1 else None
         # A poor answer is worth more patience than a good one.
         patience = 3 if error > POOR / 3 else 1
-        window = math.ceil(patience * 25 * self._effort**0.5 / self._interval)
-        if error > 0.85 * min(self._errors[:-window], default=math.inf):
-            return 1, "the error estimate stopped falling"
-        spent = self._work / self._budget
-        return spent / max(spent, 1), "it spent its effort" if spent >= patience else None
+        if error > 0.85 * self._least_error(checked - patience * 25 * self._effort**0.5):
+            return 1, STALLED
+        return spent, SPENT if spent >= patience else None
 
     def estimates(self) -> dict[int, float]:
-        return {self._interval * number: error for number, error in enumerate(self._errors, 1)}
+        return dict(self._errors)
 
     def state(self) -> State:
-        own = {"taken": self._taken, "work": self._work, "errors": np.array(self._errors)}
-        return own | {"optimizer": self._optimizer.state_dict()} | self._best
+        own = {"taken": self._taken, "work": self._work, "understatement": self._understatement}
+        checks = {"checked": np.array(list(self._errors), int), "errors": np.array(list(self._errors.values()))}
+        return own | checks | {"optimizer": self._optimizer.state_dict()} | self._best
 
     def restore(self, state: State) -> None:
         self._optimizer.load_state_dict(state["optimizer"])
-        self._taken, self._work, self._errors = state["taken"], state["work"], state["errors"].tolist()
+        self._taken, self._work, self._understatement = state["taken"], state["work"], state["understatement"]
+        self._errors = dict(zip(state["checked"].tolist(), state["errors"].tolist(), strict=True))
         self._best = {key: value for key, value in state.items() if key.startswith("best.")}
 
-    def finish(self) -> None:
-        unchecked = self._taken % self._interval
-        if self._best and not (unchecked and self._estimator.assess().error <= min(self._errors)):
+    def finish(self, hurry: bool) -> None:
+        if not self._best:
+            return
+        if self._taken in self._errors or hurry or not self._monitor.error() <= self._least_error():
             restore_weights(self._function, self._best, "best.")

@@ -91,7 +91,7 @@ def fixed_values(formulation: Formulation) -> tuple[list[FixedValues], np.ndarra
         broken, where = _within_group(mesh, constraint, least)
         places.append(where)
         for sides, nodal in ((constraint.sides[broken], True), (constraint.sides[~broken], False)):
-            stages += [FixedValues(mesh, FaceSet(mesh, sides), constraint.values, nodal)] if len(sides) else []
+            stages += [FixedValues(mesh, FaceSet.of(mesh, sides), constraint.values, nodal)] if len(sides) else []
     return stages, np.concatenate(places)
 
 

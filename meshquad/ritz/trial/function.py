@@ -117,6 +117,18 @@ class TrialFunction:
             parts.append(correction.apply(passes.look(correction.inputs)).to(parts[0]))
         return torch.cat(parts, 2)
 
+    def data_jets(self, located: LocatedPoints) -> Tensor:
+        """Evaluate the trial function with a network of zero, (m, 1 + D, N), which carries the Dirichlet data."""
+        jets = located.x.new_zeros(len(located.cells), self.formulation.components, 1 + located.x.shape[1])
+        for part in chunks(len(located.cells), 4 * POINTS_AT_ONCE):
+            own = located.take(part)
+            if self.cutoff is not None and (constant := self.cutoff.constant(len(own.cells))) is not None:
+                jets[part] = constant
+            elif (constant := self._expand(own)[1]) is not None:
+                tangents = self.formulation.mesh._geometry.at(own.cells, own.reference)[1]
+                jets[part] = (_with_value(dual_basis(tangents).mT) @ constant).mT
+        return jets.permute(1, 2, 0)
+
     def _count_outputs(self) -> int:
         formulation = self.formulation
         probes = formulation.probe.nodes[:7]
@@ -151,7 +163,7 @@ class TrialFunction:
         rims = topology.is_boundary.copy()
         rims[topology.neighbours[:, owners[a] != owners[b]]] = True
         return [
-            (material, FaceSet(self.formulation.mesh, np.flatnonzero(rims & (owners == material))))
+            (material, FaceSet.of(self.formulation.mesh, np.flatnonzero(rims & (owners == material))))
             for material in range(1, self._n_materials)
         ]
 

@@ -1,0 +1,73 @@
+"""The sum of a trial function and a finite element function, wherever it is evaluated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..mesh.maps import dual_basis
+from ..problems import Formulation
+from ..quadrature.located import LocatedPoints
+from .remainder import Function, Remainder
+from .space import Space
+from .subdivision import Simplices, Subdivision, Tree
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """u = α T + (1 - α) R + w, which meets the Dirichlet data exactly for any `share` α.
+
+    T is the `trial` function, and R the `remainder`. w has the nodal `values`, which are (1 - α) g where u is given.
+    """
+
+    space: Space
+    values: np.ndarray  # (N, m)
+    share: float
+    trial: Function
+    remainder: Remainder
+
+    def jets(self, located: LocatedPoints) -> Tensor:
+        """Evaluate u and ∇u, (m, 1 + D, N)."""
+        jets = self.element_jets(located)
+        return jets + self.share * self.trial(located) if self.share else jets
+
+    def element_jets(self, located: LocatedPoints) -> Tensor:
+        """Evaluate u - α T and its gradient, (m, 1 + D, N)."""
+        subdivision = self.space.subdivision
+        elements, local = subdivision.find(located.cells, located.reference.numpy())
+        own = self.space.jets(self.values, elements, local)
+        if self.share != 1:
+            own += (1 - self.share) * self.remainder.jets(elements, local)
+        tangents = subdivision.place(elements, local)[1]
+        jets = torch.from_numpy(own)
+        gradient = jets[:, :, 1:] @ dual_basis(torch.from_numpy(tangents))
+        return torch.cat([jets[:, :, :1], gradient], 2).permute(1, 2, 0).contiguous()
+
+    def record(self) -> dict[str, np.ndarray]:
+        """Give the arrays from which `restore` makes it again."""
+        subdivision = self.space.subdivision
+        record = {"degree": np.array(self.space.degree), "share": np.array(self.share), "values": self.values}
+        if subdivision.simplices is not None and subdivision.tree is not None:
+            record |= {"points": subdivision.points} | subdivision.simplices._asdict() | subdivision.tree._asdict()
+        return record
+
+    @classmethod
+    def restore(
+        cls, record: dict[str, Any], formulation: Formulation, trial: Function, lifting: Function
+    ) -> "Approximation":
+        """Raise IndexError if the arrays do not fit together."""
+        subdivision = Subdivision.of(formulation.mesh)
+        if "points" in record:
+            simplices = Simplices(*(record[name] for name in Simplices._fields))
+            tree = Tree(*(record[name] for name in Tree._fields))
+            if ((tree.children >= 0) & (tree.children <= np.arange(len(tree.children)))).any():
+                raise IndexError("an element lies within itself")
+            subdivision = Subdivision(formulation.mesh, record["points"], simplices, tree)
+        if not 1 <= int(record["degree"]) <= 20:
+            raise IndexError(f"no elements have degree {record['degree']}")
+        space = Space(formulation, subdivision, int(record["degree"]))
+        if record["values"].shape != space.shape:
+            raise IndexError(f"the elements have {len(space)} nodes, and values of shape {record['values'].shape}")
+        return cls(space, record["values"], float(record["share"]), trial, Remainder(space, lifting))

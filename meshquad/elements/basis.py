@@ -1,0 +1,131 @@
+"""Lagrange bases of any degree on the reference cells, from Basix (Scroggs and others), and rules to go with them."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from ..cells import Shape, gauss_rule, linear_element
+
+_BASIX_NAMES = {
+    "line": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+    "hexahedron": "hexahedron",
+    "wedge": "prism",
+    "pyramid": "pyramid",
+}
+_SYMMETRIC_UP_TO = {"triangle": 30, "tetra": 15}  # the degrees for which Xiao and Gimbutas give a rule
+_SHEAR = np.array([[1, 0, 0], [0, 1, 0], [-0.5, -0.5, 1]])  # Basix's pyramid has its apex above a corner
+_BELOW_APEX = 1e-12  # the gradient has no limit at the apex, so it is taken along the axis
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrange:
+    """The nodal basis of a degree on a shape. Its nodes are Gauss-Lobatto points, unless `equispaced`."""
+
+    shape: Shape
+    degree: int
+    equispaced: bool
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def _definition(self) -> tuple[np.ndarray, np.ndarray]:
+        """Basix's nodes, and the basis in its orthonormal polynomials. Its object complains if kept until exit."""
+        import basix
+
+        variant = basix.LagrangeVariant.equispaced if self.equispaced else basix.LagrangeVariant.gll_warped
+        element = basix.create_element(basix.ElementFamily.P, _cell_type(self.shape), self.degree, variant)
+        return np.array(element.points), np.array(element.coefficient_matrix)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """(n, d)"""
+        nodes = self._definition[0]
+        return nodes @ np.linalg.inv(_SHEAR) if self.shape.cone else nodes
+
+    @cached_property
+    def lattice(self) -> np.ndarray:
+        """(n, V) whole numbers that name each node on a face by that face's vertices, alike in all cells that share it.
+
+        They are the vertex functions at the node's place in the equispaced lattice, times the degree squared.
+        """
+        places = lagrange(self.shape, self.degree, True).nodes
+        return np.rint(linear_element(self.shape).values(places) * self.degree**2).astype(np.uint64)
+
+    @cached_property
+    def on_facet(self) -> np.ndarray:
+        """(F, n) whether each node lies on each facet."""
+        normals, offsets = self.shape.halfspaces
+        return np.abs(normals @ self.nodes.T - offsets[:, None]) < 1e-9
+
+    def values(self, local: np.ndarray) -> np.ndarray:
+        """Evaluate the functions, (N, n), at points (N, d)."""
+        return self._tabulate(0, local)[0]
+
+    def jets(self, local: np.ndarray) -> np.ndarray:
+        """Evaluate the functions and then their derivatives, (1 + d, N, n), at points (N, d)."""
+        table = self._tabulate(1, local)
+        if self.shape.cone:
+            table[1:] = np.tensordot(_SHEAR, table[1:], 1)
+        return table
+
+    def _tabulate(self, order: int, local: np.ndarray) -> np.ndarray:
+        from basix import PolysetType, polynomials
+
+        if self.shape.cone:
+            at_apex = local[:, 2:] > 1 - _BELOW_APEX
+            local = np.where(at_apex, (0.5, 0.5, 1 - _BELOW_APEX), local) @ _SHEAR
+        local, kind = np.ascontiguousarray(local, np.float64), _cell_type(self.shape)
+        orthonormal = polynomials.tabulate_polynomial_set(kind, PolysetType.standard, self.degree, order, local)
+        return orthonormal.mT @ self._definition[1].T
+
+
+@cache
+def lagrange(shape: Shape, degree: int, equispaced: bool) -> Lagrange:
+    return Lagrange(shape, degree, equispaced)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A fixed rule with positive weights, in a reference cell or on one of its facets."""
+
+    shape: Shape
+    degree: int
+    facet: int | None
+    nodes: np.ndarray  # (J, d)
+    weights: np.ndarray  # (J,) which add up to the measure of the cell, or of the facet's own reference cell
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+@cache
+def rule(shape: Shape, degree: int, facet: int | None = None) -> Rule:
+    """Give the rule of a degree. Those on facets are symmetric, so two cells that share a facet share the nodes."""
+    if facet is not None:
+        own, frame = rule(shape.facet_shapes[facet], degree), shape.facet_frames[facet]
+        return Rule(shape, degree, facet, frame[0] + own.nodes @ frame[1:], own.weights)
+    if degree <= _SYMMETRIC_UP_TO.get(shape.name, -1):
+        import basix
+
+        nodes, weights = basix.make_quadrature(_cell_type(shape), degree, basix.QuadratureType.xiao_gimbutas)
+        return Rule(shape, degree, None, np.array(nodes), np.array(weights))
+    nodes, shares = gauss_rule(shape, degree)
+    return Rule(shape, degree, None, nodes, shares * shape.measure)
+
+
+@cache
+def table(basis: Lagrange, points: Rule) -> np.ndarray:
+    """Tabulate the basis at a rule's nodes, (1 + d, J, n)."""
+    return basis.jets(points.nodes)
+
+
+def _cell_type(shape: Shape) -> Any:
+    import basix
+
+    return getattr(basix.CellType, _BASIX_NAMES[shape.name])

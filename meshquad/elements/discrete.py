@@ -1,0 +1,187 @@
+"""The energy on a space, with a fixed rule.
+
+A *state* is a flat vector: the nodal values (N m,), then the factors of the trial function T and of the remainder R.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..problems import Coefficients, Term
+from .basis import table
+from .batches import Batch, boundary_batches, consistent, domain_batches, sampling_nodes
+from .effort import COSTS, Effort
+from .remainder import Function, Remainder, local_jets
+from .space import Space
+
+TRIAL, REMAINDER = -2, -1  # where their factors stand in a state
+SAMPLES_AT_ONCE = 1 << 14
+
+
+class Samples(NamedTuple):
+    """A function's local jets in some elements of a batch. In the others it is zero."""
+
+    rows: np.ndarray | slice
+    jets: np.ndarray
+
+
+@dataclass(eq=False)
+class Part:
+    """A batch, with all that its share of the energy needs."""
+
+    batch: Batch
+    term: Term
+    unknowns: np.ndarray  # (E, m, n) positions in a state
+    table: np.ndarray  # (1 + d, J, n)
+    samples: dict[int, Samples] = field(default_factory=dict)  # by the position of the function's factor
+
+    @cached_property
+    def data(self) -> Coefficients:
+        return self.batch.coefficients(self.term)
+
+    def local_jets(self, state: np.ndarray) -> np.ndarray:
+        """(E, m, 1 + d, J)"""
+        nodal = state.take(self.unknowns)
+        first = nodal[:, :, :1].copy()  # taken off, to keep the digits of a gradient beside a large value
+        jets = np.tensordot(nodal - first, self.table, (2, 2))
+        jets[:, :, 0] += first
+        for position, (rows, own) in self.samples.items():
+            if state[position]:
+                jets[rows] += state[position] * own
+        return jets
+
+    def add_forms(self, forms: np.ndarray, total: np.ndarray) -> None:
+        """Add to `total` what linear forms (E, m, 1 + d, J) on local jets give for each entry of a state."""
+        np.add.at(total, self.unknowns.ravel(), np.tensordot(forms, self.table, 2).ravel())
+        for position, (rows, own) in self.samples.items():
+            total[position] += np.vdot(forms[rows], own)
+
+
+class Evaluation(NamedTuple):
+    energy: float
+    size: float  # the integral of the density's absolute value, which sets its rounding
+    gradient: np.ndarray  # in the state
+
+
+class DiscreteEnergy:
+    """The problem's energy as a function of a state. Until they are sampled, T and R count as zero.
+
+    Attributes
+    ----------
+    parts : list of Part
+        Those in the domain, then those on the boundary.
+    free : ndarray
+        Which entries of a state are free nodal values.
+    """
+
+    def __init__(self, space: Space, effort: Effort) -> None:
+        self.space, self.effort = space, effort
+        formulation, subdivision = space.formulation, space.subdivision
+        self.degree = rule_degree(space.degree, formulation.mesh.dim)
+        batches = domain_batches(formulation, subdivision, self.degree)
+        self.parts = [self.part(batch, formulation.domain_term) for batch in batches]
+        if formulation.boundary_term is not None:
+            batches = boundary_batches(formulation, subdivision, self.degree, formulation.loaded)
+            self.parts += [self.part(batch, formulation.boundary_term) for batch in batches]
+        self.free = np.append(~space.fixed.ravel(), [False, False])
+        self.n_points = sum(part.batch.x[..., 0].size for part in self.parts)
+        effort.spend(COSTS.geometry * self.n_points + COSTS.numbering * sum(n.size for n in space.nodes.values()))
+
+    @property
+    def domain(self) -> list[Part]:
+        return [part for part in self.parts if part.batch.rule.facet is None]
+
+    def part(self, batch: Batch, term: Term) -> Part:
+        components = self.space.shape[1]
+        unknowns = self.space.nodes[batch.block][batch.rows][:, None] * components + np.arange(components)[:, None]
+        functions = table(self.space.bases[batch.block], batch.rule)
+        return Part(batch, term, unknowns, functions)
+
+    def sample_trial(self, trial: Function, parts: list[Part] | None = None) -> bool:
+        """Sample T on `parts`, by default the energy's own. Say whether it is finite throughout."""
+
+        def jets(elements: np.ndarray, local: np.ndarray) -> np.ndarray:
+            self.effort.spend(self.effort.trial_cost * len(elements))
+            located, tangents = self.space.subdivision.place(elements, local)
+            return local_jets(trial(located), tangents)
+
+        for part in self.parts if parts is None else parts:
+            samples = self._sampled(part.batch, part.batch.elements, jets)
+            if not np.isfinite(samples).all():
+                return False
+            part.samples[TRIAL] = Samples(slice(None), samples)
+        return True
+
+    def sample_remainder(self, remainder: Remainder, parts: list[Part] | None = None) -> None:
+        def jets(elements: np.ndarray, local: np.ndarray) -> np.ndarray:
+            self.effort.spend(COSTS.remainder * self.space.shape[1] * len(elements))
+            return remainder.jets(elements, local)
+
+        for part in self.parts if parts is None else parts:
+            if len(rows := np.flatnonzero(remainder.reaches[part.batch.elements])):
+                part.samples[REMAINDER] = Samples(rows, self._sampled(part.batch, part.batch.elements[rows], jets))
+
+    def _sampled(
+        self, batch: Batch, elements: np.ndarray, jets: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        inside = batch.rule.facet is None
+        local = sampling_nodes(batch.rule) if inside else batch.rule.nodes
+        pieces = []
+        for some in np.array_split(elements, -(-len(elements) * len(local) // SAMPLES_AT_ONCE)):
+            own = jets(np.repeat(some, len(local)), np.tile(local, (len(some), 1)))
+            pieces.append(np.moveaxis(own.reshape(len(some), len(local), *own.shape[1:]), 1, 3))
+        samples = np.concatenate(pieces)
+        return consistent(self.space.bases[batch.block], batch.rule, samples) if inside else samples
+
+    def evaluate(self, state: np.ndarray) -> Evaluation:
+        formulation = self.space.formulation
+        cost = COSTS.evaluation if formulation.quadratic else COSTS.autograd
+        self.effort.spend(cost * formulation.components * self.n_points)
+        energy = size = 0.0
+        gradient = np.zeros(len(state))
+        for part in self.parts:
+            batch, weights = part.batch, part.batch.weights
+            jets = batch.in_space(part.local_jets(state))
+            with torch.no_grad():
+                density = part.term.density(part.data, jets).numpy()
+                derivative = part.term.derivative(part.data, jets).numpy()
+            with np.errstate(invalid="ignore", over="ignore"):  # the caller sees an energy that is not finite
+                energy += float(density @ weights.ravel())
+                size += float(np.abs(density) @ weights.ravel())
+                forms = derivative.reshape(*derivative.shape[:2], *weights.shape) * weights
+                part.add_forms(batch.pulled_back(forms), gradient)
+        return Evaluation(energy, size, gradient)
+
+    def integrals(self) -> np.ndarray:
+        """Integrate the function of each entry of a state, summed over its components."""
+        total = np.zeros(len(self.free))
+        for part in self.domain:
+            forms = np.zeros((*part.unknowns.shape[:2], *part.table.shape[:2]))
+            forms[:, :, 0] = part.batch.weights[:, None]
+            part.add_forms(forms, total)
+        return total
+
+    def measures(self) -> np.ndarray:
+        """(E,) of the elements."""
+        measures = np.empty(len(self.space.subdivision))
+        for part in self.domain:
+            measures[part.batch.elements] = part.batch.weights.sum(1)
+        return measures
+
+    def mean(self, state: np.ndarray) -> np.ndarray:
+        """(m,) of the state's function over the domain."""
+        sums = [np.einsum("emj,ej->m", part.local_jets(state)[:, :, 0], part.batch.weights) for part in self.domain]
+        return np.sum(sums, 0) / self.measures().sum()
+
+
+def rule_degree(degree: int, dim: int) -> int:
+    """Exact for the mass matrix. Below three dimensions two more cost little, and suit rough data better."""
+    return 2 * degree + 2 * (dim < 3 and degree > 1)
+
+
+def state_of(values: np.ndarray, trial: float = 0.0, remainder: float = 0.0) -> np.ndarray:
+    return np.append(values.ravel(), [trial, remainder])

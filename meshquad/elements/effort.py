@@ -1,0 +1,119 @@
+"""The work, time and memory that the elements may take.
+
+Work is counted, never timed, so that a seed gives one result on a fast machine and a slow one. Its unit is about a
+microsecond of one core at 2 GHz.
+"""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Each operation's work, from profiles."""
+
+    numbering: float = 0.15  # for a node of an element
+    geometry: float = 0.08  # for a point
+    evaluation: float = 0.1  # for a component at a point
+    autograd: float = 0.3  # the same, if the density is the user's own
+    remainder: float = 4.0  # for a component at a point
+    tangent: float = 0.03  # for a component at a point
+    hessian: float = 0.3  # for a pair of components at a point, if the density is the user's own
+    tangent_entry: float = 0.012  # for a number that is kept
+    gather: float = 0.007  # for an unknown of an element, in a product with the stiffness
+    multiply: float = 0.0003  # for an entry of the table that it meets there
+    uniform_entry: float = 0.0006  # for an entry of a tangent, at a point
+    varying_entry: float = 0.0015
+    product: float = 4.0  # products with a whole state, over those with nodal values
+    assembly: float = 0.04  # for an entry of an element's matrix
+    curved_assembly: float = 0.08
+    iteration: float = 0.03  # for an unknown, in a step of conjugate gradients
+
+
+COSTS = Costs()
+
+
+class OutOfTime(Exception):
+    """The deadline has passed."""
+
+
+class Effort:
+    """Counts the work against what is `allowed`.
+
+    Parameters
+    ----------
+    allowed : float
+    most : float
+        What a first level may take, rather than have linear elements.
+    memory : float
+        The most bytes to plan for.
+    trial_cost : float
+        The work of evaluating the trial function at a point.
+    deadline : float
+        On the clock of `time.monotonic`.
+    on_progress : function
+        Called with the share of the work or the time that is spent.
+
+    Attributes
+    ----------
+    binding : bool
+        Whether work past the deadline raises `OutOfTime`. It must not, until there is a result to fall back on.
+    """
+
+    def __init__(
+        self,
+        allowed: float = math.inf,
+        most: float = math.inf,
+        memory: float = math.inf,
+        trial_cost: float = 0.0,
+        deadline: float = math.inf,
+        on_progress: Callable[[float], None] = lambda share: None,
+    ) -> None:
+        self.allowed, self._most, self.memory, self.trial_cost = allowed, most, memory, trial_cost
+        self.spent, self.binding = 0.0, False
+        self._start, self._deadline, self._on_progress = time.monotonic(), deadline, on_progress
+
+    def spend(self, work: float) -> None:
+        self.spent += work
+        self._on_progress(self.spent / max(self.spent + self.left, 1))
+        if self.binding and time.monotonic() > self._deadline:
+            raise OutOfTime
+
+    @property
+    def left(self) -> float:
+        """The work that is still allowed, and that there is time for."""
+        return max(min(self.allowed - self.spent, self._time_left()), 0)
+
+    @property
+    def most_left(self) -> float:
+        return min(self._most - self.spent, self._time_left())
+
+    @property
+    def overspent(self) -> bool:
+        """Whether even a level that is under way should be cut short."""
+        return self.spent > 2 * self._most or self._time_left() < 0
+
+    @property
+    def short_of_time(self) -> bool:
+        return self._time_left() < self.allowed - self.spent
+
+    def _time_left(self) -> float:
+        """As work, at the pace so far. That starts from the nominal one, which weighs as much as a second."""
+        now = time.monotonic()
+        return (self._deadline - now) * (self.spent + 1e6) / (now - self._start + 1)
+
+
+def available_memory() -> float:
+    """Give the bytes that the machine, or the container, has in all. Infinite if the system does not say."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)

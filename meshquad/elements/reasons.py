@@ -1,0 +1,10 @@
+"""Why a solve stopped, in the words that its user reads."""
+
+MET = "the error estimate met the tolerance"
+STALLED = "the error estimate stopped falling"
+SPENT = "it spent its effort"
+ALL_STEPS = "it took all its steps"
+NO_MEMORY = "finer elements would outgrow the memory"
+KINKS = "finer elements would only resolve the kinks between curved cells"
+NO_TIME = "it reached max_seconds"
+INTERRUPTED = "it was interrupted"

@@ -1,0 +1,197 @@
+"""Solving with the stiffness: conjugate gradients, with an exact solve at the highest degree that is cheap enough."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, csr_matrix, diags_array, eye_array, kron
+
+from .effort import COSTS
+from .space import Space
+from .stiffness import Stiffness
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+# By dimension, the most unknowns to factor. Beyond the second number, linear elements take multigrid instead.
+MOST_DIRECT = {1: 10_000_000, 2: 600_000, 3: 30_000}
+MOST_COARSE = {1: 10_000_000, 2: 1_200_000, 3: 70_000}
+SHIFTS = (1e-15, 1e-12, 1e-9)  # of the diagonal, tried in turn, for a matrix that rounding makes indefinite
+MOST_ITERATIONS = 2000
+LEAST_ITERATIONS = 200  # even with no effort left
+
+
+class NotPositive(ArithmeticError):
+    """The stiffness is not positive definite."""
+
+
+class Coarse(NamedTuple):
+    """A space, and a solver for its values (N m,) that leaves the fixed ones zero."""
+
+    space: Space
+    solve: Solve
+    cost: float
+
+
+class LinearSolver:
+    """Solves for a state's free nodal values.
+
+    Parameters
+    ----------
+    stiffness : Stiffness
+    coarse : Coarse, optional
+        That of a solver on the same subdivision, to use again unless this one can be factored itself.
+    """
+
+    def __init__(self, stiffness: Stiffness, coarse: Coarse | None = None) -> None:
+        self.stiffness, space = stiffness, stiffness.space
+        self._free, self._effort = stiffness.energy.free, stiffness.energy.effort
+        if coarse is None or is_direct(space):
+            coarse = _coarse(stiffness)
+        self.coarse = coarse
+        self._integrals = stiffness.energy.integrals() * self._free if space.formulation.floating else None
+        if coarse.space is not space:
+            self._embedding = csr_array(kron(space.embedding(coarse.space), eye_array(space.shape[1]), "csr"))
+            diagonal = stiffness.diagonal()
+            self._jacobi = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=self._free & (diagonal > 0))
+
+    def solve(self, load: np.ndarray, atol: float, rtol: float = 0.0) -> np.ndarray:
+        """Solve until the error in the energy norm is about `atol`, or `rtol` of the solution's.
+
+        The error is judged by what the latest steps gained, after Hestenes and Stiefel.
+        """
+        residual = self._balanced(load)
+        solution = np.zeros_like(residual)
+        direction = self._precondition(residual)
+        size, gains = residual @ direction, []
+        for _ in range(MOST_ITERATIONS):
+            if not size > 0:
+                break
+            product = self._balanced(self.stiffness @ direction)
+            if not (curvature := direction @ product) > 0:
+                if not self.stiffness.convex:
+                    raise NotPositive
+                break
+            solution += size / curvature * direction
+            residual -= size / curvature * product
+            gains.append(size**2 / curvature)
+            preconditioned, earlier = self._precondition(residual), size
+            size = residual @ preconditioned
+            if self._left(gains, size) <= max(atol**2, rtol**2 * sum(gains), 1e-28 * sum(gains)):
+                break
+            if self._effort.overspent and len(gains) > LEAST_ITERATIONS:
+                break
+            direction = preconditioned + size / earlier * direction
+        return solution
+
+    def coarse_correction(self, load: np.ndarray) -> np.ndarray:
+        correction = np.zeros_like(load)
+        if self.coarse.space is self.stiffness.space:
+            correction[:-2] = self.coarse.solve(self._balanced(load)[:-2])
+        else:
+            correction[:-2] = self._embedding @ self.coarse.solve(self._balanced(load)[:-2] @ self._embedding)
+        self._effort.spend(self.coarse.cost + COSTS.iteration * len(load))
+        return correction
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        correction = self.coarse_correction(residual)
+        return correction if self.coarse.space is self.stiffness.space else correction + self._jacobi * residual
+
+    def _left(self, gains: list[float], size: float) -> float:
+        """The square of the error that is left."""
+        if self.coarse.space is self.stiffness.space and is_direct(self.coarse.space):
+            return size
+        window = max(3, len(gains) // 5)
+        if len(gains) < 2 * window:
+            return np.inf if size > 1e-28 * sum(gains) else 0.0
+        last, before = sum(gains[-window:]), sum(gains[-2 * window : -window])
+        ratio = min(last / before, 0.9)
+        return last * max(ratio / (1 - ratio), 0.5)
+
+    def _balanced(self, load: np.ndarray) -> np.ndarray:
+        """The load on the free values. On a floating body, less the even source that the rule leaves over."""
+        load = load * self._free
+        if self._integrals is not None:
+            load -= load.sum() / self._integrals.sum() * self._integrals
+        return load
+
+
+def is_direct(space: Space) -> bool:
+    return space.fixed.size <= MOST_DIRECT[space.formulation.mesh.dim]
+
+
+def factoring_cost(unknowns: float, dim: int) -> float:
+    """Fill and work grow with the size of a cut through the mesh."""
+    return 4 * unknowns + (0, 0.004 * unknowns**1.5, 0.0012 * unknowns**2)[dim - 1]
+
+
+def _coarse(stiffness: Stiffness) -> Coarse:
+    space, effort = stiffness.space, stiffness.energy.effort
+    formulation, dim = space.formulation, space.formulation.mesh.dim
+    if not is_direct(space) and space.degree > 1:
+        degrees = range(space.degree - 1, 1, -1)
+        fits = (degree for degree in degrees if space.fixed.size * (degree / space.degree) ** dim <= MOST_DIRECT[dim])
+        space = Space(formulation, space.subdivision, next(fits, 1))
+    free = np.flatnonzero(~space.fixed.ravel())
+    lower = stiffness.assemble(space)[free][:, free]
+    diagonal = lower.diagonal()
+    # Nodes that only flat cells have get a spring. So does one node of a floating body, where it bears no load.
+    springs = np.where(diagonal == 0, np.abs(diagonal).max(initial=0) or 1, 0)
+    if formulation.floating:
+        springs[diagonal.argmax()] = diagonal.max()
+    lower = csr_array(lower + diags_array(springs))
+    if len(free) <= MOST_COARSE[dim]:
+        effort.spend(factoring_cost(len(free), dim))
+        solve, cost = _cholesky(lower), (0.2, 0.4, 0.8)[dim - 1] * len(free)
+    else:
+        effort.spend(0.6 * lower.nnz)
+        x = (space.node_points().x.numpy() - np.mean(formulation.extent, 0)) / formulation.length
+        solve, cost = (
+            _multigrid(lower, formulation.cheap_motions(x).reshape(space.fixed.size, -1)[free]),
+            0.04 * lower.nnz,
+        )
+
+    def on_free(load: np.ndarray) -> np.ndarray:
+        solution = np.zeros_like(load)
+        solution[free] = solve(load[free])
+        return solution
+
+    return Coarse(space, on_free, cost)
+
+
+def _cholesky(lower: csr_array) -> Solve:
+    """Factor a matrix, given its lower triangle, with CHOLMOD (Chen, Davis, Hager and Rajamanickam)."""
+    from cvxopt import cholmod, matrix, spmatrix
+
+    if not lower.shape[0]:
+        return lambda load: load
+    for shift in SHIFTS:
+        entries = csr_array(lower + diags_array(shift * lower.diagonal())).tocsc().tocoo()
+        rows, columns = (matrix(each.astype(np.int64)) for each in entries.coords)
+        own = spmatrix(matrix(entries.data), rows, columns, lower.shape)
+        factor = cholmod.symbolic(own)
+        try:
+            cholmod.numeric(own, factor)
+        except ArithmeticError:
+            continue
+
+        def solve(load: np.ndarray, factor: object = factor) -> np.ndarray:
+            solution = matrix(load)
+            cholmod.solve(factor, solution)
+            return np.asarray(solution)[:, 0]
+
+        return solve
+    raise NotPositive
+
+
+def _multigrid(lower: csr_array, motions: np.ndarray) -> Solve:
+    """One cycle of PyAMG's smoothed aggregation, which keeps `motions` (N, k) on every level."""
+    from pyamg import smoothed_aggregation_solver
+
+    whole = csr_matrix(lower + lower.T - diags_array(lower.diagonal()))
+    whole.indices, whole.indptr = whole.indices.astype(np.int32), whole.indptr.astype(np.int32)
+    # Local weights keep PyAMG from drawing on NumPy's global random numbers.
+    smooth = ("jacobi", {"weighting": "local"})
+    levels = smoothed_aggregation_solver(
+        whole, motions, smooth=smooth, improve_candidates=None, max_coarse=2000, coarse_solver="splu"
+    )
+    return levels.aspreconditioner().matvec

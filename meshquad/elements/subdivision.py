@@ -1,0 +1,193 @@
+"""The elements: a mesh's cells, or simplices cut from them in their reference cells, so that curved cells stay exact.
+
+A point has *reference* coordinates in its cell, and *local* ones in its element.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..cells import SHAPES, Shape, linear_element
+from ..mesh import Mesh
+from ..mesh.blocks import Block, by_block
+from ..mesh.rows import vertex_sets
+from ..mesh.topology import Sides
+from ..quadrature.located import LocatedPoints
+
+
+class Simplices(NamedTuple):
+    cells: np.ndarray  # (E,) the cell that holds each
+    corners: np.ndarray  # (E, d + 1, d) in that cell's reference cell; dyadic fractions, and so exact
+    vertices: np.ndarray  # (E, d + 1) numbers, equal where simplices meet
+
+
+class Tree(NamedTuple):
+    """The bisections that led from `triangulate(mesh)`, whose simplices are the first nodes, to the elements."""
+
+    children: np.ndarray  # (nodes,) the first of two, or -1 for an element
+    edges: np.ndarray  # (nodes, 2) the vertex that the first child keeps, and the one that the second keeps
+    leaves: np.ndarray  # (E,) the node of each element
+
+
+@dataclass(frozen=True, eq=False)
+class Subdivision:
+    """A conforming set of E elements. Without `simplices` they are the mesh's own cells."""
+
+    mesh: Mesh
+    points: np.ndarray  # (P, D) the vertices, as if the cells were straight
+    simplices: Simplices | None = None
+    tree: Tree | None = None
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Subdivision":
+        return cls(mesh, mesh.points)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """(E,) the cell that holds each element."""
+        return np.arange(self.mesh.n_cells) if self.simplices is None else self.simplices.cells
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """The elements by shape, each listing its vertices."""
+        if self.simplices is not None:
+            return (Block(linear_element(simplex(self.mesh.dim)), self.simplices.vertices, 0),)
+        ids = self.mesh._topology.vertex_ids
+        return tuple(Block(linear_element(b.element.shape), ids[b.vertices], b.start) for b in self.mesh._blocks)
+
+    @cached_property
+    def collapsed(self) -> bool:
+        """Whether some cell lists a vertex twice. Such cells cannot be bisected."""
+        return any((vertex_sets(block.cells, block.cells.shape[1]) < 0).any() for block in self.blocks)
+
+    def frames(self, elements: np.ndarray) -> np.ndarray:
+        """Give the maps (N, 1 + d, d) from local to reference coordinates: the origin's image, then each axis's."""
+        dim = self.mesh.dim
+        if self.simplices is None:
+            return np.broadcast_to(np.eye(1 + dim, dim, -1), (len(elements), 1 + dim, dim))
+        return _frames(self.simplices.corners[elements])
+
+    def place(self, elements: np.ndarray, local: np.ndarray) -> tuple[LocatedPoints, np.ndarray]:
+        """Locate one point (N, d) of each of `elements`. Also give the tangents (N, d, D) of the local axes there."""
+        frames, cells = self.frames(elements), self.cells[elements]
+        reference = torch.from_numpy(frames[:, 0] + np.einsum("ni,nid->nd", local, frames[:, 1:]))
+        x, tangents = self.mesh._geometry.at(cells, reference)
+        if self.simplices is not None:
+            tangents = torch.from_numpy(frames[:, 1:]) @ tangents
+        return LocatedPoints(cells, reference, x), tangents.numpy()
+
+    def local(self, elements: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Give the local coordinates (N, d) of points that are known to lie in `elements`."""
+        if self.simplices is None:
+            return reference
+        return _barycentric(self.simplices.corners[elements], reference)[:, 1:]
+
+    def find(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Find the element (N,) of each point, and its local coordinates (N, d)."""
+        if self.tree is None:
+            return cells, reference
+        nodes, weights = self._find_roots(cells, reference)
+        going = np.flatnonzero(self.tree.children[nodes] >= 0)
+        while len(going):
+            first, second = self.tree.edges[nodes[going]].T
+            later = weights[going, second] > weights[going, first]
+            kept, halved = np.where(later, second, first), np.where(later, first, second)
+            weights[going, kept] -= weights[going, halved]
+            weights[going, halved] *= 2
+            nodes[going] = self.tree.children[nodes[going]] + later
+            going = going[self.tree.children[nodes[going]] >= 0]
+        # Rounding may leave a point just outside its cell, which is far outside a tiny element.
+        weights = weights.clip(min=0)
+        return self._element_of_node[nodes], weights[:, 1:] / weights.sum(1, keepdims=True)
+
+    def _find_roots(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Find the simplex of the triangulation that each point lies deepest in, and its barycentric coordinates."""
+        roots = self._roots
+        first, last = np.searchsorted(roots.cells, cells), np.searchsorted(roots.cells, cells, "right") - 1
+        nodes, weights = first.copy(), _barycentric(roots.corners[first], reference)
+        for offset in range(1, int((last - first).max(initial=0)) + 1):
+            others = np.minimum(first + offset, last)
+            theirs = _barycentric(roots.corners[others], reference)
+            deeper = theirs.min(1) > weights.min(1)
+            nodes[deeper], weights[deeper] = others[deeper], theirs[deeper]
+        return nodes, weights
+
+    @cached_property
+    def _roots(self) -> Simplices:
+        return triangulate(self.mesh)
+
+    @cached_property
+    def _element_of_node(self) -> np.ndarray:
+        assert self.tree is not None
+        elements = np.full(len(self.tree.children), -1)
+        elements[self.tree.leaves] = np.arange(len(self))
+        return elements
+
+    def sides_on(self, sides: Sides) -> tuple[Sides, np.ndarray]:
+        """Find the elements' sides that lie on some sides of the cells, and say on which of those each lies."""
+        if self.simplices is None:
+            return sides, np.arange(len(sides.cell))
+        most = max(len(block.element.shape.facets) for block in self.mesh._blocks)
+        numbers = np.full((self.mesh.n_cells, most), -1, np.int32)
+        numbers[sides.cell, sides.facet] = np.arange(len(sides.cell))
+        near = np.flatnonzero(numbers.max(1)[self.cells] >= 0)
+        facets = np.array(simplex(self.mesh.dim).facets)
+        found = [np.zeros((3, 0), int)]
+        for block, where, _ in by_block(self.mesh._blocks, self.cells[near]):
+            elements = near[where]
+            normals, offsets = _whole_halfspaces(block.element.shape)
+            on_plane = self.simplices.corners[elements] @ normals.T == offsets
+            theirs = numbers[self.cells[elements], : len(offsets)]
+            row, facet, plane = np.nonzero(on_plane[:, facets].all(2) & (theirs >= 0)[:, None])
+            found.append(np.stack([elements[row], facet, theirs[row, plane]]))
+        elements, facet, among = np.concatenate(found, 1)
+        return Sides(elements, facet), among
+
+
+def simplex(dim: int) -> Shape:
+    return SHAPES[("line", "triangle", "tetra")[dim - 1]]
+
+
+def triangulate(mesh: Mesh) -> Simplices:
+    """Cut each cell into simplices that meet at its lowest vertex, in the order of the cells.
+
+    A quadrilateral facet is cut through its own lowest vertex, so its two cells agree.
+    """
+    parts = []
+    for block in mesh._blocks:
+        shape = block.element.shape
+        ids = mesh._topology.vertex_ids[block.vertices]
+        apex = ids.argmin(1)
+        for facet in map(np.array, shape.facets):
+            rows = np.flatnonzero(~np.isin(apex, facet))
+            lowest = ids[rows][:, facet].argmin(1)
+            for offsets in [(0, 1, 2), (0, 2, 3)] if len(facet) == 4 else [tuple(range(len(facet)))]:
+                own = np.column_stack([apex[rows], facet[(lowest[:, None] + offsets) % len(facet)]])
+                parts.append((block.start + rows, shape.vertices[own], ids[rows[:, None], own]))
+    cells, corners, vertices = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(cells, kind="stable")
+    return Simplices(cells[order], corners[order], vertices[order])
+
+
+def _frames(corners: np.ndarray) -> np.ndarray:
+    return np.concatenate([corners[:, :1], corners[:, 1:] - corners[:, :1]], 1)
+
+
+def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    frames = _frames(corners)
+    local = np.linalg.solve(frames[:, 1:].transpose(0, 2, 1), (points - frames[:, 0])[..., None])[..., 0]
+    return np.column_stack([1 - local.sum(1), local])
+
+
+@cache
+def _whole_halfspaces(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The planes of a shape's facets in whole numbers, so that a dyadic point is tested with no rounding."""
+    normals, offsets = shape.halfspaces
+    unit = np.where(np.abs(normals) > 1e-9, np.abs(normals), np.inf).min(1)
+    return np.rint(normals / unit[:, None]), np.rint(offsets / unit)

@@ -1,0 +1,73 @@
+"""Taking the steps of a training, with its checkpoints, its deadline and Ctrl-C."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ...elements.reasons import INTERRUPTED, NO_TIME
+from ...ranks import Ranks
+from ..progress import Stage
+from ..storage import State, restore_weights, weights_of
+from ..trial import Trial, function_of
+from .checkpoint import Checkpoint
+from .runs import Training
+
+SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+def train(
+    trial: Trial,
+    training: Training,
+    checkpoint: Checkpoint,
+    entropy: object,
+    callback: Callable[[int, Trial], object] | None,
+    stage: Stage,
+    deadline: float,
+    ranks: Ranks,
+) -> tuple[list[float], str]:
+    """Give the energy at each step, and why the steps ended. `entropy` is the seed's, for the checkpoint."""
+    function = function_of(trial)
+    history: list[float] = []
+    if checkpoint.state is not None:
+        restore_weights(function, checkpoint.state, "now.")
+        training.restore(checkpoint.state)
+        history = checkpoint.state["history"].tolist()
+
+    def snapshot() -> tuple[State, int]:
+        return training.state() | weights_of(function, "now."), len(history)
+
+    def write() -> float:
+        checkpoint.write(function, entropy, kept | {"history": np.array(history[:taken])})
+        return time.monotonic()
+
+    def is_late() -> bool:
+        return math.isfinite(deadline) and bool(ranks.first(torch.tensor([float(time.monotonic() > deadline)])))
+
+    kept, taken = snapshot()
+    written, (done, reason) = time.monotonic(), training.progress()
+    try:
+        while reason is None:
+            history.append(training.step())
+            done, reason = training.progress()
+            reason = reason or (NO_TIME if is_late() else None)
+            if len(history) % training.every == 0 or reason:
+                kept, taken = snapshot()
+                if reason or time.monotonic() - written > SECONDS_BETWEEN_CHECKPOINTS:
+                    written = write()
+                error = f", error {min(known.values()):.1e}" if (known := training.estimates()) else ""
+                stage.say(f"step {len(history)}, energy {np.mean(history[-training.every :]):.7g}{error}")
+                stage.advance(done)
+            if callback is not None:
+                callback(len(history), trial)
+    except KeyboardInterrupt:
+        # The step in hand may be half done, so the run ends at the last whole state.
+        write()
+        if ranks.size > 1:  # each has stopped at another point, and they could not finish together
+            raise
+        restore_weights(function, kept, "now.")
+        training.restore(kept)
+        return history[:taken], INTERRUPTED
+    return history, reason

@@ -1,0 +1,51 @@
+"""The network's error while it trains."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...elements import Gauge
+from ...mesh.blocks import chunks
+from ...quadrature.located import LocatedPoints
+from ...ranks import Ranks
+from ..network.backpropagation import Backpropagation
+from ..trial import TrialFunction
+
+NODES_PER_PARAMETER = {1: 2, 2: 6, 3: 4}  # by dimension: enough for elements to resolve a network's error
+PARAMETERS = (200, 800)  # the range in which their number counts
+AT_ONCE = 1 << 13
+
+
+class Monitor:
+    """Gauges a trial function at its present parameters. Every rank gets the same figure."""
+
+    def __init__(self, function: TrialFunction, ranks: Ranks) -> None:
+        self._function, self._ranks = function, ranks
+        self._passes = Backpropagation.of(function.model)
+        formulation = function.formulation
+        count = sum(each.numel() for each in function.model.parameters) / formulation.components
+        least_nodes = NODES_PER_PARAMETER[formulation.mesh.dim] * float(np.clip(count, *PARAMETERS))
+        self.gauge = Gauge(formulation, self._prepare, least_nodes)
+
+    def error(self) -> float:
+        return float(self._ranks.first(torch.tensor([self.gauge.error()], dtype=torch.float64)))
+
+    def mean(self) -> float:
+        """Give that of the first component."""
+        return float(self._ranks.first(torch.from_numpy(self.gauge.mean()))[0])
+
+    def _prepare(self, located: LocatedPoints) -> "_Prepared":
+        return _Prepared(self._function, self._passes, located)
+
+
+class _Prepared:
+    def __init__(self, function: TrialFunction, passes: Any, located: LocatedPoints) -> None:
+        self._passes = passes
+        self._corrections = [function.prepare(located.take(part)) for part in chunks(len(located.cells), AT_ONCE)]
+        self.nbytes = sum(each.nbytes for each in self._corrections)
+
+    def __call__(self) -> Tensor:
+        parts = [each.apply(self._passes.look(each.inputs)) for each in self._corrections]
+        return torch.cat(parts, 2).to("cpu", torch.float64)
