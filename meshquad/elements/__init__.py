@@ -7,5 +7,6 @@ from .adapt import Adaptation, Goal, Outcome
 from .approximation import Approximation
 from .effort import Effort
 from .gauge import Gauge
+from .space import elements_fit
 
-__all__ = ["Adaptation", "Approximation", "Effort", "Gauge", "Goal", "Outcome"]
+__all__ = ["Adaptation", "Approximation", "Effort", "Gauge", "Goal", "Outcome", "elements_fit"]

@@ -37,6 +37,7 @@ WORTH_A_DEGREE = 0.3  # the degree is raised if that would leave less than this 
 CHEAP_TRIAL = 0.15  # of the effort: for no more, the trial function is tried in the first level
 TRIAL_PAYS = 0.75  # it stays while it moves u by this many times the error that is left
 ALGEBRA = 0.1  # of a level's expected error, which its linear solves may leave
+FINEST = 1e-9  # a relative error that rounding still allows
 MOST_LEVELS = 40
 TRIFLE = 3e5  # work that a first level may take however little is allowed
 BISECTION_COST = 12.0  # for an element
@@ -202,7 +203,7 @@ class Adaptation:
         """Solve a level and keep it if it is the best. Also give its elements' squared errors."""
         before, size = self._effort.spent, Size.of(self._formulation, space.subdivision)
         solver = LevelSolver(space, self._trial, self._lifting, self._effort)
-        level = solver.solve(start, ALGEBRA * aim, with_trial, not self._trial_error_is_firm)
+        level = solver.solve(start, ALGEBRA * aim, ALGEBRA * max(self._goal.error, FINEST), with_trial, not self._trial_error_is_firm)
         on_trial = with_trial * self._effort.trial_cost * size.trial_points(space.degree)
         self._pace = max((self._effort.spent - before - on_trial) / size.work(space.degree), 0.3)
 

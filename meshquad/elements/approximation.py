@@ -1,6 +1,6 @@
 """The sum of a trial function and a finite element function, wherever it is evaluated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ class Approximation:
     def element_jets(self, located: LocatedPoints) -> Tensor:
         """Evaluate u - α T and its gradient, (m, 1 + D, N)."""
         subdivision = self.space.subdivision
-        elements, local = subdivision.find(located.cells, located.reference.numpy())
+        elements, local = subdivision.find(located)
         own = self.space.jets(self.values, elements, local)
         if self.share != 1:
             own += (1 - self.share) * self.remainder.jets(elements, local)
@@ -64,7 +64,7 @@ class Approximation:
             tree = Tree(*(record[name] for name in Tree._fields))
             if ((tree.children >= 0) & (tree.children <= np.arange(len(tree.children)))).any():
                 raise IndexError("an element lies within itself")
-            subdivision = Subdivision(formulation.mesh, record["points"], simplices, tree)
+            subdivision = replace(subdivision, points=record["points"], simplices=simplices, tree=tree)
         if not 1 <= int(record["degree"]) <= 20:
             raise IndexError(f"no elements have degree {record['degree']}")
         space = Space(formulation, subdivision, int(record["degree"]))

@@ -82,7 +82,7 @@ def domain_batches(formulation: Formulation, subdivision: Subdivision, degree: i
     for block in subdivision.blocks:
         elements = block.start + np.arange(len(block))
         points = rule(block.element.shape, degree)
-        yield from _batches(formulation, subdivision, block, points, elements, subdivision.cells[elements])
+        yield from _batches(formulation, subdivision, block, points, elements, subdivision.problem_cells[elements])
 
 
 def boundary_batches(
@@ -104,9 +104,9 @@ def _batches(
     elements: np.ndarray,
     labels: np.ndarray,
 ) -> Iterator[Batch]:
-    geometry, shape = formulation.mesh._geometry, points.shape
+    geometry, shape = subdivision.mesh._geometry, points.shape
     size = POINTS_AT_ONCE // (len(points) * formulation.components)
-    for parent, where, rows in by_block(formulation.mesh._blocks, subdivision.cells[elements]):
+    for parent, where, rows in by_block(subdivision.mesh._blocks, subdivision.cells[elements]):
         is_affine = geometry.is_affine(parent)[rows]
         for affine in (True, False):
             members = np.flatnonzero(is_affine == affine)

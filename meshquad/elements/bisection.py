@@ -1,5 +1,6 @@
 """Local refinement by Rivara's longest-edge bisection, which keeps the elements conforming and well shaped."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ def bisect(subdivision: Subdivision, marks: Marks) -> tuple[Subdivision, np.ndar
 
 class _Bisection:
     def __init__(self, old: Subdivision, marks: Marks) -> None:
-        self.mesh, self.points = old.mesh, old.points
+        self.old, self.mesh, self.points = old, old.mesh, old.points
         self.pairs = np.array(simplex(self.mesh.dim).edges)
         if old.simplices is None or old.tree is None:
             self.cells, self.corners, self.vertices = triangulate(self.mesh)
@@ -132,7 +133,7 @@ class _Bisection:
         order = np.argsort(self.origins, kind="stable")  # which keeps neighbours close in memory
         simplices = Simplices(self.cells[order], self.corners[order], self.vertices[order])
         tree = Tree(self.children, self.edges, self.leaves[order])
-        return Subdivision(self.mesh, self.points, simplices, tree), self.origins[order]
+        return replace(self.old, points=self.points, simplices=simplices, tree=tree), self.origins[order]
 
 
 def _keys(ends: np.ndarray) -> np.ndarray:

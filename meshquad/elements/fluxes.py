@@ -49,7 +49,7 @@ def boundary_fluxes(minimum: Minimum, approximation: Approximation) -> dict[Key,
     for part in parts:
         batch, normals = part.batch, part.batch.normals
         assert normals is not None
-        cells = np.repeat(space.subdivision.cells[batch.elements], len(batch.rule))
+        cells = np.repeat(space.subdivision.problem_cells[batch.elements], len(batch.rule))
         x, jets = torch.from_numpy(batch.x).flatten(0, 1), batch.in_space(part.local_jets(state))
         flux = (formulation.flux(x, cells, jets) * normals.T).sum(1).numpy().reshape(-1, *batch.weights.shape)
         weights = batch.weights * formulation.fixed[:, batch.labels, None]  # (m, E, J)

@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import MeshquadError
 from ..mesh.groups import Key
 from .approximation import Approximation
-from .discrete import REMAINDER, TRIAL, DiscreteEnergy, state_of
+from .discrete import TRIAL, DiscreteEnergy, state_of
 from .effort import Effort
 from .fluxes import boundary_fluxes
-from .minimise import Minimum, add_trial, minimise, newton_step
+from .minimise import Minimum, add_trial, minimise, newton_step, polish
 from .remainder import Function, Remainder
+from .solvers import Coarse, LinearSolver
 from .space import Space
+from .stiffness import Stiffness
 
+ROUGH_SHARE = 0.35  # of the square of R less its interpolant: the rest could be undone, or is counted already
 CHECK_RTOL = 0.15  # of the correction: its norm is then right to about 1 %
 
 
@@ -71,6 +75,14 @@ class Level:
         return self.approximation.space
 
 
+class _Check(NamedTuple):
+    energy: float
+    rounding: float  # of the energy
+    tops: np.ndarray  # (E,) the squared norm of the correction's highest degree
+    squares: np.ndarray  # (E,) shares of the squared error that shows
+    gap: Gap | None
+
+
 class LevelSolver:
     """Solves on one space.
 
@@ -90,85 +102,101 @@ class LevelSolver:
         self._energy = DiscreteEnergy(space, effort)
         self._energy.sample_remainder(self._remainder)
 
-    def solve(self, start: np.ndarray | None, accuracy: float, with_trial: bool, measure: bool) -> Level:
+    def solve(self, start: np.ndarray | None, accuracy: float, finest: float, with_trial: bool, measure: bool) -> Level:
         """Minimise the energy and estimate the error.
 
         Parameters
         ----------
         start : ndarray (N, m) or None
             A guess at the nodal values of u. By default those of T, unless a constant has less energy.
-        accuracy : float
-            The relative error that the algebra may leave.
+        accuracy, finest : float
+            The relative error that the algebra may leave: at most, and at least if the elements prove better.
         with_trial : bool
             Whether T takes part in the sum.
         measure : bool
             Whether to measure the distance to T even if it does not.
         """
-        minimum = self._minimise_alone(start, accuracy)
+        minimum, accuracy = polish(self._minimise_alone(start, accuracy), accuracy, finest)
         mean, norm = minimum.solver.stiffness.mean_and_norm(minimum.state)
         moved, distance = 0.0, None
         if with_trial and self._energy.sample_trial(self._trial):
             minimum, moved = add_trial(self._energy, minimum, state_of(-self._interpolant, 1, -1), accuracy, norm)
+            minimum, accuracy = polish(minimum, accuracy, finest)
             mean, norm = minimum.solver.stiffness.mean_and_norm(minimum.state)
             distance = self._distance(minimum, state_of(np.zeros(self._space.shape), 1, 0)) / norm
         elif measure:
             distance = self._distance(minimum, state_of(self._interpolant, 0, 1)) / norm
+
         state, stiffness = minimum.state, minimum.solver.stiffness
         values = state[:-2].reshape(self._space.shape)
         approximation = Approximation(self._space, values, float(state[TRIAL]), self._trial, self._remainder)
         fluxes = boundary_fluxes(minimum, approximation)
-        tops, coarse, rough_energy = stiffness.top_squares(state), minimum.solver.coarse, minimum.evaluation.energy
         measures = self._energy.measures()
         varying = state - state_of(np.broadcast_to(mean, self._space.shape))
         densities = stiffness.domain_squares(varying) / norm**2 / measures.clip(min=1e-300)
+        tops, coarse, rough_energy = stiffness.top_squares(state), minimum.solver.coarse, minimum.evaluation.energy
         del minimum, stiffness, self._energy  # the richer space needs the memory
 
-        richer = Space(self._space.formulation, self._space.subdivision, self._space.degree + 1)
-        energy = DiscreteEnergy(richer, self._effort)
-        if approximation.share != 1:
-            energy.sample_remainder(self._remainder)
-        if approximation.share and not energy.sample_trial(self._trial):
-            raise FloatingPointError("The trial function is not finite.")
-        state = state_of(richer.interpolate(self._space, values), state[TRIAL], state[REMAINDER])
-        there = energy.evaluate(state)
-        correction, solver = newton_step(energy, state, there.gradient, 0.01 * accuracy, CHECK_RTOL, coarse, norm)
-        square = abs(float(there.gradient @ correction))
-        indicators = solver.stiffness.top_squares(correction)
-        decays = np.sqrt(indicators / np.maximum(tops, indicators).clip(min=1e-300))
-        indicators = indicators + 1e-300
-        indicators *= square / norm**2 / indicators.sum()
-        gap = None
-        if approximation.share:
-            own = state_of(richer.interpolate(self._space, -self._interpolant), trial=1)
-            gap = Gap(-self._interpolant, solver.stiffness.domain_squares(approximation.share * own))
-        energy_error = abs(there.energy - rough_energy) + 4 * np.finfo(float).eps * there.size
+        check = self._check(approximation, coarse, accuracy, norm)
         return Level(
-            approximation,
-            there.energy,
-            energy_error,
-            norm,
-            indicators,
-            decays,
-            measures,
-            densities,
-            distance,
-            moved / norm,
-            gap,
-            mean,
-            fluxes,
+            approximation=approximation,
+            energy=check.energy,
+            energy_error=abs(check.energy - rough_energy) + check.rounding,
+            norm=norm,
+            indicators=check.squares / norm**2,
+            decays=np.sqrt(check.tops / np.maximum(tops, check.tops).clip(min=1e-300)),
+            measures=measures,
+            densities=densities,
+            trial_distance=distance,
+            trial_gain=moved / norm,
+            gap=check.gap,
+            mean=mean,
+            fluxes=fluxes,
         )
 
+    def _check(self, approximation: Approximation, coarse: Coarse, accuracy: float, norm: float) -> _Check:
+        """Take one Newton step in the space of the next degree, with the network's share held."""
+        space, share = self._space, approximation.share
+        richer = Space(space.formulation, space.subdivision, space.degree + 1)
+        energy = DiscreteEnergy(richer, self._effort)
+        if share != 1:
+            energy.sample_remainder(self._remainder)
+        if share and not energy.sample_trial(self._trial):
+            raise MeshquadError("The network is not finite at some points of the mesh. Check the model.")
+        state = state_of(richer.interpolate(space, approximation.values), share, 1 - share)
+        there = energy.evaluate(state)
+        correction, solver = newton_step(energy, state, there.gradient, 0.01 * accuracy, CHECK_RTOL, coarse, norm)
+        tops = solver.stiffness.top_squares(correction) + 1e-300
+        squares = tops / tops.sum() * (abs(float(there.gradient @ correction)) + solver.shortfall)
+        if share != 1 and self._remainder.reaches.any():
+            # R is not a polynomial, so no correction can undo all of what it adds inside an element.
+            nodal = self._remainder.jets(*richer.node_places())[:, :, 0]
+            squares += ROUGH_SHARE * solver.stiffness.domain_squares((1 - share) * state_of(-nodal, remainder=1))
+        gap = None
+        if share:
+            own = state_of(richer.interpolate(space, -self._interpolant), trial=1)
+            gap = Gap(-self._interpolant, solver.stiffness.domain_squares(share * own))
+        return _Check(there.energy, 4 * np.finfo(float).eps * there.size, tops, squares, gap)
+
     def _minimise_alone(self, start: np.ndarray | None, accuracy: float) -> Minimum:
-        space, energy = self._space, self._energy
+        """Start from the first guess whose energy is finite."""
+        energy = self._energy
+        if start is not None and self._space.formulation.quadratic:
+            return minimise(energy, self._state(start), accuracy)
+        level = np.broadcast_to(self._space.formulation.scales.level.numpy(), self._space.shape)
+        states = [self._state(self._interpolant), self._state(level)] if start is None else [self._state(start)]
+        energies = np.array([energy.evaluate(each).energy for each in states])
+        if np.isfinite(energies).any():
+            return minimise(energy, states[int(np.where(np.isfinite(energies), energies, np.inf).argmin())], accuracy)
+        # The density forbids some gradients, as a solid's forbids folding. The linearised problem gives gentle ones.
+        stiffness = Stiffness(energy, state_of(level))
+        steep = self._state(level)
+        gentle = steep - LinearSolver(stiffness).solve(stiffness.product(steep - state_of(level))[0], 0, 1e-3)
+        return minimise(energy, gentle, accuracy)
 
-        def state(values: np.ndarray) -> np.ndarray:
-            return state_of(np.where(space.fixed, self._remainder.data, values), 0, 1)
-
-        if start is not None:
-            return minimise(energy, state(start), accuracy)
-        states = [state(self._interpolant), state(space.formulation.scales.level.numpy())]
-        energies = np.nan_to_num([energy.evaluate(each).energy for each in states], nan=np.inf, neginf=np.inf)
-        return minimise(energy, states[int(energies.argmin())], accuracy)
+    def _state(self, values: np.ndarray) -> np.ndarray:
+        """That of the elements alone, with these values where u is free."""
+        return state_of(np.where(self._space.fixed, self._remainder.data, values), remainder=1)
 
     @cached_property
     def _interpolant(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from .stiffness import Stiffness
 
 MOST_NEWTON_STEPS = 40
 NEWTON_RTOL = 0.01  # of a step, which is itself only a guess
+TOP_SHARE = 0.02  # the algebra may leave this share of the highest degree's norm
 ROUGH_RTOL = 0.5  # enough to tell a step's size
 ROUNDING = 1e-14  # of the size of the energy: a smaller change cannot be seen
 
@@ -65,6 +66,29 @@ def minimise(energy: DiscreteEnergy, state: np.ndarray, accuracy: float) -> Mini
         if now.gradient @ solver.solve(now.gradient, atol, ROUGH_RTOL) <= atol**2 or energy.effort.overspent:
             break
     return Minimum(state, now, solver)
+
+
+def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, float]:
+    """Go on until the algebra's error is small beside the elements' own, or is `finest`. Also give that accuracy.
+
+    What the function holds of the highest degree hints at the elements' error.
+    """
+    energy = minimum.solver.stiffness.energy
+    if minimum.solver.is_exact and energy.space.formulation.quadratic:
+        return minimum, accuracy
+    while accuracy > finest:
+        state, evaluation, solver = minimum
+        norm = solver.stiffness.mean_and_norm(state)[1]
+        wanted = TOP_SHARE * math.sqrt(solver.stiffness.top_squares(state).sum()) / norm
+        if wanted > accuracy / 2:
+            break
+        accuracy = max(wanted / 3, finest)
+        if energy.space.formulation.quadratic:
+            state = state - solver.solve(evaluation.gradient, accuracy * norm)
+            minimum = Minimum(state, energy.evaluate(state), solver)
+        else:
+            minimum = minimise(energy, state, accuracy)
+    return minimum, accuracy
 
 
 def add_trial(

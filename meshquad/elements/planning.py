@@ -10,7 +10,7 @@ from .basis import lagrange, rule
 from .batches import sampling_nodes
 from .discrete import rule_degree
 from .effort import COSTS
-from .solvers import MOST_COARSE, MOST_DIRECT, factoring_cost
+from .solvers import MOST_COARSE, MOST_DIRECT, factoring_cost, factoring_memory
 from .subdivision import Subdivision
 
 ITERATIONS = 70  # of conjugate gradients in a level's two solves together, in units of the richer one's
@@ -30,7 +30,7 @@ class Size:
         counts: dict[Shape, float] = {}
         for block in subdivision.blocks:
             counts[block.element.shape] = counts.get(block.element.shape, 0) + len(block)
-        mesh = formulation.mesh
+        mesh = subdivision.mesh
         affine = np.concatenate([mesh._geometry.is_affine(block) for block in mesh._blocks])
         curved = 1 - float(affine[subdivision.cells].mean())
         return cls(formulation, counts, curved)
@@ -76,8 +76,8 @@ class Size:
         numbers = 6 * entries + 16 * unknowns + (dim + 2) * points + self._tangent_entries(degree + 1)
         numbers += self.curved * points * (1 + dim**2) + with_trial * points * formulation.components * (1 + dim)
         if unknowns <= MOST_DIRECT[dim]:
-            return 8 * numbers + 40 * matrix_entries + (0, 1000, 8000)[dim - 1] * unknowns
-        return 8 * numbers + (0, 1500, 10_000)[dim - 1] * min(self.unknowns(1), MOST_COARSE[dim])
+            return 8 * numbers + factoring_memory(unknowns, matrix_entries, dim)
+        return 8 * numbers + factoring_memory(min(self.unknowns(1), MOST_COARSE[dim]), 0, dim)
 
     def _entries(self, degree: int) -> tuple[float, float, float]:
         """The elements' unknowns, the points of their rules, and the entries of their matrices."""

@@ -1,5 +1,6 @@
 """Solving with the stiffness: conjugate gradients, with an exact solve at the highest degree that is cheap enough."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ MOST_DIRECT = {1: 10_000_000, 2: 600_000, 3: 30_000}
 MOST_COARSE = {1: 10_000_000, 2: 1_200_000, 3: 70_000}
 SHIFTS = (1e-15, 1e-12, 1e-9)  # of the diagonal, tried in turn, for a matrix that rounding makes indefinite
 MOST_ITERATIONS = 2000
-LEAST_ITERATIONS = 200  # even with no effort left
+PATIENCE = 60  # iterations before anything else is tried, even with no effort left
+ROUNDING = 1e-14
 
 
 class NotPositive(ArithmeticError):
@@ -30,6 +32,7 @@ class Coarse(NamedTuple):
     space: Space
     solve: Solve
     cost: float
+    factored: bool  # or else it is one cycle of multigrid
 
 
 class LinearSolver:
@@ -40,19 +43,29 @@ class LinearSolver:
     stiffness : Stiffness
     coarse : Coarse, optional
         That of a solver on the same subdivision, to use again unless this one can be factored itself.
+
+    Attributes
+    ----------
+    shortfall : float
+        The square of the error that the last solve left, if it had to give up.
     """
 
     def __init__(self, stiffness: Stiffness, coarse: Coarse | None = None) -> None:
         self.stiffness, space = stiffness, stiffness.space
         self._free, self._effort = stiffness.energy.free, stiffness.energy.effort
-        if coarse is None or is_direct(space):
-            coarse = _coarse(stiffness)
-        self.coarse = coarse
         self._integrals = stiffness.energy.integrals() * self._free if space.formulation.floating else None
-        if coarse.space is not space:
-            self._embedding = csr_array(kron(space.embedding(coarse.space), eye_array(space.shape[1]), "csr"))
+        self.shortfall = 0.0
+        if space.fixed.size <= MOST_DIRECT[space.formulation.mesh.dim]:
+            coarse = _coarse(stiffness, space)
+        self.coarse = coarse or _coarse(stiffness, _coarse_space(space))
+        if self.coarse.space is not space:
+            self._embedding = csr_array(kron(space.embedding(self.coarse.space), eye_array(space.shape[1]), "csr"))
             diagonal = stiffness.diagonal()
             self._jacobi = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=self._free & (diagonal > 0))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.coarse.space is self.stiffness.space and self.coarse.factored
 
     def solve(self, load: np.ndarray, atol: float, rtol: float = 0.0) -> np.ndarray:
         """Solve until the error in the energy norm is about `atol`, or `rtol` of the solution's.
@@ -62,10 +75,9 @@ class LinearSolver:
         residual = self._balanced(load)
         solution = np.zeros_like(residual)
         direction = self._precondition(residual)
-        size, gains = residual @ direction, []
-        for _ in range(MOST_ITERATIONS):
-            if not size > 0:
-                break
+        size, gains, start = residual @ direction, [], self._effort.spent
+        self.shortfall = 0.0
+        while size > 0:
             product = self._balanced(self.stiffness @ direction)
             if not (curvature := direction @ product) > 0:
                 if not self.stiffness.convex:
@@ -76,9 +88,15 @@ class LinearSolver:
             gains.append(size**2 / curvature)
             preconditioned, earlier = self._precondition(residual), size
             size = residual @ preconditioned
-            if self._left(gains, size) <= max(atol**2, rtol**2 * sum(gains), 1e-28 * sum(gains)):
+            left = size if self.is_exact else _left(gains, size)
+            if left <= max(atol**2, (rtol**2 + ROUNDING**2) * sum(gains)):
                 break
-            if self._effort.overspent and len(gains) > LEAST_ITERATIONS:
+            if len(gains) >= PATIENCE and not self.is_exact and self._effort.spent - start > self._cost_of_exact():
+                # Thin cells and nearly incompressible solids defeat the diagonal.
+                self.coarse = _coarse(self.stiffness, self.stiffness.space, factored=True)
+                return solution + self.solve(residual, max(atol, rtol * sum(gains) ** 0.5), rtol)
+            if len(gains) >= (PATIENCE if self._effort.overspent or self.is_exact else MOST_ITERATIONS):
+                self.shortfall = left
                 break
             direction = preconditioned + size / earlier * direction
         return solution
@@ -96,16 +114,14 @@ class LinearSolver:
         correction = self.coarse_correction(residual)
         return correction if self.coarse.space is self.stiffness.space else correction + self._jacobi * residual
 
-    def _left(self, gains: list[float], size: float) -> float:
-        """The square of the error that is left."""
-        if self.coarse.space is self.stiffness.space and is_direct(self.coarse.space):
-            return size
-        window = max(3, len(gains) // 5)
-        if len(gains) < 2 * window:
-            return np.inf if size > 1e-28 * sum(gains) else 0.0
-        last, before = sum(gains[-window:]), sum(gains[-2 * window : -window])
-        ratio = min(last / before, 0.9)
-        return last * max(ratio / (1 - ratio), 0.5)
+    def _cost_of_exact(self) -> float:
+        """Infinite if the factors might not fit the memory."""
+        space = self.stiffness.space
+        unknowns, dim = space.fixed.size, space.formulation.mesh.dim
+        entries = sum(nodes.size * nodes.shape[1] for nodes in space.nodes.values()) * space.shape[1] ** 2
+        if factoring_memory(unknowns, entries, dim) > 0.8 * self._effort.memory:
+            return math.inf
+        return COSTS.assembly * entries + factoring_cost(unknowns, dim)
 
     def _balanced(self, load: np.ndarray) -> np.ndarray:
         """The load on the free values. On a floating body, less the even source that the rule leaves over."""
@@ -115,8 +131,19 @@ class LinearSolver:
         return load
 
 
-def is_direct(space: Space) -> bool:
-    return space.fixed.size <= MOST_DIRECT[space.formulation.mesh.dim]
+def _left(gains: list[float], size: float) -> float:
+    """The square of the error that is left, if the gains go on falling as they have."""
+    window = max(3, len(gains) // 5)
+    if len(gains) < 2 * window:
+        return math.inf if size > ROUNDING**2 * sum(gains) else 0.0
+    last, before = sum(gains[-window:]), sum(gains[-2 * window : -window])
+    ratio = min(last / before, 0.9)
+    return last * max(ratio / (1 - ratio), 0.5)
+
+
+def factoring_memory(unknowns: float, entries: float, dim: int) -> float:
+    """The bytes for assembling element matrices with so many entries, and for the factors."""
+    return 22 * entries + (100 * unknowns, 900 * unknowns, 180 * unknowns ** (4 / 3))[dim - 1]
 
 
 def factoring_cost(unknowns: float, dim: int) -> float:
@@ -124,13 +151,18 @@ def factoring_cost(unknowns: float, dim: int) -> float:
     return 4 * unknowns + (0, 0.004 * unknowns**1.5, 0.0012 * unknowns**2)[dim - 1]
 
 
-def _coarse(stiffness: Stiffness) -> Coarse:
-    space, effort = stiffness.space, stiffness.energy.effort
-    formulation, dim = space.formulation, space.formulation.mesh.dim
-    if not is_direct(space) and space.degree > 1:
-        degrees = range(space.degree - 1, 1, -1)
-        fits = (degree for degree in degrees if space.fixed.size * (degree / space.degree) ** dim <= MOST_DIRECT[dim])
-        space = Space(formulation, space.subdivision, next(fits, 1))
+def _coarse_space(space: Space) -> Space:
+    """The highest degree that can be factored, or else the first."""
+    dim = space.formulation.mesh.dim
+    if space.degree == 1:
+        return space
+    degrees = range(space.degree - 1, 1, -1)
+    fits = (degree for degree in degrees if space.fixed.size * (degree / space.degree) ** dim <= MOST_DIRECT[dim])
+    return Space(space.formulation, space.subdivision, next(fits, 1))
+
+
+def _coarse(stiffness: Stiffness, space: Space, factored: bool = False) -> Coarse:
+    formulation, dim, effort = space.formulation, space.formulation.mesh.dim, stiffness.energy.effort
     free = np.flatnonzero(~space.fixed.ravel())
     lower = stiffness.assemble(space)[free][:, free]
     diagonal = lower.diagonal()
@@ -139,7 +171,8 @@ def _coarse(stiffness: Stiffness) -> Coarse:
     if formulation.floating:
         springs[diagonal.argmax()] = diagonal.max()
     lower = csr_array(lower + diags_array(springs))
-    if len(free) <= MOST_COARSE[dim]:
+    factored |= len(free) <= MOST_COARSE[dim]
+    if factored:
         effort.spend(factoring_cost(len(free), dim))
         solve, cost = _cholesky(lower), (0.2, 0.4, 0.8)[dim - 1] * len(free)
     else:
@@ -155,7 +188,7 @@ def _coarse(stiffness: Stiffness) -> Coarse:
         solution[free] = solve(load[free])
         return solution
 
-    return Coarse(space, on_free, cost)
+    return Coarse(space, on_free, cost, factored)
 
 
 def _cholesky(lower: csr_array) -> Solve:

@@ -71,7 +71,7 @@ class Space:
         """Whether neighbours agree on the nodes between them. Only a facet collapsed to a triangle can prevent it."""
         if not self.subdivision.collapsed:
             return True
-        topology = self.formulation.mesh._topology
+        topology = self.subdivision.mesh._topology
         sums = np.zeros(len(topology.labels), np.uint64)
         for block, facet, where, rows in topology.sides.by_facet(self.subdivision.blocks):
             nodes = np.sort(self.nodes[block][rows][:, self.bases[block].on_facet[facet]])
@@ -118,8 +118,8 @@ class Space:
         That space has the same subdivision, or a coarser one, in which `origins` (E,) hold this one's elements.
         """
         if origins is not None:
-            elements, _ = self.node_places()
-            local = source.subdivision.local(origins[elements], self.node_points().reference.numpy())
+            elements, local = self.node_places()
+            local = source.subdivision.local(origins[elements], self.subdivision.reference(elements, local))
             return source.jets(values, origins[elements], local)[:, :, 0]
         result = np.empty(self.shape)
         for block, nodes in self.nodes.items():
@@ -140,6 +140,12 @@ class Space:
             starts = np.r_[0, np.cumsum(used.sum(1)[own])]
             parts.append(csr_array((*entries, starts), shape=(len(rows), len(source))))
         return csr_array(vstack(parts))
+
+
+def elements_fit(formulation: Formulation) -> bool:
+    """Say whether elements on the problem's mesh are continuous, which only strangely collapsed cells prevent."""
+    subdivision = Subdivision.of(formulation.mesh)
+    return not subdivision.collapsed or Space(formulation, subdivision, 3).conforming
 
 
 def _node_names(block: Block, basis: Lagrange) -> np.ndarray:

@@ -13,7 +13,7 @@ import torch
 from ..cells import SHAPES, Shape, linear_element
 from ..mesh import Mesh
 from ..mesh.blocks import Block, by_block
-from ..mesh.rows import vertex_sets
+from ..mesh.collapsed import Uncollapsed, has_collapsed_cells
 from ..mesh.topology import Sides
 from ..quadrature.located import LocatedPoints
 
@@ -34,16 +34,23 @@ class Tree(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Subdivision:
-    """A conforming set of E elements. Without `simplices` they are the mesh's own cells."""
+    """A conforming set of E elements. Without `simplices` they are the cells of `mesh`.
+
+    That is the problem's mesh, unless it is the one in `uncollapsed`. Located points and sides refer to the problem's.
+    """
 
     mesh: Mesh
     points: np.ndarray  # (P, D) the vertices, as if the cells were straight
+    uncollapsed: Uncollapsed | None
     simplices: Simplices | None = None
     tree: Tree | None = None
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Subdivision":
-        return cls(mesh, mesh.points)
+        if not has_collapsed_cells(mesh):
+            return cls(mesh, mesh.points, None)
+        uncollapsed = Uncollapsed(mesh)
+        return cls(uncollapsed.mesh, uncollapsed.mesh.points, uncollapsed)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -52,6 +59,11 @@ class Subdivision:
     def cells(self) -> np.ndarray:
         """(E,) the cell that holds each element."""
         return np.arange(self.mesh.n_cells) if self.simplices is None else self.simplices.cells
+
+    @cached_property
+    def problem_cells(self) -> np.ndarray:
+        """(E,) those cells, as the problem's mesh numbers them."""
+        return self.cells if self.uncollapsed is None else self.uncollapsed.origins[self.cells]
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -63,8 +75,8 @@ class Subdivision:
 
     @cached_property
     def collapsed(self) -> bool:
-        """Whether some cell lists a vertex twice. Such cells cannot be bisected."""
-        return any((vertex_sets(block.cells, block.cells.shape[1]) < 0).any() for block in self.blocks)
+        """Whether some cell lists a vertex twice, and has none of the known shapes. It cannot be bisected."""
+        return self.uncollapsed is not None and has_collapsed_cells(self.mesh)
 
     def frames(self, elements: np.ndarray) -> np.ndarray:
         """Give the maps (N, 1 + d, d) from local to reference coordinates: the origin's image, then each axis's."""
@@ -73,13 +85,21 @@ class Subdivision:
             return np.broadcast_to(np.eye(1 + dim, dim, -1), (len(elements), 1 + dim, dim))
         return _frames(self.simplices.corners[elements])
 
+    def reference(self, elements: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """Give the reference coordinates (N, d) of one point (N, d) of each of `elements`."""
+        if self.simplices is None:
+            return local
+        frames = self.frames(elements)
+        return frames[:, 0] + np.einsum("ni,nid->nd", local, frames[:, 1:])
+
     def place(self, elements: np.ndarray, local: np.ndarray) -> tuple[LocatedPoints, np.ndarray]:
         """Locate one point (N, d) of each of `elements`. Also give the tangents (N, d, D) of the local axes there."""
-        frames, cells = self.frames(elements), self.cells[elements]
-        reference = torch.from_numpy(frames[:, 0] + np.einsum("ni,nid->nd", local, frames[:, 1:]))
+        cells, reference = self.cells[elements], torch.tensor(self.reference(elements, local))
         x, tangents = self.mesh._geometry.at(cells, reference)
         if self.simplices is not None:
-            tangents = torch.from_numpy(frames[:, 1:]) @ tangents
+            tangents = torch.from_numpy(self.frames(elements)[:, 1:]) @ tangents
+        if self.uncollapsed is not None:
+            cells, reference = self.uncollapsed.to_original(cells, reference)
         return LocatedPoints(cells, reference, x), tangents.numpy()
 
     def local(self, elements: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -88,11 +108,14 @@ class Subdivision:
             return reference
         return _barycentric(self.simplices.corners[elements], reference)[:, 1:]
 
-    def find(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def find(self, located: LocatedPoints) -> tuple[np.ndarray, np.ndarray]:
         """Find the element (N,) of each point, and its local coordinates (N, d)."""
+        cells, reference = located.cells, located.reference
+        if self.uncollapsed is not None:
+            cells, reference = self.uncollapsed.from_original(cells, reference)
         if self.tree is None:
-            return cells, reference
-        nodes, weights = self._find_roots(cells, reference)
+            return cells, reference.numpy()
+        nodes, weights = self._find_roots(cells, reference.numpy())
         going = np.flatnonzero(self.tree.children[nodes] >= 0)
         while len(going):
             first, second = self.tree.edges[nodes[going]].T
@@ -131,6 +154,8 @@ class Subdivision:
 
     def sides_on(self, sides: Sides) -> tuple[Sides, np.ndarray]:
         """Find the elements' sides that lie on some sides of the cells, and say on which of those each lies."""
+        if self.uncollapsed is not None and len(sides.cell):
+            sides = self.uncollapsed.sides(sides)
         if self.simplices is None:
             return sides, np.arange(len(sides.cell))
         most = max(len(block.element.shape.facets) for block in self.mesh._blocks)

@@ -22,7 +22,7 @@ from .bisection import Marks
 from .effort import COSTS, Effort
 from .subdivision import Subdivision
 
-SEARCH_POINTS = (1, 20_000, 400_000, 600_000)  # by dimension, in the first look at the data
+SEARCH_POINTS = (1, 200_000, 400_000, 600_000)  # by dimension, in the first look at the data
 SEARCH_BUDGET = 5  # first looks
 SEARCH_RTOL = 1e-8
 DOUBT = 4  # standard errors: a smaller gap in a cell may be the search's own
@@ -89,7 +89,7 @@ class DataTotals:
             loaded = torch.from_numpy(self._formulation.loaded[facets, None])
             return self._energies(term, term.coefficients(x, facets, normals), len(x)) * loaded
 
-        least = SEARCH_POINTS[mesh.dim] // (4 if on_boundary and mesh.dim else 1)
+        least = SEARCH_POINTS[mesh.dim]
         with torch.no_grad(), filtering("ignore", category=MeshquadWarning):  # a missed tolerance shows in `doubt`
             found = integrate(
                 on_facets if on_boundary else in_domain,

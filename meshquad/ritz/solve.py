@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..elements import elements_fit
 from ..elements.reasons import INTERRUPTED, NO_TIME
-from ..errors import MeshquadError, positive_number, suggest, whole_number
+from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
 from ..files import PathLike
 from ..problems import Formulation, Problem, formulation_of
 from ..ranks import ALONE, Ranks, together
@@ -119,6 +120,12 @@ def solve(
         elements = model is None and network is None and not cutoff and optimizer != "adam"
     elif not isinstance(elements, bool | np.bool_):
         raise MeshquadError(f"elements must be True or False, not {elements!r}.")
+    if not elements_fit(formulation):
+        elements = False
+        warn(
+            f"{formulation.mesh.name} has collapsed cells that finite elements do not fit, so the solution is the "
+            "network's alone, and its error estimate may be wrong. Mesh it with cells of the standard shapes."
+        )
     given: dict[str, object] = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "rule": rule}
     given |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff, "elements": elements}
     settings = {key: str(value) for key, value in (given | {"dtype": dtype, "model": model is None}).items()}

@@ -1,0 +1,111 @@
+"""Linear cells that list a vertex twice, as the shapes that they really are.
+
+Decks often write a wedge or a tetrahedron as a collapsed hexahedron. Polynomials on such a cell do not match those of
+its neighbours, so finite elements need the true shape.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..cells import SHAPES, Shape, linear_element
+from .mesh import Mesh
+from .rows import find_rows, vertex_sets
+from .topology import Sides
+
+
+class _Collapse(NamedTuple):
+    shape: Shape
+    true_shape: Shape
+    merged: np.ndarray  # (V,) the vertex of the true shape that each vertex becomes
+
+
+class Uncollapsed:
+    """A mesh of the same domain as `original`, with each collapsed cell in its true shape if it has one.
+
+    Attributes
+    ----------
+    mesh : Mesh
+    origins : ndarray (C,)
+        The original cell of each of its cells.
+    """
+
+    def __init__(self, original: Mesh) -> None:
+        self._original = original
+        self._collapses: list[_Collapse] = []
+        self._kinds = np.full(original.n_cells, -1)  # which of those each original cell has
+        found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for block in original._blocks:
+            nodes = original._topology.vertex_ids[block.cells]
+            vertices = nodes[:, : block.vertices.shape[1]]
+            firsts = (vertices[:, :, None] == vertices[:, None]).argmax(2)
+            patterns, kinds = np.unique(firsts, axis=0, return_inverse=True)
+            for kind, pattern in enumerate(patterns):
+                rows = np.flatnonzero(kinds.ravel() == kind)
+                name, cells = block.element.name, nodes[rows]
+                if block.element.order == 1 and (collapse := _collapse(block.element.shape, tuple(pattern))):
+                    self._kinds[block.start + rows] = len(self._collapses)
+                    self._collapses.append(collapse)
+                    name, cells = collapse.true_shape.name, cells[:, np.unique(collapse.merged, return_index=True)[1]]
+                found.setdefault(name, []).append((cells, block.start + rows))
+        by_type = {name: np.concatenate([cells for cells, _ in parts]) for name, parts in found.items()}
+        self.origins = np.concatenate([numbers for parts in found.values() for _, numbers in parts])
+        self.mesh = Mesh._derived(original._geometry.points, by_type, list, {}, {}, original.name)
+        self._numbers = np.argsort(self.origins)
+
+    def sides(self, sides: Sides) -> Sides:
+        """Find some sides of the original cells among those of the true ones."""
+        own = self.mesh._topology.sides
+        wanted = np.column_stack([self._numbers[sides.cell], _vertices_of(self._original, sides)])
+        return own.take(find_rows(wanted, np.column_stack([own.cell, _vertices_of(self.mesh, own)])))
+
+    def from_original(self, cells: np.ndarray, reference: torch.Tensor) -> tuple[np.ndarray, torch.Tensor]:
+        """Turn original cells (N,) and reference points (N, d) into those of the true cells."""
+        result = reference.numpy().copy()
+        for (shape, true_shape, merged), rows in self._by_collapse(cells):
+            result[rows] = linear_element(shape).values(result[rows]) @ true_shape.vertices[merged]
+        return self._numbers[cells], torch.from_numpy(result)
+
+    def to_original(self, cells: np.ndarray, reference: torch.Tensor) -> tuple[np.ndarray, torch.Tensor]:
+        """The reverse of `from_original`. A vertex that is spread along an axis has no say in that coordinate."""
+        result = reference.numpy().copy()
+        for (shape, true_shape, merged), rows in self._by_collapse(self.origins[cells]):
+            groups = [shape.vertices[merged == vertex] for vertex in range(len(true_shape.vertices))]
+            places, says = np.array([each[0] for each in groups]), np.array([np.ptp(each, 0) == 0 for each in groups])
+            weights = linear_element(true_shape).values(result[rows]).clip(min=0) + 1e-300
+            result[rows] = weights @ (places * says) / (weights @ says)
+        return self.origins[cells], torch.from_numpy(result)
+
+    def _by_collapse(self, cells: np.ndarray) -> Iterator[tuple[_Collapse, np.ndarray]]:
+        for kind, collapse in enumerate(self._collapses):
+            if len(rows := np.flatnonzero(self._kinds[cells] == kind)):
+                yield collapse, rows
+
+
+def has_collapsed_cells(mesh: Mesh) -> bool:
+    ids = mesh._topology.vertex_ids
+    return any((vertex_sets(ids[block.vertices], block.vertices.shape[1]) < 0).any() for block in mesh._blocks)
+
+
+@cache
+def _collapse(shape: Shape, pattern: tuple[int, ...]) -> _Collapse | None:
+    """Find the shape that has the same edges, if any. `pattern` gives the first vertex that equals each."""
+    distinct = sorted(set(pattern))
+    edges = {frozenset((pattern[a], pattern[b])) for a, b in shape.edges if pattern[a] != pattern[b]}
+    for other in SHAPES.values() if not shape.cone else ():
+        if other.dim == shape.dim and len(other.vertices) == len(distinct) < len(pattern):
+            for order in itertools.permutations(distinct):
+                if {frozenset((order[a], order[b])) for a, b in other.edges} == edges:
+                    return _Collapse(shape, other, np.array([order.index(vertex) for vertex in pattern]))
+    return None
+
+
+def _vertices_of(mesh: Mesh, sides: Sides) -> np.ndarray:
+    keys = np.empty((len(sides.cell), 4), np.int64)
+    for block, facet, where, rows in sides.by_facet(mesh._blocks):
+        keys[where] = vertex_sets(mesh._topology.vertex_ids[block.cells[rows][:, block.element.shape.facets[facet]]])
+    return keys
