@@ -19,7 +19,7 @@ paper: $(READY)
 		OMP_NUM_THREADS=1 $(BIN)/python examples/paper/$$name.py $(ARGS); \
 	done
 
-# Under an hour, a third of it DeepXDE's. Run nothing else meanwhile.
+# Over an hour, a quarter of it DeepXDE's. Run nothing else meanwhile.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
 	$(BIN)/python benchmarks/sampling.py
@@ -27,6 +27,9 @@ bench: $(READY)
 	$(BIN)/python benchmarks/ranks.py
 	$(BIN)/python benchmarks/integration.py scale
 	$(BIN)/python benchmarks/solver.py
+	$(BIN)/python benchmarks/solver.py --alone
+	$(BIN)/python benchmarks/engineering.py
+	$(BIN)/python benchmarks/parts.py
 	$(BIN)/python benchmarks/races.py
 
 test: $(READY)

@@ -51,11 +51,11 @@ def finite_elements(basis, coefficients):
     return Truth(nodes[some], torch.tensor(basis.dx).flatten()[some], gradient[some])
 
 
-def from_script(script, size):
+def from_script(script, size, order=2):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "shape.geo")
         path.write_text('SetFactory("OpenCASCADE");\n' + script + "\n")
-        return mq.generate(path, size=size, order=2)
+        return mq.generate(path, size=size, order=order)
 
 
 def model_solution(x):

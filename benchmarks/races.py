@@ -27,8 +27,12 @@ def timed(function, *arguments, **options):
 
 
 def ours(make_problem, truth, tol):
-    """The worst error and the median seconds of the default solver, the mesh and the problem included."""
-    runs = [timed(lambda s: mq.solve(make_problem(), tol=tol, seed=s, progress=False), seed) for seed in range(SEEDS)]
+    """The worst error and the median seconds of the network alone, the mesh and the problem included."""
+
+    def run(seed):
+        return mq.solve(make_problem(), tol=tol, seed=seed, progress=False, elements=False)
+
+    runs = [timed(run, seed) for seed in range(SEEDS)]
     return max(truth.errors(solution)[0] for solution, _ in runs), statistics.median(seconds for _, seconds in runs)
 
 

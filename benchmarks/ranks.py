@@ -31,7 +31,7 @@ def measure():
     mesh, start = mq.box(80, "tetra"), mark()
     mq.integrate(integrand, mesh, seed=0)
     found["`integrate` on 2.6 million tetrahedra"] = [b - a for a, b in zip(start, mark(), strict=True)]
-    found["a Gauss-Newton step on the cube"] = steps(cases.cube()[0], 5, 15)
+    found["a Gauss-Newton step on the cube"] = steps(cases.cube()[0], 5, 15, elements=False)
     found["an Adam step on 20,000 nodes"] = steps(cases.square()[0], 10, 60, optimizer="adam", points=20_000)
     if ranks.rank == 0:
         print(json.dumps(found))

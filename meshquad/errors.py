@@ -24,6 +24,10 @@ class MeshError(MeshquadError):
     """A mesh, a mesh file or a group that cannot be used."""
 
 
+class NotFinite(MeshquadError):
+    """An energy that is not finite where it was tried. A solver may step back from there."""
+
+
 class MeshquadWarning(UserWarning):
     """A result that may not be what the user meant."""
 

@@ -41,7 +41,7 @@ def test_solve_l_shape(run):
 
 
 def test_minimal_surface(run):
-    assert number_after("H¹ error", run("minimal_surface.py")) < 4e-3
+    assert number_after("H¹ error", run("minimal_surface.py")) < 2e-3
 
 
 def test_own_loop(run):

@@ -1,6 +1,5 @@
 """The network with no elements, where its training is hardest: slender solids, rough data and short runs."""
 
-import inspect
 import math
 
 import numpy as np
@@ -16,7 +15,6 @@ from meshquad.ritz.trial import function_of
 from meshquad.rules import Stream
 
 YOUNG, RATIO = 1e7, 0.3
-ALONE_ONLY = {"elements": False} if "elements" in inspect.signature(mq.solve).parameters else {}
 
 
 def trained(problem, steps, network):
@@ -72,9 +70,22 @@ def test_a_clamped_plate_bends_as_kirchhoff_says():
     assert trial([[0.5, 0.5, height / 2]])[0, 2].item() == pytest.approx(-0.00126532 / rigidity, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The solution is poor")
+def test_a_model_that_does_harm_is_scaled_down_and_stored_so(tmp_path):
+    def build():
+        model = torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1))
+        torch.nn.utils.vector_to_parameters(5 * torch.arange(10.0).square().sin(), model.parameters())
+        return model
+
+    solution = mq.solve(mq.Poisson(mq.box(4), source=1, dirichlet=0), model=build(), optimizer="adam", steps=1, seed=0)
+    assert solution.energy <= 0  # which is that of the Dirichlet data alone
+    solution.save(tmp_path / "u.mq")
+    assert torch.equal(mq.load(tmp_path / "u.mq", model=build())([0.4]), solution([0.4]))
+
+
 def test_a_slender_solution_is_stored_whole(tmp_path):
     problem, tip, _ = cantilever((4, 1, 1), "hexahedron", (6, 0.2, 0.1), np.eye(3))
-    solution = mq.solve(problem, network=[4], steps=1, tol=10, seed=0, **ALONE_ONLY)
+    solution = mq.solve(problem, network=[4], steps=1, tol=10, seed=0, elements=False)
     solution.save(tmp_path / "beam.mq")
     points = [tip, (0.05, 0.05, 0.02)]
     np.testing.assert_allclose(mq.load(tmp_path / "beam.mq")(points), solution(points), rtol=1e-12)

@@ -156,10 +156,19 @@ def test_a_shared_solve_agrees_with_one_process(tmp_path):
     assert torch.equal(first.trial.model.weights, second.trial.model.weights)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run0.mq", "u.mq"]
     error = first.errors("exp(x)*cos(y)").h1_error
-    assert error < 3 * alone.error_estimate < 1e-2 and error / 3 < first.error_estimate < 3 * error
+    assert error < 3 * alone.error_estimate < 1e-2 and 0.7 * error < first.error_estimate < 1.5 * error
     assert first.energy == pytest.approx(
         alone.energy, abs=4 * np.hypot(first.energy_stderr, alone.energy_stderr) + 1e-5
     )
+
+
+def test_ranks_get_one_sum_of_network_and_elements():
+    def run(rank):
+        solution = mq.solve(corner(), network=[4], steps=2, elements=True, tol=1e-6, seed=0, max_seconds=1e3)
+        return solution.summary(), solution.gradient([[-0.3, -0.1]]), solution.errors("exp(x)*cos(y)").h1_error
+
+    first, second = on_ranks(run)
+    assert first[0] == second[0] and torch.equal(first[1], second[1]) and second[2] < 1e-6
 
 
 def test_adam_trains_one_model_from_different_starts():

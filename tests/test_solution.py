@@ -20,15 +20,15 @@ FIXTURES = ROOT / "tests" / "fixtures"
 INSIDE = [[-0.5, 0.5], [0.3, -0.01], [0, 0], [-1, 0.2]]
 
 
-@pytest.fixture(scope="module")
-def solution():
+@pytest.fixture(scope="module", params=[False, True], ids=["alone", "with elements"])
+def solution(request):
     mesh = (
         l_shape(2)
         .with_regions({"a": "x < 0", 'b "é"': "x > 0"})
         .with_boundaries({"top": "y > 0.99", "end": "x > 0.99"})
     )
     data = {"conductivity": {"a": 1, 'b "é"': np.float64(5)}, "dirichlet": {"top": "x"}, "robin": {"end": (2, 1)}}
-    return mq.solve(mq.Poisson(mesh, **data), network=[6], steps=5, seed=0)
+    return mq.solve(mq.Poisson(mesh, **data), network=[6], steps=5, seed=0, elements=request.param, effort=0.1)
 
 
 def test_points_of_any_kind_and_nan_outside(solution):
@@ -94,10 +94,13 @@ def test_bad_files_are_refused(solution, tmp_path):
             mq.load(path)
 
 
-@pytest.mark.parametrize("name", ["poisson", "elasticity"])
-def test_solutions_of_version_1_still_open(name):
-    expected = json.loads((FIXTURES / "solution-1.json").read_text())[name]
-    solution = mq.load(FIXTURES / f"solution-1-{name}.mq")
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "poisson"), (1, "elasticity"), (2, "poisson"), (2, "elasticity"), (2, "mixed")]
+)
+def test_solutions_of_every_version_still_open(version, name):
+    expected = json.loads((FIXTURES / f"solution-{version}.json").read_text())[name]
+    solution = mq.load(FIXTURES / f"solution-{version}-{name}.mq")
+    assert (solution.network_error > solution.error_estimate) == (solution.elements is not None) == (version > 1)
     for field, values in solution.fields(expected["points"]).items():
         np.testing.assert_allclose(values, expected[field], rtol=1e-7, atol=1e-9)
     assert solution.energy == expected["energy"]
@@ -107,11 +110,15 @@ def rod():
     return mq.Poisson(mq.box(6), source="sin(25*x)", dirichlet=0)
 
 
-RUNS = {"gauss-newton": {"steps": 12}, "adam": {"steps": 600, "rule": "P1"}}
+RUNS = {
+    "gauss-newton": {"optimizer": "gauss-newton", "steps": 12},
+    "adam": {"optimizer": "adam", "steps": 600, "rule": "P1"},
+    "elements": {"steps": 12, "elements": True, "effort": 0.01},
+}
 
 
 def run(optimizer, **options):
-    return mq.solve(rod(), optimizer=optimizer, network=[6], **{"tol": 1e-13} | RUNS[optimizer] | options)
+    return mq.solve(rod(), network=[6], **{"tol": 1e-13} | RUNS[optimizer] | options)
 
 
 def stop_at(count):
@@ -123,7 +130,7 @@ def stop_at(count):
 
 
 @pytest.mark.filterwarnings("ignore:The solution misses")
-@pytest.mark.parametrize(("optimizer", "count"), [("gauss-newton", 7), ("adam", 250)])
+@pytest.mark.parametrize(("optimizer", "count"), [("gauss-newton", 7), ("adam", 250), ("elements", 7)])
 def test_an_interrupted_run_resumes_to_the_same_result(optimizer, count, tmp_path):
     path = tmp_path / "run.mq"
     with pytest.warns(mq.MeshquadWarning, match="interrupted"):
@@ -139,9 +146,9 @@ def test_an_interrupted_run_resumes_to_the_same_result(optimizer, count, tmp_pat
 
 
 @pytest.mark.filterwarnings("ignore:The solution misses")
-@pytest.mark.parametrize("optimizer", RUNS)
-def test_checkpoints_of_version_1_still_resume(optimizer, tmp_path):
-    path = shutil.copy(FIXTURES / f"checkpoint-1-{optimizer}.mq", tmp_path)
+@pytest.mark.parametrize(("version", "optimizer"), [(1, "gauss-newton"), (1, "adam"), (2, "elements"), (2, "adam")])
+def test_checkpoints_of_every_version_still_resume(version, optimizer, tmp_path):
+    path = shutil.copy(FIXTURES / f"checkpoint-{version}-{optimizer}.mq", tmp_path)
     steps = []
     solution = run(optimizer, seed=3, checkpoint=path, resume=True, callback=lambda step, trial: steps.append(step))
     assert steps[0] > 5 and solution.steps == RUNS[optimizer]["steps"]

@@ -1,4 +1,4 @@
-"""The default solver against closed forms and scikit-fem. Few steps and small networks keep it quick."""
+"""The network alone against closed forms and scikit-fem. Few steps and small networks keep it quick."""
 
 import math
 import sys
@@ -16,7 +16,7 @@ import cases
 
 
 def quick(problem, steps=10, **options):
-    return mq.solve(problem, **{"seed": 0, "steps": steps, "network": [10, 10]} | options)
+    return mq.solve(problem, **{"seed": 0, "steps": steps, "network": [10, 10], "elements": False} | options)
 
 
 def assert_honest(solution, error, most):
@@ -26,7 +26,7 @@ def assert_honest(solution, error, most):
 
 def test_the_papers_square_stops_at_its_tolerance():
     exact, source = model_solution(2)
-    solution = mq.solve(mq.Poisson(mq.box(8, "triangle"), source=source, dirichlet=0), tol=1e-3, seed=0)
+    solution = mq.solve(mq.Poisson(mq.box(8, "triangle"), source=source, dirichlet=0), tol=1e-3, seed=0, elements=False)
     assert (solution.converged, solution.stop_reason) == (True, "the error estimate met the tolerance")
     assert_honest(solution, solution.errors(exact).h1_error, 1e-3)
     excess = solution.errors(exact).h1_error ** 2 * 4.010069372429
@@ -60,11 +60,11 @@ def test_units_and_the_origin_change_nothing():
         x, y = f"((x - {start})/{size})", f"((y - {start})/{size})"
         exact = f"{level} + exp({x})*cos({y})"
         robin = {"right": (k / size, f"{exact} + exp(1)*cos({y})")}
-        solution = quick(mq.Poisson(mesh, conductivity=k, dirichlet=exact, robin=robin))
+        solution = quick(mq.Poisson(mesh, conductivity=k, dirichlet=exact, robin=robin), steps=22)
         found.append(solution.errors(exact).h1_error)
         assert solution.fluxes["right"] == pytest.approx(k * math.e * math.sin(1), rel=1e-5)
         assert solution.fluxes["left"] == pytest.approx(-k * math.sin(1), rel=1e-4)
-    assert found[0] < 1e-3 and found[1] == pytest.approx(found[0], rel=0.5)
+    assert max(found) < 5e-5
 
 
 def test_two_materials_have_a_kink():
@@ -83,17 +83,17 @@ def test_matrix_conductivity_reaction_and_neumann_data():
         dirichlet={"left": exact},
         neumann="((3 + x)*nx + 2.5*ny)*cos(x + 2*y)",
     )
-    assert quick(problem).errors(exact).h1_error < 2e-3
+    assert quick(problem, steps=18).errors(exact).h1_error < 2e-4
 
 
 def test_a_pure_neumann_problem_has_mean_zero():
-    solution = quick(mq.Poisson(mq.box(3, "quad"), source="2*pi^2*cos(pi*x)*cos(pi*y)"))
-    assert max(solution.errors("cos(pi*x)*cos(pi*y)")) < 1e-2
+    solution = quick(mq.Poisson(mq.box(3, "quad"), source="2*pi^2*cos(pi*x)*cos(pi*y)"), steps=12)
+    assert max(solution.errors("cos(pi*x)*cos(pi*y)")) < 2e-3
 
 
 def test_a_step_inside_a_formula_does_not_bias_the_solution():
     problem = mq.Poisson(mq.box(8), conductivity="where(x < 0.5, 1, 3)", dirichlet={"left": 0, "right": 1})
-    solution = mq.solve(problem, steps=25, seed=0, tol=0.2)
+    solution = mq.solve(problem, steps=25, seed=0, tol=0.2, elements=False)
     assert solution([0.5]).item() == pytest.approx(0.75, abs=0.01)
     assert solution.fluxes["right"] == pytest.approx(1.5, rel=1e-3)
 

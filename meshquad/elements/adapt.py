@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ..errors import NotFinite
 from ..problems import Formulation
 from ..rules import Seed
-from .bisection import bisect
+from .bisection import Marks, bisect
 from .deficit import missed_energy
 from .discrete import rule_degree
 from .effort import Effort, OutOfTime
@@ -34,14 +36,24 @@ LEAST_GROWTH = 1.1  # a last level is not worth its work for less
 CLOSURE = {1: 1.0, 2: 1.4, 3: 2.5}  # elements that conformity adds for each one that is asked for
 MOST_GAIN = 20  # the factor by which one level tries to cut the error
 WORTH_A_DEGREE = 0.3  # the degree is raised if that would leave less than this share of the error
+CORNER_LAYERS = 6  # halvings towards its corners, after which the rule misses little of its energy there
 CHEAP_TRIAL = 0.15  # of the effort: for no more, the trial function is tried in the first level
 TRIAL_PAYS = 0.75  # it stays while it moves u by this many times the error that is left
 ALGEBRA = 0.1  # of a level's expected error, which its linear solves may leave
 FINEST = 1e-9  # a relative error that rounding still allows
+FIRST_AIM = 1e-2  # the error to expect of a first level
 MOST_LEVELS = 40
 TRIFLE = 3e5  # work that a first level may take however little is allowed
 BISECTION_COST = 12.0  # for an element
 DATA_GROWTH, DATA_ELEMENTS = 1.5, 1000  # a factor and a number: how far the data alone may refine one level
+
+
+class TrialParts(NamedTuple):
+    """What the elements need of a trial function."""
+
+    jets: Function  # T
+    lifting: Function  # any function that meets the Dirichlet data
+    corners: np.ndarray  # (K, D) on a plane, the points at which T's gradient is infinite
 
 
 class Goal(NamedTuple):
@@ -85,10 +97,7 @@ class Adaptation:
     Parameters
     ----------
     formulation : Formulation
-    trial : function
-        The trial function T.
-    lifting : function
-        One that meets the Dirichlet data.
+    trial : TrialParts
     goal : Goal
     effort : Effort
     seed : Seed
@@ -100,14 +109,14 @@ class Adaptation:
     def __init__(
         self,
         formulation: Formulation,
-        trial: Function,
-        lifting: Function,
+        trial: TrialParts,
         goal: Goal,
         effort: Effort,
         seed: Seed,
         on_level: Callable[[Outcome], None] = lambda outcome: None,
     ) -> None:
-        self._formulation, self._trial, self._lifting = formulation, trial, lifting
+        self._formulation = formulation
+        self._trial, self._lifting, self._corners = trial
         self._goal, self._effort, self._on_level = goal, effort, on_level
         self._dim, self._seed = formulation.mesh.dim, seed
         self._totals = DataTotals(formulation, effort, seed)
@@ -120,10 +129,12 @@ class Adaptation:
     def run(self) -> Outcome:
         try:
             reason = self._loop()
-        except (OutOfTime, KeyboardInterrupt, MemoryError) as error:
+        except (OutOfTime, KeyboardInterrupt, NotFinite, MemoryError) as error:
             if self._best is None:
                 raise
-            reason = {OutOfTime: NO_TIME, KeyboardInterrupt: INTERRUPTED}.get(type(error), NO_MEMORY)
+            reason = {OutOfTime: NO_TIME, KeyboardInterrupt: INTERRUPTED, NotFinite: STALLED}.get(
+                type(error), NO_MEMORY
+            )
         assert self._best is not None
         level = self._best.level
         missed, stderr = missed_energy(level, np.random.default_rng(self._seed))
@@ -133,19 +144,7 @@ class Adaptation:
         return replace(self._best, level=level, trial_error=max(self._trial_error, self._best.error), reason=reason)
 
     def _loop(self) -> str:
-        subdivision = Subdivision.of(self._formulation.mesh)
-        degree = self._first_degree(subdivision)
-        subdivision, _, unresolved = self._resolve_data(subdivision, degree, self._aim(1e-2))
-        size = Size.of(self._formulation, subdivision)
-        cheap = self._effort.trial_cost * size.trial_points(degree) <= CHEAP_TRIAL * self._effort.allowed
-        with_trial = cheap and self._fits(size, degree, True, math.inf)
-        space = Space(self._formulation, subdivision, degree)
-        level, squares = self._solve(space, None, self._aim(1e-2), with_trial, unresolved)
-        if not with_trial and (level.trial_distance or 0) < math.sqrt(squares.sum()):
-            # The trial function may be better than the elements, so it joins them whatever it costs.
-            with_trial = True
-            level, squares = self._solve(space, level.approximation.values, self._aim(1e-3), True, unresolved)
-
+        level, squares, with_trial, unresolved = self._first_level()
         errors = []
         for _ in range(MOST_LEVELS):
             error = math.hypot(math.sqrt(squares.sum()), unresolved)
@@ -172,6 +171,37 @@ class Adaptation:
                 self._rival = self._best
             level, squares = self._solve(space, self._carried(level, space, origins), aim, with_trial, unresolved)
         return SPENT
+
+    def _first_level(self) -> tuple[Level, np.ndarray, bool, float]:
+        """Give it, its elements' squared errors, whether the trial function took part, and the unresolved error."""
+        subdivision = Subdivision.of(self._formulation.mesh)
+        degree, aim = self._first_degree(subdivision), self._aim(FIRST_AIM)
+        # The trial function's correction jumps a little between collapsed solids, which the energy would reward.
+        usable = subdivision.uncollapsed is None or self._dim < 3
+        if degree >= 4 and self._trial_is_cheap(graded := self._graded(subdivision), degree):
+            subdivision = graded
+        subdivision, _, unresolved = self._resolve_data(subdivision, degree, aim)
+        with_trial = usable and self._trial_is_cheap(subdivision, degree)
+        space = Space(self._formulation, subdivision, degree)
+        level, squares = self._solve(space, None, aim, with_trial, unresolved)
+        if usable and not with_trial and (level.trial_distance or 0) < math.sqrt(squares.sum()):
+            # The trial function may be better than the elements, so it joins them whatever it costs.
+            with_trial = True
+            level, squares = self._solve(space, level.approximation.values, self._aim(aim / 10), True, unresolved)
+        return level, squares, with_trial, unresolved
+
+    def _trial_is_cheap(self, subdivision: Subdivision, degree: int) -> bool:
+        size = Size.of(self._formulation, subdivision)
+        work = self._effort.trial_cost * size.trial_points(degree)
+        return work <= CHEAP_TRIAL * self._effort.left and self._fits(size, degree, True, math.inf)
+
+    def _graded(self, subdivision: Subdivision) -> Subdivision:
+        if not len(self._corners) or subdivision.collapsed:
+            return subdivision
+        vertices = np.unique(np.concatenate([block.cells.ravel() for block in subdivision.blocks]))
+        marks = Marks(np.zeros(len(subdivision), int), np.zeros(len(subdivision.points), int))
+        marks.vertices[vertices[KDTree(subdivision.points[vertices]).query(self._corners)[1]]] = 2 * CORNER_LAYERS
+        return bisect(subdivision, marks)[0]
 
     def _target(self) -> float:
         of_trial = self._goal.of_trial * self._trial_error if self._goal.of_trial else 0.0
@@ -203,7 +233,9 @@ class Adaptation:
         """Solve a level and keep it if it is the best. Also give its elements' squared errors."""
         before, size = self._effort.spent, Size.of(self._formulation, space.subdivision)
         solver = LevelSolver(space, self._trial, self._lifting, self._effort)
-        level = solver.solve(start, ALGEBRA * aim, ALGEBRA * max(self._goal.error, FINEST), with_trial, not self._trial_error_is_firm)
+        level = solver.solve(
+            start, ALGEBRA * aim, ALGEBRA * max(self._goal.error, FINEST), with_trial, not self._trial_error_is_firm
+        )
         on_trial = with_trial * self._effort.trial_cost * size.trial_points(space.degree)
         self._pace = max((self._effort.spent - before - on_trial) / size.work(space.degree), 0.3)
 
@@ -242,12 +274,12 @@ class Adaptation:
             size = replace(size, counts={simplex(self._dim): count})
         count = sum(size.counts.values())
         room = self._room(size, degree, with_trial)
-        if room < LEAST_GROWTH:
-            if size.grown(LEAST_GROWTH).memory(degree, with_trial) > self._effort.memory:
-                return NO_MEMORY
-            return NO_TIME if self._effort.short_of_time else SPENT
-        if subdivision.collapsed:
-            return STALLED if degree == MOST_DEGREE[self._dim] else SPENT
+        if size.grown(1.05 * max(room, LEAST_GROWTH)).memory(degree, with_trial) > self._effort.memory:
+            limit = NO_MEMORY
+        else:
+            limit = NO_TIME if self._effort.short_of_time else SPENT
+        if room < LEAST_GROWTH or subdivision.collapsed:
+            return limit
         # If there is room for only one more level, it takes all of that.
         growth = MOST_GROWTH[self._dim]
         growth = room if room < 2.3 * growth else growth
@@ -263,7 +295,7 @@ class Adaptation:
             if len(finer) <= room * count:
                 return finer, origins, degree
             most_added *= 0.85 * (room - 1) * count / (len(finer) - count)
-        return SPENT
+        return limit
 
     def _room(self, size: Size, degree: int, with_trial: bool) -> float:
         """The factor by which the number of elements can grow, within the work and the memory that are left."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import MeshquadError
+from ..errors import NotFinite
 from ..mesh.groups import Key
 from .approximation import Approximation
 from .discrete import TRIAL, DiscreteEnergy, state_of
@@ -162,7 +162,7 @@ class LevelSolver:
         if share != 1:
             energy.sample_remainder(self._remainder)
         if share and not energy.sample_trial(self._trial):
-            raise MeshquadError("The network is not finite at some points of the mesh. Check the model.")
+            raise NotFinite("The network is not finite at some points of the mesh. Check the model.")
         state = state_of(richer.interpolate(space, approximation.values), share, 1 - share)
         there = energy.evaluate(state)
         correction, solver = newton_step(energy, state, there.gradient, 0.01 * accuracy, CHECK_RTOL, coarse, norm)

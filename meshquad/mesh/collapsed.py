@@ -17,6 +17,8 @@ from .mesh import Mesh
 from .rows import find_rows, vertex_sets
 from .topology import Sides
 
+_INSIDE = 1e-12  # a collapsed cell has no gradients on its collapsed edges, so points are kept just off them
+
 
 class _Collapse(NamedTuple):
     shape: Shape
@@ -76,7 +78,7 @@ class Uncollapsed:
         for (shape, true_shape, merged), rows in self._by_collapse(self.origins[cells]):
             groups = [shape.vertices[merged == vertex] for vertex in range(len(true_shape.vertices))]
             places, says = np.array([each[0] for each in groups]), np.array([np.ptp(each, 0) == 0 for each in groups])
-            weights = linear_element(true_shape).values(result[rows]).clip(min=0) + 1e-300
+            weights = linear_element(true_shape).values(result[rows]).clip(min=0) + _INSIDE
             result[rows] = weights @ (places * says) / (weights @ says)
         return self.origins[cells], torch.from_numpy(result)
 

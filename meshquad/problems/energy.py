@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError, whole_number
+from ..errors import MeshquadError, NotFinite, whole_number
 from ..functions import Data, format_point
 from ..mesh import Mesh
 from .contract import Coefficients, Formulation, Problem, Scales, Term
@@ -159,7 +159,7 @@ class _Autograd:
             flat = jets.detach().flatten(0, 1).requires_grad_()
             values = self.density(data, flat.view_as(jets))
             if not (finite := values.isfinite()).all():
-                raise MeshquadError(f"The density is not finite at {format_point(data['x'].T[~finite][0])}.")
+                raise NotFinite(f"The density is not finite at {format_point(data['x'].T[~finite][0])}.")
             (first,) = torch.autograd.grad(values.sum(), flat, create_graph=True)
             second = torch.stack([torch.autograd.grad(row.sum(), flat, retain_graph=True)[0] for row in first])
         return second.nan_to_num(0, 0, 0).view(*jets.shape[:2], *jets.shape)

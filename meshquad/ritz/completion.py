@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..elements import Adaptation, Approximation, Effort, Goal, Outcome
+from ..elements import Adaptation, Approximation, Effort, Goal, Outcome, TrialParts
 from ..elements.effort import available_memory
 from ..ranks import Ranks
 from ..rules import Stream
@@ -86,8 +86,7 @@ class Completion:
         if self._ranks.rank == 0:
             adaptation = Adaptation(
                 function.formulation,
-                function.jets,
-                function.data_jets,
+                TrialParts(function.jets, function.data_jets, _corners(function)),
                 goal,
                 self._allowance(share, stage),
                 self._stream.seed,
@@ -113,6 +112,14 @@ class Completion:
             deadline=self._deadline,
             on_progress=(lambda share: None) if stage is None else stage.advance,
         )
+
+
+def _corners(function: TrialFunction) -> np.ndarray:
+    mesh = function.formulation.mesh
+    corners = [
+        each.origin for each in function.singularities if 0 < each.terms[0][1] < 1.1 and each.terms[0][0] != "pole"
+    ]
+    return np.array(corners if mesh.dim == 2 else []).reshape(-1, mesh.points.shape[1])
 
 
 def _trial_cost(function: TrialFunction) -> float:

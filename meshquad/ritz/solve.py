@@ -143,6 +143,7 @@ def solve(
             problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed, dtype=dtype, device=device
         )
         function = function_of(trial)
+        function.depth = store.depth or function.depth
         _copy_first(ranks, trial)
         warn_of_jumps(function.jumps)
         monitor = Monitor(function, ranks)

@@ -34,6 +34,7 @@ class Checkpoint:
         self.state: State | None = None
         self.network: Network | None = None
         self.entropy: Any = None
+        self.depth: float | None = None  # of the boundary correction; version 1 did not store it
         if not (content := ranks.first_bytes(_content(path, resume) if ranks.rank == 0 else b"")):
             return
         header, arrays = read_archive(path or "The checkpoint", _FORMAT, content)
@@ -43,6 +44,7 @@ class Checkpoint:
             if header["version"] == 1:
                 self.state = _from_version_1(self.state)
             self.network, self.entropy = rebuild_network(header["network"]), header["entropy"]
+            self.depth = header.get("depth")
         except (KeyError, TypeError) as error:
             raise MeshquadError(f"{path} is damaged: its contents do not fit together ({error!r}).") from error
 
@@ -70,6 +72,7 @@ class Checkpoint:
             "settings": self._settings,
             "identity": self._identity,
             "entropy": entropy,
+            "depth": function.depth,
             "network": describe_network(function),
             "state": {key: value for key, value in state.items() if key not in names},
             "arrays": names,
@@ -82,7 +85,8 @@ def _from_version_1(state: State) -> State:
     if "errors" not in state:
         return state
     count = len(state["errors"])
-    return state | {"checked": state["taken"] // max(count, 1) * np.arange(1, count + 1), "understatement": 1.0}
+    checked = state["taken"] // max(count, 1) * np.arange(1, count + 1)
+    return state | {"checked": checked, "understatement": 1.0, "stuck": False, "earlier": None}
 
 
 def _content(path: PathLike | None, resume: bool) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import MeshquadError, whole_number
+from ...errors import MeshquadError, NotFinite, whole_number
 from ...quadrature.located import LocatedPoints
 from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
@@ -189,7 +189,7 @@ class GaussNewtonStepper:
             linear = self.metric.draw(stream)
         sample, matrix = self._sample(self._gradient, stream), linear.gram(self._ranks)
         if not (sample.gradients.isfinite().all() and matrix.diagonal().isfinite().all()):
-            raise MeshquadError(f"The energy's derivatives are not finite at step {state.steps}. Check the model.")
+            raise NotFinite(f"The energy's derivatives are not finite at step {state.steps}. Check the model.")
         factor = _factorise(matrix, state.damping, self._restraint)
         if state.null_form:
             sample = self._quieter(sample, matrix, factor, stream)

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from ...elements.reasons import ALL_STEPS, MET, SPENT, STALLED
-from ...errors import MeshquadError
+from ...errors import MeshquadError, NotFinite
 from ...quadrature.quadrature import SLACK, nodes_on_cells
 from ...ranks import Ranks
 from ...rules import Stream
+from ..network.models import flat_parameters, set_parameters
 from ..storage import State, restore_weights, weights_of
 from ..trial import TrialFunction
 from .adam import Adam
@@ -23,6 +24,7 @@ POOR = 0.03  # a relative error that no one would take for converged
 SURE = 0.7  # an estimate is at least this share of the truth, so it must be this far under a tolerance to meet it
 WORK = {1: 4e6, 2: 4e6, 3: 1e7}  # by dimension, for the network alone and one component; a unit is about a point
 SHARE_BEFORE_ELEMENTS = {1: 0.1, 2: 0.3, 3: 0.2}  # of that work
+MOST_RETREATS = 8  # each halves a step
 LEAST_STEPS = 20  # the error falls erratically at first
 PAYS = 0.5  # doubling the work must leave this share of the error, or elements would do better with it
 
@@ -148,10 +150,12 @@ class GaussNewtonTraining:
         self._errors: dict[int, float] = {}  # by step
         self._understatement = 1.0  # the measured error over the monitor's
         self._best: State = {}
+        self._earlier: np.ndarray | None = None  # the parameters before the last step
+        self._stuck = False
 
     def step(self) -> float:
         work = self._optimizer.work
-        energy = self._optimizer.step()
+        energy = self._step_or_retreat()
         self._taken, self._work = self._taken + 1, self._work + work
         if self._monitored and self._taken % self._interval == 0:
             error = self._monitor.error()
@@ -162,6 +166,27 @@ class GaussNewtonTraining:
             self._errors[self._taken] = error if math.isfinite(error) else math.inf
         return energy
 
+    def _step_or_retreat(self) -> float:
+        """Fresh nodes may show that the last step went where the density is not finite, as a solid that folds does."""
+        model = self._function.model
+        for retreats_left in range(MOST_RETREATS, -1, -1):
+            start = flat_parameters(model)
+            try:
+                energy = self._optimizer.step()
+            except NotFinite:
+                if self._function.formulation.quadratic:
+                    raise
+                if self._earlier is not None and retreats_left:
+                    set_parameters(model, (start + torch.tensor(self._earlier).to(start)) / 2)
+                    continue
+                if self._measure is not None:
+                    raise
+                self._stuck = True  # the elements can start without the network
+                break
+            self._earlier = start.cpu().numpy()
+            return energy
+        return math.nan
+
     def _least_error(self, until: float = math.inf) -> float:
         return min((error for step, error in self._errors.items() if step <= until), default=math.inf)
 
@@ -169,6 +194,8 @@ class GaussNewtonTraining:
         error = self._least_error()
         if error * self._understatement <= self._goal:
             return 1, MET
+        if self._stuck:
+            return 1, STALLED
         if self._steps is not None:
             return self._taken / self._steps, ALL_STEPS if self._taken >= self._steps else None
         spent, checked = self._work / self._budget, max(self._errors, default=0)
@@ -186,13 +213,15 @@ class GaussNewtonTraining:
         return dict(self._errors)
 
     def state(self) -> State:
-        own = {"taken": self._taken, "work": self._work, "understatement": self._understatement}
+        own: State = {"taken": self._taken, "work": self._work, "understatement": self._understatement}
         checks = {"checked": np.array(list(self._errors), int), "errors": np.array(list(self._errors.values()))}
+        own |= {"stuck": self._stuck, "earlier": self._earlier}
         return own | checks | {"optimizer": self._optimizer.state_dict()} | self._best
 
     def restore(self, state: State) -> None:
         self._optimizer.load_state_dict(state["optimizer"])
         self._taken, self._work, self._understatement = state["taken"], state["work"], state["understatement"]
+        self._stuck, self._earlier = state["stuck"], state["earlier"]
         self._errors = dict(zip(state["checked"].tolist(), state["errors"].tolist(), strict=True))
         self._best = {key: value for key, value in state.items() if key.startswith("best.")}
 
