@@ -103,7 +103,7 @@ def graded_l_shape(uniform, levels, convex=0):
 
 def l_shape():
     """Against quartic elements on a mesh graded towards the corners."""
-    basis = skfem.Basis(graded_l_shape(3, 20, 4), skfem.ElementTriP4())
+    basis = skfem.Basis(graded_l_shape(4, 26, 6), skfem.ElementTriP4())
     u = skfem.solve(*skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=basis.get_dofs()))
     return mq.Poisson(mq.l_shape(size=0.125), source=1, dirichlet=0), finite_elements(basis, u)
 
@@ -145,7 +145,10 @@ def round_interface():
 
 
 def kirsch():
-    """A quarter of a 10 × 10 plate with a unit hole, pulled along x. The peak stress is 3, at (0, 1)."""
+    """A quarter of a 10 × 10 plate with a unit hole, pulled along x. The peak stress is 3, at (0, 1).
+
+    The hole gets the exact traction too, which is not quite zero where the mesh is not quite round.
+    """
     young, ratio = 1000.0, 0.3
     mu, kappa = young / (2 + 2 * ratio), (3 - ratio) / (1 + ratio)
 
@@ -168,12 +171,10 @@ def kirsch():
 
     script = "Rectangle(1) = {0, 0, 0, 5, 5}; Disk(2) = {0, 0, 0, 1};"
     script += "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
-    walls = {"left": "x < 1e-9", "bottom": "y < 1e-9", "far": "max(x, y) > 5 - 1e-9"}
+    walls = {"left": "x < 1e-9", "bottom": "y < 1e-9"}
     mesh = from_script(script, 0.3).with_boundaries(walls)
     supports = {"left": {"x": 0}, "bottom": {"y": 0}}
-    problem = mq.Elasticity(
-        mesh, young=young, poisson=ratio, plane="stress", displacement=supports, traction={"far": traction}
-    )
+    problem = mq.Elasticity(mesh, young=young, poisson=ratio, plane="stress", displacement=supports, traction=traction)
     return problem, closed_form(mesh, exact, density)
 
 

@@ -97,6 +97,16 @@ def test_elements_are_the_default_unless_the_network_is_chosen(options, expected
     assert (solution.elements is not None) == expected
 
 
+@pytest.mark.parametrize("cells", [(1,), (2,), (1, 1), (2, 2), (100, 1)])
+def test_a_solution_that_is_even_in_every_cell_shows_its_error(cells):
+    axis = "xy"[len(cells) - 1]
+    exact = f"sin({cells[-1]}*pi*{axis})"
+    held = dict.fromkeys(("left", "right") if axis == "x" else ("bottom", "top"), 0)
+    mesh = mq.box(cells, "line" if axis == "x" else "quad")
+    solution = brief(mq.Poisson(mesh, source=f"({cells[-1]}*pi)^2 * {exact}", dirichlet=held), steps=1, tol=1e-4)
+    assert_honest(solution, solution.errors(exact).h1_error, 1e-4)
+
+
 def test_a_floating_body_has_mean_zero():
     solution = brief(mq.Poisson(mq.box(3, "quad"), source="2*pi^2*cos(pi*x)*cos(pi*y)"), tol=1e-6)
     assert max(solution.errors("cos(pi*x)*cos(pi*y)")) < 1e-6

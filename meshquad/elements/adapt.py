@@ -12,14 +12,14 @@ from scipy.spatial import KDTree
 from ..errors import NotFinite
 from ..problems import Formulation
 from ..rules import Seed
-from .bisection import Marks, bisect
+from .bisection import Marks, bisect, evenly_refined
 from .deficit import missed_energy
 from .discrete import rule_degree
 from .effort import Effort, OutOfTime
 from .level import Level, LevelSolver
-from .marking import Exponents, next_degree_gain
+from .marking import SMOOTH_DECAY, Exponents, next_degree_gain
 from .planning import Size
-from .reasons import INTERRUPTED, KINKS, MET, NO_MEMORY, NO_TIME, SPENT, STALLED
+from .reasons import INTERRUPTED, KINKS, MET, NO_MEMORY, NO_TIME, SLOW, SPENT, STALLED
 from .remainder import Function
 from .space import Space
 from .subdivision import Subdivision, simplex
@@ -38,7 +38,12 @@ MOST_GAIN = 20  # the factor by which one level tries to cut the error
 WORTH_A_DEGREE = 0.3  # the degree is raised if that would leave less than this share of the error
 CORNER_LAYERS = 6  # halvings towards its corners, after which the rule misses little of its energy there
 CHEAP_TRIAL = 0.15  # of the effort: for no more, the trial function is tried in the first level
-TRIAL_PAYS = 0.75  # it stays while it moves u by this many times the error that is left
+TRIAL_PAYS = {1: 0.75, 2: 0.75, 3: 1.5}  # it stays while it moves u by this many times the error that is left
+ROUGH = 0.4  # one more degree would leave more than this share of the error
+MOST_TRAINING_GAIN = 15  # the factor by which a full training may beat a short one
+LIKELY_DECAY = 0.07  # over two degrees, on elements as wide as half a wave
+MEASURING_ELEMENTS = {1: 8, 2: 16, 3: 20}  # with fewer, their rule would miss much of a network's error
+SLOW_GAIN, FAIR_SHARE = 2.5, 0.15  # the factor by which a level cut the error, and a share of the effort
 ALGEBRA = 0.1  # of a level's expected error, which its linear solves may leave
 FINEST = 1e-9  # a relative error that rounding still allows
 FIRST_AIM = 1e-2  # the error to expect of a first level
@@ -59,12 +64,14 @@ class TrialParts(NamedTuple):
 class Goal(NamedTuple):
     """Stop at an estimated relative `error`, or once that is under `of_trial` times the trial function's.
 
-    Below the error `kinks` the degree may still rise, but no element is split.
+    Below the error `kinks` the degree may still rise, but no element is split. Below the error `fair` the loop ends
+    once it has done some work and gains only slowly.
     """
 
     error: float
     of_trial: float = 0.0
     kinks: float = 0.0
+    fair: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -154,7 +161,9 @@ class Adaptation:
                 return MET
             if len(errors) > 4 and error > 0.9 * min(errors[:-4]):
                 return MET if met else STALLED
-            with_trial &= level.trial_gain > TRIAL_PAYS * error
+            if self._is_fair_and_slow(level, squares, errors):
+                return MET if met else SLOW
+            with_trial &= level.trial_gain > TRIAL_PAYS[self._dim] * error
             step = self._next(level, squares, with_trial)
             if isinstance(step, str) and with_trial and level.trial_gain < 3 * error:
                 with_trial, step = False, self._next(level, squares, False)
@@ -175,6 +184,8 @@ class Adaptation:
     def _first_level(self) -> tuple[Level, np.ndarray, bool, float]:
         """Give it, its elements' squared errors, whether the trial function took part, and the unresolved error."""
         subdivision = Subdivision.of(self._formulation.mesh)
+        if self._goal.of_trial:
+            subdivision = evenly_refined(subdivision, MEASURING_ELEMENTS[self._dim] / len(subdivision))
         degree, aim = self._first_degree(subdivision), self._aim(FIRST_AIM)
         # The trial function's correction jumps a little between collapsed solids, which the energy would reward.
         usable = subdivision.uncollapsed is None or self._dim < 3
@@ -189,6 +200,12 @@ class Adaptation:
             with_trial = True
             level, squares = self._solve(space, level.approximation.values, self._aim(aim / 10), True, unresolved)
         return level, squares, with_trial, unresolved
+
+    def _is_fair_and_slow(self, level: Level, squares: np.ndarray, errors: list[float]) -> bool:
+        """Whether rough places hold the elements back, far below what more training could give the network."""
+        slow = len(errors) > 1 and errors[-2] < SLOW_GAIN * errors[-1] and next_degree_gain(level, squares) > ROUGH
+        fair = errors[-1] <= min(self._goal.fair, self._trial_error / MOST_TRAINING_GAIN)
+        return slow and fair and self._effort.spent > FAIR_SHARE * self._effort.allowed
 
     def _trial_is_cheap(self, subdivision: Subdivision, degree: int) -> bool:
         size = Size.of(self._formulation, subdivision)
@@ -238,6 +255,8 @@ class Adaptation:
         )
         on_trial = with_trial * self._effort.trial_cost * size.trial_points(space.degree)
         self._pace = max((self._effort.spent - before - on_trial) / size.work(space.degree), 0.3)
+        if self._may_hide_error(level) and self._fits(size, space.degree + 1, with_trial, self._effort.most_left):
+            level = solver.look_deeper(level)
 
         self._exponents.learn(level)
         squares = self._exponents.squared_errors(level)
@@ -257,15 +276,31 @@ class Adaptation:
         self._on_level(self._best)
         return level, squares
 
+    def _may_hide_error(self, level: Level) -> bool:
+        """Whether a level that would end the loop has a suspiciously small correction.
+
+        A function that is even or odd across its elements has nothing of every other degree.
+        """
+        shown = float(level.indicators.sum())
+        hidden = float(level.indicators @ np.where(level.decays < LIKELY_DECAY, (LIKELY_DECAY / level.decays) ** 2, 0))
+        if self._goal.of_trial:
+            return hidden > max(shown / 2, (self._goal.of_trial * (level.trial_distance or math.inf)) ** 2)
+        return hidden > shown / 2 and shown <= max(self._goal.error, self._goal.kinks) ** 2
+
     def _next(
         self, level: Level, squares: np.ndarray, with_trial: bool
     ) -> tuple[Subdivision, np.ndarray | None, int] | str:
         """Choose the next elements, the old ones that hold them, and their degree. Or say why there are none."""
         subdivision, degree = level.space.subdivision, level.space.degree
         size, left = Size.of(self._formulation, subdivision), self._effort.left
-        can_raise = degree < MOST_DEGREE[self._dim] and self._fits(size, degree + 1, with_trial, left)
-        if can_raise and (subdivision.collapsed or next_degree_gain(level, squares) < WORTH_A_DEGREE):
-            return subdivision, None, degree + 1
+        higher = degree + level.step
+        can_raise = higher <= MOST_DEGREE[self._dim] and self._fits(size, higher, with_trial, left)
+        # What the trial function leaves is rougher than u, and hides that one more degree would overtake it.
+        alone = math.hypot(level.trial_gain, math.sqrt(squares.sum()))
+        overtakes = level.approximation.share > 0 and alone**2 < level.top_alone * math.sqrt(squares.sum())
+        smooth = next_degree_gain(level, squares) < WORTH_A_DEGREE
+        if can_raise and (subdivision.collapsed or smooth or (overtakes and alone < SMOOTH_DECAY * level.top_alone)):
+            return subdivision, None, higher
         if math.sqrt(squares.sum()) <= self._goal.kinks:
             return KINKS
 
@@ -289,9 +324,7 @@ class Adaptation:
             finer, origins = bisect(subdivision, self._exponents.marks(level, squares, goal, most_added))
             self._effort.spend(BISECTION_COST * len(finer))
             if len(finer) == len(subdivision):
-                return (
-                    (subdivision, None, degree + 1) if can_raise and next_degree_gain(level, squares) < 0.8 else STALLED
-                )
+                return (subdivision, None, higher) if can_raise and next_degree_gain(level, squares) < 0.8 else STALLED
             if len(finer) <= room * count:
                 return finer, origins, degree
             most_added *= 0.85 * (room - 1) * count / (len(finer) - count)

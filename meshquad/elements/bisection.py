@@ -1,5 +1,6 @@
 """Local refinement by Rivara's longest-edge bisection, which keeps the elements conforming and well shaped."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,14 @@ def bisect(subdivision: Subdivision, marks: Marks) -> tuple[Subdivision, np.ndar
     while len(chosen := np.flatnonzero(work.wanted() | work.hanging())):
         work.split(chosen)
     return work.result()
+
+
+def evenly_refined(subdivision: Subdivision, factor: float) -> Subdivision:
+    """Bisect all elements alike, until they are at least `factor` times as many."""
+    if factor <= 1 or subdivision.collapsed:
+        return subdivision
+    counts = np.full(len(subdivision), math.ceil(math.log2(factor)))
+    return bisect(subdivision, Marks(counts, np.zeros(len(subdivision.points), int)))[0]
 
 
 class _Bisection:

@@ -16,7 +16,7 @@ from ..problems import Formulation
 from ..quadrature.located import LocatedPoints
 from .basis import rule
 from .batches import consistent, sampling_nodes
-from .bisection import Marks, bisect
+from .bisection import evenly_refined
 from .discrete import TRIAL, DiscreteEnergy, Part, Samples, rule_degree, state_of
 from .effort import Effort
 from .planning import Size
@@ -51,10 +51,7 @@ class Gauge:
         shortfall = least_nodes * formulation.components / unknowns
         if shortfall > 1 and subdivision.collapsed:
             self._degree = min(math.ceil(2 * shortfall ** (1 / formulation.mesh.dim)), 6)
-        elif shortfall > 1:
-            counts = np.full(len(subdivision), math.ceil(math.log2(shortfall)))
-            subdivision = bisect(subdivision, Marks(counts, np.zeros(len(subdivision.points), int)))[0]
-        self._subdivision = subdivision
+        self._subdivision = subdivision = evenly_refined(subdivision, shortfall)
         rules = [
             (len(b), rule(b.element.shape, rule_degree(self._degree, formulation.mesh.dim))) for b in subdivision.blocks
         ]

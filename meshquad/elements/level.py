@@ -1,6 +1,6 @@
 """One level of the adaptive loop: the minimum on a space, and what one more degree would add to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,11 +14,12 @@ from .effort import Effort
 from .fluxes import boundary_fluxes
 from .minimise import Minimum, add_trial, minimise, newton_step, polish
 from .remainder import Function, Remainder
-from .solvers import Coarse, LinearSolver
+from .solvers import LinearSolver
 from .space import Space
 from .stiffness import Stiffness
 
 ROUGH_SHARE = 0.35  # of the square of R less its interpolant: the rest could be undone, or is counted already
+CHECK_ACCURACY = 0.01  # of the level's own
 CHECK_RTOL = 0.15  # of the correction: its norm is then right to about 1 %
 
 
@@ -51,9 +52,13 @@ class Level:
         From u to the trial function, if that was measured.
     trial_gain : float
         How far the trial function moved u from the minimum of the elements alone.
+    top_alone : float
+        The norm of what that minimum holds of the highest degree, if the trial function took part.
     gap : Gap or None
     mean : ndarray (m,)
     fluxes : dict
+    step : int
+        How many more degrees the correction has.
     """
 
     approximation: Approximation
@@ -66,9 +71,11 @@ class Level:
     densities: np.ndarray
     trial_distance: float | None
     trial_gain: float
+    top_alone: float
     gap: Gap | None
     mean: np.ndarray
     fluxes: dict[Key, np.ndarray]
+    step: int = 1
 
     @property
     def space(self) -> Space:
@@ -78,7 +85,7 @@ class Level:
 class _Check(NamedTuple):
     energy: float
     rounding: float  # of the energy
-    tops: np.ndarray  # (E,) the squared norm of the correction's highest degree
+    decays: np.ndarray  # (E,)
     squares: np.ndarray  # (E,) shares of the squared error that shows
     gap: Gap | None
 
@@ -118,8 +125,9 @@ class LevelSolver:
         """
         minimum, accuracy = polish(self._minimise_alone(start, accuracy), accuracy, finest)
         mean, norm = minimum.solver.stiffness.mean_and_norm(minimum.state)
-        moved, distance = 0.0, None
+        moved, top_alone, distance = 0.0, 0.0, None
         if with_trial and self._energy.sample_trial(self._trial):
+            top_alone = float(np.sqrt(minimum.solver.stiffness.top_squares(minimum.state).sum())) / norm
             minimum, moved = add_trial(self._energy, minimum, state_of(-self._interpolant, 1, -1), accuracy, norm)
             minimum, accuracy = polish(minimum, accuracy, finest)
             mean, norm = minimum.solver.stiffness.mean_and_norm(minimum.state)
@@ -134,30 +142,37 @@ class LevelSolver:
         measures = self._energy.measures()
         varying = state - state_of(np.broadcast_to(mean, self._space.shape))
         densities = stiffness.domain_squares(varying) / norm**2 / measures.clip(min=1e-300)
-        tops, coarse, rough_energy = stiffness.top_squares(state), minimum.solver.coarse, minimum.evaluation.energy
+        self._tops, self._coarse, self._accuracy = stiffness.top_squares(state), minimum.solver.coarse, accuracy
+        rough_energy = minimum.evaluation.energy
         del minimum, stiffness, self._energy  # the richer space needs the memory
 
-        check = self._check(approximation, coarse, accuracy, norm)
+        check = self._check(approximation, norm, step=1)
         return Level(
             approximation=approximation,
             energy=check.energy,
             energy_error=abs(check.energy - rough_energy) + check.rounding,
             norm=norm,
             indicators=check.squares / norm**2,
-            decays=np.sqrt(check.tops / np.maximum(tops, check.tops).clip(min=1e-300)),
+            decays=check.decays,
             measures=measures,
             densities=densities,
             trial_distance=distance,
             trial_gain=moved / norm,
+            top_alone=top_alone,
             gap=check.gap,
             mean=mean,
             fluxes=fluxes,
         )
 
-    def _check(self, approximation: Approximation, coarse: Coarse, accuracy: float, norm: float) -> _Check:
-        """Take one Newton step in the space of the next degree, with the network's share held."""
+    def look_deeper(self, level: Level) -> Level:
+        """Estimate the error of the level that `solve` gave from two more degrees."""
+        check = self._check(level.approximation, level.norm, step=2)
+        return replace(level, indicators=check.squares / level.norm**2, decays=check.decays, step=2)
+
+    def _check(self, approximation: Approximation, norm: float, step: int) -> _Check:
+        """Take one Newton step in the space of `step` more degrees, with the network's share held."""
         space, share = self._space, approximation.share
-        richer = Space(space.formulation, space.subdivision, space.degree + 1)
+        richer = Space(space.formulation, space.subdivision, space.degree + step)
         energy = DiscreteEnergy(richer, self._effort)
         if share != 1:
             energy.sample_remainder(self._remainder)
@@ -165,8 +180,9 @@ class LevelSolver:
             raise NotFinite("The network is not finite at some points of the mesh. Check the model.")
         state = state_of(richer.interpolate(space, approximation.values), share, 1 - share)
         there = energy.evaluate(state)
-        correction, solver = newton_step(energy, state, there.gradient, 0.01 * accuracy, CHECK_RTOL, coarse, norm)
-        tops = solver.stiffness.top_squares(correction) + 1e-300
+        accuracy = CHECK_ACCURACY * self._accuracy
+        correction, solver = newton_step(energy, state, there.gradient, accuracy, CHECK_RTOL, self._coarse, norm)
+        tops = solver.stiffness.top_squares(correction, step) + 1e-300
         squares = tops / tops.sum() * (abs(float(there.gradient @ correction)) + solver.shortfall)
         if share != 1 and self._remainder.reaches.any():
             # R is not a polynomial, so no correction can undo all of what it adds inside an element.
@@ -176,7 +192,8 @@ class LevelSolver:
         if share:
             own = state_of(richer.interpolate(space, -self._interpolant), trial=1)
             gap = Gap(-self._interpolant, solver.stiffness.domain_squares(share * own))
-        return _Check(there.energy, 4 * np.finfo(float).eps * there.size, tops, squares, gap)
+        decays = np.sqrt(tops / np.maximum(self._tops, tops)).clip(min=1e-30)
+        return _Check(there.energy, 4 * np.finfo(float).eps * there.size, decays, squares, gap)
 
     def _minimise_alone(self, start: np.ndarray | None, accuracy: float) -> Minimum:
         """Start from the first guess whose energy is finite."""

@@ -7,8 +7,8 @@ import numpy as np
 from .bisection import Marks
 from .level import Level
 
-# One more degree shows all of a smooth error, and about two thirds of one at an edge of a solid.
-UNSEEN = 1.25
+# The error over what the check shows of it, where the decay is smooth and where it is rough, as at an edge of a solid.
+UNSEEN = (1.1, 1.33)
 WEAKEST_EXPONENT = 0.05
 # By dimension, a share of the squared error within two elements of a vertex. With more, the vertex may be singular.
 # One on an edge of a solid has about half.
@@ -52,7 +52,9 @@ class Exponents:
         degree, known = level.space.degree, np.nan_to_num(self._known, nan=np.inf)
         exponents = np.concatenate([known[block.cells].min(1) for block in level.space.subdivision.blocks])
         seen = 1 - ((degree + 0.5) / (degree + 1.5)) ** (4 * exponents)
-        return level.indicators * np.maximum(UNSEEN**2, 1 / seen)
+        return level.indicators * np.maximum(
+            np.interp(level.decays, (SMOOTH_DECAY, ROUGH_DECAY), UNSEEN) ** 2, 1 / seen
+        )
 
     def untried_share(self, level: Level, squares: np.ndarray) -> float:
         """Give the share of the squared error at vertices that look singular, and whose λ is not known."""

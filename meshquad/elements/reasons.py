@@ -2,6 +2,7 @@
 
 MET = "the error estimate met the tolerance"
 STALLED = "the error estimate stopped falling"
+SLOW = "more work would gain little"
 SPENT = "it spent its effort"
 ALL_STEPS = "it took all its steps"
 NO_MEMORY = "finer elements would outgrow the memory"

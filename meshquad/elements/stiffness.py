@@ -50,9 +50,9 @@ class _Tangent:
         forms[:, :, span] = own.reshape(jets[:, :, span].shape)
         return jets, forms
 
-    def top_squares(self, state: np.ndarray, basis: Lagrange) -> np.ndarray:
-        """(E,) the squared energy norm of nodal values less their interpolant of one degree lower."""
-        jets = np.tensordot(state.take(self.part.unknowns), self.factor @ _top_part(basis), (2, 2))
+    def top_squares(self, state: np.ndarray, basis: Lagrange, step: int) -> np.ndarray:
+        """(E,) the squared energy norm of nodal values less their interpolant of `step` degrees lower."""
+        jets = np.tensordot(state.take(self.part.unknowns), self.factor @ _top_part(basis, step), (2, 2))
         jets = jets.reshape(len(jets), -1, jets.shape[3])
         return np.einsum("eaj,eaj->e", jets, self.times(jets))
 
@@ -143,13 +143,13 @@ class Stiffness:
                 squares[tangent.part.batch.elements] = np.einsum("emij,emij->e", *tangent.jets_and_forms(state))
         return np.abs(squares)
 
-    def top_squares(self, state: np.ndarray) -> np.ndarray:
-        """Give, by element (E,), the squared energy norm of what the nodal values hold of the highest degree."""
+    def top_squares(self, state: np.ndarray, step: int = 1) -> np.ndarray:
+        """Give, by element (E,), the squared energy norm of what the nodal values hold of the `step` top degrees."""
         self.energy.effort.spend(self.cost)
         squares = np.zeros(len(self.space.subdivision))
         for tangent in self._tangents:
             batch = tangent.part.batch
-            squares[batch.elements] += tangent.top_squares(state, self.space.bases[batch.block])
+            squares[batch.elements] += tangent.top_squares(state, self.space.bases[batch.block], step)
         return np.abs(squares)
 
     def assemble(self, space: Space, chosen: np.ndarray | None = None) -> csr_array:
@@ -219,11 +219,11 @@ def _factor(basis: Lagrange, points: Rule, span: tuple[int, int], uniform: bool)
 
 
 @cache
-def _top_part(basis: Lagrange) -> np.ndarray:
-    """(n, n) takes nodal values to themselves less their interpolant of one degree lower."""
-    if basis.degree == 1:
+def _top_part(basis: Lagrange, step: int) -> np.ndarray:
+    """(n, n) takes nodal values to themselves less their interpolant of `step` degrees lower."""
+    if basis.degree <= step:
         return np.eye(len(basis)) - 1 / len(basis)
-    lower = lagrange(basis.shape, basis.degree - 1, basis.equispaced)
+    lower = lagrange(basis.shape, basis.degree - step, basis.equispaced)
     return np.eye(len(basis)) - lower.values(basis.nodes) @ basis.values(lower.nodes)
 
 

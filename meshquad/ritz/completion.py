@@ -15,12 +15,13 @@ from .progress import Stage
 from .trial import TrialFunction
 
 # By dimension, the work allowed for one component. On two cores it is about as many microseconds.
-WORK = {1: 3e6, 2: 8e6, 3: 3e7}
+WORK = {1: 3e6, 2: 1.2e7, 3: 3e7}
 QUADRATIC_WORK = 8e7  # up to which a large mesh gets quadratic elements all the same
 COMPONENTS_POWER = {1: 0.2, 2: 0.2, 3: 0.7}
 MEASURING_SHARE = 0.4  # of that work, if the elements only measure
 MEMORY = 2.6e9  # bytes, at an effort of 1 or less
 MEMORY_SHARE = 0.6  # of the machine's, whatever the effort
+FAIR = 5e-3  # a relative error below what the data and the mesh of a real part are worth
 KINKS = 1e-4  # about the relative error that they leave on a fair mesh
 SHARP_ENOUGH = (
     0.45  # elements with this share of the network's error measure it to a tenth, however poor their estimate
@@ -65,11 +66,12 @@ class Completion:
         """Add elements until the error meets the `goal`. In a `hurry` there is only one level, of a low degree.
 
         Curved cells only approximate a smooth boundary, and meet at slight kinks, where the gradient is infinite.
-        Unless the user `insist`s, the elements are not refined to chase those.
+        Unless the user `insist`s, the elements are not refined to chase those, nor to improve a fair result slowly.
         """
         mesh = self._function.formulation.mesh
         curved = any(block.element.order > 1 and not mesh._geometry.is_affine(block).all() for block in mesh._blocks)
-        return self._run(Goal(goal, kinks=KINKS if curved and not insist else 0), 0 if hurry else 1, stage, keep=True)
+        aim = Goal(goal) if insist else Goal(goal, kinks=KINKS * curved, fair=FAIR / self._effort**2)
+        return self._run(aim, 0 if hurry else 1, stage, keep=True)
 
     def measure(self, stage: Stage | None = None, hurry: bool = False) -> Findings:
         """Refine until the network's own error is known."""
@@ -117,7 +119,7 @@ class Completion:
 def _corners(function: TrialFunction) -> np.ndarray:
     mesh = function.formulation.mesh
     corners = [
-        each.origin for each in function.singularities if 0 < each.terms[0][1] < 1.1 and each.terms[0][0] != "pole"
+        each.origin for each in function.singularities if 0 < each.terms[0][1] < 0.95 and each.terms[0][0] != "pole"
     ]
     return np.array(corners if mesh.dim == 2 else []).reshape(-1, mesh.points.shape[1])
 
