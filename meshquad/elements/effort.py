@@ -17,6 +17,7 @@ from pathlib import Path
 class Costs:
     """Each operation's work, from profiles."""
 
+    bisection: float = 12.0  # for an element
     numbering: float = 0.15  # for a node of an element
     geometry: float = 0.08  # for a point
     evaluation: float = 0.1  # for a component at a point
