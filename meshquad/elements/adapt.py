@@ -190,7 +190,7 @@ class Adaptation:
         self._exponents.learn(level)
         squares = self._exponents.squared_errors(level)
         error = math.hypot(math.sqrt(squares.sum()), step.unresolved)
-        if level.trial_distance is not None:
+        if level.trial_distance is not None and (self._best is None or error < 2 * self._best.error):
             self._trial_error = math.hypot(level.trial_distance, error)
             self._trial_error_is_firm = level.trial_distance > 2 * error
         self._best = Outcome(level, error, self._trial_error, step.unresolved)

@@ -43,7 +43,9 @@ class Prepared(Protocol):
 class Gauge:
     """Measures in quadratic elements, refined evenly until they have at least `least_nodes`."""
 
-    def __init__(self, formulation: Formulation, prepare: Callable[[LocatedPoints], Prepared], least_nodes: float):
+    def __init__(
+        self, formulation: Formulation, prepare: Callable[[LocatedPoints], Prepared], least_nodes: float
+    ) -> None:
         self._formulation, self._prepare = formulation, prepare
         subdivision = Subdivision.of(formulation.mesh)
         unknowns = Size.of(formulation, subdivision).unknowns(2)

@@ -10,6 +10,7 @@ from .level import Level
 # The error over what the check shows of it, where the decay is smooth and where it is rough, as at an edge of a solid.
 UNSEEN = (1.1, 1.33)
 WEAKEST_EXPONENT = 0.05
+SURELY_SINGULAR = 0.9  # an exponent that no edge or layer gives
 # By dimension, a share of the squared error within two elements of a vertex. With more, the vertex may be singular.
 # One on an edge of a solid has about half.
 ISOLATED = {1: 0.85, 2: 0.7, 3: 0.9}
@@ -18,7 +19,7 @@ TRIAL_LAYERS = (3, 8)  # halvings towards such a vertex, while its exponent is n
 MOST_LAYERS = 24
 LOCAL_SHARE = 0.25  # of the new elements, for where the gradient is poor
 LOCAL_ERRORS = (2e-3, 1e-2)  # a gradient is good below the first, and equally poor anywhere above the second
-OUT_OF_REACH = 2.0
+OUT_OF_REACH = 2.0  # a level aims no lower than this many times the least squared error that it could reach
 ROUGH_RATE = 1.5  # the power of h with which the error is taken to fall where the decay is rough
 SMOOTH_DECAY, ROUGH_DECAY = 0.2, 0.6  # from one degree to the next
 
@@ -67,7 +68,7 @@ class Exponents:
         dim = subdivision.mesh.dim
         around = _around_vertices(level, squares)
         singular = np.flatnonzero(
-            (_stand_out(level, around, squares) & ~(self._known > degree / 2)) | (self._known < 0.9)
+            (_stand_out(level, around, squares) & ~(self._known > degree / 2)) | (self._known < SURELY_SINGULAR)
         )
         exponents, untried = np.nan_to_num(self._known[singular], nan=1), np.isnan(self._known[singular])
         valences = _around_vertices(level, np.ones(len(squares)))[singular]

@@ -13,6 +13,7 @@ from .stiffness import Stiffness
 MOST_NEWTON_STEPS = 40
 NEWTON_RTOL = 0.01  # of a step, which is itself only a guess
 TOP_SHARE = 0.02  # the algebra may leave this share of the highest degree's norm
+NEARLY_ALL = 0.8  # a greater share is taken as 1, which forgoes at most a sixteenth of the gain in energy
 ROUGH_RTOL = 0.5  # enough to tell a step's size
 ROUNDING = 1e-14  # of the size of the energy: a smaller change cannot be seen
 
@@ -114,8 +115,10 @@ def add_trial(
     slope = float(alone.evaluation.gradient @ direction)
     if not (curvature > 0 and slope < 0):
         return alone, 0.0
-    # The rule misses some of a singular function's own energy, and so would ask for more than all of it.
-    share = min(-slope / curvature, 1.0)
+    # The rule misses some of a singular function's own energy, and so would ask for more than all of it. On large
+    # elements its error in the source moves the share too, which spoils a trial function that is far better than they.
+    share = -slope / curvature
+    share = 1.0 if share > NEARLY_ALL else share
     found = _line_search(energy, alone.state, alone.evaluation, share * direction)
     if found is None:
         return alone, 0.0

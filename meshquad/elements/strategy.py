@@ -165,10 +165,11 @@ class Strategy:
         return self._effort.trial_cost * size.trial_points(degree)
 
     def _first_degree(self, subdivision: Subdivision) -> int:
-        size, effort, measuring = Size.of(self._formulation, subdivision), self._effort, bool(self._goal.of_trial)
-        if not measuring and self.fits(size, 4, False, QUARTIC_SHARE * effort.left):
+        """A high one pays even in measuring a network, since its rule must get the source right to that one's error."""
+        size, effort = Size.of(self._formulation, subdivision), self._effort
+        if self.fits(size, 4, False, QUARTIC_SHARE * effort.left):
             return 4
-        for degree in range(FIRST_DEGREE[self._dim] - measuring, 1, -1):
+        for degree in range(FIRST_DEGREE[self._dim], 1, -1):
             work = effort.most_left if degree == 2 else FIRST_SHARE * effort.left
             if self.fits(size, degree, False, max(work, TRIFLE)):
                 return degree

@@ -66,11 +66,11 @@ class Completion:
         """Add elements until the error meets the `goal`. In a `hurry` there is only one level, of a low degree.
 
         Curved cells only approximate a smooth boundary, and meet at slight kinks, where the gradient is infinite.
-        Unless the user `insist`s, the elements are not refined to chase those, nor to improve a fair result slowly.
+        Unless the user `insist`s, the elements are not refined to chase those, nor to improve a fair solid slowly.
         """
         mesh = self._function.formulation.mesh
         curved = any(block.element.order > 1 and not mesh._geometry.is_affine(block).all() for block in mesh._blocks)
-        aim = Goal(goal) if insist else Goal(goal, kinks=KINKS * curved, fair=FAIR / self._effort**2)
+        aim = Goal(goal) if insist else Goal(goal, kinks=KINKS * curved, fair=FAIR * (mesh.dim == 3) / self._effort**2)
         return self._run(aim, 0 if hurry else 1, stage, keep=True)
 
     def measure(self, stage: Stage | None = None, hurry: bool = False) -> Findings:
