@@ -171,10 +171,12 @@ def kirsch():
 
     script = "Rectangle(1) = {0, 0, 0, 5, 5}; Disk(2) = {0, 0, 0, 1};"
     script += "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
-    walls = {"left": "x < 1e-9", "bottom": "y < 1e-9"}
+    walls = {"left": "x < 1e-9", "bottom": "y < 1e-9", "loaded": "min(x, y) > 1e-9"}
     mesh = from_script(script, 0.3).with_boundaries(walls)
     supports = {"left": {"x": 0}, "bottom": {"y": 0}}
-    problem = mq.Elasticity(mesh, young=young, poisson=ratio, plane="stress", displacement=supports, traction=traction)
+    problem = mq.Elasticity(
+        mesh, young=young, poisson=ratio, plane="stress", displacement=supports, traction={"loaded": traction}
+    )
     return problem, closed_form(mesh, exact, density)
 
 
