@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from pytest import approx
-from test_solve_with_elements import brief
+from short_solves import brief
 
 import meshquad as mq
 

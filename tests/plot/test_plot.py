@@ -12,26 +12,13 @@ import pyvista
 import torch
 from helpers import CELL_TYPES, ROOT, SOLID_SHAPES, bent, l_shape, mixed_solid, one_cell
 from PIL import Image, ImageSequence
+from scenes import SMALL, known_solution
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS
-from meshquad.mesh import core_of
 from meshquad.plot import captions, screen
 from meshquad.plot.model import Model
 from meshquad.plot.tessellation import edges, tessellate
-
-SMALL = (480, 300)
-
-
-@pytest.fixture
-def picture(tmp_path):
-    def draw(function, subject, **options):
-        assert function(subject, screenshot=tmp_path / "picture.png", size=SMALL, **options) is None
-        with Image.open(tmp_path / "picture.png") as image:
-            assert image.size == SMALL
-            return np.array(image).astype(int)
-
-    return draw
 
 
 @pytest.fixture
@@ -58,14 +45,6 @@ def blue_and_orange(pixels):
     warmth = (pixels[..., 0] - pixels[..., 2])[:, :320]
     warmth[-60:, :60] = 0  # the axes' arrows
     return (warmth < -70).sum(), (warmth > 100).sum()
-
-
-def known_solution(mesh, function):
-    def fields(cells, reference):
-        x = core_of(mesh).geometry.at(cells, reference)[0].numpy()
-        return {"u": function(x), "gradient": 2 * x}
-
-    return SimpleNamespace(mesh=mesh, _fields=fields)
 
 
 @pytest.mark.parametrize("kind", CELL_TYPES)

@@ -1,16 +1,12 @@
 """The error bar of `integrate`, on the integrands that fool error bars."""
 
 import math
-import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from integration_cases import FAMILIES, SMOOTH, case, singular_case
 
 import meshquad as mq
-
-sys.path.append(str(ROOT / "benchmarks"))
-from integration_cases import FAMILIES, SMOOTH, case, singular_case
 
 SQUARE, LINE = mq.box(1, "triangle"), mq.box(1)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from test_solve import assert_honest, quick
+from short_solves import assert_honest, quick
 
 import meshquad as mq
 

@@ -1,9 +1,10 @@
 import math
 
+import cases
 import numpy as np
 import pytest
 import torch
-from test_solve import assert_honest, cases, quick
+from short_solves import assert_honest, quick
 
 import meshquad as mq
 from meshquad.problems.exponents import Sector, diffusion, elastic

@@ -1,15 +1,12 @@
 """The search for narrow features: by default, at a given resolution, and at hints."""
 
 import math
-import sys
 
 import pytest
-from helpers import ROOT, mixed_solid
+from helpers import mixed_solid
+from integration_cases import peak_case
 
 import meshquad as mq
-
-sys.path.append(str(ROOT / "benchmarks"))
-from integration_cases import peak_case
 
 SQUARE = mq.box(4, "triangle")
 GRADED = mq.Mesh(mq.box(30, "quad").points ** 4, mq.box(30, "quad").cells)

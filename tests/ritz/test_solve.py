@@ -1,31 +1,19 @@
 """The network alone against closed forms and scikit-fem. Few steps and small networks keep it quick."""
 
 import math
-import sys
 
+import cases
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, bent, l_shape, mixed_solid, model_solution, one_cell
+from helpers import bent, l_shape, mixed_solid, model_solution, one_cell
+from short_solves import assert_honest, quick
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import meshquad as mq
-
-sys.path.insert(0, str(ROOT / "benchmarks"))
-import cases
-
 from meshquad.mesh import core_of
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
-
-
-def quick(problem, steps=10, **options):
-    return mq.solve(problem, **{"seed": 0, "steps": steps, "network": [10, 10], "elements": False} | options)
-
-
-def assert_honest(solution, error, most):
-    assert error < most
-    assert 0.7 * error < solution.error_estimate < 1.5 * error
 
 
 def test_the_papers_square_stops_at_its_tolerance():

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import torch
 from pytest import approx
-from test_solve import assert_honest, quick
-from test_solve_with_elements import brief
+from short_solves import assert_honest, brief, quick
 
 import meshquad as mq
 from meshquad.cli import main

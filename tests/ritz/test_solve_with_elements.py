@@ -4,27 +4,20 @@ A tiny network with a few steps keeps most of these quick, and leaves the elemen
 """
 
 import math
-import sys
 
+import engineering
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, SOLID_SHAPES, bent, l_shape, mixed_solid, model_solution, one_cell
+from helpers import SOLID_SHAPES, bent, l_shape, mixed_solid, model_solution, one_cell
 from scipy.integrate import quad
-from test_solve import assert_honest
+from short_solves import assert_honest, brief
 
 import meshquad as mq
 from meshquad.elements.level import LevelSolver
 from meshquad.ritz import completion
 
-sys.path.insert(0, str(ROOT / "benchmarks"))
-import engineering
-
 L_SHAPE_ENERGY = -0.2140758 / 2
-
-
-def brief(problem, **options):
-    return mq.solve(problem, **{"seed": 0, "steps": 2, "network": [4], "elements": True} | options)
 
 
 def smooth(x):

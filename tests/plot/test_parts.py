@@ -8,7 +8,6 @@ from helpers import l_shape
 from PIL import Image
 from pytest import approx
 from scipy.ndimage import label
-from test_plot import picture  # noqa: F401
 
 import meshquad as mq
 from meshquad.cli import main
@@ -100,7 +99,7 @@ def test_crowded_labels_do_not_cover_each_other():
     assert ((gaps[:, 0] >= 21) | (gaps[:, 1] >= 15)).all()
 
 
-def test_the_labels_reach_the_picture(monkeypatch, picture):  # noqa: F811
+def test_the_labels_reach_the_picture(monkeypatch, picture):
     drawn, plain = [], rendering.label_image
     monkeypatch.setattr(rendering, "label_image", lambda *given: drawn.append(given) or plain(*given))
     labelled = picture(mq.plot_mesh, mq.box(1, "hexahedron"))

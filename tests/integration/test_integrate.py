@@ -1,4 +1,4 @@
-"""What `integrate` takes and gives. Its error bars are tested in test_integrate_honesty.py."""
+"""What `integrate` takes and gives. Its error bars are tested in test_honesty.py."""
 
 import copy
 import math

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from PIL import Image
-from test_plot import known_solution
+from scenes import known_solution
 
 import meshquad as mq
 from meshquad.plot import screen
