@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives import by_autograd, is_transformed, needs_graph, pointwise
+from ..devices import cpu_default
 from ..elements import Approximation
 from ..elements.graph import sum_with_trial
 from ..errors import warn
@@ -72,6 +73,19 @@ class Evaluator:
             return formulation.value_and_gradient(jets)
         self._warn_of_changes("domain")
         return formulation.outputs(located.x, located.cells, jets)
+
+    @cpu_default
+    def in_cells(self, cells: np.ndarray, reference: Tensor, part: str | None = None) -> dict[str, np.ndarray]:
+        """Give all the fields at `reference` points (N, d) of `cells` (N,), or only the u of one `part`.
+
+        That is "network" or "elements", as in `share`.
+        """
+        located = points_at(self.formulation.mesh, cells, reference)
+        if part is None:
+            fields = self.at(located)
+        else:
+            fields = {"u": self.share(located, part)}
+        return {name: values.numpy() for name, values in fields.items()}
 
     def share(self, located: LocatedPoints, part: str) -> Tensor:
         """Give the term of u that is the "network", or the "elements". Those take any shift, if there are any."""

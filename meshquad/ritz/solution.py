@@ -21,7 +21,7 @@ from ..mesh.parts import region
 from ..problems import Formulation, Problem
 from ..problems.clock import with_time
 from ..problems.datum import Solved
-from ..quadrature.located import LocatedPoints, points_at, points_of
+from ..quadrature.located import LocatedPoints, points_of
 from ..ranks import ALONE, Ranks
 from ..rules import Stream
 from .differentiable import Gradients
@@ -199,12 +199,18 @@ class Solution(Solved):
     def _display(self) -> Mesh:
         return self.to_mesh()
 
-    @cpu_default
     def _fields(self, cells: np.ndarray, reference: Tensor, part: str | None = None) -> dict[str, np.ndarray]:
-        """Give all the fields, or u of the `part` that is the "network" or the "elements"."""
-        located = points_at(self.mesh, cells, reference)
-        fields = self._evaluator.at(located) if part is None else {"u": self._evaluator.share(located, part)}
-        return {name: values.numpy() for name, values in fields.items()}
+        return self._evaluator.in_cells(cells, reference, part)
+
+
+def evaluator_of(solution: Solution) -> Evaluator:
+    """Give the evaluator inside a solution, which also takes points that are located already."""
+    return solution._evaluator
+
+
+def history_of(solution: Solution) -> History:
+    """Give the record of a solution's training."""
+    return solution._history
 
 
 @cpu_default
