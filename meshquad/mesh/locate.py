@@ -66,19 +66,29 @@ class Locator:
             for stage in (ranks == 0, (ranks > 0) & (ranks < 3), ranks >= 3):
                 tried = np.flatnonzero(stage & (gaps[points] > ROUNDING * self._radii[cells[points]]))
                 rows, theirs = points[tried], candidates[tried]
-                found, gap = self._invert(x[rows], theirs)
+                found, gap = self.invert(x[rows], theirs)
                 better = np.flatnonzero((gap <= self._slack[theirs] + slack) & (gap < gaps[rows]))
                 better = better[np.argsort(gap[better], kind="stable")]
                 better = better[np.unique(rows[better], return_index=True)[1]]
                 chosen = rows[better]
                 cells[chosen], gaps[chosen], reference[chosen] = theirs[better], gap[better], found.numpy()[better]
 
-    def _invert(self, x: np.ndarray, cells: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        """A reference point of each cell that maps onto x or near it, and the distance that is left."""
+    def invert(self, x: np.ndarray, cells: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """Invert the maps of given cells (N,), each at one point (N, D).
+
+        Returns
+        -------
+        Tensor (N, d)
+            A reference point of each cell that maps onto x or near it.
+        ndarray (N,)
+            The distance that is left.
+        """
         reference, gaps = torch.empty(len(x), self._dim, dtype=torch.float64), np.empty(len(x))
         for block, where, rows in by_block(self.geometry.blocks, cells):
             reference[where], gaps[where] = self._newton(block, rows, torch.from_numpy(x[where]))
         return reference, gaps
+
+    _invert = invert  # ALIAS
 
     def _newton(self, block: Block, rows: np.ndarray, x: Tensor) -> tuple[Tensor, np.ndarray]:
         shape = block.element.shape

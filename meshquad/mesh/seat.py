@@ -110,7 +110,7 @@ class Seat:
 
     def normals_near(self, facets: np.ndarray, x: Tensor) -> Tensor:
         """Give them at points (N, D) in space."""
-        return self.normals_at(facets, core_of(self._mesh).locator._invert(x.numpy(), self.cells[facets])[0])
+        return self.normals_at(facets, core_of(self._mesh).locator.invert(x.numpy(), self.cells[facets])[0])
 
 
 class Stops:

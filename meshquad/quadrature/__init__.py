@@ -3,10 +3,11 @@
 from importlib import import_module
 from typing import Any
 
+from .core import QuadratureCore
 from .mapped import Draw
-from .quadrature import Quadrature
+from .quadrature import Quadrature, quadrature_core
 
-__all__ = ["Draw", "Quadrature"]
+__all__ = ["Draw", "Quadrature", "QuadratureCore", "quadrature_core"]
 
 # Released under this package's name. They live in a later layer, so they are looked up only when asked for.
 _IN_INTEGRATION = ("Estimate", "integrate")

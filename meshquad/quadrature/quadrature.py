@@ -1,34 +1,29 @@
 """The Quadrature: a rule attached to every cell of a mesh."""
 
-import copy
-import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells import Shape
 from ..devices import cpu_default_methods
 from ..errors import MeshquadError, listing, whole_number
 from ..functions import Data
 from ..mesh import Mesh, checked_mesh, core_of
-from ..mesh.blocks import chunks
-from ..ranks import Ranks
-from ..rules import MONTE_CARLO, CellRule, Seed, Stream, canonical_name, rule_along_interval, rule_for
+from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from .adapting import adapted_patches, chances_for
-from .extra import Intervals, WithExtra, checked_intervals, slice_counts
+from .core import SLACK, QuadratureCore
+from .extra import checked_intervals
 from .mapped import Draw
-from .patches import Patches, subdivided, whole_cells
+from .patches import whole_cells
 from .pilots.integrand import Integrand
 from .precision import warn_of_float32
 from .processes import Owner
-from .samplers import EveryPatch, Sampler, SomePatches, sampler_for
-from .selection import NODES_AT_ONCE, Selection, by_strata, every_patch
+from .selection import NODES_AT_ONCE
 
-SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
+_MOST_DRAWS_AHEAD = 256  # however small they are
+_ADAPTED_KEYS = 1 << 20  # the child streams of adapted quadratures have keys above this, which other users avoid
 
 
 @cpu_default_methods
@@ -56,12 +51,33 @@ class Quadrature:
     device : torch.device or str, optional
         The CPU unless given, whatever torch's default device is.
 
+    Attributes
+    ----------
+    mesh : Mesh
+    rule : str or Rule
+        In its usual spelling.
+
+    See Also
+    --------
+    integrate : One integral to a tolerance, with an error bar.
+
     Examples
     --------
-    >>> nodes, weights = Quadrature(box(4), "P3", extra={"t": (0, 2)}).sample()
+    Every draw of "P2" is exact on quadratics. Over the unit square, ∫ x y = 1/4:
+
+    >>> import meshquad as mq
+    >>> nodes, weights = mq.Quadrature(mq.box(4, "triangle"), "P2").sample()
+    >>> round(float(nodes[:, 0] * nodes[:, 1] @ weights), 9)
+    0.25
+
+    With a time in (0, 2) as a second coordinate, ∫∫ x t² = 4/3:
+
+    >>> nodes, weights = mq.Quadrature(mq.box(4), "P3", extra={"t": (0, 2)}).sample()
     >>> round(float(nodes[:, 0] * nodes[:, 1] ** 2 @ weights), 9)
     1.333333333
     """
+
+    _ahead: list[tuple[Tensor, Tensor]]  # draws made ahead, the next one last
 
     def __init__(
         self,
@@ -74,194 +90,55 @@ class Quadrature:
         dtype: torch.dtype = torch.float64,
         device: torch.device | str | None = None,
     ) -> None:
-        self.mesh, self.rule = checked_mesh(mesh), canonical_name(rule)
-        self._stream = Stream(seed, dtype, device)
-        self._extra: Intervals = checked_intervals(extra)
-        self._arrange(whole_cells(core_of(mesh).geometry), None if points is None else whole_number("points", points))
-        if dtype == torch.float32:
-            warn_of_float32(mesh, self._extra)
-
-    @classmethod
-    def _on_patches(
-        cls,
-        mesh: Mesh,
-        rule: str,
-        sets: list[Patches],
-        stream: Stream,
-        points: int | None = None,
-        importance: list[np.ndarray] | None = None,
-    ) -> "Quadrature":
-        """A quadrature over some patches of the mesh. If they must be subsampled, it is by `importance`."""
-        quadrature = cls.__new__(cls)
-        quadrature.mesh, quadrature.rule, quadrature._stream = mesh, rule, stream
-        quadrature._extra = {}
-        quadrature._arrange(sets, points, importance)
-        return quadrature
-
-    def _arrange(self, sets: list[Patches], points: int | None, importance: list[np.ndarray] | None = None) -> None:
-        self._slices = [1] * len(self._extra)
-        if self._extra and points is not None and sets:
-            self._slices, points = self._divide(sets, points)
-        self._selections = self._select(sets, points, importance)
-        self._offspring = 1 << 20  # a key for child streams that other users of the stream avoid
-        self._owner = Owner()
-        self._stock: list[tuple[Tensor, Tensor]] = []  # draws made ahead, the next one last
-        self._part = (0, 1)  # the rank whose share this is, and the number of ranks
-        self._kept: list[tuple[Sampler, float]] | None = None
-        self._n_points = sum(sampler.n_points for sampler, _ in self._samplers())
-
-    def _divide(self, sets: list[Patches], points: int) -> tuple[list[int], int]:
-        """Share the nodes out evenly between all axes.
-
-        Returns
-        -------
-        list of int
-            The number of slices of each extra interval.
-        int
-            The nodes in space, for each combination of slices.
-        """
-        axes, full = len(self._extra), self._nodes_on(sets)
-        if self.rule == MONTE_CARLO:
-            return [1] * axes, points
-        repeats = rule_along_interval(self.rule).n_points ** axes
-        covers = points / (full * repeats)  # how often the nodes could cover the whole mesh
-        products = covers * sum(map(len, sets))  # of a patch and a slice of each interval
-        even = products ** (axes / (self.mesh.dim + axes)) if self.mesh.dim else covers
-        # Slices must not force the subsampling of a mesh that could have exact draws.
-        exact = SLACK * covers >= 1 or not self.mesh.dim
-        slices = slice_counts(axes, even, covers * math.sqrt(SLACK) if exact else math.inf)
-        in_space = max(round(points / (repeats * math.prod(slices))), 1)
-        return slices, max(in_space, full) if exact else in_space
-
-    def _select(self, sets: list[Patches], points: int | None, importance: list[np.ndarray] | None) -> list[Selection]:
-        full = self._nodes_on(sets)
-        if self.rule == MONTE_CARLO and sets:
-            return [Selection(sets, points or full)]
-        if points is not None and full > SLACK * points and self.mesh.dim:
-            # Half by size and half by count, since a mesh is graded towards what matters.
-            sizes = [patches.portions(self.mesh.cell_measures) for patches in sets]
-            count, total = sum(map(len, sets)), sum(each.sum() for each in sizes)
-            importance = importance or [each / total + 1 / count for each in sizes]
-            return list(by_strata(sets, importance, points, self._cost))
+        mesh, rule = checked_mesh(mesh), canonical_name(rule)
+        stream = Stream(seed, dtype, device)
+        intervals = checked_intervals(extra)
+        cells = whole_cells(core_of(mesh).geometry)
         if points is not None:
-            sets = subdivided(sets, points, self._cost)
-        return list(every_patch(sets, self._cost))
-
-    def _rule(self, shape: Shape) -> CellRule:
-        return rule_for(self.rule, shape)
-
-    def _cost(self, shape: Shape) -> int:
-        return self._rule(shape).n_points
-
-    def _nodes_on(self, sets: list[Patches]) -> int:
-        return sum(len(patches) * self._cost(patches.shape) for patches in sets)
-
-    def _samplers(self) -> list[tuple[Sampler, float]]:
-        """Each sampler, with a factor on its weights. On learnable points they serve for one call alone."""
-        if self._kept is not None:
-            return self._kept
-        found: list[tuple[Sampler, float]] = list(self._in_space())
-        if self._extra:
-            options = rule_along_interval(self.rule), list(self._extra.values()), self._slices, self._stream
-            found = [(WithExtra(sampler, *options), factor) for sampler, factor in found]
-        if not core_of(self.mesh).learnable:
-            self._kept = found
-        return found
-
-    def _in_space(self) -> list[tuple[EveryPatch | SomePatches, float]]:
-        (rank, size), geometry, found = self._part, core_of(self.mesh).geometry, []
-        for selection in self._selections:
-            whole = sampler_for(selection, self.mesh, geometry, self._rule, self._stream)
-            share = whole if size == 1 else whole.share(rank, size, self._stream)
-            # What is too small to be divided, every rank draws with a part of the weight.
-            found.append((whole, 1 / size) if share is None else (share, 1.0))
-        return found
-
-    def _share(self, ranks: Ranks) -> "Quadrature":
-        """This rank's part. The sums over the ranks' draws, which need streams of their own, add up to one draw's."""
-        if ranks.size == 1:
-            return self
-        part = copy.copy(self)
-        part._part, part._kept = (ranks.rank, ranks.size), None
-        part._n_points = sum(sampler.n_points for sampler, _ in part._samplers())
-        return part
-
-    @cached_property
-    def _fixed(self) -> np.ndarray:
-        """(N,) whether the node is in the same place in every draw. Only without extra coordinates."""
-        return np.concatenate([sampler.fixed for sampler, _ in self._in_space()])
-
-    def _own_stream(self) -> Stream:
-        """The stream to draw from. A process that has inherited this quadrature starts one of its own."""
-        if key := self._owner.take_over():
-            self._stream, self._stock = self._stream.child(*key), []
-        return self._stream
+            points = whole_number("points", points)
+        self._hold(QuadratureCore(mesh, rule, cells, stream, points, extra=intervals))
+        if dtype == torch.float32:
+            warn_of_float32(mesh, intervals)
 
     def __getstate__(self) -> dict[str, Any]:
         self._own_stream()
         # As arrays, since multiprocessing would keep a file open for each tensor.
-        stock = [torch.stack(field).cpu().numpy() for field in zip(*self._stock, strict=True)]
-        return self.__dict__ | {"_kept": None, "_stock": stock}
+        ahead = [torch.stack(field).cpu().numpy() for field in zip(*self._ahead, strict=True)]
+        return self.__dict__ | {"_ahead": ahead}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        fields = [torch.tensor(field, device=self.device) for field in state["_stock"]]
-        self._stock = list(zip(*fields, strict=True))
+        fields = [torch.tensor(field, device=self.device) for field in state["_ahead"]]
+        self._ahead = list(zip(*fields, strict=True))
 
     def __repr__(self) -> str:
-        extra = "".join(f" × {name} in ({low:g}, {high:g})" for name, (low, high) in self._extra.items())
+        extra = "".join(f" × {name} in ({low:g}, {high:g})" for name, (low, high) in self.extra.items())
         return f"<Quadrature {self.rule}: {self.n_points:,} nodes a draw on {self.mesh.n_cells:,} cells{extra}>"
 
     @property
     def n_points(self) -> int:
         """The number of nodes in one draw."""
-        return self._n_points
+        return self._core.n_points
 
     @property
     def extra(self) -> dict[str, tuple[float, float]]:
         """By name, the interval of each extra coordinate, in the order of the nodes' last columns."""
-        return dict(self._extra)
+        return dict(self._core.extra)
 
     @property
     def unbiased(self) -> bool:
         """Whether the mean of a draw is the integral, for every integrand."""
-        rules = [self._rule(patches.shape) for selection in self._selections for patches in selection.sets]
-        if self._extra:
-            rules.append(rule_along_interval(self.rule))
-        return all(rule.unbiased for rule in rules)
+        return self._core.unbiased
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._stream.dtype
+        """The type of the nodes and weights."""
+        return self._core.dtype
 
     @property
     def device(self) -> torch.device:
-        return self._stream.device
-
-    def adapted(self, integrand: Data, *, points: int | None = None) -> "Quadrature":
-        """A Quadrature with the same rule, whose nodes crowd where the integrand makes the most variance.
-
-        It stays unbiased for every integrand. It has about `points` nodes, by default as many as this one, or twice
-        as many if this one has the rule just once on each cell. The integrand is as in `integrate`.
-        """
-        if self.rule == MONTE_CARLO or not self.unbiased:
-            raise MeshquadError(f'Only an unbiased rule on cells can adapt, such as "P0" or "P2", not "{self.rule}".')
-        if self._extra:
-            raise MeshquadError(
-                f"Only a quadrature over the mesh alone can adapt, but this one has extra coordinates: "
-                f"{listing(self._extra)}. Refine the mesh where it matters, or raise points=."
-            )
-        sets = whole_cells(core_of(self.mesh).geometry)
-        full = self._nodes_on(sets)
-        points = self.n_points * (1 + (self.n_points == full)) if points is None else whole_number("points", points)
-        self._offspring += 1
-        stream, chances = self._own_stream().child(self._offspring), None
-        function, pilots = Integrand(integrand, self.mesh, self.dtype, self.device), Stream(stream.child(0).seed)
-        if sets and self.mesh.dim and full > SLACK * points:
-            chances = chances_for(function, sets, pilots)
-        elif sets and self.mesh.dim:
-            sets = adapted_patches(function, self.rule, sets, points, pilots)
-        return Quadrature._on_patches(self.mesh, self.rule, sets, stream, points if chances else None, chances)
+        """The device on which the nodes and weights are drawn."""
+        return self._core.device
 
     def sample(self, count: int | None = None) -> tuple[Tensor, Tensor]:
         """Make a fresh draw.
@@ -276,65 +153,153 @@ class Quadrature:
         nodes : Tensor
             Of shape (N, D), or (N, D + k) with k extra coordinates.
         weights : Tensor
-            Of shape (N,).
+            Of shape (N,). Rules of degree 2 or more can have negative ones.
         """
         stream = self._own_stream()
         if count is not None:
-            nodes, weights = self._fields(whole_number("count", count), stream, details=False)
-            return nodes, weights
-        if not self._stock:
-            # A small draw costs only torch's overhead, so many are made at once. Those on learnable points are not,
-            # since they would share one graph and miss a move.
-            batch = 1 if core_of(self.mesh).learnable else min(NODES_AT_ONCE // (self.n_points + 1), 256)
-            nodes, weights = self._fields(max(batch, 1), stream, details=False)
-            if batch <= 1:
+            return self._core.sample(whole_number("count", count), stream)
+        if not self._ahead:
+            batch = self._draws_at_once()
+            nodes, weights = self._core.sample(batch, stream)
+            if batch == 1:
                 return nodes[0], weights[0]
-            self._stock = list(zip(nodes, weights, strict=True))[::-1]
-        nodes, weights = self._stock.pop()
+            self._ahead = list(zip(nodes, weights, strict=True))[::-1]
+        nodes, weights = self._ahead.pop()
         return nodes.clone(), weights.clone()
 
     def draw(self, count: int | None = None, *, normals: bool = False) -> Draw:
-        """Like `sample`, with each node's cell and reference coordinates, and on a boundary its outward normal."""
-        return self._draw(None if count is None else whole_number("count", count), self._own_stream(), normals)
+        """Make a fresh draw, as `sample` does, with each node's cell and reference coordinates.
+
+        Parameters
+        ----------
+        count : int, optional
+            Make that many independent draws, along a new first axis.
+        normals : bool, optional
+            Give each node's unit normal too. On a boundary it points outwards.
+
+        Returns
+        -------
+        Draw
+
+        Examples
+        --------
+        By the divergence theorem, ∮ x · n is twice the area of the unit square:
+
+        >>> import meshquad as mq
+        >>> draw = mq.Quadrature(mq.box(2, "quad").boundary(), "P1").draw(normals=True)
+        >>> round(float((draw.nodes * draw.normals).sum(1) @ draw.weights), 9)
+        2.0
+        """
+        if count is not None:
+            count = whole_number("count", count)
+        return self._core.draw(count, self._own_stream(), normals)
+
+    def adapted(self, integrand: Data, *, points: int | None = None) -> "Quadrature":
+        """Make a quadrature with the same rule, whose nodes crowd where an integrand makes the most variance.
+
+        The rule must be unbiased and not "MC", and there must be no extra coordinates.
+
+        Parameters
+        ----------
+        integrand : str or callable
+            A formula, or a function of points (N, D), as in `integrate`.
+        points : int, optional
+            About how many nodes a draw has. By default as many as this one has, or twice as many if this one has the
+            rule just once on each cell.
+
+        Returns
+        -------
+        Quadrature
+            It stays unbiased for every integrand, and has random numbers of its own.
+        """
+        if self.rule == MONTE_CARLO or not self.unbiased:
+            raise MeshquadError(f'Only an unbiased rule on cells can adapt, such as "P0" or "P2", not "{self.rule}".')
+        if self.extra:
+            raise MeshquadError(
+                f"Only a quadrature over the mesh alone can adapt, but this one has extra coordinates: "
+                f"{listing(self.extra)}. Refine the mesh where it matters, or raise points=."
+            )
+        mesh, rule = self.mesh, self.rule
+        sets = whole_cells(core_of(mesh).geometry)
+        full = self._core.nodes_on(sets)
+        if points is not None:
+            points = whole_number("points", points)
+        elif self.n_points == full:
+            points = 2 * full
+        else:
+            points = self.n_points
+
+        self._n_adapted += 1
+        stream = self._own_stream().child(_ADAPTED_KEYS + self._n_adapted)
+        function = Integrand(integrand, mesh, self.dtype, self.device)
+        pilot_stream = Stream(stream.child(0).seed)
+        if not sets or not mesh.dim:
+            core = QuadratureCore(mesh, rule, sets, stream)
+        elif full > SLACK * points:
+            core = QuadratureCore(mesh, rule, sets, stream, points, chances_for(function, sets, pilot_stream))
+        else:
+            core = QuadratureCore(mesh, rule, adapted_patches(function, rule, sets, points, pilot_stream), stream)
+        return _quadrature_of(core)
+
+    def _hold(self, core: QuadratureCore) -> None:
+        self._core = core
+        self.mesh, self.rule = core.mesh, core.rule
+        self._owner = Owner()
+        self._ahead = []
+        self._n_adapted = 0
+
+    def _own_stream(self) -> Stream:
+        """Give the stream to draw from. A process that has inherited this quadrature starts one of its own."""
+        key = self._owner.take_over()
+        if key:
+            self._core.stream = self._core.stream.child(*key)
+            self._ahead = []
+        return self._core.stream
+
+    def _draws_at_once(self) -> int:
+        """Choose how many draws to make in one go, since a small one costs only torch's overhead."""
+        if core_of(self.mesh).learnable:  # they would share one graph, and miss a move
+            return 1
+        return max(min(NODES_AT_ONCE // (self.n_points + 1), _MOST_DRAWS_AHEAD), 1)
+
+    # ALIASES: until their users have moved to `QuadratureCore`.
+    @classmethod
+    def _on_patches(cls, *arguments: Any) -> "Quadrature":
+        return _quadrature_of(QuadratureCore(*arguments))
+
+    def _share(self, ranks: Any) -> "Quadrature":
+        return self if ranks.size == 1 else _quadrature_of(self._core.share(ranks))
 
     def _draw(self, count: int | None, stream: Stream, normals: bool = False) -> Draw:
-        fields = self._fields(count or 1, stream, details=True, normals=normals)
-        return Draw(*(field[0] if count is None else field for field in fields))
+        return self._core.draw(count, stream, normals)
 
-    def _fields(self, count: int, stream: Stream, details: bool, normals: bool = False) -> list[Tensor]:
-        """Of `count` draws: nodes and weights, with `details` cells and reference coordinates, and normals."""
-        size, like = (count, self.n_points), dict[str, Any](dtype=self.dtype, device=self.device)
-        fields = [_empty((*size, self.mesh.points.shape[1] + len(self._extra)), **like), _empty(size, **like)]
-        if details:
-            fields += [
-                torch.empty(size, dtype=torch.int64, device=self.device),
-                torch.empty(*size, self.mesh.dim, **like),
-            ]
-        fields += [torch.empty_like(fields[0])] if normals else []
-        start, outward = 0, core_of(self.mesh).outward if normals and self.mesh.n_cells else None
-        for sampler, factor in self._samplers():
-            own = slice(start, start + sampler.n_points)
-            for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
-                alone = not details and draws.stop == draws.start + 1
-                if alone and isinstance(sampler, EveryPatch) and sampler.mapped.can_fill:
-                    sampler.mapped.fill(stream, fields[0][draws.start, own], fields[1][draws.start, own])
-                    continue
-                piece = sampler.sample(draws.stop - draws.start, stream, details, outward)
-                for field, values in zip(fields, [part for part in piece if part is not None], strict=True):
-                    field[draws, own] = values
-            if factor != 1:
-                fields[1][:, own] *= factor
-            start += sampler.n_points
-        return fields
+    def _samplers(self) -> Any:
+        return self._core.samplers()
+
+    @property
+    def _stream(self) -> Stream:
+        return self._core.stream
+
+    @property
+    def _selections(self) -> Any:
+        return self._core.selections
+
+    @property
+    def _fixed(self) -> np.ndarray:
+        return self._core.fixed
+
+
+def quadrature_core(quadrature: Quadrature) -> QuadratureCore:
+    """Give the inside of a quadrature, which is no part of the interface that users have."""
+    return quadrature._core
+
+
+def _quadrature_of(core: QuadratureCore) -> Quadrature:
+    quadrature = Quadrature.__new__(Quadrature)
+    quadrature._hold(core)
+    return quadrature
 
 
 def nodes_on_cells(mesh: Mesh, rule: str) -> int:
-    """With the rule once on each cell."""
+    """Count the nodes with the rule once on each cell."""
     return sum(len(block) * rule_for(rule, block.element.shape).n_points for block in core_of(mesh).blocks)
-
-
-def _empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """NumPy asks the system for huge pages, which spares a large draw most of its page faults."""
-    if device.type != "cpu":
-        return torch.empty(shape, dtype=dtype, device=device)
-    return torch.from_numpy(np.empty(shape, np.float64 if dtype == torch.float64 else np.float32))

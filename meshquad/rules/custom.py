@@ -58,12 +58,10 @@ class Rule(str):
     def __repr__(self) -> str:
         return f"<Rule {self} on {listing(self._samplers)}>"
 
-    def _on(self, shape: Shape) -> CellRule:
-        if shape not in self._by_shape:
-            raise MeshquadError(
-                f'The rule "{self}" has no function for {shape.name} cells, only for {listing(self._samplers)}.'
-            )
-        return self._by_shape[shape]
+
+def cell_rules_of(rule: Rule) -> Mapping[Shape, CellRule]:
+    """Give what a user's rule is on each shape that it has a function for."""
+    return rule._by_shape
 
 
 def shape_named(name: str) -> Shape:

@@ -4,9 +4,9 @@ import re
 from functools import cache
 
 from ..cells import SHAPES, Shape
-from ..errors import MeshquadError, suggest
+from ..errors import MeshquadError, listing, suggest
 from . import controls, haber, radial, uniform
-from .custom import Rule
+from .custom import Rule, cell_rules_of
 from .rule import CellRule
 
 MONTE_CARLO = "MC"
@@ -38,18 +38,26 @@ def unbiased_rules(shape: Shape) -> tuple[CellRule, ...]:
 
 def rule_for(name: str, shape: Shape) -> CellRule:
     """The rule that a name means on one cell. Monte Carlo puts a uniform point in each cell that it picks."""
-    if isinstance(name, Rule):
-        return name._on(shape) if shape.dim else _named("P0", shape)
-    return _named(canonical_name(name), shape)
+    if not isinstance(name, Rule):
+        return _named(canonical_name(name), shape)
+    if shape.dim == 0:
+        return _named("P0", shape)
+    own = cell_rules_of(name)
+    if shape not in own:
+        known = listing(each.name for each in own)
+        raise MeshquadError(f'The rule "{name}" has no function for {shape.name} cells, only for {known}.')
+    return own[shape]
 
 
 def rule_along_interval(name: str) -> CellRule:
     """The rule for an extra coordinate. A user's rule with no function for lines gets a built-in one of its degree."""
     line = SHAPES["line"]
     if isinstance(name, Rule):
-        if line in name._by_shape:
-            return name._on(line)
-        name = f"P{max(0, *(rule.degree for rule in name._by_shape.values()))}"
+        own = cell_rules_of(name)
+        if line in own:
+            return own[line]
+        degree = max(0, *(rule.degree for rule in own.values()))
+        name = f"P{degree}"
     if name.startswith("P") and int(name[1:]) > unbiased_rules(line)[-1].degree:
         return haber.on_line(int(name[1:]))
     return rule_for(name, line)
