@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from ..devices import cpu_default
-from ..errors import MeshquadError, listing, whole_number
+from ..errors import MeshquadError, whole_number
 from ..mesh import Mesh
 from ..quadrature import Quadrature
 from ..ritz import Solution, Trial
 from ..ritz.training.loss import SampledEnergy
 from ..ritz.trial import function_of
+from .checks import checked_quadrature
 
 
 class Noise(NamedTuple):
@@ -26,19 +27,37 @@ class Noise(NamedTuple):
 
 @cpu_default
 def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 500) -> Noise:
-    """Measure the energy and its gradient on `draws` draws of a quadrature over the problem's mesh.
+    """Measure how much the loss and its gradient in the parameters vary from draw to draw.
 
-    The boundary gets nodes to match, as in `RitzLoss`. The parameters and their `grad` are left as they are. Memory
-    grows as draws × parameters.
+    The parameters and their `grad` are left as they are.
+
+    Parameters
+    ----------
+    trial : Trial or Solution
+        The function at which to measure. Of a solution, that is its network, `solution.trial`.
+    quadrature : Quadrature
+        The rule, over the problem's mesh. The boundary gets nodes to match, as in `RitzLoss`.
+    draws : int
+        How many draws to make. Memory is 8 bytes × draws × parameters.
+
+    Returns
+    -------
+    Noise
+        A named tuple. `mean` and `variance` are the loss's. `trace` and `largest_eigenvalue` are those of the
+        gradient's covariance. `stderr` is a dict with the standard error of each, by name.
     """
-    trial = trial.trial if isinstance(trial, Solution) else trial
+    if isinstance(trial, Solution):
+        trial = trial.trial
     if not isinstance(trial, Trial):
         raise MeshquadError(f"Expected a Trial or a Solution, not {type(trial).__name__}.")
-    if not _same(checked_quadrature(quadrature).mesh, trial.problem.mesh):
+    if not _same_mesh(checked_quadrature(quadrature).mesh, trial.problem.mesh):
         raise MeshquadError("The quadrature is not over the problem's mesh. Make it with Quadrature(problem.mesh).")
+    draws = whole_number("draws", draws, least=3)
     function = function_of(trial)
-    draws, loss = whole_number("draws", draws, least=3), SampledEnergy.over(function, quadrature)
-    energies, gradients = np.empty(draws), np.empty((draws, sum(each.numel() for each in function.model.parameters)))
+    loss = SampledEnergy.over(function, quadrature)
+    n_parameters = sum(each.numel() for each in function.model.parameters)
+    energies = np.empty(draws)
+    gradients = np.empty((draws, n_parameters))
     for number in range(draws):
         energies[number], gradient = loss.energy_and_gradient()
         gradients[number] = gradient.to("cpu", torch.float64).numpy()
@@ -51,31 +70,20 @@ def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 
         "mean": energies,
         "variance": bessel * (energies - energies.mean()) ** 2,
         "trace": bessel * np.einsum("kp,kp->k", gradients, gradients),
-        "largest_eigenvalue": bessel * _along_widest_axis(gradients) ** 2,
+        "largest_eigenvalue": bessel * _along_principal_axis(gradients) ** 2,
     }
     stderr = {name: float(values.std(ddof=1) / draws**0.5) for name, values in samples.items()}
     return Noise(**{name: float(values.mean()) for name, values in samples.items()}, stderr=stderr)
 
 
-def checked_quadrature(quadrature: object) -> Quadrature:
-    if not isinstance(quadrature, Quadrature):
-        raise MeshquadError(f'Expected a Quadrature, such as Quadrature(mesh, "P2"), not {type(quadrature).__name__}.')
-    if quadrature.extra:
-        raise MeshquadError(
-            f"Diagnostics and pictures take a quadrature over the mesh alone, but this one has extra coordinates: "
-            f"{listing(quadrature.extra)}. Make one without extra=."
-        )
-    return quadrature
-
-
-def _same(a: Mesh, b: Mesh) -> bool:
+def _same_mesh(a: Mesh, b: Mesh) -> bool:
     if list(a.cells) != list(b.cells) or not np.array_equal(a.points, b.points):
         return False
     return all(np.array_equal(cells, b.cells[kind]) for kind, cells in a.cells.items())
 
 
-def _along_widest_axis(rows: np.ndarray) -> np.ndarray:
-    """Each row's coordinate along the first principal axis, from the smaller of the two Gram matrices."""
+def _along_principal_axis(rows: np.ndarray) -> np.ndarray:
+    """Give each row's coordinate along the first principal axis, from the smaller of the two Gram matrices."""
     if len(rows) > rows.shape[1]:
         return rows @ np.linalg.eigh(rows.T @ rows)[1][:, -1]
     values, vectors = np.linalg.eigh(rows @ rows.T)

@@ -23,8 +23,24 @@ def plot_comparison(
 ) -> Any:
     """Draw the result of `compare_rules`, with each predicted slope dashed through the rule's last point.
 
-    The options are those of `plot_mesh`, but `screenshot` may also be a .pdf or .svg file, and with `show=False` the
-    Matplotlib figure is returned.
+    Parameters
+    ----------
+    comparison : dict
+        What `compare_rules` gave. The entries of several results may be gathered under names of your own.
+    title : str, optional
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it.
+    screenshot : path, optional
+        An image (.png, .jpg, .tif or .bmp) or a drawing (.pdf or .svg) to write. Without it, the chart goes to a window
+        or the notebook.
+    show : bool
+        If False, the figure is returned, to add to.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        The figure, if `show` is False.
     """
     if not isinstance(comparison, Mapping) or {type(each) for each in comparison.values()} != {RuleVariance}:
         raise MeshquadError(f"Expected the result of compare_rules, not {type(comparison).__name__}.")

@@ -30,11 +30,35 @@ def plot_histories(
     screenshot: PathLike | None = None,
     show: bool = True,
 ) -> Any:
-    """Draw how training went: for a Solution, or for a dict of them by name, the energy and the error estimates.
+    """Draw how training went, for one run or for several.
 
-    For a dict of ErrorHistory, draw the true H¹ and L² errors as log-binned curves, above box plots of their `last`
-    steps. `losses` then gives each run's loss at every step, such as `solution.history`, to draw in place of the L²
-    error. `least` is the true least energy. The other options are those of `plot_comparison`.
+    Parameters
+    ----------
+    histories : Solution, or dict of Solution or of ErrorHistory by name
+        For solutions, the chart has the energy and the network's error estimates. For error histories, it has the true
+        H¹ and L² errors as log-binned curves, above box plots of their last steps.
+    losses : dict, optional
+        With error histories, each run's loss at every step, such as `solution.history`, under the same names. They are
+        drawn in place of the L² error.
+    least : float, optional
+        The true least energy. A solution's energies are measured from it, in place of the final one. Among `losses`
+        it is a dashed line.
+    last : int
+        How many steps the box plots cover.
+    title : str, optional
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it.
+    screenshot : path, optional
+        An image (.png, .jpg, .tif or .bmp) or a drawing (.pdf or .svg) to write. Without it, the chart goes to a window
+        or the notebook.
+    show : bool
+        If False, the figure is returned, to add to.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        The figure, if `show` is False.
     """
     given: Any = {"": histories} if isinstance(histories, Solution) else histories
     kinds = {type(each) for each in given.values()} if isinstance(given, Mapping) else None

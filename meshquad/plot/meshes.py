@@ -41,23 +41,40 @@ def plot_mesh(
     screenshot: PathLike | None = None,
     show: bool = True,
 ) -> Any:
-    """Draw the mesh, with its groups in colour: all of them, none, or those named in `groups`.
+    """Draw a mesh, with its groups in colour.
 
     The faces of a part in space are labelled, and a still picture has as many views as it takes to see them all.
 
     Parameters
     ----------
     mesh : Mesh
-    groups : bool, name or list of names
+        The mesh to draw. Curved cells are drawn curved.
+    groups : bool, name, number or list of them
+        The groups to colour. True takes all, less a CAD file's numbered ones that a named group covers.
     cut : "x", "y", "z" or bool, optional
-        Opens a solid across that axis, through the point `at`. By default that is done if a group lies inside.
+        Opens a solid across that axis, or with True across the thinnest. By default that is done if a group lies
+        inside, or if `at` is given.
+    at : array_like (D,), optional
+        The point that the cut passes through. By default the middle.
     title : str, optional
-    size : tuple
-        The width and height, in pixels. By default a picture of many views grows.
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it. By default a picture of many views grows.
     screenshot : path, optional
-        An image, or a page ending in .html. Without it the picture goes to a window or the notebook.
+        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
+        picture goes to a window or the notebook.
     show : bool
-        If False, the PyVista plotter is returned, open, to add to.
+        If False, the plotter is returned, open, to add to.
+
+    Returns
+    -------
+    pyvista.Plotter or None
+        The plotter, if `show` is False.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> mq.plot_mesh(mq.box(4, "triangle"), groups=["left", "top"], screenshot="mesh.html")
     """
     model = Model(mesh, cut, at)
     painting = _Painting(model, chosen_groups(mesh, groups))

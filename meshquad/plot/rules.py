@@ -37,8 +37,32 @@ def plot_rules(
 ) -> Any:
     """Draw one draw of each rule on a regular cell, over faint dots from `draws` others.
 
-    `rules` are names or `Rule`s; by default, those of degrees 0 to 3, 5 and 7 that the cell has. A node's area is in
-    proportion to |weight|, on one scale for all. The other options are those of `plot_comparison`.
+    A node's area is in proportion to |weight|, on one scale for all the rules.
+
+    Parameters
+    ----------
+    cell : str
+        "line", "triangle", "quad", "tetra", "hexahedron", "wedge" or "pyramid".
+    rules : list of str or Rule, optional
+        Up to 12 rules. By default, those of degrees 0 to 3, 5 and 7 that the cell has.
+    draws : int
+        How many other draws make the dots.
+    seed : int, optional
+        Makes the picture repeatable.
+    title : str, optional
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it.
+    screenshot : path, optional
+        An image (.png, .jpg, .tif or .bmp) or a drawing (.pdf or .svg) to write. Without it, the chart goes to a window
+        or the notebook.
+    show : bool
+        If False, the figure is returned, to add to.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        The figure, if `show` is False.
     """
     shape, stream, draws = shape_named(cell), Stream(seed), whole_number("draws", draws, least=0)
     if rules is None:

@@ -8,7 +8,7 @@ import torch
 
 from ..cells import SHAPES
 from ..devices import cpu_default
-from ..diagnostics.noise import checked_quadrature
+from ..diagnostics.checks import checked_quadrature
 from ..errors import MeshquadError, whole_number
 from ..files import PathLike
 from ..mesh.blocks import in_space
@@ -44,12 +44,41 @@ def plot_samples(
     screenshot: PathLike | None = None,
     show: bool = True,
 ) -> Any:
-    """Draw the mesh with one draw's nodes, sized by |weight| and coloured by sign. Later draws are not affected.
+    """Draw a mesh with the nodes of one draw, sized by |weight| and coloured by sign.
 
-    A part with many nodes is drawn whole and translucent, beside a close-up whose place on it is marked. `cut` ("x",
-    "y" or "z") opens a solid to show one layer of cells instead. The cut and the close-up are at the point `at`. The
-    sub-cells of an adapted quadrature are drawn too. With more than one of `draws`, they take turns in an animation,
-    and `screenshot` is a .gif or .html file. The other options are those of `plot_mesh`.
+    A part with many nodes is drawn whole and translucent, beside a close-up whose place on it is marked. The sub-cells
+    of an adapted quadrature are drawn too.
+
+    Parameters
+    ----------
+    quadrature : Quadrature
+        The rule on its mesh. Its later draws are not affected.
+    draws : int
+        With more than one, up to 100, they take turns in an animation, and `screenshot` is a .gif or .html file.
+    cut : "x", "y", "z" or bool, optional
+        Opens a solid to show one layer of cells across that axis, or with True across the thinnest.
+    at : array_like (D,), optional
+        The point that the cut passes through, and that a close-up centres on. By default the middle.
+    title : str, optional
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it.
+    screenshot : path, optional
+        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
+        picture goes to a window or the notebook.
+    show : bool
+        If False, the plotter is returned, open, to add to.
+
+    Returns
+    -------
+    pyvista.Plotter or None
+        The plotter, if `show` is False.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> quadrature = mq.Quadrature(mq.box(2, "triangle"), "P2", seed=0)
+    >>> mq.plot_samples(quadrature, draws=3, screenshot="nodes.html")
     """
     mesh, draws = checked_quadrature(quadrature).mesh, whole_number("draws", draws)
     if draws > _MOST_DRAWS:

@@ -43,15 +43,50 @@ def plot_solution(
     screenshot: PathLike | None = None,
     show: bool = True,
 ) -> Any:
-    """Draw one field of a solution, such as "u" or "gradient", in colour; on an interval, as a graph.
+    """Draw one field of a solution in colour, or on an interval as a graph.
 
-    `field="error"` colours each cell by its estimated error, and `field="shares"` draws the network's part of u beside
-    the elements'.
+    Parameters
+    ----------
+    solution : Solution
+        It is evaluated inside the cells, so a coarse mesh gives a smooth picture.
+    field : str
+        One of `solution.fields`, such as "u", "gradient" or "von_mises". Or "error", which colours each cell by its
+        estimated error, or "shares", which draws the network's part of u beside the elements'.
+    component : int or tuple of int, optional
+        The entry of a vector or a tensor, counted from 0. By default its norm is drawn.
+    contours : bool or int, optional
+        Whether to draw level lines, or about how many. By default a scalar u has them.
+    deformed : bool or float, optional
+        Moves each point by that many times u, or with True just enough to see. By default an elastic body is deformed.
+    cut : "x", "y", "z" or bool, optional
+        Opens a solid across that axis, or with True across the thinnest. By default a solid is opened, but one that is
+        deformed or shows its errors only if `at` is given.
+    at : array_like (D,), optional
+        The point that the cut passes through. By default the middle.
+    title : str, optional
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it.
+    screenshot : path, optional
+        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
+        picture goes to a window or the notebook. A graph takes .pdf or .svg in place of .html.
+    show : bool
+        If False, the plotter is returned, open, to add to.
 
-    A vector or tensor shows its norm, or the entry `component`. `contours` is about how many level lines to draw; by
-    default a scalar u has some. `deformed` moves each point by that many times u; by default an elastic body is
-    deformed just enough to see. A solid is cut open unless `cut=False`, or unless it is deformed. The other options
-    are those of `plot_mesh`; for a graph, `show=False` returns the Matplotlib figure.
+    Returns
+    -------
+    pyvista.Plotter, matplotlib.figure.Figure or None
+        The plotter, or a graph's figure, if `show` is False.
+
+    Examples
+    --------
+    The solution of -u″ = 1 that is zero at both ends peaks at 1/8.
+
+    >>> import meshquad as mq
+    >>> solution = mq.solve(mq.Poisson(mq.box(4), source=1, dirichlet=0), tol=1e-2, seed=0)
+    >>> figure = mq.plot_solution(solution, show=False)
+    >>> round(float(figure.axes[0].lines[0].get_ydata().max()), 3)
+    0.125
     """
     if not hasattr(solution, "_fields"):
         raise MeshquadError(f"Expected a Solution, not {type(solution).__name__}. Get one from solve() or load().")

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..devices import cpu_default
 from ..diagnostics import cell_variances
-from ..diagnostics.noise import checked_quadrature
+from ..diagnostics.checks import checked_quadrature
 from ..files import PathLike
 from ..functions import Data
 from ..quadrature import Quadrature
@@ -31,8 +31,34 @@ def plot_variance(
 ) -> Any:
     """Colour each cell by the variance of its part of the integral, as `cell_variances` measures it.
 
-    A solid is cut open unless `cut=False`, by default through the worst cell. The other options are those of
-    `plot_mesh`.
+    The scale is logarithmic, and cells on which the rule is exact are grey.
+
+    Parameters
+    ----------
+    integrand : formula or function
+        As in `integrate`.
+    quadrature : Quadrature
+        The rule on its mesh. Its later draws are not affected.
+    draws : int, optional
+        How many draws measure the variances. By default between 10 and 1,000, with fewer on a large mesh.
+    cut : "x", "y", "z" or bool, optional
+        The axis across which a solid is opened, by default the thinnest. False leaves it whole.
+    at : array_like (D,), optional
+        The point that the cut passes through. By default the middle of the worst cell.
+    title : str, optional
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it.
+    screenshot : path, optional
+        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
+        picture goes to a window or the notebook.
+    show : bool
+        If False, the plotter is returned, open, to add to.
+
+    Returns
+    -------
+    pyvista.Plotter or None
+        The plotter, if `show` is False.
     """
     mesh = checked_quadrature(quadrature).mesh
     model, output = Model(mesh, cut, at), Output(screenshot, show, size, title)
