@@ -25,34 +25,59 @@ from .supports import check_supports, rigid_motions
 
 @cpu_default_methods
 class Elasticity(Problem):
-    """-div σ = f for the displacement u, with the energy ∫ ½ σ:ε - f·u, less ∮ t·u. ε is less any thermal strain.
+    """State a problem of linear isotropic elasticity, -div σ = f, for the displacement u.
 
-    Each datum is a number, a formula, a function of points (N, D), or a dict of those by group. A vector is a list
+    The energy is ∫ ½ σ:ε - f·u, less ∮ t·u, where ε is the strain less any thermal strain. The supports must stop
+    every rigid motion.
+
+    Each *datum* is a number, a formula, a function of points (N, D), or a dict of those by group. A vector is a list
     of its components, or one formula or function that gives them all.
 
     Parameters
     ----------
     mesh : Mesh
-    young, poisson
-        Young's modulus and Poisson's ratio.
-    plane : {"stress", "strain"}
+        A solid, or a flat 2D mesh.
+    young : datum
+        Young's modulus.
+    poisson : datum
+        Poisson's ratio, between -1 and 0.5.
+    plane : {"stress", "strain"}, optional
         Needed in 2D, where forces are per unit thickness, unless the problem is `axisymmetric`.
-    body_force, traction, pressure
-        f; t = σn; and p, which adds -p n to t.
-    displacement
+    body_force : vector datum, optional
+        f, the force on a unit of volume.
+    displacement : vector datum, optional
         u. 0 clamps a group, and [0, None] or {"x": 0} within a group's entry fixes one component.
         A group may be one of points or edges, which should bear no force.
-    sliding : list of groups
+    traction : vector datum, optional
+        t = σn, the force on a unit of the boundary.
+    pressure : datum, optional
+        p, which adds -p n to t.
+    sliding : list of groups, optional
         Faces that do not move along their normal, and have no friction. They may be slanted or curved.
-    force
-        By region or boundary, a total that is spread evenly over it.
-    expansion, temperature
-        The linear coefficient of thermal expansion, and the rise in temperature, which may be a `Solution`.
-    density
-        The mass in a unit of volume. It exerts no weight, and matters only for vibrations.
+    force : vector or dict, optional
+        By region or boundary, a total that is spread evenly over it. With no group it fills the mesh.
+    expansion : datum, optional
+        The linear coefficient of thermal expansion.
+    temperature : datum or Solution, optional
+        The rise in temperature, which needs an `expansion`.
+    density : datum, optional
+        The mass in a unit of volume. It exerts no weight, and matters only for `eigenmodes`.
     axisymmetric : bool
         Whether the mesh is the section of a body of revolution, with x the radius and y the axis. Totals are then
         for the full turn, and the hoop stress is the last entry of `stress`.
+
+    Examples
+    --------
+    A unit square on rollers stretches by t / E, and narrows by Poisson's ratio times that:
+
+    >>> import meshquad as mq
+    >>> square, rollers = mq.box(1, "quad"), {"left": {"x": 0}, "bottom": {"y": 0}}
+    >>> problem = mq.Elasticity(
+    ...     square, young=100, poisson=0.25, plane="stress", displacement=rollers, traction={"right": [1, 0]}
+    ... )
+    >>> solution = mq.solve(problem, tol=1e-3, steps=1, seed=0)
+    >>> solution([[1, 1]]).round(decimals=4).tolist()
+    [[0.01, -0.0025]]
     """
 
     def __init__(

@@ -21,12 +21,34 @@ Density = Callable[..., Tensor]
 
 @cpu_default_methods
 class Energy(Problem):
-    """Minimise ∫ density(x, u, ∇u) + ∮ boundary(x, u).
+    """State an energy of your own to minimise: ∫ density(x, u, ∇u) + ∮ boundary(x, u).
 
     The functions are written in torch, treat each point apart, and give (N,). x is (N, D). For a scalar, u is (N,)
-    and ∇u is (N, D); with `components`, they are (N, m) and (N, m, D). `density` may be a dict by region and
-    `boundary` one by group. `dirichlet` is as in Poisson, or for a vector as Elasticity's `displacement`.
-    The density should be convex in ∇u; if the energy has several minima, one of them is found.
+    and ∇u is (N, D); with `components`, they are (N, m) and (N, m, D). If the energy has several minima, one of them
+    is found.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    density : function, or a dict of functions by region
+        Called as density(x, u, gradient). It should be convex in the gradient. A dict must cover every cell.
+    components : int, optional
+        m, if u is a vector.
+    dirichlet : datum, optional
+        The fixed values of u: as in `Poisson`, or for a vector as the `displacement` of `Elasticity` on facets.
+    boundary : function, or a dict of functions by group, optional
+        Called as boundary(x, u). With no group it covers all of the boundary that the groups of `dirichlet` leave.
+
+    Examples
+    --------
+    The shortest curve between two points is a straight line:
+
+    >>> import meshquad as mq
+    >>> def length(x, u, gradient):
+    ...     return (1 + gradient.square().sum(1)).sqrt()
+    >>> problem = mq.Energy(mq.box(2), length, dirichlet={"left": 0, "right": 0.75})
+    >>> round(mq.solve(problem, tol=1e-3, seed=0).energy, 3)
+    1.25
     """
 
     def __init__(

@@ -29,9 +29,11 @@ _IMBALANCE = 1e-2  # of the gross flow; what is left below this is put down to t
 
 @cpu_default_methods
 class Poisson(Problem):
-    """-div(k ∇u) + c u = f, with the energy ∫ ½ k∇u·∇u + ½ c u² - f u, plus ∮ ½ h u² - (g + h u_ambient) u.
+    """State a problem of diffusion with reaction, -div(k ∇u) + c u = f, such as heat flow.
 
-    Each datum is a number, a formula, a function of points (N, D), or a dict of those by group. A boundary condition
+    The energy is ∫ ½ k∇u·∇u + ½ c u² - f u, plus ∮ ½ h u² - (g + h u_ambient) u.
+
+    Each *datum* is a number, a formula, a function of points (N, D), or a dict of those by group. A boundary condition
     with no group covers all of the boundary that the others leave, and a boundary that none names is insulated. If
     nothing fixes the level of u, the sources must balance, and the mean of u is zero. For `evolve` they need not,
     and the data may use the time t.
@@ -39,21 +41,37 @@ class Poisson(Problem):
     Parameters
     ----------
     mesh : Mesh
-    source, reaction
-        f, and c, which is not negative.
-    conductivity
-        k, positive: a scalar, the D principal values along the axes, or a symmetric matrix.
-    dirichlet, neumann
-        u, and g = k ∂u/∂n, the flow into the body.
-    robin
-        The pair (h, u_ambient) of k ∂u/∂n = h (u_ambient - u).
-    radiation
-        The pair (c, u_ambient) of k ∂u/∂n = c (u_ambient⁴ - u⁴). u is then an absolute temperature.
-    power
-        By region or boundary, a total that is spread evenly over it.
+        Of lines, surfaces or solids. A curve or a surface may lie in space.
+    source : datum
+        f. Regions that a dict leaves out get 0.
+    conductivity : datum
+        k, positive: a scalar, the D principal values along the axes, or a symmetric matrix. A dict must cover every
+        cell.
+    reaction : datum
+        c, which is not negative.
+    dirichlet : datum, optional
+        u, on the boundary or on facets inside the mesh.
+    neumann : datum, optional
+        g = k ∂u/∂n, the flow into the body.
+    robin : pair of data, or a dict of pairs by group, optional
+        (h, u_ambient), for k ∂u/∂n = h (u_ambient - u).
+    radiation : pair of data, or a dict of pairs by group, optional
+        (c, u_ambient), for k ∂u/∂n = c (u_ambient⁴ - u⁴). u is then an absolute temperature.
+    power : float or dict, optional
+        By region or boundary, a total that is spread evenly over it. With no group it fills the mesh.
     axisymmetric : bool
         Whether the mesh is the section of a body of revolution, with x the radius and y the axis. Totals are then
         for the full turn.
+
+    Examples
+    --------
+    Heat flows through two layers in series, with a resistance of 0.5 / 1 + 0.5 / 4:
+
+    >>> import meshquad as mq
+    >>> wall = mq.box(2).with_regions({"foam": "x < 0.5", "brick": "x > 0.5"})
+    >>> problem = mq.Poisson(wall, conductivity={"foam": 1, "brick": 4}, dirichlet={"left": 20, "right": 0})
+    >>> round(mq.solve(problem, tol=1e-3, seed=0).fluxes["left"], 2)
+    32.0
     """
 
     def __init__(

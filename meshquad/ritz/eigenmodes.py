@@ -67,6 +67,8 @@ def eigenmodes(
 
     Examples
     --------
+    The least eigenvalue of a string of unit length is π²:
+
     >>> import meshquad as mq
     >>> values, modes = mq.eigenmodes(mq.Poisson(mq.box(4), dirichlet=0), 1, seed=0)
     >>> values.round(5).tolist()

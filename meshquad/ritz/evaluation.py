@@ -81,11 +81,9 @@ class Evaluator:
         That is "network" or "elements", as in `share`.
         """
         located = points_at(self.formulation.mesh, cells, reference)
-        if part is None:
-            fields = self.at(located)
-        else:
-            fields = {"u": self.share(located, part)}
-        return {name: values.numpy() for name, values in fields.items()}
+        if part is not None:
+            return {"u": self.share(located, part).numpy()}
+        return {name: values.numpy() for name, values in self.at(located).items()}
 
     def share(self, located: LocatedPoints, part: str) -> Tensor:
         """Give the term of u that is the "network", or the "elements". Those take any shift, if there are any."""

@@ -35,7 +35,15 @@ class States(list[Solution]):
     """The list that `evolve` gives: a `Solution` for each time."""
 
     def export(self, path: PathLike, *, refine: int | None = None) -> None:
-        """Write a series for ParaView: `path`, which ends in .pvd, and beside it a .vtu file for each time."""
+        """Write the states as a series for ParaView.
+
+        Parameters
+        ----------
+        path : path
+            A .pvd file. Beside it goes a numbered .vtu file for each time.
+        refine : int, optional
+            As in `Solution.to_mesh`.
+        """
         path = Path(path)
         if path.suffix.lower() != ".pvd":
             raise MeshquadError(f"A series is written as a .pvd file, and {path} is not one.")
@@ -71,10 +79,10 @@ def evolve(
     ----------
     problem : Poisson
         Its formulas may use t, and its functions may take t by keyword, as `lambda x, *, t: ...` does.
-    capacity : data
+    capacity : datum
         The heat capacity per volume: density times specific heat.
-    initial : data
-        u at t = 0, which need not meet the Dirichlet data. It may be a `Solution`.
+    initial : datum or Solution
+        u at t = 0, which need not meet the Dirichlet data.
     times : sequence of float
         Those at which u is wanted, positive and increasing.
     tol : float
@@ -97,6 +105,8 @@ def evolve(
 
     Examples
     --------
+    A sine fades as exp(-π² t):
+
     >>> import meshquad as mq
     >>> bar = mq.Poisson(mq.box(4), dirichlet=0)
     >>> states = mq.evolve(bar, capacity=1, initial="sin(pi*x)", times=[0.1], seed=0)

@@ -45,25 +45,44 @@ class Errors(NamedTuple):
 class Solution(Solved):
     """A trained network with its finite elements, which can be evaluated anywhere in its mesh.
 
-    `solve`, `evolve`, `eigenmodes` and `load` make them.
+    `solve`, `evolve`, `eigenmodes` and `load` make them. Call one on points for u.
 
     Attributes
     ----------
-    energy_stderr : float
-        How far the quadrature of `energy` may be off.
     error_estimate : float
         Of the relative error in the energy norm, found without the true solution.
     cell_errors : ndarray (C,) or None
         Each cell's part of that: their squares add up to its square. A file of version 1 has none.
     network_error : float
-        The same for the network alone, which is `trial`.
+        The same estimate for the network alone.
     converged : bool
         Whether the estimate surely met `tol`, or if none was given is under 3 %. If not, `solve` has warned.
+    energy_stderr : float
+        How far the quadrature of `energy` may be off.
+    trial : Trial
+        The network alone, with the correction that meets the Dirichlet data.
     elements : dict or None
         Their "count", "degree" and "unknowns", and the "network_share": the network's factor in the sum, from 0 to 1.
-    steps, history : int, ndarray
-        How many steps the network took, and its energy on the draw of each.
+        None if the solution is the network alone.
+    steps : int
+        How many steps the network took.
+    history : ndarray (steps,)
+        The network's energy on the draw of each step.
     stop_reason : str
+        Why the solve ended.
+
+    Examples
+    --------
+    Here u = x (1 - x), and half of the source leaves through each end:
+
+    >>> import meshquad as mq
+    >>> solution = mq.solve(mq.Poisson(mq.box(4), source=2, dirichlet=0), tol=1e-3, seed=0)
+    >>> round(solution([0.5]).item(), 3), round(solution.gradient([0.25]).item(), 2)
+    (0.25, 0.5)
+    >>> round(solution.fluxes["left"], 2)
+    -1.0
+    >>> solution.errors("x * (1 - x)").h1_error < 1e-3
+    True
     """
 
     def __init__(
@@ -87,32 +106,37 @@ class Solution(Solved):
 
     @property
     def problem(self) -> Problem:
+        """The problem that was solved. That of a state or a mode is the steady one whose energy it minimises."""
         return self.trial.problem
 
     @property
     def mesh(self) -> Mesh:
+        """The problem's mesh, as it was at the solve."""
         return self._evaluator.formulation.mesh
 
     @property
     def time(self) -> float | None:
-        """That of a state from `evolve`, and otherwise None."""
+        """The time of a state from `evolve`, and otherwise None."""
         origin = self._evaluator.formulation.origin
         return None if origin is None else origin.time
 
     @property
     def eigenvalue(self) -> float | None:
-        """That of a mode from `eigenmodes`, and otherwise None."""
+        """The eigenvalue of a mode from `eigenmodes`, and otherwise None."""
         origin = self._evaluator.formulation.origin
         return None if origin is None else origin.eigenvalue
 
     @property
     def energy(self) -> Any:
-        """The least energy: a float, or with `differentiable=True` a tensor."""
+        """The least energy: a float, or a tensor if it carries gradients to the data's parameters."""
         return self._report.energy if self._gradients is None else self._gradients.energy(self._report.energy)
 
     @property
     def fluxes(self) -> dict[Key, Any]:
-        """By named boundary, the integral of k ∂u/∂n (the flow into the body), or of the traction on the body."""
+        """By named boundary, the integral of k ∂u/∂n (the flow into the body), or of the traction on the body.
+
+        Each is a float, or for a vector a list of its components, or a tensor if it carries gradients.
+        """
         return self._report.fluxes if self._gradients is None else self._gradients.fluxes(self._report.fluxes)
 
     def __repr__(self) -> str:
@@ -124,18 +148,49 @@ class Solution(Solved):
         )
 
     def __call__(self, x: Any) -> Tensor:
-        """u at points (N, D) or at a `Draw`: (N,), or (N, m) for a vector. Outside the mesh it is NaN.
+        """Evaluate u. Autograd and torch.func find its derivatives in x, of any order.
 
-        Autograd and torch.func find its derivatives in x, of any order, and those of every other field.
+        Parameters
+        ----------
+        x : array (N, D) or Draw
+            The points. On a line they may be (N,).
+
+        Returns
+        -------
+        Tensor (N,), or (N, m) for a vector
+            NaN outside the mesh.
         """
         return (self._gradients or self._evaluator).fields(x, ["u"])["u"]
 
     def gradient(self, x: Any) -> Tensor:
-        """∇u at points (N, D): (N, D), or (N, m, D) for a vector. On a surface it is the part along the surface."""
+        """Evaluate ∇u. On a surface it is the part along the surface.
+
+        Parameters
+        ----------
+        x : array (N, D) or Draw
+            The points. On a line they may be (N,).
+
+        Returns
+        -------
+        Tensor (N, D), or (N, m, D) for a vector
+            NaN outside the mesh.
+        """
         return (self._gradients or self._evaluator).fields(x, ["gradient"])["gradient"]
 
     def fields(self, x: Any) -> dict[str, Tensor]:
-        """Every field at points (N, D): "u", "gradient", and those that the problem adds."""
+        """Evaluate every field. Each has derivatives in x, as u has.
+
+        Parameters
+        ----------
+        x : array (N, D) or Draw
+            The points. On a line they may be (N,).
+
+        Returns
+        -------
+        dict of Tensor
+            "u" and "gradient". `Poisson` adds "heat_flux" (N, D), and `Elasticity` adds "stress" (N, 3, 3) and
+            "von_mises" (N,). All are NaN outside the mesh.
+        """
         return (self._gradients or self._evaluator).fields(x, self._evaluator.names)
 
     @cached_property
@@ -146,13 +201,29 @@ class Solution(Solved):
         return float(u.min()), float(u.max())
 
     def summary(self) -> dict[str, Any]:
-        """The scalar results, by their attribute names."""
+        """Gather the scalar results, in a form that JSON can hold.
+
+        Returns
+        -------
+        dict
+            By name: `energy`, `energy_stderr`, `error_estimate`, `network_error`, `converged`, `steps`, `stop_reason`,
+            `fluxes`, `elements` and `range`.
+        """
         return asdict(self._report) | {"range": list(self.range)}
 
     def errors(self, exact: Data) -> Errors:
-        """The relative H¹ (seminorm) and L² errors against a formula or function. Where that is zero, absolute.
+        """Measure the errors against a known solution.
 
-        For a state from `evolve`, it may use the time t.
+        Parameters
+        ----------
+        exact : formula or function
+            Of points (N, D). For a state from `evolve`, it may use the time t.
+
+        Returns
+        -------
+        h1_error, l2_error : float
+            A named tuple of ‖∇(u - exact)‖ / ‖∇exact‖ and ‖u - exact‖ / ‖exact‖. Where a divisor is zero, that error
+            is absolute.
         """
         formulation, exact = self._evaluator.formulation, with_time(exact, "exact", self.time)
         function = PointFunction(exact, "exact", () if formulation.scalar else (formulation.components,))
@@ -164,7 +235,18 @@ class Solution(Solved):
         return Errors(*(float((gaps[i].sum() / (sizes[i].sum() or 1)).sqrt()) for i in (slice(1, None), slice(1))))
 
     def to_mesh(self, refine: int | None = None) -> Mesh:
-        """The mesh with the fields as point data, refined `refine` times: by default, until it looks smooth."""
+        """Make a mesh that holds the `fields` as point data.
+
+        Parameters
+        ----------
+        refine : int, optional
+            How many times to refine the mesh first. By default, to about 4,000 cells, so that it looks smooth.
+
+        Returns
+        -------
+        Mesh
+            With the groups and the cell data of the problem's mesh.
+        """
         if refine is None:
             refine = max(0, int(np.log2(_SMOOTH_CELLS / self.mesh.n_cells) / self.mesh.dim + 0.5))
         own = self.mesh
@@ -179,11 +261,25 @@ class Solution(Solved):
         return mesh
 
     def export(self, path: PathLike, *, refine: int | None = None) -> None:
-        """Write `to_mesh(refine)` to a file such as .vtu, for ParaView."""
+        """Write the fields to a mesh file, for a viewer such as ParaView.
+
+        Parameters
+        ----------
+        path : path
+            Its suffix, such as .vtu, gives the format.
+        refine : int, optional
+            As in `to_mesh`.
+        """
         self._write(path, lambda: write(self._display if refine is None else self.to_mesh(refine), path))
 
     def save(self, path: PathLike) -> None:
-        """Write one file, from which `load` restores the solution with its mesh and problem."""
+        """Write one file, from which `load` restores the solution with its mesh and problem.
+
+        Parameters
+        ----------
+        path : path
+            By custom it ends in .mq. An earlier file is replaced only once the new one is whole.
+        """
         self._write(path, lambda: write_solution(path, self._stored, _stored_of))
 
     @property
@@ -217,8 +313,29 @@ def history_of(solution: Solution) -> History:
 def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) -> Solution:
     """Read a solution that `Solution.save` wrote.
 
-    Python code is never stored. Data that were functions must be given again under their own keywords, as in
-    `load(path, source=f, dirichlet={"wall": g})`, and so must a `model` of your own, which takes the stored weights.
+    A file holds no Python code, so whatever was given as code must be given again.
+
+    Parameters
+    ----------
+    path : path
+    model : torch.nn.Module, optional
+        The network, if it was one of your own. It takes the stored weights.
+    **functions
+        The data that were functions, under their own keywords: `load(path, source=f, dirichlet={"wall": g})`.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> def source(x):
+    ...     return 6 * x[:, 0]
+    >>> problem = mq.Poisson(mq.box(4), source=source, dirichlet=0)  # u = x - x³
+    >>> mq.solve(problem, tol=1e-3, seed=0).save("bar.mq")
+    >>> round(mq.load("bar.mq", source=source)([0.5]).item(), 3)
+    0.375
     """
     with blaming(path):
         return _restored(read_solution(path, model, functions, _restored))

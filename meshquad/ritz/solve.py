@@ -73,6 +73,7 @@ def solve(
     Parameters
     ----------
     problem : Poisson, Elasticity or Energy
+        It must not use the time t.
     seed : int, optional
         Makes the result repeatable.
     tol : float, optional
@@ -85,10 +86,20 @@ def solve(
         10,000 × effort.
     optimizer : {"gauss-newton", "adam"}, optional
         Adam is the default in float32 and beyond 3,000 parameters.
-    rule, points : optional
-        The quadrature, as in `Quadrature`. By default they suit the mesh and the network.
-    model, network, cutoff, dtype, device : optional
-        As in `Trial`. A `model` is trained in place.
+    rule : str, optional
+        The quadrature rule of the training, as in `Quadrature`. By default it suits the mesh.
+    points : int, optional
+        About how many nodes a draw has. By default they suit the mesh and the network.
+    model : torch.nn.Module, optional
+        A network of your own, from points (N, D) to (N,) or (N, m). It is trained in place.
+    network : sequence of int or "paper", optional
+        The widths of the built-in network's layers, or "paper" for Taylor and Pardo's 3 × 30, unscaled.
+    cutoff : bool
+        Whether a polynomial factor meets the Dirichlet data, as in `Trial`. That needs a box.
+    dtype : torch.dtype
+        The network's precision, float64 or float32.
+    device : torch.device or str, optional
+        The network's device; by default the CPU.
     checkpoint : path, optional
         A file that keeps the state of the training.
     resume : bool
@@ -115,6 +126,8 @@ def solve(
 
     Examples
     --------
+    The solution of -u″ = 1 that is zero at both ends is x (1 - x) / 2:
+
     >>> import meshquad as mq
     >>> solution = mq.solve(mq.Poisson(mq.box(4), source=1, dirichlet=0), seed=0)
     >>> round(solution([0.5]).item(), 6)

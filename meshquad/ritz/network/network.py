@@ -29,11 +29,35 @@ class Tape(NamedTuple):
 
 @cpu_default_methods
 class Network(nn.Module):
-    """A tanh network from points (N, D) to (N, outputs), through layers of the widths `hidden`.
+    """A tanh network from points (N, D) to values (N, outputs), for use as a `model`.
 
-    `inputs` is D, and the points are then taken to lie about the unit cube. The defaults give the network of Taylor
-    and Pardo. Weights follow Glorot's uniform law. With `direct`, the inputs also reach the last layer. All the
-    weights are in the one tensor `weights`.
+    The defaults give the network of Taylor and Pardo. Its first weights follow Glorot's uniform law.
+
+    Parameters
+    ----------
+    inputs : int
+        D, the number of coordinates. The points are taken to lie about the unit cube.
+    hidden : sequence of int
+        The widths of the hidden layers.
+    outputs : int
+        The number of values at each point.
+    direct : bool
+        Whether the inputs also reach the last layer.
+    seed : int, optional
+        Makes the first weights repeatable.
+
+    Attributes
+    ----------
+    weights : torch.nn.Parameter (P,)
+        Each layer's matrix and then its bias, all in one flat tensor.
+    level, spread : Tensor (outputs,)
+        The output is level + spread × the last layer, so that the weights can stay near 1 in any units.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> len(mq.Network(2, [5]).weights)  # 2 × 5 + 5, and 5 + 1
+    21
     """
 
     level: Tensor
@@ -60,7 +84,6 @@ class Network(nn.Module):
         for number, (weight, bias) in enumerate(self._layers()):
             weight *= math.sqrt(6 / sum(weight.shape))
             bias *= 0.25 if number < len(self.hidden) else 0
-        # The output is level + spread × the last layer, so that the weights stay near 1 in any units.
         self.register_buffer("level", torch.zeros(outputs, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(outputs, dtype=torch.float64))
 
@@ -70,6 +93,16 @@ class Network(nn.Module):
         return [(parts[2 * i].unflatten(0, shape), parts[2 * i + 1]) for i, shape in enumerate(self._shapes)]
 
     def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the network.
+
+        Parameters
+        ----------
+        x : Tensor (N, D)
+
+        Returns
+        -------
+        Tensor (N, outputs)
+        """
         if self._features.count > len(self._features.matrix):
             raise MeshquadError("This network's inputs are made for its problem. Evaluate it through its Trial.")
         return self._of_inputs(self._features.values(x, None))

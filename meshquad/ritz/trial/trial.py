@@ -21,12 +21,43 @@ from .points import locate, nodes_of
 
 @cpu_default_methods
 class Trial(nn.Module):
-    """A function on the problem's mesh that meets its Dirichlet data, whatever its parameters.
+    """A function on a problem's mesh that meets its Dirichlet data, whatever its parameters.
 
-    It is `model`, any module from points (N, D) to values (N,) or (N, m), corrected in the cells that touch the
-    Dirichlet boundary. The model is moved to `dtype` and `device` in place. Without one, a tanh network is made to
-    suit the problem: `network` gives its layers' widths, or "paper" for Taylor and Pardo's 3 × 30, unscaled.
-    With `cutoff`, the model is multiplied by their polynomial instead, which needs a box with u constant on its faces.
+    It is a network, corrected in the cells that touch the Dirichlet boundary. Train it with `RitzLoss` and any torch
+    optimiser, or with `GaussNewton`.
+
+    Parameters
+    ----------
+    problem : Poisson, Elasticity or Energy
+    model : torch.nn.Module, optional
+        From points (N, D) to values (N,) or (N, m), treating each point apart. It is moved to `dtype` and `device` in
+        place. By default, a tanh network is made to suit the problem.
+    network : sequence of int or "paper", optional
+        The widths of that network's layers, or "paper" for Taylor and Pardo's 3 × 30, unscaled.
+    cutoff : bool
+        Whether to multiply the model by their polynomial Π x (1 - x), in place of the correction. That needs a box,
+        with one constant value of u on all its faces.
+    seed : int, optional
+        Makes the built-in network's first weights repeatable.
+    dtype : torch.dtype
+        float64 or float32.
+    device : torch.device or str, optional
+        By default the CPU.
+
+    Attributes
+    ----------
+    problem : Poisson, Elasticity or Energy
+    model : torch.nn.Module
+        The network, which holds the weights.
+
+    Examples
+    --------
+    Even untrained, it has the given values at the ends:
+
+    >>> import meshquad as mq
+    >>> trial = mq.Trial(mq.Poisson(mq.box(4), dirichlet={"left": 2, "right": 5}))
+    >>> trial([0.0, 1.0]).round(decimals=6).tolist()
+    [2.0, 5.0]
     """
 
     def __init__(
@@ -45,13 +76,35 @@ class Trial(nn.Module):
         self.problem, self.model = problem, self._function.model.module
 
     def forward(self, x: Any) -> Tensor:
-        """u at points (N, D), or at the nodes of a `Draw`. Points outside the mesh give NaN."""
+        """Evaluate u.
+
+        Parameters
+        ----------
+        x : array (N, D) or Draw
+            The points. On a line they may be (N,).
+
+        Returns
+        -------
+        Tensor (N,), or (N, m) for a vector
+            NaN outside the mesh.
+        """
         return _derivatives(function_of(self), x, 0)[0]
 
     def evaluate(self, x: Any) -> tuple[Tensor, Tensor]:
-        """u (N,) and ∇u (N, D), or (N, m) and (N, m, D) for a vector.
+        """Evaluate u and ∇u together.
 
         Both are differentiable in the weights and in the parameters of the Dirichlet data, and in x to any order.
+
+        Parameters
+        ----------
+        x : array (N, D) or Draw
+            The points. On a line they may be (N,).
+
+        Returns
+        -------
+        u : Tensor (N,), or (N, m) for a vector
+            NaN outside the mesh.
+        gradient : Tensor (N, D), or (N, m, D) for a vector
         """
         u, gradient = _derivatives(function_of(self), x, 1)
         return u, gradient
