@@ -25,9 +25,13 @@ def to_deepxde(mesh: Mesh) -> Any:
 
     Examples
     --------
-    >>> import deepxde as dde
-    >>> geometry = to_deepxde(box(4, "triangle"))
-    >>> heated = dde.icbc.DirichletBC(geometry, lambda x: 1, geometry.on("left"))
+    >>> import meshquad as mq
+    >>> geometry = mq.to_deepxde(mq.box(4, "triangle"))
+    >>> geometry.inside([(0.5, 0.5), (1.5, 0.5)]).tolist()
+    [True, False]
+    >>> on_left = geometry.on("left")  # for a condition, as in deepxde.icbc.DirichletBC(geometry, values, on_left)
+    >>> on_left((0, 0.3), True), on_left((1, 0.3), True)
+    (True, False)
     """
     checked_mesh(mesh)
     try:

@@ -72,7 +72,8 @@ def integrate(
         (N, ...). A function gets a boundary's outward normals as a second argument, and stored data as keyword-only
         arguments, if it asks for them.
     mesh : Mesh
-    rtol, atol : float
+        The domain: a whole mesh, its `boundary()` or a `group(name)`.
+    rtol, atol : float, optional
         The interval is to reach no further than max(atol, rtol |value|) from the value.
     gradient_rtol : float, optional
         The same for the value's gradient, if it has one. By default `rtol`; `math.inf` leaves the gradient unchecked.
@@ -81,11 +82,11 @@ def integrate(
         evenly spread nodes. False turns it off, for a costly integrand.
     hints : array_like (H, D), optional
         Points at which to look for a feature, however narrow.
-    rule : str, optional
+    rule : str or Rule, optional
         One rule everywhere. By default the degree is chosen patch by patch.
     seed : int, optional
         Makes the run repeatable.
-    per_cell : bool
+    per_cell : bool, optional
         Whether to give each cell's share too.
     min_points : int, optional
         The fewest nodes in the search.
@@ -94,9 +95,11 @@ def integrate(
         the search needs.
     progress : bool, optional
         Whether a long run shows a bar. By default it does in a terminal.
-    dtype, device
-        Of the points that the integrand gets.
-    distributed : bool
+    dtype : torch.dtype, optional
+        Of the points that the integrand gets: float64 or float32. The sums are in float64.
+    device : torch.device or str, optional
+        Of those points. The CPU unless given, whatever torch's default device is.
+    distributed : bool, optional
         Whether the ranks share the cells under torchrun. They never do if gradients are needed.
 
     Returns
@@ -106,7 +109,15 @@ def integrate(
 
     Examples
     --------
+    The integral of sin(πx) sin(πy) over the unit square is 4/π²:
+
     >>> import meshquad as mq
+    >>> estimate = mq.integrate("sin(pi*x) * sin(pi*y)", mq.box(4, "triangle"), seed=0)
+    >>> round(estimate.value, 5), estimate.converged
+    (0.40528, True)
+
+    A hint finds a peak that is far too narrow for the search. This one's integral is π:
+
     >>> peak = "1e12 * exp(-((x - 0.37)^2 + (y - 0.61)^2) / 1e-12)"
     >>> round(mq.integrate(peak, mq.box(4, "quad"), hints=[(0.37, 0.61)], seed=0).value, 4)
     3.1416

@@ -28,10 +28,29 @@ _SIDES[3] = ["left", "right", "front", "back", "bottom", "top"]
 
 @cpu_default
 def box(shape: int | Sequence[int], cell: str | None = None) -> Mesh:
-    """The unit interval, square or cube, with `shape` divisions along each axis (one number serves for all).
+    """Make a structured mesh of the unit interval, square or cube.
 
-    A square is one "quad" or two "triangle"; a cube is one "hexahedron", two "wedge" or five "tetra". The sides are
-    the groups "left" and "right" (x), "bottom" and "top" (the last axis), and in a cube "front" and "back" (y).
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The number of divisions along each axis. One number serves for all the axes of `cell`.
+    cell : str, optional
+        The cell type. A division of the interval is one "line"; of the square, one "quad" or two "triangle"; and of the
+        cube, one "hexahedron", two "wedge" or five "tetra". By default it is the first of these, in as many dimensions
+        as `shape` has numbers.
+
+    Returns
+    -------
+    Mesh
+        Its sides are the groups "left" and "right" along x, "bottom" and "top" along the last axis of a square or cube,
+        and "front" and "back" along a cube's y.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> mesh = mq.box((4, 2), "triangle")
+    >>> mesh.n_cells, mesh.measure, mesh.group("top").n_cells
+    (16, 1.0, 4)
     """
     if cell is not None and cell not in _SPLITS:
         raise MeshError(f'box cannot make "{cell}" cells.{suggest(cell, _SPLITS)} It makes: {listing(_SPLITS)}.')

@@ -16,15 +16,23 @@ CHUNK = 1 << 15  # points mapped at once, so that the work stays in cache
 
 
 class AffineMaps(NamedTuple):
-    """Cell c is offset[c] + matrix[c] @ ξ, for ξ in its reference cell.
+    """The maps from the reference cells, as `Mesh.affine_maps` gives them: cell c is offset[c] + matrix[c] @ ξ.
 
-    Where `exact` is false the cell is curved or distorted, and this is its tangent map at the centroid.
+    Attributes
+    ----------
+    offset : Tensor (C, D)
+    matrix : Tensor (C, D, d)
+    determinant : Tensor (C,)
+        Never negative. On a curve or surface in space it is sqrt(det JᵀJ).
+    exact : Tensor (C,)
+        False where the cell is curved or distorted, or could become so as learnable points move. The map is then the
+        tangent one at the centroid.
     """
 
-    offset: Tensor  # (C, D)
-    matrix: Tensor  # (C, D, d)
-    determinant: Tensor  # (C,), never negative; sqrt(det JᵀJ) on a curve or surface in space
-    exact: Tensor  # (C,)
+    offset: Tensor
+    matrix: Tensor
+    determinant: Tensor
+    exact: Tensor
 
 
 class Geometry:

@@ -44,16 +44,22 @@ class Mesh:
         By meshio's cell type, the point numbers in meshio's node order. Those of the highest dimension are the mesh,
         numbered in the order given.
     groups : dict, optional
-        By name or number, cells in the same form.
+        By name or number, cells in the same form: regions, boundaries, edges or points.
     point_data, cell_data : dict, optional
         By name, arrays with a row for each point or cell.
     name : str, optional
         What error messages call the mesh.
 
+    See Also
+    --------
+    read, generate, box : Meshes from a file, from a CAD part, and of the unit cube.
+
     Examples
     --------
-    >>> Mesh([(0, 0), (1, 0), (0, 1)], {"triangle": [(0, 1, 2)]}).measure
-    0.5
+    >>> import meshquad as mq
+    >>> mesh = mq.Mesh([(0, 0), (4, 0), (0, 3)], {"triangle": [(0, 1, 2)]}, groups={"slope": {"line": [(1, 2)]}})
+    >>> mesh.measure, mesh.boundary().measure, mesh.group("slope").measure
+    (6.0, 12.0, 5.0)
     """
 
     def __init__(
@@ -80,9 +86,7 @@ class Mesh:
         if isinstance(groups, Mapping):
             groups = [given_group(key, members, len(array), name) for key, members in groups.items()]
 
-        used = array[next(iter(top.values()))[0]]  # the first cell often shows that the last coordinate is needed
-        used = used if used[:, -1].any() else array[used_points(top, len(array))]
-        space = max(dim, *(axis + 1 for axis in range(array.shape[1]) if axis == 0 or used[:, axis].any()))
+        space = _coordinates_needed(array, top, dim)
         source: torch.Tensor | MovingPoints
         if isinstance(points, torch.nn.Parameter) or (isinstance(points, torch.Tensor) and points.requires_grad):
             source = LearnablePoints(points, space, make_blocks(top), name)
@@ -135,21 +139,22 @@ class Mesh:
 
     @property
     def points(self) -> np.ndarray:
-        """(P, D), read-only. D is 3, less the trailing coordinates that are zero at every used point."""
+        """The coordinates (P, D), read-only. D is 3, less the trailing ones that are zero at every used point."""
         return self._core.points
 
     @property
     def cells(self) -> Cells:
-        """Point numbers (C, n) by cell type, read-only."""
+        """By cell type, the point numbers (C, n) of each cell, read-only."""
         return self._core.cells
 
     @property
     def n_cells(self) -> int:
+        """The number of cells, of all types."""
         return self._core.n_cells
 
     @property
     def cell_measures(self) -> np.ndarray:
-        """(C,) each cell's length, area or volume."""
+        """Each cell's length, area or volume, as a read-only array (C,)."""
         return self._core.pose.cell_measures
 
     @property
@@ -159,7 +164,7 @@ class Mesh:
 
     @property
     def cell_qualities(self) -> np.ndarray:
-        """(C,) from 0 for a flat cell to 1 for a regular one."""
+        """Each cell's quality, as a read-only array (C,): from 0 for a flat cell to 1 for a regular one."""
         return self._core.pose.cell_qualities
 
     @property
@@ -171,11 +176,30 @@ class Mesh:
         return {key: tuple(sorted(dims)) for key, dims in found.items()}
 
     def affine_maps(self) -> AffineMaps:
-        """Each cell's offset, matrix and Jacobian determinant, as batched tensors."""
+        """Give each cell's map from its reference cell.
+
+        Returns
+        -------
+        AffineMaps
+            The offsets, matrices and Jacobian determinants, as batched tensors with gradients to learnable points.
+        """
         return self._core.geometry.affine_maps()
 
     def group(self, key: Key, dim: int | None = None) -> "Mesh":
-        """The cells of one group, as a mesh. `dim` chooses among groups that share a name or number."""
+        """Make a mesh of one group's cells.
+
+        Parameters
+        ----------
+        key : str or int
+            The group's name or number. Letter case and outer blanks matter only to tell two groups apart.
+        dim : int, optional
+            Chooses among groups of different dimensions that share the name or number.
+
+        Returns
+        -------
+        Mesh
+            It has only the points that it uses, and the groups that reach it. On the boundary it has outward normals.
+        """
         group = find_group(self._core.groups, key, dim, self.name)
         name = f'group "{key}" of {self.name}'
         if not group.cells:
@@ -189,37 +213,103 @@ class Mesh:
         return mesh_of(parts.part(self._core, without_repeats(group.cells)[0], group.dim, name))
 
     def boundary(self) -> "Mesh":
-        """The facets that belong to one cell alone, as a mesh. That of a closed surface has no cells."""
+        """Make a mesh of the facets that belong to one cell alone.
+
+        Returns
+        -------
+        Mesh
+            Of one dimension less, with outward normals. That of a closed surface has no cells.
+        """
         if self.dim == 0 or self.n_cells == 0:
             raise MeshError(f"{self.name} has no boundary: it has no lines, surfaces or volumes.")
         return mesh_of(parts.facets(self._core, self._core.topology.is_boundary, f"the boundary of {self.name}"))
 
     def with_regions(self, predicates: Mapping[str, Data]) -> "Mesh":
-        """A mesh with more groups: for each name, the cells whose centres pass a formula or function of points."""
+        """Name some regions by their position.
+
+        Parameters
+        ----------
+        predicates : dict
+            By name, a formula or a function of points (N, D) that is true at the centres of the region's cells.
+
+        Returns
+        -------
+        Mesh
+            The same mesh with these groups too. Each replaces any region of its name.
+
+        Examples
+        --------
+        >>> import meshquad as mq
+        >>> mq.box(4, "quad").with_regions({"steel": "x < 0.25"}).group("steel").measure
+        0.25
+        """
         return self._with_groups(predicates, self.cells, self.dim)
 
     def with_boundaries(self, predicates: Mapping[str, Data]) -> "Mesh":
-        """A mesh with more groups: for each name, the boundary facets whose centres pass the test."""
-        cells = side_cells(self._core.blocks, self._core.topology.sides.take(self._core.topology.is_boundary))[0]
+        """Name some parts of the boundary by their position.
+
+        Parameters
+        ----------
+        predicates : dict
+            By name, a formula or a function of points (N, D) that is true at the centres of the part's facets.
+
+        Returns
+        -------
+        Mesh
+            The same mesh with these groups too. Each replaces any boundary of its name.
+        """
+        topology = self._core.topology
+        cells, _ = side_cells(self._core.blocks, topology.sides.take(topology.is_boundary))
         return self._with_groups(predicates, cells, self.dim - 1)
 
     def refined(self, times: int = 1) -> "Mesh":
-        """The mesh with every edge halved, `times` over. Groups, data and curvature are kept."""
+        """Halve every edge.
+
+        Parameters
+        ----------
+        times : int, optional
+            How many times over.
+
+        Returns
+        -------
+        Mesh
+            It keeps the groups, the data and the cells' curvature, so it comes no nearer to a true curved wall.
+        """
         mesh = self
-        for _ in range(whole_number("times", times, least=0) if self.dim and self.n_cells else 0):
+        if not (self.dim and self.n_cells):
+            return mesh
+        for _ in range(whole_number("times", times, least=0)):
             mesh = mesh_of(refined(mesh._core))
         return mesh
 
     def to_meshio(self) -> Any:
-        """The same as `meshquad.to_meshio(mesh)`."""
+        """Convert the mesh for meshio, as `meshquad.to_meshio` does.
+
+        Returns
+        -------
+        meshio.Mesh
+        """
         return _library().to_meshio(self)
 
     def to_pyvista(self) -> Any:
-        """The same as `meshquad.to_pyvista(mesh)`."""
+        """Convert the mesh for PyVista, as `meshquad.to_pyvista` does.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid
+        """
         return _library().to_pyvista(self)
 
     def write(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """The same as `meshquad.write(mesh, path)`."""
+        """Write the mesh to a file, as `meshquad.write` does.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Its extension chooses the format.
+        **options
+            Those of `meshquad.write`.
+        """
         _library().write(self, path, **options)
 
     def _with_groups(self, predicates: Mapping[str, Data], candidates: Cells, dim: int) -> "Mesh":
@@ -259,6 +349,16 @@ def checked_mesh(mesh: object) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise MeshError(f"Expected a Mesh, not {type(mesh).__name__}. Make one with read() or from_meshio().")
     return mesh
+
+
+def _coordinates_needed(points: np.ndarray, cells: Cells, dim: int) -> int:
+    """Count the coordinates up to the last that is not zero at every used point, and at least the cells' `dim`."""
+    first_cell = next(iter(cells.values()))[0]
+    used = points[first_cell]
+    if not used[:, -1].any():  # one cell often shows that the last is needed, which spares a pass over them all
+        used = points[used_points(cells, len(points))]
+    last = max((axis for axis in range(points.shape[1]) if used[:, axis].any()), default=0)
+    return max(dim, last + 1)
 
 
 def _library() -> Any:

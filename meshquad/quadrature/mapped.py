@@ -18,16 +18,28 @@ _FEW = 3  # with more random coordinates than this, the single matrix product co
 
 
 class Draw(NamedTuple):
-    """Nodes and weights, with where each node lies. In a batch, each field has the draws along a first axis.
+    """Nodes and weights with where each node lies, as `Quadrature.draw` gives them.
 
-    With k extra coordinates, the nodes and normals have D + k columns, and the normals are zero in the last k.
+    In a batch, each field has the draws along a further first axis. With k extra coordinates, the nodes and normals
+    have D + k columns, and the normals are zero in the last k.
+
+    Attributes
+    ----------
+    nodes : Tensor (N, D)
+    weights : Tensor (N,)
+    cells : Tensor (N,)
+        The number of each node's cell.
+    reference : Tensor (N, d)
+        Each node's coordinates in the reference cell of that cell.
+    normals : Tensor (N, D) or None
+        The outward unit normals, if they were asked for.
     """
 
-    nodes: Tensor  # (N, D)
-    weights: Tensor  # (N,)
-    cells: Tensor  # (N,) the number of the node's cell
-    reference: Tensor  # (N, d) the node in that cell's reference cell
-    normals: Tensor | None = None  # (N, D) outward unit normals, if asked for
+    nodes: Tensor
+    weights: Tensor
+    cells: Tensor
+    reference: Tensor
+    normals: Tensor | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Draw":
         """As in a pickle, the graph to learnable points stays behind. torch itself would refuse to copy it."""

@@ -19,8 +19,16 @@ _SCORE = 5.5  # standard errors; an unbiased rule exceeds this on some test abou
 class RuleCheck:
     """What `check_rule` found.
 
-    Every draw is exact to `degree`, which is -1 if even constants are not. `bias_score` is the largest gap between
-    the rule's mean and the truth on some step functions, in standard errors. `n_points` counts one cell's nodes.
+    Attributes
+    ----------
+    degree : int
+        Every draw is exact on polynomials up to this degree. It is -1 if even constants are not.
+    biased : bool
+        Whether `bias_score` is above 5.5.
+    bias_score : float
+        The largest gap between the rule's mean and the truth on some step functions, in standard errors.
+    n_points : int
+        The number of nodes on one cell.
     """
 
     degree: int

@@ -10,9 +10,32 @@ from .stream import Seed, Stream
 
 @cpu_default
 def check_rule(rule: str, cell: str, *, draws: int | None = None, seed: Seed = 0) -> RuleCheck:
-    """Measure the degree of a `Rule` or a named rule on one reference cell, and test whether it is biased.
+    """Measure a rule's degree on one reference cell, and test whether it is biased.
 
-    The test is statistical. By default it sees a bias of about 1 % of the cell's measure, and more `draws` see less.
+    Parameters
+    ----------
+    rule : str or Rule
+        A name such as "P2", or a rule of your own.
+    cell : str
+        "line", "triangle", "quad", "tetra", "hexahedron", "wedge" or "pyramid".
+    draws : int, optional
+        How many the test of bias uses, 1000 or more. By default it sees a bias of about 1 % of the cell's measure, and
+        more draws see less.
+    seed : int, optional
+        Of those draws.
+
+    Returns
+    -------
+    RuleCheck
+
+    Examples
+    --------
+    Two Gauss points are exact on cubics, but their mean is not the integral of a step:
+
+    >>> import meshquad as mq
+    >>> found = mq.check_rule("gauss3", "line")
+    >>> found.n_points, found.degree, found.biased
+    (2, 3, True)
     """
     draws = None if draws is None else whole_number("draws", draws, least=1000)
     return audit(rule_for(rule, shape_named(cell)), Stream(seed), draws)

@@ -21,9 +21,33 @@ Sampler = Callable[[int, torch.Generator], tuple[Any, Any]]
 class Rule(str):
     """A rule of your own, accepted wherever a rule's name is.
 
-    `samplers` maps a reference cell's name to a function `(count, generator)`, which makes `count` independent draws
-    from the torch generator. It returns nodes (count, J, d) in that cell and weights (count, J), as shares of the
-    cell's measure: they sum to 1. The rule's degree, and whether it is biased, are measured here.
+    Its degree, and whether it is biased, are measured when it is made. It pickles if its functions do.
+
+    Parameters
+    ----------
+    samplers : dict
+        By the name of a reference cell, such as "triangle", a function `(count, generator)` that makes `count`
+        independent draws from the torch generator. It returns nodes (count, J, d) in that cell and weights (count, J),
+        both in float64. The weights are shares of the cell's measure, and so sum to 1.
+    name : str, optional
+        What messages and tables call the rule.
+
+    See Also
+    --------
+    check_rule : Reports the degree and the bias.
+
+    Examples
+    --------
+    A uniform point and its mirror image are exact on linear functions:
+
+    >>> import torch
+    >>> import meshquad as mq
+    >>> def mirrored(count, generator):
+    ...     x = torch.rand(count, 1, 1, generator=generator, dtype=torch.float64)
+    ...     return torch.cat([x, 1 - x], 1), torch.full((count, 2), 0.5, dtype=torch.float64)
+    >>> nodes, weights = mq.Quadrature(mq.box(3), mq.Rule({"line": mirrored})).sample()
+    >>> round(float(nodes[:, 0] @ weights), 9)
+    0.5
     """
 
     # It is its own name, so that code which only hands a rule on, or prints it, needs no second case.
