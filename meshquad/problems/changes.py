@@ -29,14 +29,14 @@ class DataState(NamedTuple):
         with learning(), torch.enable_grad():
             values = [reading() for reading in readings]
         parameters = leaves_of(*values)
-        return cls(
-            parameters, [each.detach().clone() for each in parameters], [each.detach().clone() for each in values]
-        )
+        weights = [each.detach().clone() for each in parameters]
+        return cls(parameters, weights, [each.detach().clone() for each in values])
 
     def __reduce__(self) -> tuple[type, tuple[list[Tensor], ...]]:
         return DataState, ([], [], self.readings)  # a function that is pickled by name has no parameters to copy
 
     def matches(self, other: "DataState") -> bool:
+        """Say whether the readings agree, and the parameters that both have are unchanged."""
         known = {id(parameter): weights for parameter, weights in zip(other.parameters, other.weights, strict=True)}
         for parameter, weights in zip(self.parameters, self.weights, strict=True):
             if not torch.equal(known.get(id(parameter), weights), weights):
@@ -44,14 +44,15 @@ class DataState(NamedTuple):
         return self.agrees_with(other)
 
     def agrees_with(self, other: "DataState") -> bool:
-        """Whether the readings do, whatever has become of the parameters."""
+        """Say whether the readings agree, whatever has become of the parameters."""
         return all(_close(mine, theirs) for mine, theirs in zip(self.readings, other.readings, strict=True))
 
 
 def _close(one: Tensor, other: Tensor) -> bool:
     if torch.equal(one, other):
         return True
-    return torch.allclose(one, other, 0, SAME * float(one.nan_to_num(0, 0, 0).abs().max()), equal_nan=True)
+    size = float(one.nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(one, other, rtol=0, atol=SAME * size, equal_nan=True)
 
 
 def copied(data: Any, copies: dict[int, Any]) -> Any:

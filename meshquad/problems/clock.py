@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 from ..functions import Data, PointFunction, signature_of
 
-_NAMED = re.compile(r"(?<![\w.])t(?!\w)")  # in lower case only: T would more likely be meant as the temperature
+# In lower case only: T would more likely be meant as the temperature.
+_NAMES_TIME = re.compile(r"(?<![\w.])t(?!\w)")
 _mode = threading.local()
 
 
@@ -33,7 +34,8 @@ class Clock:
 @contextmanager
 def at_time(time: float) -> Iterator[None]:
     """Let the problems that are made meanwhile have clocks that run from this time."""
-    before, _mode.time = getattr(_mode, "time", None), time
+    before = getattr(_mode, "time", None)
+    _mode.time = time
     try:
         yield
     finally:
@@ -51,8 +53,10 @@ def with_time(data: Data, label: str, time: float | None) -> Data:
 def names_time(data: Data) -> bool:
     """Say whether a formula names t, or a function needs it by keyword."""
     if isinstance(data, str):
-        return _NAMED.search(data) is not None
+        return _NAMES_TIME.search(data) is not None
     if isinstance(data, list | tuple):
         return any(map(names_time, data))
-    arguments = signature_of(data) if callable(data) else []
-    return any(each.name == "t" and each.kind is each.KEYWORD_ONLY and each.default is each.empty for each in arguments)
+    if not callable(data):
+        return False
+    keywords = [each for each in signature_of(data) if each.kind is each.KEYWORD_ONLY]
+    return any(each.name == "t" and each.default is each.empty for each in keywords)

@@ -86,6 +86,11 @@ class Constraint(NamedTuple):
     sides: np.ndarray  # positions among the sides of the mesh's topology
     values: list[Datum | None]  # for each component; None leaves it free
 
+    @property
+    def mask(self) -> np.ndarray:
+        """Whether each component is fixed, (m,)."""
+        return np.array([value is not None for value in self.values])
+
 
 class Origin(NamedTuple):
     """How the energy of a state in time, or of a mode, follows from a `steady` one.
@@ -109,7 +114,7 @@ class Pin(NamedTuple):
 
     @property
     def mask(self) -> np.ndarray:
-        """(m,) whether each component is fixed."""
+        """Whether each component is fixed, (m,)."""
         return np.array([value is not None for value in self.values])
 
 
@@ -182,17 +187,20 @@ class Formulation(ABC):
 
     @property
     def smooth_regions(self) -> np.ndarray:
-        """(C,) numbers the regions within which the flux of a smooth u is continuous, as far as is known."""
+        """For each cell, (C,), the region within which the flux of a smooth u is continuous, as far as is known."""
         return self.materials if self.pieces is None else self.pieces
 
     def data_state(self, *places: str) -> DataState:
         """Read the data as they are now: all of them, or those in some places of `readings`."""
-        return DataState.of(reading for place in places or self.readings for reading in self.readings[place])
+        return DataState.of(self._readings_in(places))
 
     def timed_readings(self, *places: str) -> list[Reading]:
         """Give those of the `readings`, in some places or in all, that may change with the time."""
         if self.clock is None or not self.clock.readers:
             return []
+        return self._readings_in(places)
+
+    def _readings_in(self, places: Sequence[str]) -> list[Reading]:
         return [reading for place in places or self.readings for reading in self.readings[place]]
 
     @property
@@ -215,12 +223,14 @@ class Formulation(ABC):
 
     @cached_property
     def slides(self) -> np.ndarray:
-        """(F,) whether each facet belongs to the `seat`."""
-        return np.isin(self.boundary_sides, [] if self.seat is None else self.seat.sides)
+        """Whether each facet belongs to the `seat`, (F,)."""
+        if self.seat is None:
+            return np.zeros(len(self.boundary_sides), bool)
+        return np.isin(self.boundary_sides, self.seat.sides)
 
     @property
     def for_network(self) -> "Formulation":
-        """The one whose boundary term a network trains on. It has springs for what the trial function cannot meet."""
+        """The formulation that a network trains on. It has springs for what the trial function cannot meet."""
         return self
 
     @cached_property
@@ -240,20 +250,27 @@ class Formulation(ABC):
                     values.append(function(torch.tensor(points)).detach())
         return [torch.cat(values) for values in found]
 
+    def fixed_level_and_spread(self) -> tuple[Tensor, float]:
+        """Give the middle of each component's fixed values, (m,), and half of their widest range. Both default to 0."""
+        fixed = [values if len(values) else values.new_zeros(1) for values in self.fixed_vertex_values()]
+        level = torch.stack([(values.max() + values.min()) / 2 for values in fixed])
+        spread = max(float(values.max() - values.min()) / 2 for values in fixed)
+        return level, spread
+
     def given_at_points(self) -> np.ndarray:
         """Evaluate the pins, then the constraints, at the mesh's points: (P, m), with NaN where u is free."""
-        mesh, given = self.mesh, np.full((len(self.mesh.points), self.components), np.nan)
+        core = core_of(self.mesh)
         places = [(np.unique(pin.vertices), pin.values) for pin in self.pins]
         for constraint in self.constraints:
-            cells = side_cells(core_of(mesh).blocks, core_of(mesh).topology.sides.take(constraint.sides))[0]
-            points = np.unique(
-                core_of(mesh).topology.vertex_ids[np.concatenate([rows.ravel() for rows in cells.values()])]
-            )
-            places.append((points, constraint.values))
+            facets = side_cells(core.blocks, core.topology.sides.take(constraint.sides))[0]
+            nodes = np.concatenate([rows.ravel() for rows in facets.values()])
+            places.append((np.unique(core.topology.vertex_ids[nodes]), constraint.values))
+
+        given = np.full((len(self.mesh.points), self.components), np.nan)
         for points, functions in places:
             for column, function in zip(given.T, functions, strict=True):
                 if function is not None:
-                    column[points] = function(torch.tensor(mesh.points[points])).detach().numpy()
+                    column[points] = function(torch.tensor(self.mesh.points[points])).detach().numpy()
         return given
 
     @cached_property
@@ -297,8 +314,9 @@ class Formulation(ABC):
         return self.value_and_gradient(jets)
 
     def value_and_gradient(self, jets: Tensor) -> dict[str, Tensor]:
-        """Make the two of those that need no data."""
-        u, gradient = jets[:, 0].T, jets[:, 1:].permute(2, 0, 1)
+        """Make the fields "u" and "gradient", which need no data."""
+        u = jets[:, 0].T
+        gradient = jets[:, 1:].permute(2, 0, 1)
         if self.scalar:
             return {"u": u[:, 0], "gradient": gradient[:, 0]}
         return {"u": u, "gradient": gradient}
@@ -325,7 +343,9 @@ class Formulation(ABC):
         cell : int
             A cell of the first sector.
         """
-        return diffusion(sectors, None if ends is None else (ends[0].any(), ends[1].any()))
+        if ends is None:
+            return diffusion(sectors, None)
+        return diffusion(sectors, (ends[0].any(), ends[1].any()))
 
     def probe_densities(self) -> list[Tensor]:
         """Evaluate the densities for some u on the probes, if the coefficients there do not settle them."""
@@ -359,8 +379,7 @@ def formulation_of(problem: object) -> Formulation:
         raise MeshquadError(f"Expected a problem such as Poisson(mesh, ...), not {type(problem).__name__}.")
     last = problem._formulation
     if last.moves and last.source.points is not last.mesh.points and (last.source.points != last.mesh.points).any():
-        with filtering("ignore", category=MeshquadWarning):  # they were given when it was first made
-            problem._formulation = _kind_of(problem)(last.source, **last.arguments)._formulation
+        problem._formulation = _made_again(problem, last.source, last.arguments)._formulation
     return problem._formulation
 
 
@@ -378,27 +397,31 @@ def frozen(problem: Problem) -> Problem:
     if formulation.origin is not None:  # it was made from a frozen one
         return problem
     arguments = copied(formulation.arguments, {})
-    if not formulation.data_state().matches(problem._state):
+    if not formulation.data_state().matches(problem._state):  # the new data may call for new warnings
         return _kind_of(problem)(formulation.mesh, **arguments)
     if arguments is formulation.arguments and not formulation.moves:
         return problem
-    with filtering("ignore", category=MeshquadWarning):
-        return _kind_of(problem)(formulation.mesh, **arguments)
+    return _made_again(problem, formulation.mesh, arguments)
 
 
 def restated(problem: Problem, **changes: Any) -> Problem:
     """Make a problem again, with some other arguments, and without repeating its warnings."""
     formulation = formulation_of(problem)
-    with filtering("ignore", category=MeshquadWarning):
-        return _kind_of(problem)(formulation.mesh, **formulation.arguments | changes)
+    return _made_again(problem, formulation.mesh, formulation.arguments | changes)
 
 
 def reformulate(problem: Problem, formulation: Formulation) -> None:
+    """Put another formulation inside a problem."""
     problem._formulation = formulation
 
 
+def _made_again(problem: Problem, mesh: Mesh, arguments: dict[str, Any]) -> Problem:
+    with filtering("ignore", category=MeshquadWarning):  # they were given when it was first made
+        return _kind_of(problem)(mesh, **arguments)
+
+
 def _kind_of(problem: Problem) -> Any:
-    """The class that takes the formulation's `arguments`. A user's subclass of Poisson may take others."""
+    """Find the class that takes the formulation's `arguments`. A user's subclass of Poisson may take others."""
     return next(each for each in type(problem).__mro__ if Problem in each.__bases__)
 
 

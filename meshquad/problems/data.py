@@ -11,11 +11,12 @@ from ..errors import MeshquadError
 from ..functions import Data, format_point
 from .datum import Component, Datum
 
+# check(values, x, label) may refuse a datum's values at the points x. It gives them back, perhaps in another shape.
 Check = Callable[[Tensor, Tensor, str], Tensor]
 
 
 def assign(count: int, members: Mapping[Any, np.ndarray], values: Mapping[Any, Any], what: str) -> np.ndarray:
-    """(count,) which of the groups gives each cell its value, or -1. A group may override one that contains it."""
+    """Find which group gives each of `count` cells its value, or -1. A group may override one that contains it."""
     labels = np.full(count, -1)
     keys = list(members)
     for number, key in enumerate(keys):
@@ -31,16 +32,28 @@ def assign(count: int, members: Mapping[Any, np.ndarray], values: Mapping[Any, A
 
 
 def same(a: Data, b: Data) -> bool:
+    """Say whether two data are surely one: the same object, or equal numbers or formulas."""
     if isinstance(a, Component) and isinstance(b, Component):
         return same(a.whole, b.whole)
-    return a is b or (isinstance(a, str | int | float) and isinstance(b, str | int | float) and a == b)
+    if a is b:
+        return True
+    return isinstance(a, str | int | float) and isinstance(b, str | int | float) and a == b
 
 
 class Piecewise:
-    """A real function on numbered cells or facets. Where `labels` is -1 it is zero.
+    """A real function on numbered cells or facets, with a datum for each piece.
 
-    `check(values, x, label)` may refuse a piece's values, or bring them to the common `shape`. On facets, `owners` are
-    their cells.
+    Parameters
+    ----------
+    functions : list of Datum
+    labels : ndarray
+        Which of the functions applies to each cell or facet. Where it is -1, the value is zero.
+    shape : tuple
+        Of one point's value.
+    check : Check, optional
+        May refuse a piece's values, or bring them to that shape.
+    owners : ndarray, optional
+        For facets, the cell behind each.
     """
 
     def __init__(
@@ -51,7 +64,11 @@ class Piecewise:
         check: Check | None = None,
         owners: np.ndarray | None = None,
     ) -> None:
-        self.functions, self.labels, self.shape, self._check, self._owners = functions, labels, shape, check, owners
+        self.functions = functions
+        self.labels = labels
+        self.shape = shape
+        self._check = check
+        self._owners = owners
         self._uniform = len(functions) == 1 and bool((labels == 0).all())
         self.uses_normals = any(function.uses_normals for function in functions)
         self.uses_time = any(function.uses_time for function in functions)
@@ -60,34 +77,41 @@ class Piecewise:
         self.may_hide_detail = not all(each.constant is not None or each.stored for each in functions)  # within a cell
 
     def __call__(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Tensor:
-        """(*shape, N), or (*shape, 1) for a constant."""
+        """Evaluate it at points (N, D) of `cells` (N,). That gives (*shape, N), or (*shape, 1) for a constant."""
+        if not self.functions:
+            return x.new_zeros(*self.shape, 1)
         if self._uniform:
-            values = self._piece(self.functions[0], x[:1] if self.is_constant else x, cells, normals)
-            return values.movedim(0, -1).contiguous()
-        values = x.new_zeros(len(x) if self.functions else 1, *self.shape)
+            points = x[:1] if self.is_constant else x
+            return self._piece(self.functions[0], points, cells, normals).movedim(0, -1).contiguous()
+
+        values = x.new_zeros(len(x), *self.shape)
         labels = self.labels[cells]
         for number, function in enumerate(self.functions):
-            if len(rows := np.flatnonzero(labels == number)):
-                rows_ = torch.from_numpy(rows)
-                values[rows_] = self._piece(
-                    function, x[rows_], cells[rows], None if normals is None else normals[rows_]
-                )
+            rows = np.flatnonzero(labels == number)
+            if len(rows):
+                index = torch.from_numpy(rows)
+                own_normals = None if normals is None else normals[index]
+                values[index] = self._piece(function, x[index], cells[rows], own_normals)
         return values.movedim(0, -1).contiguous()
 
     def _piece(self, function: Datum, x: Tensor, cells: np.ndarray, normals: Tensor | None) -> Tensor:
-        values = function(x, cells if self._owners is None else self._owners[cells], normals)
-        return self._check(values, x, function.label) if self._check else values
+        if self._owners is not None:
+            cells = self._owners[cells]
+        values = function(x, cells, normals)
+        if self._check is None:
+            return values
+        return self._check(values, x, function.label)
 
 
 def positive(values: Tensor, x: Tensor, label: str) -> Tensor:
-    return _unless(values <= 0, values, x, f"{label} must be positive")
+    return _refuse_where(values <= 0, values, x, f"{label} must be positive")
 
 
 def not_negative(values: Tensor, x: Tensor, label: str) -> Tensor:
-    return _unless(values < 0, values, x, f"{label} must not be negative")
+    return _refuse_where(values < 0, values, x, f"{label} must not be negative")
 
 
-def _unless(bad: Tensor, values: Tensor, x: Tensor, rule: str) -> Tensor:
+def _refuse_where(bad: Tensor, values: Tensor, x: Tensor, rule: str) -> Tensor:
     if bad.any():
         first = int(bad.nonzero()[0, 0])
         raise MeshquadError(f"{rule}, but is {values[first].item():.6g} at {format_point(x[first])}.")

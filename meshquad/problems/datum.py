@@ -24,7 +24,8 @@ _mode = threading.local()
 @contextmanager
 def learning() -> Iterator[None]:
     """Let data keep their graphs meanwhile, to their parameters and to the points. Otherwise they are detached."""
-    before, _mode.learning = is_learning(), True
+    before = is_learning()
+    _mode.learning = True
     try:
         yield
     finally:
@@ -83,28 +84,41 @@ class Datum:
         source: Mesh,
         clock: Clock | None = None,
     ) -> None:
-        self.data, self.label, self._mesh, self._source, self._axis = data, label, mesh, source, None
+        self.data = data
+        self.label = label
+        self._mesh, self._source = mesh, source
+        self._axis = None
         if isinstance(data, Component):
-            data, shape, self._axis = data.whole, (data.size,), data.axis
-        self._clock = clock if names_time(data) and "t" not in {*mesh.point_data, *mesh.cell_data} else None
-        self.uses_time = self._clock is not None
-        if self._clock is not None:
-            self._clock.readers.append(label)
-        others = ["t"] * self.uses_time
-        self.function, self.uses_normals, self._fields = bind(data, mesh, label, shape, BUILT_IN_NAMES, others)
+            self._axis = data.axis
+            shape = (data.size,)
+            data = data.whole
+
+        self._clock = None
+        time_names = []
+        if clock is not None and names_time(data) and "t" not in {*mesh.point_data, *mesh.cell_data}:
+            self._clock = clock
+            clock.readers.append(label)
+            time_names = ["t"]
+        self.uses_time = bool(time_names)
+
+        self.function, self.uses_normals, self._fields = bind(data, mesh, label, shape, BUILT_IN_NAMES, time_names)
         self.changeable = self.uses_time or any(isinstance(each, Tensor) or callable(each) for each in _entries(data))
         is_array = isinstance(data, str) and self.function.data is not data and bool(self._fields)
         self.stored = is_array or isinstance(data, Solved)
         self.cell_values = [field.values for field in self._fields if not field.at_points]
-        self._warn_of_hidden_names(data)
+        self._warn_of_hidden_names(data, [*mesh.point_data, *mesh.cell_data, *time_names])
 
-    def _warn_of_hidden_names(self, data: Data) -> None:
-        stored = [*self._mesh.point_data, *self._mesh.cell_data, *["t"] * self.uses_time]
+    def _warn_of_hidden_names(self, data: Data, stored: list[str]) -> None:
+        """Warn if a formula has a built-in name, such as e, which is also one of the `stored` names of data."""
         hidden = set(stored).intersection(BUILT_IN_NAMES)
-        for text in (each for each in _entries(data) if hidden and isinstance(each, str)):
-            if names := [
-                name for name in ([text] if text in stored else Formula(text, stored).fields) if name in hidden
-            ]:
+        if not hidden:
+            return
+        for text in _entries(data):
+            if not isinstance(text, str):
+                continue
+            used = [text] if text in stored else Formula(text, stored).fields
+            names = [name for name in used if name in hidden]
+            if names:
                 warn(
                     f"In {self.label}, {listing(names)} has its usual meaning, and is not the data of that name in "
                     f"{self._mesh.name}. For those, use a function such as lambda points, *, {names[0]}: {names[0]}."
@@ -113,9 +127,11 @@ class Datum:
     @property
     def constant(self) -> Tensor | None:
         """Its value, if that is known to be the same at all points."""
-        if (constant := self.function.constant) is None:
+        constant = self.function.constant
+        if constant is None:
             return None
-        return self._finished(constant[None].to("cpu", torch.promote_types(constant.dtype, torch.float64)))[0]
+        dtype = torch.promote_types(constant.dtype, torch.float64)
+        return self._finished(constant[None].to("cpu", dtype))[0]
 
     @property
     def is_zero(self) -> bool:
@@ -134,41 +150,44 @@ class Datum:
         return self._finished(values)
 
     def unchecked(self, x: Tensor, cells: np.ndarray, reference: Tensor) -> Tensor:
-        """The same, but the values may be NaN or infinite."""
+        """Evaluate it without refusing values that are NaN or infinite."""
         return self._finished(self.function.unchecked(*self._arguments(x, cells, None, reference)))
 
     def _finished(self, values: Tensor) -> Tensor:
         if values.is_complex():
             raise MeshquadError(f"{self.label} is complex, but an energy needs real data.")
-        values = values if self._axis is None else values[:, self._axis]
+        if self._axis is not None:
+            values = values[:, self._axis]
         return values if is_learning() else values.detach()
 
     def _arguments(
         self, x: Tensor, cells: np.ndarray | None, normals: Tensor | None, reference: Tensor | None
     ) -> list[Tensor]:
-        arguments = [x, normals] if normals is not None and self.uses_normals else [x]
-        arguments += self._field_values(x, cells, reference)
+        """List the function's arguments: the points, any normals, and then the named ones in its own order."""
+        positional = [x]
+        if normals is not None and self.uses_normals:
+            positional.append(normals)
+        named = self._field_values(x, cells, reference)
         if self._clock is not None:
-            arguments.insert(self._place_of_time(len(arguments)), x.new_full((len(x),), self._clock.time))
-        return arguments
-
-    def _place_of_time(self, count: int) -> int:
-        """Among the function's arguments, of which there are `count` others. The named ones come last."""
-        return count - len(self._fields) + list(self.function.fields).index("t")
+            times = x.new_full((len(x),), self._clock.time)
+            named.insert(list(self.function.fields).index("t"), times)
+        return positional + named
 
     def _field_values(self, x: Tensor, cells: np.ndarray | None, reference: Tensor | None) -> list[Tensor]:
+        """Evaluate the mesh's data that it names."""
         if not self._fields:
             return []
         if cells is None:
             cells, reference = core_of(self._mesh).locator.locate(x.detach().numpy())
         elif reference is None and any(field.at_points for field in self._fields):
-            reference = core_of(self._mesh).locator._invert(x.detach().numpy(), cells)[0]
+            reference = core_of(self._mesh).locator.invert(x.detach().numpy(), cells)[0]
             if x.requires_grad:
                 reference = reference_of(core_of(self._source).geometry, cells, reference, x)
         return [field.at(cells, reference) for field in self._fields]
 
 
 def _entries(data: Data) -> Iterator[Data]:
+    """Go through the entries of a vector or a matrix, or give a scalar itself."""
     if isinstance(data, list | tuple):
         for each in data:
             yield from _entries(each)

@@ -22,8 +22,10 @@ from .data import Check, Piecewise, assign, same
 from .datum import Component, Datum
 from .revolution import Revolution
 
-Share = dict[Key | None, tuple[np.ndarray, Data]]  # for each group of a boundary condition, its sides and its value
+# One kind of boundary condition: for each group that it names, the group's sides and the value there.
+Condition = dict[Key | None, tuple[np.ndarray, Data]]
 
+# The fewest nodes of the probes, so that those of a coarse mesh still sample its data.
 LEAST_PROBES = 2000
 LEAST_BOUNDARY_PROBES = 500
 MOST_MATERIALS = 8  # that cell data may make: the network needs an output for each
@@ -47,16 +49,26 @@ class Domain:
         self, mesh: Mesh, components: int | None, arguments: dict[str, Any], clock: Clock | None = None
     ) -> None:
         self.clock = clock
-        self.source, self.mesh = checked_mesh(mesh), detached(mesh)
-        self.scalar, self.components = components is None, components or 1
+        self.source = checked_mesh(mesh)
+        self.mesh = detached(mesh)
+        self._core = core_of(self.mesh)
+        self.scalar = components is None
+        self.components = components or 1
         self.boundary = self.mesh.boundary()
         warn_unless_conforming(self.mesh)
         self.boundary_sides = sides_of_facets(self.mesh, self.boundary)
         self.arguments = {key: dict(each) if isinstance(each, Mapping) else each for key, each in arguments.items()}
-        if not isinstance(axisymmetric := arguments.get("axisymmetric", False), bool | np.bool_):
+
+        axisymmetric = arguments.get("axisymmetric", False)
+        if not isinstance(axisymmetric, bool | np.bool_):
             raise MeshquadError(f"axisymmetric must be True or False, not {axisymmetric!r}.")
-        self.revolution = Revolution(self.mesh, self.extent) if axisymmetric else None
-        self.axis = self.boundary_sides[self.revolution.on_axis(self.boundary) if self.revolution else []]
+        self.revolution: Revolution | None = None
+        self.axis = self.boundary_sides[:0]  # the sides that lie on the axis of revolution
+        if axisymmetric:
+            self.revolution = Revolution(self.mesh, self.extent)
+            self.axis = self.boundary_sides[self.revolution.on_axis(self.boundary)]
+
+        # These fill up as data are attached. `Formulation` describes them.
         self.constraints: list[Constraint] = []
         self.loaded = np.zeros(self.boundary.n_cells, bool)  # the facets with a boundary term
         self.condition_groups: list[Key] = []  # the groups that have a boundary condition
@@ -69,14 +81,13 @@ class Domain:
         """Whether each component is given on each boundary facet, (m, F). Read it only after `constrain`."""
         fixed = np.zeros((self.components, self.boundary.n_cells), bool)
         for constraint in self.constraints:
-            given = np.array([value is not None for value in constraint.values])
-            fixed |= given[:, None] & np.isin(self.boundary_sides, constraint.sides)
+            fixed |= constraint.mask[:, None] & np.isin(self.boundary_sides, constraint.sides)
         return fixed
 
     @cached_property
     def extent(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the box around the cells."""
-        used = np.concatenate([self.mesh.points[np.unique(block.cells)] for block in core_of(self.mesh).blocks])
+        used = np.concatenate([self.mesh.points[np.unique(block.cells)] for block in self._core.blocks])
         return used.min(0), used.max(0)
 
     @cached_property
@@ -86,6 +97,7 @@ class Domain:
 
     @cached_property
     def boundary_probe(self) -> Draw:
+        """A fixed draw with a node on every facet of the boundary, and the normals there."""
         count = max(self.boundary.n_cells, LEAST_BOUNDARY_PROBES)
         return Quadrature(self.boundary, "P0", points=count, seed=0).draw(normals=True)
 
@@ -112,21 +124,20 @@ class Domain:
         stiffness : Tensor (N,)
             On the probe. It orders the materials.
         """
-        codes = np.zeros(self.mesh.n_cells, int)
+        by_group = np.zeros(self.mesh.n_cells, int)
         for field in stiffnesses + loads:
-            # Groups with one value are one material.
-            data = [function.data for function in field.functions]
-            firsts = [next(i for i, other in enumerate(data) if same(each, other)) for each in data]
-            codes = _split(codes, np.array([*firsts, -1])[field.labels])
-        pieces = codes
+            by_group = _split(by_group, _labels_by_value(field))
+
+        pieces = by_group
         for field in stiffnesses:
             for number, function in enumerate(field.functions):
                 for values in function.cell_values:
-                    kinds = np.unique(values.reshape(len(codes), -1), axis=0, return_inverse=True)[1].ravel()
+                    kinds = np.unique(values.reshape(len(pieces), -1), axis=0, return_inverse=True)[1].ravel()
                     pieces = _split(pieces, np.where(field.labels == number, kinds, -1))
-        if pieces.max() == codes.max() or pieces.max() < MOST_MATERIALS:
+
+        if pieces.max() == by_group.max() or pieces.max() < MOST_MATERIALS:
             return {"materials": by_stiffness(pieces, self.probe, stiffness)}
-        return {"materials": by_stiffness(codes, self.probe, stiffness), "pieces": pieces}
+        return {"materials": by_stiffness(by_group, self.probe, stiffness), "pieces": pieces}
 
     def fields(self) -> dict[str, Any]:
         """Give the fields of a `Formulation` that the domain settles, once all the data are attached."""
@@ -161,20 +172,39 @@ class Domain:
         check: Check | None = None,
         required: bool = False,
     ) -> Piecewise:
-        """Data on the cells. Those that a dict leaves out get zero, unless a value is `required`."""
+        """Attach a datum to the cells.
+
+        Parameters
+        ----------
+        what : str
+            Its keyword, for messages.
+        data : Data
+            One for all cells, or a dict by region.
+        shape : tuple or None
+            Of one point's value. None allows any.
+        check : Check, optional
+        required : bool
+            Whether a dict must cover every cell. Otherwise those that it leaves out get zero.
+        """
         if isinstance(data, Mapping):
             labels = self.cell_labels(what, data, required)
             functions = [self._datum(value, f'{what} in "{key}"', shape) for key, value in data.items()]
         else:
-            labels, functions = np.zeros(self.mesh.n_cells, np.int8), [self._datum(data, what, shape)]
+            labels = np.zeros(self.mesh.n_cells, np.int8)
+            functions = [self._datum(data, what, shape)]
         field = Piecewise(functions, labels, shape or (), check)
         self.varies_in_domain |= field.may_hide_detail
         for number, function in enumerate(functions):
-            if function.changeable and len(rows := few(labels[self.probe.cells.numpy()] == number)):
-                self.readings["domain"].append(
-                    partial(function, self.probe.nodes[rows], self.probe.cells.numpy()[rows])
-                )
+            if function.changeable:
+                self._watch_in_cells(function, labels == number)
         return field
+
+    def _watch_in_cells(self, function: Datum, applies: np.ndarray) -> None:
+        """Add a reading of a datum at a few of the probe's nodes, in the cells (C,) to which it `applies`."""
+        cells = self.probe.cells.numpy()
+        rows = watched_rows(applies[cells])
+        if len(rows):
+            self.readings["domain"].append(partial(function, self.probe.nodes[rows], cells[rows]))
 
     def _datum(self, data: Data, label: str, shape: tuple[int, ...] | None) -> Datum:
         return Datum(data, label, shape, self.mesh, self.source, self.clock)
@@ -186,82 +216,98 @@ class Domain:
         if required and (labels < 0).any():
             regions = [key for key, dims in mesh.groups.items() if mesh.dim in dims]
             bare = [key for key in regions if (labels[self._cells_of(key)] < 0).any()]
-            where = f"the group{'s' * (len(bare) > 1)} {listing(bare)}" if bare else f"cell {labels.argmin()}"
+            if len(bare) > 1:
+                where = f"the groups {listing(bare)}"
+            elif bare:
+                where = f"the group {listing(bare)}"
+            else:
+                where = f"cell {labels.argmin()}"
             raise MeshquadError(f"{what} has no value for {where}. Every cell needs one.")
         return labels
 
     def _cells_of(self, key: Key) -> np.ndarray:
-        return cell_numbers(
-            core_of(self.mesh).blocks, find_group(core_of(self.mesh).groups, key, self.mesh.dim, self.mesh.name).cells
-        )
+        group = find_group(self._core.groups, key, self.mesh.dim, self.mesh.name)
+        return cell_numbers(self._core.blocks, group.cells)
 
-    def share_out(self, conditions: dict[str, Data]) -> dict[str, Share]:
-        """For each kind of boundary condition, the sides and the value of each group that it names.
+    def share_out(self, conditions: dict[str, Data]) -> dict[str, Condition]:
+        """Share the boundary out among the kinds of condition: give the sides and the value of each group of each.
 
         A value given with no group takes all of the boundary that the other conditions leave, under the key None.
         The axis of a body of revolution is no boundary, and is left out.
         """
-        shares: dict[str, Share] = {what: {} for what in conditions}
+        mesh = self.mesh
+        by_kind: dict[str, Condition] = {what: {} for what in conditions}
         for what, data in conditions.items():
             if isinstance(data, Mapping):
-                shares[what] = {key: (sides_of_group(self.mesh, key), value) for key, value in data.items()}
-                mesh = self.mesh
-                self.condition_groups += [
-                    find_group(core_of(mesh).groups, key, mesh.dim - 1, mesh.name).key for key in data
-                ]
-                shares[what] = self._off_axis(what, shares[what])
-        named = [self.axis] + [sides for share in shares.values() for sides, _ in share.values()]
+                given: Condition = {key: (sides_of_group(mesh, key), value) for key, value in data.items()}
+                for key in data:
+                    self.condition_groups.append(find_group(self._core.groups, key, mesh.dim - 1, mesh.name).key)
+                by_kind[what] = self._off_axis(what, given)
+
+        named = [self.axis] + [sides for condition in by_kind.values() for sides, _ in condition.values()]
         rest = np.setdiff1d(self.boundary_sides, np.concatenate(named))
         for what, data in conditions.items():
             if data is not None and not isinstance(data, Mapping):
                 if not len(rest):
                     raise MeshquadError(f"{what} names no group, and {self.mesh.name} has no boundary left for it.")
-                shares[what] = {None: (rest, data)}
-        return shares
+                by_kind[what] = {None: (rest, data)}
+        return by_kind
 
-    def _off_axis(self, what: str, share: Share) -> Share:
-        """A group that is all axis may say only what holds there anyway: no flow, and no motion across it."""
-        kept: Share = {}
-        for key, (sides, value) in share.items():
-            if len(own := np.setdiff1d(sides, self.axis)):
-                kept[key] = own, value
-                continue
-            pieces = self._by_component(value, what) if what == "displacement" else [value, None]
-            if what == "dirichlet" or not same(pieces[0], 0) or pieces[1] is not None:
+    def _off_axis(self, what: str, condition: Condition) -> Condition:
+        """Take the axis out of each group. One that is all axis may say only what holds there anyway."""
+        kept: Condition = {}
+        for key, (sides, value) in condition.items():
+            off_axis = np.setdiff1d(sides, self.axis)
+            if len(off_axis):
+                kept[key] = off_axis, value
+            elif not self._holds_on_axis(what, value):
                 raise MeshquadError(
                     f"{label_of(what, key)} lies on the axis, which is a line inside the body and takes no condition. "
                     "Leave that group out."
                 )
         return kept
 
-    def constrain(self, what: str, share: Share) -> None:
+    def _holds_on_axis(self, what: str, value: Data) -> bool:
+        """Say whether a condition only states that nothing flows or moves across the axis."""
+        if what == "displacement":
+            radial, axial = self._by_component(value, what)[:2]
+            return same(radial, 0) and axial is None
+        return what != "dirichlet" and same(value, 0)
+
+    def constrain(self, what: str, condition: Condition) -> None:
         """Fix u on each group. Where two meet, the later one holds."""
-        for component in range(self.components):
-            given = {key: self._by_component(value, what)[component] for key, (_, value) in share.items()}
-            members = {key: share[key][0] for key, value in given.items() if value is not None}
-            assign(len(core_of(self.mesh).topology.labels), members, given, what)
-        last: Data = None
-        for key, (sides, value) in share.items():
+        self._refuse_overlaps(what, condition)
+        previous: Data = None
+        for key, (sides, value) in condition.items():
             label = label_of(what, key)
-            if self.constraints and same(value, last):
+            if self.constraints and same(value, previous):  # groups in a row with one value make one constraint
                 earlier = self.constraints.pop()
-                label, sides = earlier.name, np.union1d(earlier.sides, sides)
-            pieces = self._by_component(value, label)
-            functions = [None if piece is None else self._datum(piece, label, ()) for piece in pieces]
-            self.constraints.append(Constraint(label, sides, functions))
-            last = value
+                label = earlier.name
+                sides = np.union1d(earlier.sides, sides)
+            self.constraints.append(Constraint(label, sides, self._component_data(value, label)))
+            previous = value
+
         if len(self.axis) and not self.scalar:
-            across = [self._datum(0.0, "the axis", ()), None]
-            self.constraints.insert(0, Constraint("the axis", self.axis, across))
+            no_radial_motion = [self._datum(0.0, "the axis", ()), None]
+            self.constraints.insert(0, Constraint("the axis", self.axis, no_radial_motion))
         for constraint in self.constraints:
             for function in filter(None, constraint.values):
                 self._watch_fixed(function, partial(self._points_on, constraint.sides))
 
+    def _refuse_overlaps(self, what: str, condition: Condition) -> None:
+        """Refuse groups that overlap and give one component different values."""
+        for component in range(self.components):
+            given = {key: self._by_component(value, what)[component] for key, (_, value) in condition.items()}
+            members = {key: condition[key][0] for key, value in given.items() if value is not None}
+            assign(len(self._core.topology.labels), members, given, what)
+
+    def _component_data(self, value: Data, label: str) -> list[Datum | None]:
+        """Make the datum of each component of a fixed value, or None for one that is free."""
+        return [None if each is None else self._datum(each, label, ()) for each in self._by_component(value, label)]
+
     def fixed_at(self, label: str, value: Data, points: np.ndarray) -> list[Datum | None]:
         """Give each component's function, for a value that is fixed at some of the mesh's points."""
-        functions = [
-            None if each is None else self._datum(each, label, ()) for each in self._by_component(value, label)
-        ]
+        functions = self._component_data(value, label)
         for function in filter(None, functions):
             self._watch_fixed(function, lambda: self.mesh.points[points])
         return functions
@@ -270,6 +316,7 @@ class Domain:
         return facets_on(self.mesh, sides).points
 
     def _watch_fixed(self, function: Datum, find_points: Callable[[], np.ndarray]) -> None:
+        """Check a fixed value, and if it can change, add a reading of it at a few of its points."""
         if function.cell_values:
             raise MeshquadError(
                 f"{function.label} names cell data, which jump from facet to facet and would take infinite energy. "
@@ -277,18 +324,22 @@ class Domain:
             )
         if function.changeable:
             points = find_points()
-            self.readings["fixed"].append(partial(function, torch.tensor(points[few(np.ones(len(points), bool))])))
+            rows = watched_rows(np.ones(len(points), bool))
+            self.readings["fixed"].append(partial(function, torch.tensor(points[rows])))
 
     def _by_component(self, value: Data, label: str) -> list[Data]:
+        """Split a fixed value, in any of its forms, into its m components. None leaves one free."""
         count = self.components
         if self.scalar:
             if value is None:
                 raise MeshquadError(f"{label} is None. Leave a group out to leave it free.")
             return [value]
         if isinstance(value, Mapping):
-            if unknown := set(value) - set("xyz"[:count]):
-                raise MeshquadError(f'{label} has no component "{unknown.pop()}": only {listing("xyz"[:count])}.')
-            return [value.get(axis) for axis in "xyz"[:count]]
+            axes = "xyz"[:count]
+            unknown = set(value) - set(axes)
+            if unknown:
+                raise MeshquadError(f'{label} has no component "{unknown.pop()}": only {listing(axes)}.')
+            return [value.get(axis) for axis in axes]
         if isinstance(value, list | tuple) or (isinstance(value, np.ndarray | Tensor) and value.ndim > 0):
             if len(value) != count:
                 raise MeshquadError(f"{label} must have {count} components, not {len(value)}.")
@@ -303,45 +354,55 @@ class Domain:
     def on_boundary(
         self,
         what: str,
-        share: Share,
+        condition: Condition,
         shape: tuple[int, ...] = (),
         check: Check | None = None,
     ) -> Piecewise:
-        """Data on the boundary's facets, zero where none is given."""
-        labels = self.boundary_labels(what, share)
-        functions = [self._datum(value, label_of(what, key), shape) for key, (_, value) in share.items()]
-        owners = core_of(self.mesh).topology.sides.cell[self.boundary_sides]
-        data = Piecewise(functions, labels, shape, check, owners)
+        """Attach a datum to the boundary's facets. It is zero where none is given."""
+        labels = self.boundary_labels(what, condition)
+        functions = [self._datum(value, label_of(what, key), shape) for key, (_, value) in condition.items()]
+        owners = self._core.topology.sides.cell[self.boundary_sides]
+        field = Piecewise(functions, labels, shape, check, owners)
         for number, function in enumerate(functions):
-            probe, facets = self.boundary_probe, self.boundary_probe.cells.numpy()
-            if function.changeable and len(rows := few(labels[facets] == number)):
-                assert probe.normals is not None
-                reading = partial(function, probe.nodes[rows], owners[facets[rows]], probe.normals[rows])
-                self.readings["boundary"].append(reading)
+            if function.changeable:
+                self._watch_on_boundary(function, labels == number, owners)
         self.condition_labels.append(labels)
-        self.varies_on_boundary |= data.may_hide_detail
-        self.loaded |= (labels >= 0) & (not data.is_zero)
-        return data
+        self.varies_on_boundary |= field.may_hide_detail
+        if not field.is_zero:
+            self.loaded |= labels >= 0
+        return field
 
-    def boundary_labels(self, what: str, share: Share) -> np.ndarray:
-        """Find which entry of `share` applies to each facet of the boundary, (F,), or -1."""
+    def _watch_on_boundary(self, function: Datum, applies: np.ndarray, owners: np.ndarray) -> None:
+        """Add a reading of a datum on the facets (F,) to which it `applies`. `owners` are the cells behind them."""
+        probe = self.boundary_probe
+        assert probe.normals is not None
+        facets = probe.cells.numpy()
+        rows = watched_rows(applies[facets])
+        if len(rows):
+            reading = partial(function, probe.nodes[rows], owners[facets[rows]], probe.normals[rows])
+            self.readings["boundary"].append(reading)
+
+    def boundary_labels(self, what: str, condition: Condition) -> np.ndarray:
+        """Find which entry of `condition` applies to each facet of the boundary, (F,), or -1."""
         members = {}
-        for key, (sides, _) in share.items():
+        for key, (sides, _) in condition.items():
             members[key] = np.flatnonzero(np.isin(self.boundary_sides, sides))
             if len(members[key]) < len(sides):
                 raise MeshquadError(f"{label_of(what, key)} lies inside {self.mesh.name}, not on its boundary.")
-            if len(held := members[key][self.fixed[:, members[key]].all(0)]):
+            held = members[key][self.fixed[:, members[key]].all(0)]
+            if len(held):
                 other = next(each.name for each in self.constraints if self.boundary_sides[held[0]] in each.sides)
                 raise MeshquadError(f"{label_of(what, key)} and {other} both apply to some facets. Give each one only.")
-        return assign(self.boundary.n_cells, members, {key: value for key, (_, value) in share.items()}, what)
+        values = {key: value for key, (_, value) in condition.items()}
+        return assign(self.boundary.n_cells, members, values, what)
 
 
-def used(**arguments: Any) -> dict[str, Any]:
+def given_only(**arguments: Any) -> dict[str, Any]:
     """Drop the keywords that are None or False, so that a problem without them is stored as it always was."""
     return {key: value for key, value in arguments.items() if value is not None and value is not False}
 
 
-def few(chosen: np.ndarray) -> np.ndarray:
+def watched_rows(chosen: np.ndarray) -> np.ndarray:
     """Pick the points at which a datum is watched, evenly from those that are `chosen` (N,)."""
     rows = np.flatnonzero(chosen)
     return rows[:: len(rows) // WATCHED_POINTS + 1]
@@ -349,9 +410,17 @@ def few(chosen: np.ndarray) -> np.ndarray:
 
 def by_stiffness(regions: np.ndarray, probe: Draw, stiffness: Tensor) -> np.ndarray:
     """Number the `regions` (C,) afresh, from the least mean `stiffness` (N,) on the probe to the greatest."""
-    at = regions[probe.cells.numpy()]
-    means = np.bincount(at, stiffness.expand(len(at)).numpy()) / np.bincount(at)
-    return np.argsort(np.argsort(means, kind="stable"))[regions]
+    of_node = regions[probe.cells.numpy()]
+    means = np.bincount(of_node, stiffness.expand(len(of_node)).numpy()) / np.bincount(of_node)
+    ranks = np.argsort(np.argsort(means, kind="stable"))
+    return ranks[regions]
+
+
+def _labels_by_value(field: Piecewise) -> np.ndarray:
+    """Give a field's labels, with the first one for all the groups that have the same value."""
+    data = [function.data for function in field.functions]
+    firsts = [next(i for i, other in enumerate(data) if same(each, other)) for each in data]
+    return np.array([*firsts, -1])[field.labels]
 
 
 def _split(regions: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -360,4 +429,5 @@ def _split(regions: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def label_of(what: str, key: Key | None) -> str:
+    """Name one group's value of a condition, for messages."""
     return what if key is None else f'{what} on "{key}"'

@@ -14,7 +14,7 @@ from ..functions import Data, format_point
 from ..mesh import Mesh
 from .contract import Coefficients, Formulation, Problem, Scales, Term
 from .datum import is_learning
-from .domain import Domain, by_stiffness, few, label_of
+from .domain import Domain, by_stiffness, label_of, watched_rows
 
 Density = Callable[..., Tensor]
 
@@ -67,16 +67,17 @@ class Energy(Problem):
             functions = {f'density in "{key}"': each for key, each in density.items()}
             labels = domain.cell_labels("density", density, required=True)
         else:
-            functions, labels = {"density": density}, np.zeros(mesh.n_cells, int)
-        domain_term = _Autograd(functions, labels, domain.scalar, in_domain=True)
+            functions = {"density": density}
+            labels = np.zeros(mesh.n_cells, int)
+        domain_term = _UserTerm(functions, labels, domain.scalar, in_domain=True)
 
-        shares = domain.share_out(conditions)
-        domain.constrain("dirichlet", shares["dirichlet"])
+        by_kind = domain.share_out(conditions)
+        domain.constrain("dirichlet", by_kind["dirichlet"])
         boundary_term = None
-        if share := shares["boundary"]:
-            facet_labels = domain.boundary_labels("boundary", share)
-            functions = {label_of("boundary", key): each for key, (_, each) in share.items()}
-            boundary_term = _Autograd(functions, facet_labels, domain.scalar, in_domain=False)
+        if by_kind["boundary"]:
+            facet_labels = domain.boundary_labels("boundary", by_kind["boundary"])
+            functions = {label_of("boundary", key): each for key, (_, each) in by_kind["boundary"].items()}
+            boundary_term = _UserTerm(functions, facet_labels, domain.scalar, in_domain=False)
             domain.loaded = facet_labels >= 0
         domain.varies_in_domain = domain.varies_on_boundary = True  # any density may depend on x
         formulation = _EnergyFormulation(
@@ -98,9 +99,10 @@ class Energy(Problem):
 
 
 class _EnergyFormulation(Formulation):
-    domain_term: "_Autograd"
+    domain_term: "_UserTerm"
 
     def _probed_terms(self) -> list[tuple[Term, Coefficients]]:
+        """List the domain term and any boundary term, each with its coefficients on its probe."""
         terms: list[tuple[Term, Coefficients]] = [(self.domain_term, self.probe_data)]
         if self.boundary_term is not None:
             terms.append((self.boundary_term, self.boundary_probe_data))
@@ -110,14 +112,16 @@ class _EnergyFormulation(Formulation):
         """Add a reading of each density, since it may hold parameters."""
         level, spread = self._level_and_spread()
         for (term, data), place in zip(self._probed_terms(), ("domain", "boundary"), strict=False):
-            rows = np.concatenate([few((data["piece"] == piece).numpy()) for piece in data["piece"].unique()])
+            pieces = data["piece"]
+            rows = np.concatenate([watched_rows((pieces == piece).numpy()) for piece in pieces.unique()])
             own = {key: values[..., rows] for key, values in data.items()}
-            self.readings[place].append(partial(term.density, own, self._trial_jets(len(rows), level, spread)))
+            self.readings[place].append(partial(term.density, own, self._sample_jets(len(rows), level, spread)))
 
-    def _trial_jets(self, count: int, level: Tensor, spread: float) -> Tensor:
-        """Jets of about the given size, with no pattern."""
+    def _sample_jets(self, count: int, level: Tensor, spread: float) -> Tensor:
+        """Make jets of about the given size, with no pattern and no zeros, on which to try the densities."""
         shape = (self.components, 1 + self.mesh.points.shape[1], count)
-        jets = spread * torch.arange(np.prod(shape), dtype=torch.float64).square().sin().view(shape) + spread / 7
+        scatter = torch.arange(np.prod(shape), dtype=torch.float64).square().sin().view(shape)
+        jets = spread * scatter + spread / 7
         jets[:, 0] += level[:, None]
         jets[:, 1:] /= self.length
         return jets
@@ -125,7 +129,7 @@ class _EnergyFormulation(Formulation):
     def probe_densities(self) -> list[Tensor]:
         level, spread = self._level_and_spread()
         return [
-            term.density(data, self._trial_jets(data["x"].shape[1], level, spread)).detach()
+            term.density(data, self._sample_jets(data["x"].shape[1], level, spread)).detach()
             for term, data in self._probed_terms()
         ]
 
@@ -134,8 +138,10 @@ class _EnergyFormulation(Formulation):
         level, spread = self._level_and_spread()
         held = torch.tensor([len(values) > 0 for values in self.fixed_vertex_values()])
         for term, data in self._probed_terms():
-            jets = self._trial_jets(data["x"].shape[1], level, spread)
-            held |= (term.derivative(data, jets)[:, 0] != term.derivative(data, 1.5 * jets)[:, 0]).any(1)
+            jets = self._sample_jets(data["x"].shape[1], level, spread)
+            slope = term.derivative(data, jets)[:, 0]
+            slope_elsewhere = term.derivative(data, 1.5 * jets)[:, 0]
+            held |= (slope != slope_elsewhere).any(1)  # the term is not linear in that component
         if not held.all():
             raise MeshquadError(
                 "The problem has no unique solution: nothing fixes the level of u. "
@@ -143,25 +149,27 @@ class _EnergyFormulation(Formulation):
             )
 
     def _level_and_spread(self) -> tuple[Tensor, float]:
-        fixed = [values if len(values) else values.new_zeros(1) for values in self.fixed_vertex_values()]
-        level = torch.stack([(values.max() + values.min()) / 2 for values in fixed])
-        return level, max(float(values.max() - values.min()) / 2 for values in fixed) or self.length / 4
+        """Guess the size of u from its fixed values. If those are all alike, take its gradient to be about 1."""
+        level, spread = self.fixed_level_and_spread()
+        return level, spread or self.length / 4
 
     def probe_stiffness(self) -> Tensor:
         """Find how fast the flux grows with the gradient, (N,), on the probe."""
-        jets = self._trial_jets(len(self.probe.weights), *self._level_and_spread())
+        jets = self._sample_jets(len(self.probe.weights), *self._level_and_spread())
         return self.domain_term.root(self.probe_data, jets)[:, :, 1:].square().sum((0, 1, 2)) / self.root_rows
 
     @property
     def scales(self) -> Scales:
-        return Scales(*self._level_and_spread(), float(self.probe_stiffness().median()) or 1.0)
+        level, spread = self._level_and_spread()
+        stiffness = float(self.probe_stiffness().median())
+        return Scales(level, spread, stiffness or 1.0)
 
     def materials_in_version_1(self) -> np.ndarray:
         return np.unique(self.domain_term.labels, return_inverse=True)[1]
 
 
 @dataclass
-class _Autograd:
+class _UserTerm:
     """A `Term` from users' functions, each on the cells or facets that `labels` gives it."""
 
     functions: dict[str, Density]
@@ -180,22 +188,32 @@ class _Autograd:
 
     def density(self, data: Coefficients, jets: Tensor) -> Tensor:
         total = 0 * jets.square().sum((0, 1))  # so that both derivatives exist whatever the functions use
-        for number, (label, function) in enumerate(self.functions.items()):
+        for number, label in enumerate(self.functions):
             rows = (data["piece"] == number).nonzero()[:, 0]
-            own = jets[..., rows].permute(2, 0, 1)
-            own, x = own[:, 0] if self.scalar else own, data["x"].T[rows]
-            if not len(rows):
-                continue
-            with users_code(f"{label} with points of shape {tuple(x.shape)}"), default_device(x.device):
-                values = function(x, own[..., 0], own[..., 1:]) if self.in_domain else function(x, own[..., 0])
-            if not isinstance(values, Tensor) or values.shape not in ((len(x),), (len(x), 1)):
-                found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
-                raise MeshquadError(f"{label} must give a tensor of shape ({len(x)},), but gave {found}.")
-            total = total.index_add(0, rows, values.flatten().to(total))
-        return total if jets.requires_grad or is_learning() else total.detach()
+            if len(rows):
+                values = self._call(label, data["x"].T[rows], jets[..., rows])
+                total = total.index_add(0, rows, values.flatten().to(total))
+        if jets.requires_grad or is_learning():
+            return total
+        return total.detach()
+
+    def _call(self, label: str, x: Tensor, jets: Tensor) -> Tensor:
+        """Call one of the user's functions, with points first as it expects them, and check what it gives."""
+        jets = jets.permute(2, 0, 1)
+        if self.scalar:
+            jets = jets[:, 0]
+        arguments = [x, jets[..., 0]]
+        if self.in_domain:
+            arguments.append(jets[..., 1:])
+        with users_code(f"{label} with points of shape {tuple(x.shape)}"), default_device(x.device):
+            values = self.functions[label](*arguments)
+        if not isinstance(values, Tensor) or values.shape not in ((len(x),), (len(x), 1)):
+            found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise MeshquadError(f"{label} must give a tensor of shape ({len(x)},), but gave {found}.")
+        return values
 
     def derivative(self, data: Coefficients, jets: Tensor) -> Tensor:
-        """NaN where the density is, which makes the optimiser take a shorter step."""
+        """Differentiate the density. Where that is NaN, so is this, which makes the optimiser take a shorter step."""
         with torch.enable_grad():
             jets = jets.detach().requires_grad_()
             values = self.density(data, jets)
@@ -206,17 +224,18 @@ class _Autograd:
         with torch.enable_grad():
             flat = jets.detach().flatten(0, 1).requires_grad_()
             values = self.density(data, flat.view_as(jets))
-            if not (finite := values.isfinite()).all():
+            finite = values.isfinite()
+            if not finite.all():
                 raise NotFinite(f"The density is not finite at {format_point(data['x'].T[~finite][0])}.")
             (first,) = torch.autograd.grad(values.sum(), flat, create_graph=True)
             second = torch.stack([torch.autograd.grad(row.sum(), flat, retain_graph=True)[0] for row in first])
         return second.nan_to_num(0, 0, 0).view(*jets.shape[:2], *jets.shape)
 
     def root(self, data: Coefficients, jets: Tensor) -> Tensor:
-        """Of the second derivative with its eigenvalues made positive, which keeps each step downhill."""
+        """Factor the second derivative with its eigenvalues made positive, which keeps each step downhill."""
         second = self.hessian(data, jets).flatten(2, 3).flatten(0, 1)
         used = second.any(2).any(1).nonzero()[:, 0]
-        sizes, axes = torch.linalg.eigh(second[used][:, used].permute(2, 0, 1))
+        eigenvalues, eigenvectors = torch.linalg.eigh(second[used][:, used].permute(2, 0, 1))
         root = jets.new_zeros(len(used), *second.shape[1:])
-        root[:, used] = (axes * sizes.abs().sqrt()[:, None]).permute(2, 1, 0)
+        root[:, used] = (eigenvectors * eigenvalues.abs().sqrt()[:, None]).permute(2, 1, 0)
         return root.view(len(used), *jets.shape)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..errors import MeshquadError
 from ..functions import format_point
-from . import spread
 from .contract import Coefficients
 from .data import Check, Piecewise, not_negative
-from .domain import Domain, Share, label_of
+from .domain import Condition, Domain, label_of
 from .revolution import Revolution, weighted
+from .totals import Totals, totals_on_boundaries
 
 BELOW_ZERO = "With radiation, u is an absolute temperature, as in kelvins, and cannot be below absolute zero."
 
@@ -22,19 +22,21 @@ class Exchange:
     """The boundary term ½ h u² + ⅕ c |u|⁵ - q u, in which q holds all that flows in where u is zero."""
 
     inflow: Piecewise
-    power: spread.Spread
+    power: Totals
     transfer: Piecewise  # h
     ambient: Piecewise
     emission: Piecewise  # c
-    sky: Piecewise  # the temperature of what the wall radiates to
+    sky: Piecewise  # the temperature of what the boundary radiates to
     revolution: Revolution | None
 
     @classmethod
-    def of(cls, domain: Domain, shares: dict[str, Share]) -> "Exchange":
-        inflow, absolute = domain.on_boundary("neumann", shares["neumann"]), _absolute if shares["radiation"] else None
-        transfer, ambient = _pairs(domain, "robin", "h", shares["robin"], absolute)
-        emission, sky = _pairs(domain, "radiation", "c", shares["radiation"], absolute)
-        power = spread.on_boundaries(domain, "power", shares["power"])
+    def of(cls, domain: Domain, conditions: dict[str, Condition]) -> "Exchange":
+        """Attach a Poisson problem's boundary data to its domain."""
+        check_ambient = _absolute if conditions["radiation"] else None
+        inflow = domain.on_boundary("neumann", conditions["neumann"])
+        transfer, ambient = _pairs(domain, "robin", "h", conditions["robin"], check_ambient)
+        emission, sky = _pairs(domain, "radiation", "c", conditions["radiation"], check_ambient)
+        power = totals_on_boundaries(domain, "power", conditions["power"])
         return cls(inflow, power, transfer, ambient, emission, sky, domain.revolution)
 
     @property
@@ -43,12 +45,13 @@ class Exchange:
 
     @property
     def stiff(self) -> np.ndarray:
-        """(F,) where it is other than linear in u."""
+        """Whether it is other than linear in u on each facet, (F,)."""
         return np.any([(each.labels >= 0) & (not each.is_zero) for each in (self.transfer, self.emission)], axis=0)
 
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
-        h, inflow = self.transfer(x, cells, normals), self.inflow(x, cells, normals)
-        data = {"h": h, "q": self.power.added_to(inflow, x, cells, normals) + h * self.ambient(x, cells, normals)}
+        h = self.transfer(x, cells, normals)
+        inflow = self.power.added_to(self.inflow(x, cells, normals), x, cells, normals)
+        data = {"h": h, "q": inflow + h * self.ambient(x, cells, normals)}
         if self.radiates:
             data["emission"] = self.emission(x, cells, normals)
             data["q"] = data["q"] + data["emission"] * self.sky(x, cells, normals) ** 4
@@ -59,33 +62,45 @@ class Exchange:
         return ((data["h"] / 2 + _radiated(data, u) / 5) * u - data["q"]) * u
 
     def derivative(self, data: Coefficients, jets: Tensor) -> Tensor:
-        derivative, u = torch.zeros_like(jets), jets[0, 0]
+        u = jets[0, 0]
+        derivative = torch.zeros_like(jets)
         derivative[0, 0] = (data["h"] + _radiated(data, u)) * u - data["q"]
         return derivative
 
     def root(self, data: Coefficients, jets: Tensor) -> Tensor:
-        root = jets.new_zeros(int(self.radiates or not self.transfer.is_zero), *jets.shape)
+        if self.transfer.is_zero and not self.radiates:
+            return jets.new_zeros(0, *jets.shape)
+        root = jets.new_zeros(1, *jets.shape)
         root[:, 0, 0] = (data["h"] + 4 * _radiated(data, jets[0, 0])).sqrt()
         return root
 
 
 def _radiated(data: Coefficients, u: Tensor) -> Tensor | float:
-    """c |u|³. The absolute value keeps the energy convex, wherever a step may go."""
-    return data["emission"] * u.abs() ** 3 if "emission" in data else 0.0
+    """Give c |u|³. The absolute value keeps the energy convex, wherever a step may go."""
+    if "emission" not in data:
+        return 0.0
+    return data["emission"] * u.abs() ** 3
 
 
-def _pairs(domain: Domain, what: str, factor: str, share: Share, check: Check | None) -> tuple[Piecewise, Piecewise]:
-    for key, (_, pair) in share.items():
+def _pairs(
+    domain: Domain, what: str, factor: str, condition: Condition, check_ambient: Check | None
+) -> tuple[Piecewise, Piecewise]:
+    """Attach the two halves of a condition whose values are pairs (`factor`, u_ambient)."""
+    factors: Condition = {}
+    ambient: Condition = {}
+    for key, (sides, pair) in condition.items():
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise MeshquadError(f"{label_of(what, key)} must be a pair ({factor}, u_ambient), not {pair!r}.")
-    factors, ambient = ({key: (sides, pair[i]) for key, (sides, pair) in share.items()} for i in (0, 1))
+        factors[key] = sides, pair[0]
+        ambient[key] = sides, pair[1]
     return (
         domain.on_boundary(f"{what}'s {factor}", factors, check=not_negative),
-        domain.on_boundary(f"{what}'s u_ambient", ambient, check=check),
+        domain.on_boundary(f"{what}'s u_ambient", ambient, check=check_ambient),
     )
 
 
 def _absolute(values: Tensor, x: Tensor, label: str) -> Tensor:
+    """Refuse a temperature below absolute zero."""
     if (values < 0).any():
         raise MeshquadError(f"{label} is {values.min().item():.6g} at {format_point(x[values.argmin()])}. {BELOW_ZERO}")
     return values

@@ -38,7 +38,8 @@ class Mass:
 class Amended:
     """A term that is another in all but its coefficients."""
 
-    _term: Term
+    def __init__(self, term: Term) -> None:
+        self._term = term
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # as pickle asks, before there is a term
@@ -53,10 +54,14 @@ class Inertial(Amended):
     """
 
     def __init__(self, term: Term, mass: Field, shift: float, known: Field | None) -> None:
-        self._term, self._mass, self.shift, self._known = term, mass, shift, known
+        super().__init__(term)
+        self.shift = shift
+        self._mass = mass
+        self._known = known
 
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
-        data, mass = self._term.coefficients(x, cells), self._mass(x, cells)
+        data = self._term.coefficients(x, cells)
+        mass = self._mass(x, cells)
         if self.shift:
             data["c"] = data.get("c", 0) + self.shift * mass
         if self._known is not None:
@@ -68,11 +73,12 @@ def with_inertia(formulation: Formulation, mass: Field, shift: float, known: Fie
     """Give the formulation with an `Inertial` domain term."""
     term: Any = Inertial(formulation.domain_term, mass, shift, known)
     probe = formulation.probe
+    reaction_rows = 1 if shift else 0
     return replace(
         formulation,
         domain_term=term,
         probe_data=term.coefficients(probe.nodes, probe.cells.numpy()),
-        root_rows=formulation.root_rows + bool(shift),
+        root_rows=formulation.root_rows + reaction_rows,
     )
 
 

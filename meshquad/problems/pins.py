@@ -23,16 +23,19 @@ def split_pins(domain: Domain, displacement: Data) -> tuple[Data, list[Pin]]:
         return displacement, []
     on_facets, pins = {}, []
     for key, value in displacement.items():
-        if (group := _thin_group(domain.mesh, key)) is None:
+        group = _pinned_group(domain.mesh, key)
+        if group is None:
             on_facets[key] = value
             continue
-        label, vertices = label_of("displacement", key), _vertices(domain.mesh, group)
-        pins.append(Pin(group.key, vertices, domain.fixed_at(label, value, np.unique(vertices))))
+        vertices = _vertices(domain.mesh, group)
+        values = domain.fixed_at(label_of("displacement", key), value, np.unique(vertices))
+        pins.append(Pin(group.key, vertices, values))
         domain.condition_groups.append(group.key)
     return on_facets, pins
 
 
-def _thin_group(mesh: Mesh, key: Key) -> Group | None:
+def _pinned_group(mesh: Mesh, key: Key) -> Group | None:
+    """Find the group of points or edges that a key names, unless it names facets too."""
     for dim in reversed(range(mesh.dim)):
         try:
             group = find_group(core_of(mesh).groups, key, dim, mesh.name)
@@ -43,9 +46,10 @@ def _thin_group(mesh: Mesh, key: Key) -> Group | None:
 
 
 def _vertices(mesh: Mesh, group: Group) -> np.ndarray:
-    """(K, 1 or 2) for each of the group's points or edges, which must be those of cells."""
-    ids, size = core_of(mesh).topology.vertex_ids, group.dim + 1
-    rows = [ids[rows[:, : len(ELEMENTS[kind].shape.vertices)]] for kind, rows in group.cells.items()]
+    """Give the vertices (K, 1 or 2) of each of the group's points or edges, which must be those of cells."""
+    ids = core_of(mesh).topology.vertex_ids
+    size = group.dim + 1
+    rows = [ids[cells[:, : len(ELEMENTS[kind].shape.vertices)]] for kind, cells in group.cells.items()]
     vertices = np.concatenate([np.zeros((0, size), int), *rows])
     present = [
         vertex_sets(ids[block.cells[:, list(face)]])
@@ -64,11 +68,14 @@ def check_pins(formulation: Formulation) -> None:
     if not formulation.pins:
         return
     given = formulation.given_at_points()
-    least = AGREEMENT * np.nan_to_num(np.abs(given)).max()
+    tolerance = AGREEMENT * np.nan_to_num(np.abs(given)).max()
     for pin in formulation.pins:
         points = np.unique(pin.vertices)
         x = torch.tensor(formulation.mesh.points[points])
         for column, function in zip(given.T, pin.values, strict=True):
-            if function is not None and (differs := np.abs(function(x).numpy() - column[points]) > least).any():
+            if function is None:
+                continue
+            differs = np.abs(function(x).numpy() - column[points]) > tolerance
+            if differs.any():
                 place = format_point(x[differs.argmax()])
                 raise MeshquadError(f"{function.label} differs at {place} from another support there. Give one value.")

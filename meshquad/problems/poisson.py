@@ -9,22 +9,22 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ..devices import cpu_default_methods
-from ..errors import MeshquadError, listing, warn
+from ..errors import MeshquadError
 from ..functions import Data, format_point
-from ..mesh import Mesh, core_of
-from ..quadrature import Quadrature
+from ..mesh import Mesh
 from ..quadrature.located import LocatedPoints, in_parent, points_of
-from ..quadrature.quadrature import nodes_on_cells
-from . import spread
 from .clock import Clock
 from .contract import Coefficients, Formulation, Problem, Scales
 from .data import Piecewise, not_negative, positive
-from .domain import Domain, used
+from .domain import Domain, given_only
 from .exchange import BELOW_ZERO, Exchange
 from .revolution import Revolution, weight, weighted
+from .steady import NoSteadyState, check_timeless, excess_source, is_floating
+from .totals import Totals, split_totals, totals_in_regions
 
 _CLEARLY_NEGATIVE = 0.03  # of the greatest temperature, which is the most error that a converged solution has
-_IMBALANCE = 1e-2  # of the gross flow; what is left below this is put down to the mesh's approximate geometry
+_ASYMMETRY = 1e-6  # of a matrix's greatest entry: less may be the rounding of float32
+_JUST_INSIDE = 1e-3  # of the way from a corner into a cell, where a conductivity that jumps has that cell's value
 
 
 @cpu_default_methods
@@ -90,30 +90,36 @@ class Poisson(Problem):
     ) -> None:
         conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
         data = {"source": source, "conductivity": conductivity, "reaction": reaction}
-        more = used(radiation=radiation, power=power, axisymmetric=axisymmetric)
+        extras = given_only(radiation=radiation, power=power, axisymmetric=axisymmetric)
         clock = Clock()
-        domain = Domain(mesh, None, data | conditions | more, clock)
-        in_regions, on_boundaries = spread.sorted_totals(domain, "power", power)
+        domain = Domain(mesh, None, data | conditions | extras, clock)
+
+        region_powers, boundary_powers = split_totals(domain, "power", power)
         diffusion = _Diffusion(
-            _conductivity(domain, conductivity),
-            domain.in_cells("reaction", reaction, check=not_negative),
-            domain.in_cells("source", source),
-            spread.in_regions(domain, "power", in_regions),
-            domain.revolution,
+            conductivity=_conductivity(domain, conductivity),
+            reaction=domain.in_cells("reaction", reaction, check=not_negative),
+            source=domain.in_cells("source", source),
+            power=totals_in_regions(domain, "power", region_powers),
+            revolution=domain.revolution,
         )
-        shares = domain.share_out(conditions | {"radiation": radiation, "power": on_boundaries})
-        domain.constrain("dirichlet", shares["dirichlet"])
-        exchange = Exchange.of(domain, shares)
-        inside, outside = domain.probe_cells(diffusion), domain.probe_boundary(exchange)
-        floating, refusal = False, None
+        by_kind = domain.share_out(conditions | {"radiation": radiation, "power": boundary_powers})
+        domain.constrain("dirichlet", by_kind["dirichlet"])
+        exchange = Exchange.of(domain, by_kind)
+        inside = domain.probe_cells(diffusion)
+        outside = domain.probe_boundary(exchange)
+
+        floating = False
+        refusal = None
         try:
             if not clock.running:
-                _check_steady(clock)
-                floating = _is_floating(domain, inside, outside)
+                check_timeless(clock)
+                floating = is_floating(domain, inside, outside)
             if floating:
-                diffusion.excess = _excess_source(domain, diffusion, exchange)
-        except _NoSteadyState as error:  # `evolve` and `eigenmodes` need none
+                diffusion.excess = excess_source(domain, diffusion, exchange)
+        except NoSteadyState as error:  # `evolve` and `eigenmodes` need none
             refusal = str(error)
+
+        in_stiffness = [diffusion.conductivity, diffusion.reaction, exchange.transfer]
         loads = [diffusion.reaction, diffusion.source, *diffusion.power.fields]
         stiffness = _mean_conductivity(inside) / weight(domain.revolution, domain.probe.nodes)
         formulation = _PoissonFormulation(
@@ -129,9 +135,7 @@ class Poisson(Problem):
             floating=floating,
             quadratic=not exchange.radiates,
             refusal=refusal,
-            stiffness_uses_time=any(
-                each.uses_time for each in (diffusion.conductivity, diffusion.reaction, exchange.transfer)
-            ),
+            stiffness_uses_time=any(each.uses_time for each in in_stiffness),
             smooth_flux=diffusion.conductivity.is_constant,
         )
         fixed = formulation.fixed_vertex_values()[0]  # tries the dirichlet data, so that a fault in them shows now
@@ -141,11 +145,14 @@ class Poisson(Problem):
 
 
 def _conductivity(domain: Domain, data: Data) -> Piecewise:
+    """Attach the conductivity: as a scalar if it is one in every region, and otherwise as a matrix."""
     space = domain.mesh.points.shape[1]
     field = domain.in_cells("conductivity", data, shape=None, required=True)
-    x, cells, shapes = domain.probe.nodes, domain.probe.cells.numpy(), set()
+    x, cells = domain.probe.nodes, domain.probe.cells.numpy()
+    shapes = set()
     for number, function in enumerate(field.functions):
-        if len(rows := np.flatnonzero(field.labels[cells] == number)[:2]):
+        rows = np.flatnonzero(field.labels[cells] == number)[:2]
+        if len(rows):
             shapes.add(function(x[rows], cells[rows]).shape[1:])
     if shapes <= {(), (1,)}:
         return domain.in_cells("conductivity", data, (), positive)
@@ -153,6 +160,7 @@ def _conductivity(domain: Domain, data: Data) -> Piecewise:
 
 
 def _as_matrix(values: Tensor, x: Tensor, label: str) -> Tensor:
+    """Bring conductivities to the shape (N, D, D), and refuse any that is not symmetric and positive definite."""
     space = x.shape[1]
     if values.shape[1:] in ((), (space,)):
         values = torch.diag_embed(values.reshape(len(x), -1).expand(-1, space))
@@ -161,68 +169,14 @@ def _as_matrix(values: Tensor, x: Tensor, label: str) -> Tensor:
             f"{label} must be a number, {space} numbers or a {space} × {space} matrix at each point, "
             f"not of shape {tuple(values.shape[1:])}."
         )
-    skew = (values - values.mT).abs().amax((1, 2)) > 1e-6 * values.abs().amax((1, 2))
-    for bad, wanted in ((skew, "symmetric"), (torch.linalg.cholesky_ex(values).info > 0, "positive definite")):
+    skew = (values - values.mT).abs().amax((1, 2)) > _ASYMMETRY * values.abs().amax((1, 2))
+    indefinite = torch.linalg.cholesky_ex(values).info > 0
+    for bad, wanted in ((skew, "symmetric"), (indefinite, "positive definite")):
         if bad.any():
             raise MeshquadError(f"{label} must be {wanted}, but is not at {format_point(x[bad][0])}.")
-    return (values + values.mT) / 2 if values.requires_grad else values  # so that a step keeps it symmetric
-
-
-class _NoSteadyState(MeshquadError):
-    """The problem is well stated, but `solve` cannot take it."""
-
-
-def _check_steady(clock: Clock) -> None:
-    if clock.readers:
-        raise _NoSteadyState(
-            f"The problem has no steady solution: the time t is in {listing(dict.fromkeys(clock.readers))}. "
-            "Follow it in time with evolve, or put a number in place of t."
-        )
-
-
-def _is_floating(domain: Domain, inside: Coefficients, outside: Coefficients) -> bool:
-    """Say whether nothing fixes the level of u. Only a mesh in one part may float."""
-    topology = core_of(domain.mesh).topology
-    held = [topology.sides.cell[constraint.sides] for constraint in domain.constraints]
-    if "c" in inside:
-        held.append(domain.probe.cells[(inside["c"] > 0).expand(len(domain.probe.cells))].numpy())
-    cooled = domain.boundary_probe.cells[
-        (outside["h"] + outside.get("emission", 0) > 0).expand(len(domain.boundary_probe.cells))
-    ]
-    held.append(topology.sides.cell[domain.boundary_sides[cooled.numpy()]])
-    free = np.flatnonzero(~np.isin(topology.components, topology.components[np.concatenate(held)]))
-    if not len(free):
-        return False
-    if topology.components.max() > 0:
-        raise _NoSteadyState(
-            f"The problem has no unique solution: {domain.mesh.name} is in {topology.components.max() + 1} separate "
-            f"parts, and the one with cell {free[0]} has no dirichlet, robin or reaction data to fix its level."
-        )
-    return True
-
-
-def _excess_source(domain: Domain, diffusion: "_Diffusion", exchange: Exchange) -> float:
-    """Find what must be taken off the source of a floating body to balance it, and refuse a large imbalance."""
-    net = gross = volume = 0.0
-    for mesh, term, key in ((domain.mesh, diffusion, "f"), (domain.boundary, exchange, "q")):
-        if mesh.n_cells:
-            least = nodes_on_cells(mesh, "gauss5")
-            draw = Quadrature(mesh, "gauss5", points=max(least, 200_000)).draw(normals=mesh is domain.boundary)
-            flow = term.coefficients(draw.nodes, draw.cells.numpy(), draw.normals)[key] * draw.weights
-            volume = volume or float((weight(domain.revolution, draw.nodes) * draw.weights).sum())
-            net, gross = net + float(flow.sum()), gross + float(flow.abs().sum())
-    if abs(net) > _IMBALANCE * gross:
-        raise _NoSteadyState(
-            "The problem has no solution: with no dirichlet, robin or reaction data, the source and the neumann "
-            f"inflow must balance (the compatibility condition), but they add up to {net:.6g}."
-        )
-    if abs(net) > 1e-4 * gross:
-        warn(f"The source and the neumann inflow add up to {net:.3g}, not 0. That much is taken off the source.")
-    if gross == 0:
-        raise _NoSteadyState(
-            "The problem has no unique solution: with no source and no boundary data, any constant solves it."
-        )
-    return net / volume
+    if values.requires_grad:
+        return (values + values.mT) / 2  # so that an optimiser's step keeps it symmetric
+    return values
 
 
 class _PoissonFormulation(Formulation):
@@ -230,10 +184,13 @@ class _PoissonFormulation(Formulation):
     boundary_term: Exchange
 
     def flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
-        return _conducted((self.domain_term.conductivity(x, cells) * self.weight(x)).to(jets), jets[0, 1:])[None]
+        k = self.domain_term.conductivity(x, cells) * self.weight(x)
+        return _conducted(k.to(jets), jets[0, 1:])[None]
 
     def outputs(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> dict[str, Tensor]:
-        flow = _conducted(self.domain_term.conductivity(x, cells), jets[0, 1:]) if len(x) else jets[0, 1:]
+        flow = jets[0, 1:]
+        if len(x):  # a user's function need not take an empty batch
+            flow = _conducted(self.domain_term.conductivity(x, cells), flow)
         return self.value_and_gradient(jets) | {"heat_flux": -flow.T}
 
     def check_solution(self, jets: Callable[[LocatedPoints], Tensor]) -> None:
@@ -250,55 +207,70 @@ class _PoissonFormulation(Formulation):
 
     def stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
         inside = self.probe.nodes[self.probe.cells == cell][:1]
-        k = self.domain_term.conductivity(torch.lerp(x, inside, 1e-3), np.array([cell]))[..., 0].numpy()
+        k = self.domain_term.conductivity(torch.lerp(x, inside, _JUST_INSIDE), np.array([cell]))[..., 0].numpy()
         return k * np.eye(len(x)) if k.ndim == 0 else k
 
     @property
     def scales(self) -> Scales:
-        volumes, areas, length = self.probe.weights, self.boundary_probe.weights, self.length
-        volume, inside, outside = float(volumes.sum()), self.probe_data, self.boundary_probe_data
-        k = float((_mean_conductivity(inside).log() * volumes).sum().div(volume).exp())
-        fixed = self.fixed_vertex_values()[0]
-        absorbed = float((inside.get("c", 0) * volumes).sum() + (outside["h"] * areas).sum())
+        inside, volumes = self.probe_data, self.probe.weights
+        outside, areas = self.boundary_probe_data, self.boundary_probe.weights
+        volume = float(volumes.sum())
+        k = float((_mean_conductivity(inside).log() * volumes).sum().div(volume).exp())  # its geometric mean
+        reaction = inside.get("c", 0)
         emission = outside.get("emission", areas.new_zeros(1))
+
+        # A body at a uniform u loses absorbed u + emitted u⁴.
+        absorbed = float((reaction * volumes).sum() + (outside["h"] * areas).sum())
         emitted = float((emission * areas).sum())
+        fixed = self.fixed_vertex_values()[0]
         if len(fixed):
             level = float(fixed.max() + fixed.min()) / 2
+            fixed_spread = float(fixed.max() - fixed.min()) / 2
         else:
-            level = _balance(float((inside["f"] * volumes).sum() + (outside["q"] * areas).sum()), absorbed, emitted)
+            inflow = float((inside["f"] * volumes).sum() + (outside["q"] * areas).sum())
+            level = _balance(inflow, absorbed, emitted)
+            fixed_spread = 0.0
+
         # What would flow if u stood at that level, over the conductance that carries it away.
-        flow = ((inside["f"] - inside.get("c", 0) * level).abs() * volumes).sum()
+        flow = ((inside["f"] - reaction * level).abs() * volumes).sum()
         flow += ((outside["q"] - outside["h"] * level - emission * level**4).abs() * areas).sum()
-        held = float(self.boundary.cell_measures[self.fixed[0]].sum())
-        conductance = k * (4 * volume / length**2 + 2 * held**2 / volume) + absorbed + 4 * emitted * abs(level) ** 3
-        swing = max(float(flow) / conductance, float(fixed.max() - fixed.min()) / 2 if len(fixed) else 0)
-        return Scales(torch.tensor([level], dtype=torch.float64), swing, k)
+        fixed_area = float(self.boundary.cell_measures[self.fixed[0]].sum())
+        conduction = k * (4 * volume / self.length**2 + 2 * fixed_area**2 / volume)
+        conductance = conduction + absorbed + 4 * emitted * abs(level) ** 3
+        spread = max(float(flow) / conductance, fixed_spread)
+        return Scales(torch.tensor([level], dtype=torch.float64), spread, k)
 
 
 def _balance(inflow: float, absorbed: float, emitted: float) -> float:
     """Solve absorbed u + emitted u⁴ = inflow."""
     if not emitted:
         return inflow / absorbed if absorbed else 0.0
-    most = abs(inflow / emitted) ** 0.25
-    return brentq(lambda u: absorbed * u + emitted * u**4 - abs(inflow), 0, 2 * most) if most else 0.0
+    by_radiation_alone = abs(inflow / emitted) ** 0.25
+    if not by_radiation_alone:
+        return 0.0
+    return brentq(lambda u: absorbed * u + emitted * u**4 - abs(inflow), 0, 2 * by_radiation_alone)
 
 
 def _conducted(k: Tensor, gradient: Tensor) -> Tensor:
+    """Give k∇u, (D, N), for a scalar k (N,) or a matrix (D, D, N)."""
     return k * gradient if k.ndim == 1 else (k * gradient).sum(1)
 
 
 def _mean_conductivity(data: Coefficients) -> Tensor:
+    """Give the mean of k's principal values, (N,)."""
     return data["k"] if data["k"].ndim == 1 else data["k"].diagonal().mean(-1)
 
 
 @dataclass
 class _Diffusion:
+    """The domain term ½ k∇u·∇u + ½ c u² - f u. Its coefficients have no "c" if there is no reaction."""
+
     conductivity: Piecewise
     reaction: Piecewise
     source: Piecewise
-    power: spread.Spread
+    power: Totals
     revolution: Revolution | None
-    excess: float = 0.0
+    excess: float = 0.0  # taken off the source, to balance a floating body
 
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
         data = {
@@ -310,15 +282,17 @@ class _Diffusion:
         return weighted(data, self.revolution, x)
 
     def density(self, data: Coefficients, jets: Tensor) -> Tensor:
-        return torch.addcmul((self.derivative(data, jets) * jets).sum((0, 1)), data["f"], jets[0, 0], value=-1) / 2
+        work = (self.derivative(data, jets) * jets).sum((0, 1))  # k∇u·∇u + c u² - f u
+        return torch.addcmul(work, data["f"], jets[0, 0], value=-1) / 2
 
     def derivative(self, data: Coefficients, jets: Tensor) -> Tensor:
-        k, u, gradient = data["k"], jets[0, :1], jets[0, 1:]
-        load = data["c"] * u - data["f"] if "c" in data else -data["f"].expand_as(u)
-        return torch.cat([load, _conducted(k, gradient)])[None]
+        u, gradient = jets[0, :1], jets[0, 1:]
+        in_u = data["c"] * u - data["f"] if "c" in data else -data["f"].expand_as(u)
+        return torch.cat([in_u, _conducted(data["k"], gradient)])[None]
 
     def root(self, data: Coefficients, jets: Tensor) -> Tensor:
-        k, size = data["k"], jets.shape[1]
+        k = data["k"]
+        size = jets.shape[1]
         count = max(data[key].shape[-1] for key in ("k", "c") if key in data)
         root = jets.new_zeros(size, 1, size, count)
         if k.ndim == 1:

@@ -41,7 +41,9 @@ class Revolution:
 
 def weight(revolution: Revolution | None, x: Tensor) -> Tensor:
     """Give the factor on a density at points (N, D): the length (N,) of the full turn, or else 1 as (1,)."""
-    return x.new_ones(1) if revolution is None else 2 * math.pi * x[:, 0].clamp(min=0)
+    if revolution is None:
+        return x.new_ones(1)
+    return 2 * math.pi * x[:, 0].clamp(min=0)
 
 
 def weighted(data: dict[str, Tensor], revolution: Revolution | None, x: Tensor) -> dict[str, Tensor]:

@@ -13,6 +13,8 @@ SCANNED_TIMES = 1000  # so a pulse is seen if it lasts a thousandth of the run
 STEADY = 1e-9  # of a datum's size: a smaller change may be rounding
 SUDDEN = 1.5  # a change this many times that in a neighbouring interval may hold a switch
 SHARPNESS = 1e-9  # of its time, to which a switch is located
+SAME_TIME = 4 * SHARPNESS  # relative: a switch this close to a time counts as at that time
+FADED = 1 / 8  # of the change over an interval. A smooth one halves with the interval, and a jump stays
 MOST_HALVINGS = 80  # which only a switch at the very start takes
 
 
@@ -25,33 +27,38 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, readings: list[Reading], clock: Clock, end: float) -> "Schedule":
+        """Scan the `readings` from time 0 to the `end`. That moves the `clock`."""
         times = np.linspace(0, end, SCANNED_TIMES + 1)
-        switches, moves = [], np.zeros(SCANNED_TIMES)
+        switches = []
+        moves = np.zeros(SCANNED_TIMES)
         for reading in readings:
             read = partial(_read, reading, clock)
             table = np.stack([read(time) for time in times.tolist()])
             span = max(np.ptp(table, axis=0).max(), STEADY * np.abs(table).max())
             changes = np.abs(np.diff(table, axis=0)).max(1)
             padded = np.pad(changes, 1, mode="reflect")
-            for number in np.flatnonzero(changes > SUDDEN * np.minimum(padded[:-2], padded[2:]) + STEADY * span):
-                if (before := _last_time_before_jump(read, times[number], times[number + 1])) is not None:
+            calmer_neighbour = np.minimum(padded[:-2], padded[2:])
+            for number in np.flatnonzero(changes > SUDDEN * calmer_neighbour + STEADY * span):
+                before = _last_time_before_jump(read, times[number], times[number + 1])
+                if before is not None:
                     changes[number] = 0
                     switches.append(before)
             moves = np.maximum(moves, changes / (span or 1))
         return cls(sorted(switches), times, np.append(0, moves.cumsum()))
 
     def variation_within(self, start: float, end: float) -> float:
+        """Say how far the data move smoothly between two times, over their range."""
         before, after = np.interp([start, end], self.times, self.variation)
         return after - before
 
     def switches_at(self, time: float) -> bool:
-        return any(abs(each - time) <= 4 * SHARPNESS * time for each in self.switches)
+        return any(abs(each - time) <= SAME_TIME * time for each in self.switches)
 
     def stops(self, start: float, end: float) -> list[float]:
         """Give the switches between two times, and then the `end`. That gives way to a switch just before it."""
         found = [start]
         for time in [*(each for each in self.switches if each < end), end]:
-            if time > found[-1] * (1 + 4 * SHARPNESS) or (time == end and len(found) == 1):
+            if time > found[-1] * (1 + SAME_TIME) or (time == end and len(found) == 1):
                 found.append(time)
         return found[1:]
 
@@ -62,17 +69,18 @@ def _read(reading: Reading, clock: Clock, time: float) -> np.ndarray:
 
 
 def _last_time_before_jump(read: Callable[[float], np.ndarray], low: float, high: float) -> float | None:
-    """Follow the half with the greater change. None if that fades, as a smooth one does."""
+    """Bisect towards the greater change. Give None if that fades, as a smooth one does."""
     first, last = read(low), read(high)
     whole = np.abs(last - first).max()
     for _ in range(MOST_HALVINGS):
         if high - low <= SHARPNESS * high:
             break
-        middle = read((low + high) / 2)
+        halfway = (low + high) / 2
+        middle = read(halfway)
         if np.abs(middle - first).max() > np.abs(last - middle).max():
-            high, last = (low + high) / 2, middle
+            high, last = halfway, middle
         else:
-            low, first = (low + high) / 2, middle
-        if np.abs(last - first).max() < whole / 8:
+            low, first = halfway, middle
+        if np.abs(last - first).max() < FADED * whole:
             return None
     return float(low)

@@ -14,7 +14,7 @@ from ..functions import format_point
 from ..mesh.groups import Key
 from ..mesh.seat import Seat, Stops
 from .contract import Coefficients, Formulation, Term
-from .domain import Domain, Share
+from .domain import Condition, Domain
 
 Modulus = Callable[[Tensor, np.ndarray], Tensor]  # (N,) or (1,), at points (N, D) of cells (N,)
 
@@ -27,22 +27,23 @@ def sliding_groups(sliding: object) -> list[Key] | None:
     """Check that the argument names groups, and list them."""
     if sliding is None:
         return None
-    keys: list[Any] = (
-        list(sliding) if isinstance(sliding, Iterable) and not isinstance(sliding, str | Mapping) else [sliding]
-    )
+    keys: list[Any] = [sliding]
+    if isinstance(sliding, Iterable) and not isinstance(sliding, str | Mapping):
+        keys = list(sliding)
     if not all(isinstance(key, str | Integral) and not isinstance(key, bool) for key in keys):
         raise MeshquadError(f'sliding must list groups of the boundary, as in ["seat"], not {sliding!r}.')
     return [key if isinstance(key, str) else int(key) for key in keys] or None
 
 
-def seat_of(domain: Domain, share: Share) -> Seat | None:
+def seat_of(domain: Domain, condition: Condition) -> Seat | None:
     """Make the seat of the groups that slide, once the domain has its constraints."""
-    if not share:
+    if not condition:
         return None
-    domain.boundary_labels("sliding", share)
-    seat = Seat(domain.mesh, [sides for sides, _ in share.values()])
+    domain.boundary_labels("sliding", condition)  # refuses facets that are inside the mesh, or are fixed
+    seat = Seat(domain.mesh, [sides for sides, _ in condition.values()])
     if seat.kinks.max() > ROUGH_KINK:
-        key = next(key for key, (sides, _) in share.items() if seat.sides[seat.kinks.argmax()] in sides)
+        roughest = seat.sides[seat.kinks.argmax()]
+        key = next(key for key, (sides, _) in condition.items() if roughest in sides)
         warn(
             f'sliding on "{key}" takes its facets for a smooth face, which they miss by up to '
             f"{np.degrees(seat.kinks.max()):.0f}°. The stress next to it is rough, and the error estimate leaves that "
@@ -53,13 +54,15 @@ def seat_of(domain: Domain, share: Share) -> Seat | None:
 
 def check_fixed_values(formulation: Formulation) -> None:
     """Refuse displacements that would push a point of the seat through it, or lift it off."""
-    if (seat := formulation.seat) is None:
+    seat = formulation.seat
+    if seat is None:
         return
     given = formulation.given_at_points()
     stops = Stops(seat.points, seat.normals, seat.doubts[seat.facets], ~np.isnan(given))
     values = np.nan_to_num(given[stops.nodes])[..., None]
     gaps = np.linalg.norm(stops.across @ (values - stops.excess @ values), axis=(1, 2))
-    clashes = gaps > CLASH * stops.tolerances * np.linalg.norm(np.nan_to_num(given), axis=1).max()
+    greatest = np.linalg.norm(np.nan_to_num(given), axis=1).max()
+    clashes = gaps > CLASH * stops.tolerances * greatest
     if clashes.any():
         place = format_point(formulation.mesh.points[stops.nodes[clashes.argmax()]])
         raise MeshquadError(
@@ -70,7 +73,8 @@ def check_fixed_values(formulation: Formulation) -> None:
 
 def on_springs(formulation: Formulation, modulus: Modulus) -> Formulation:
     """Give the formulation with stiff springs across its seat."""
-    if (seat := formulation.seat) is None:
+    seat = formulation.seat
+    if seat is None:
         return formulation
     assert formulation.boundary_term is not None
     slides = formulation.slides
@@ -95,11 +99,14 @@ class _Springs:
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
         assert normals is not None
         spring = torch.zeros_like(x)
-        if len(rows := np.flatnonzero(self.numbers[cells] >= 0)):
-            facets, own = self.numbers[cells[rows]], normals[rows]
-            # The facets' own normals have the graph to the mesh's points, if there is one.
+        rows = np.flatnonzero(self.numbers[cells] >= 0)
+        if len(rows):
+            facets = self.numbers[cells[rows]]
+            # The seat's smooth normals, with the graph that the facets' own have to the mesh's points, if any.
+            own = normals[rows]
             smooth = own + (self.seat.normals_near(facets, x[rows].detach()) - own.detach())
-            spring[rows] = smooth * (self.factor * self.modulus(x[rows], self.seat.cells[facets])).sqrt()[:, None]
+            stiffness = self.factor * self.modulus(x[rows], self.seat.cells[facets])
+            spring[rows] = smooth * stiffness.sqrt()[:, None]
         return self.loads.coefficients(x, cells, normals) | {"spring": spring.T}
 
     def density(self, data: Coefficients, jets: Tensor) -> Tensor:
@@ -113,5 +120,5 @@ class _Springs:
 
 
 def _on_values(data: Coefficients, jets: Tensor) -> Tensor:
-    """The form s·u on jets, (m, 1 + D, N)."""
+    """Write s·u as a linear form on jets, (m, 1 + D, N)."""
     return torch.cat([data["spring"][:, None].to(jets), torch.zeros_like(jets[:, 1:])], 1)

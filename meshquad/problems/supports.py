@@ -11,48 +11,72 @@ from .contract import Pin
 from .domain import Domain
 
 SEAT_WEIGHT = 1e-3  # beside a fixed component, so that doubts about a seat's normals never outweigh one of those
+SINGULAR = 1e-12  # of a Gram matrix's greatest eigenvalue: a smaller one is rounding
+NOTABLE = 0.1  # the least part that a rigid motion must have in the free ones, for the message to name it
 
 
 def check_supports(domain: Domain, seat: Seat | None, pins: list[Pin]) -> None:
-    """The fixed components and the seat must stop every rigid motion of every separate part."""
-    mesh, topology = domain.mesh, core_of(domain.mesh).topology
-    centre, length = np.mean(domain.extent, 0), np.ptp(domain.extent, axis=0).max()
-    names = [f"slide along {axis}" for axis in "xyz"[: mesh.dim]]
-    names += ["turn"] if mesh.dim == 2 else [f"turn about {axis}" for axis in "xyz"]
-    possible = [1] if domain.revolution else list(range(len(names)))  # a ring cannot widen or tilt unstrained
-    names = [names[number] for number in possible]
-    grams = np.zeros((topology.components.max() + 1, len(names), len(names)))
+    """Refuse supports that leave any separate part free to move as a rigid body, and name the motion."""
+    dim = domain.mesh.dim
+    names = [f"slide along {axis}" for axis in "xyz"[:dim]]
+    names += ["turn"] if dim == 2 else [f"turn about {axis}" for axis in "xyz"]
+    possible = list(range(len(names)))
+    if domain.revolution:
+        possible = [names.index("slide along y")]  # a ring cannot widen or tilt unstrained
+
+    eigenvalues, eigenvectors = np.linalg.eigh(_restraints(domain, seat, pins, possible))
+    unresisted = eigenvalues <= SINGULAR * eigenvalues[:, -1:]
+    if not unresisted.any():
+        return
+    part = unresisted.any(1).argmax()
+    free = np.linalg.norm(eigenvectors[part][:, unresisted[part]], axis=1) > NOTABLE
+    which = "the body"
+    if len(eigenvalues) > 1:
+        which = f"the part with cell {np.argmax(core_of(domain.mesh).topology.components == part)}"
+    raise MeshquadError(
+        f"The problem has no unique solution: {which} is free to {listing(np.array(names)[possible][free])}. "
+        "Fix more components in displacement."
+    )
+
+
+def _restraints(domain: Domain, seat: Seat | None, pins: list[Pin], possible: list[int]) -> np.ndarray:
+    """Give each part's Gram matrix of the k `possible` rigid motions, in what its supports hold: (parts, k, k)."""
+    core = core_of(domain.mesh)
+    parts = core.topology.components
+    centre = np.mean(domain.extent, 0)
+    length = np.ptp(domain.extent, axis=0).max()
+    grams = np.zeros((parts.max() + 1, len(possible), len(possible)))
+
+    def motions_at(points: np.ndarray) -> np.ndarray:
+        return rigid_motions((domain.mesh.points[points] - centre) / length)[..., possible]
+
     for constraint in domain.constraints:
-        for block, facet, _, rows in topology.sides.take(constraint.sides).by_facet(core_of(mesh).blocks):
+        for block, facet, _, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
             nodes = block.cells[rows][:, block.element.facets[facet][1]]
-            motions = rigid_motions((mesh.points[nodes.ravel()] - centre) / length)[..., possible]
-            held = motions[:, [value is not None for value in constraint.values]]
-            parts = np.repeat(topology.components[block.start + rows], nodes.shape[1])
-            np.add.at(grams, parts, held.transpose(0, 2, 1) @ held)
-    for pin, block in itertools.product(pins, core_of(mesh).blocks):
-        ids = topology.vertex_ids[block.vertices]
+            held = motions_at(nodes.ravel())[:, constraint.mask]
+            np.add.at(grams, np.repeat(parts[block.start + rows], nodes.shape[1]), _gram(held))
+    for pin, block in itertools.product(pins, core.blocks):
+        ids = core.topology.vertex_ids[block.vertices]
         rows, corners = np.nonzero(np.isin(ids, pin.vertices))
-        held = rigid_motions((mesh.points[ids[rows, corners]] - centre) / length)[..., possible][:, pin.mask]
-        np.add.at(grams, topology.components[block.start + rows], held.transpose(0, 2, 1) @ held)
+        held = motions_at(ids[rows, corners])[:, pin.mask]
+        np.add.at(grams, parts[block.start + rows], _gram(held))
     if seat is not None:
         # A faceted hole would stop a turn, but only by as much as its normals are wrong. That much does not count.
-        motions = rigid_motions((mesh.points[seat.points] - centre) / length)[..., possible]
-        held, doubtful = seat.normals[:, None] @ motions, seat.doubts[seat.facets, None, None] * motions
-        own = held.transpose(0, 2, 1) @ held - doubtful.transpose(0, 2, 1) @ doubtful
-        np.add.at(grams, topology.components[seat.cells[seat.facets]], SEAT_WEIGHT * own)
-    values, vectors = np.linalg.eigh(grams)
-    for part in np.flatnonzero(values[:, 0] <= 1e-12 * values[:, -1])[:1]:
-        free = np.linalg.norm(vectors[part][:, values[part] <= 1e-12 * values[part, -1]], axis=1) > 0.1
-        which = f"the part with cell {np.argmax(topology.components == part)}" if len(grams) > 1 else "the body"
-        raise MeshquadError(
-            f"The problem has no unique solution: {which} is free to {listing(np.array(names)[free])}. "
-            "Fix more components in displacement."
-        )
+        motions = motions_at(seat.points)
+        held = seat.normals[:, None] @ motions
+        doubtful = seat.doubts[seat.facets, None, None] * motions
+        np.add.at(grams, parts[seat.cells[seat.facets]], SEAT_WEIGHT * (_gram(held) - _gram(doubtful)))
+    return grams
+
+
+def _gram(matrices: np.ndarray) -> np.ndarray:
+    return matrices.transpose(0, 2, 1) @ matrices
 
 
 def rigid_motions(x: np.ndarray) -> np.ndarray:
-    """(N, D, 3 or 6): the slides and then the turns, at points (N, D)."""
+    """Evaluate the slides and then the turns, (N, D, 3 or 6), at points (N, D)."""
     dim = x.shape[1]
     axes = np.eye(3) if dim == 3 else np.eye(3)[2:]
     turns = np.cross(axes, np.pad(x, ((0, 0), (0, 3 - dim)))[:, None]).transpose(0, 2, 1)[:, :dim]
-    return np.concatenate([np.broadcast_to(np.eye(dim), (len(x), dim, dim)), turns], axis=2)
+    slides = np.broadcast_to(np.eye(dim), (len(x), dim, dim))
+    return np.concatenate([slides, turns], axis=2)

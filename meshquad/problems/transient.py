@@ -29,8 +29,7 @@ class Capacity:
 
     @classmethod
     def of(cls, formulation: Formulation, capacity: Data) -> "Capacity":
-        domain = _domain(formulation, Clock())
-        values = domain.in_cells("capacity", capacity, check=positive, required=True)
+        values = _bare_domain(formulation).in_cells("capacity", capacity, check=positive, required=True)
         if values.uses_time:
             raise MeshquadError("capacity uses the time t, but it may vary only from place to place.")
         return cls(formulation, values)
@@ -40,7 +39,7 @@ class Capacity:
 
 
 class Transient:
-    """capacity ∂u/∂t + the steady problem's operator = its loads.
+    """A problem in time: capacity ∂u/∂t + the steady problem's operator = its loads.
 
     Attributes
     ----------
@@ -57,7 +56,7 @@ class Transient:
         assert self.formulation.clock is not None
         self.clock = self.formulation.clock
         self.capacity = Capacity.of(self.formulation, capacity)
-        self.initial = _domain(self.formulation, Clock()).in_cells("initial", initial, required=True)
+        self.initial = _bare_domain(self.formulation).in_cells("initial", initial, required=True)
         probe = self.formulation.probe
         coldest = float(self.initial(probe.nodes, probe.cells.numpy()).min())
         if coldest < 0 and not self.formulation.quadratic:
@@ -86,10 +85,13 @@ class _Averaged(Amended):
     """A term with the mean of its coefficients at some times."""
 
     def __init__(self, term: Term, clock: Clock, times: list[float]) -> None:
-        self._term, self._clock, self._times = term, clock, times
+        super().__init__(term)
+        self._clock = clock
+        self._times = times
 
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
-        before, means = self._clock.time, dict[str, Tensor]()
+        before = self._clock.time
+        means: Coefficients = {}
         for time in self._times:
             self._clock.time = time
             for key, values in self._term.coefficients(x, cells, normals).items():
@@ -104,6 +106,7 @@ def at_instant(problem: Problem, time: float) -> Problem:
         return restated(problem)
 
 
-def _domain(formulation: Formulation, clock: Clock) -> Domain:
+def _bare_domain(formulation: Formulation) -> Domain:
+    """Make a domain on the formulation's mesh, with no data yet, and a clock that stays at 0."""
     with filtering("ignore", category=MeshquadWarning):  # they were given when the problem was made
-        return Domain(formulation.mesh, None, {}, clock)
+        return Domain(formulation.mesh, None, {}, Clock())

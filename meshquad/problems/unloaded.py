@@ -34,11 +34,12 @@ def unloaded(problem: Problem) -> Problem:
 
 
 def _by_group(zero: Callable[[Data], Data], data: Data) -> Data:
+    """Put `zero` of a datum in its place, or of each group's."""
     return {key: zero(value) for key, value in data.items()} if isinstance(data, Mapping) else zero(data)
 
 
 def _held(displacement: Data) -> Data:
-    """Zero for each component that is given."""
+    """Give zero for each component that is fixed."""
     if isinstance(displacement, Mapping):
         return {axis: None if value is None else 0.0 for axis, value in displacement.items()}
     if isinstance(displacement, list | tuple):
