@@ -21,14 +21,17 @@ _UNSAFE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
 
 class MeshquadError(ValueError):
-    """A mistake in what meshquad was given. The message names the thing, the cause and the way out."""
+    """A mistake in what meshquad was given. The message names the thing, the cause and the way out.
+
+    It is a `ValueError`. The command line prints its message and exits with status 2.
+    """
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(printable(each) if isinstance(each, str) else each for each in args))
 
 
 class MeshError(MeshquadError):
-    """A mesh, a mesh file or a group that cannot be used."""
+    """A `MeshquadError` for a mesh, a mesh file, a geometry or a group that cannot be used."""
 
 
 class NotFinite(MeshquadError):
@@ -36,7 +39,10 @@ class NotFinite(MeshquadError):
 
 
 class MeshquadWarning(UserWarning):
-    """A result that may not be what the user meant."""
+    """A warning that a result may not be what the user meant.
+
+    To make these errors, call ``warnings.simplefilter("error", meshquad.MeshquadWarning)``.
+    """
 
 
 def printable(text: str) -> str:

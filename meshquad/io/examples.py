@@ -16,12 +16,30 @@ _FOLDER = _PACKAGE / "meshes" if (_PACKAGE / "meshes").is_dir() else _PACKAGE.pa
 
 @cpu_default
 def example(name: str) -> Mesh:
-    """One of the meshes that come with meshquad: "plate", "channel", "dome", "bracket" or "mixed"."""
+    """Read one of the small meshes that come with meshquad.
+
+    Parameters
+    ----------
+    name : str
+        "plate" (2D, with holes), "channel" (2D, two materials), "dome" (a surface in space), "bracket" (a solid) or
+        "mixed" (three unit cubes, in all four kinds of solid cell).
+
+    Returns
+    -------
+    Mesh
+        With named regions and boundaries, which `Mesh.groups` lists.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> round(mq.example("mixed").measure, 9)
+    3.0
+    """
     return read(_example_file(name, [".msh"]))
 
 
 def resolved(text: str) -> str:
-    """A path as the user typed it, or the file that "example:bracket" or "example:bracket.step" stands for."""
+    """Give a path as the user typed it, or the file for "example:bracket" or "example:bracket.step"."""
     if not text.lower().startswith(PREFIX):
         return text
     return str(_example_file(text[len(PREFIX) :], [".msh", ".step", ".geo"]))
@@ -29,6 +47,7 @@ def resolved(text: str) -> str:
 
 def _example_file(name: str, extensions: list[str]) -> Path:
     files = {file.name.removesuffix(".msh"): file for each in extensions for file in sorted(_FOLDER.glob(f"*{each}"))}
-    if (key := str(name).strip().lower().removesuffix(".msh")) not in files:
+    key = str(name).strip().lower().removesuffix(".msh")
+    if key not in files:
         raise MeshError(f'There is no example "{name}".{suggest(name, files)} The examples: {listing(files)}.')
     return files[key]

@@ -28,7 +28,29 @@ topological_dimension.setdefault("pyramid13", 3)
 
 @cpu_default
 def from_meshio(source: Any, *, name: str = "the mesh") -> Mesh:
-    """A Mesh from a `meshio.Mesh`, with its data, and with its cell sets and tags as groups."""
+    """Convert a `meshio.Mesh`, with its data, and with its cell sets, point sets and tags as groups.
+
+    If you have the file, prefer `read`: meshio loses some of what files hold, such as Abaqus's instances.
+
+    Parameters
+    ----------
+    source : meshio.Mesh
+        Curved cells that meshio left in gmsh's or Exodus's node order are recognised.
+    name : str, default "the mesh"
+        What messages call the mesh.
+
+    Returns
+    -------
+    Mesh
+
+    Examples
+    --------
+    >>> import meshio
+    >>> import meshquad as mq
+    >>> source = meshio.Mesh([(0.0, 0.0), (1.0, 0.0), (0.0, 1.0)], [("triangle", [(0, 1, 2)])])
+    >>> round(mq.from_meshio(source).measure, 9)
+    0.5
+    """
     if not isinstance(source, meshio.Mesh):
         raise MeshError(f"Expected a meshio.Mesh, not {type(source).__name__}.")
     model = Model(name, sys.maxsize)
@@ -66,9 +88,17 @@ def _add_block(model: Model, kind: str, rows: np.ndarray, labels: np.ndarray, da
 
 @cpu_default
 def to_meshio(mesh: Mesh) -> Any:
-    """A `meshio.Mesh` with three coordinates, the data, and the groups as cell sets.
+    """Convert a mesh for meshio, with its data, and with its groups as cell sets.
 
-    Groups of lower dimension add their cells after the mesh's own. There the cell data is zero.
+    Parameters
+    ----------
+    mesh : Mesh
+        What to convert. Its arrays are copied.
+
+    Returns
+    -------
+    meshio.Mesh
+        With three coordinates. Groups of lower dimension add their cells after the mesh's own, with zeros as cell data.
     """
     checked_mesh(mesh)
     blocks = [(kind, rows.copy()) for kind, rows in mesh.cells.items()]

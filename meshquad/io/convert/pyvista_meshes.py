@@ -16,7 +16,19 @@ from .vtk_cells import VtkCells, add_vtk, to_vtk
 
 @cpu_default
 def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
-    """A Mesh from any PyVista data set, with its data, and with its integer cell arrays as groups."""
+    """Convert a PyVista data set, with its data, and with its integer cell arrays as groups.
+
+    Parameters
+    ----------
+    source : pyvista.DataSet
+        Any grid or polygonal data. Join the blocks of a `MultiBlock` first, with its `combine`.
+    name : str, default "the mesh"
+        What messages call the mesh.
+
+    Returns
+    -------
+    Mesh
+    """
     if not hasattr(source, "cast_to_unstructured_grid"):
         hint = " Join its blocks with combine()." if hasattr(source, "combine") else ""
         raise MeshError(f"Expected a PyVista data set, not {type(source).__name__}.{hint}")
@@ -37,7 +49,18 @@ def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
 
 @cpu_default
 def to_pyvista(mesh: Mesh) -> Any:
-    """A `pyvista.UnstructuredGrid` of the mesh's cells, in their order, with the point and cell data."""
+    """Convert a mesh for PyVista, with its point and cell data.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        What to convert. Groups are left out: to see one, convert ``mesh.group(name)``.
+
+    Returns
+    -------
+    pyvista.UnstructuredGrid
+        With the mesh's cells in their order. A pyramid of 14 nodes loses the last, since VTK has no such cell.
+    """
     checked_mesh(mesh)
     import pyvista
 

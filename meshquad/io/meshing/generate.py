@@ -62,9 +62,11 @@ def generate(path: PathLike, *, size: float | None = None, order: int | None = N
 
     Examples
     --------
-    >>> bracket = mq.generate("meshes/bracket.step", order=2, unit="m")
-    >>> bracket.dim
-    3
+    >>> from pathlib import Path
+    >>> import meshquad as mq
+    >>> _ = Path("plate.geo").write_text('SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 2, 1};')
+    >>> round(mq.generate("plate.geo", size=0.5).measure, 9)
+    2.0
     """
     file = existing_file(path, MeshError).absolute()
     format = GEOMETRIES.get(file.suffix.lower())

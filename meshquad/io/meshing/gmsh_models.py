@@ -18,9 +18,15 @@ from .gmsh_worker.model import take_model
 
 @cpu_default
 def from_gmsh() -> Mesh:
-    """A copy of the mesh in the current model of the gmsh that this program is running, with its groups.
+    """Copy the mesh of the current model of the gmsh that this program is running.
 
-    gmsh is only asked, so its models and options stay as they are.
+    Call it after ``gmsh.model.mesh.generate()`` and before ``gmsh.finalize()``. gmsh's models and options stay as they
+    are.
+
+    Returns
+    -------
+    Mesh
+        With the physical groups or, if there are none, a group for each entity of the two highest dimensions.
     """
     gmsh = sys.modules.get("gmsh")
     if gmsh is None or not gmsh.isInitialized():

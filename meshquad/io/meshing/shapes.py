@@ -19,7 +19,28 @@ _ROUND = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeFromCurvature = 12;'
 
 @cpu_default
 def disk(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
-    """A disk about the origin, with the boundary "wall". The default `size` is a fifth of the radius."""
+    """Mesh a disk about the origin with triangles.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        The disk's radius.
+    size : float, optional
+        The length that edges aim at, by default a fifth of the radius.
+    order : int, default 2
+        1 for straight cells, and 2 or 3 for curved ones.
+
+    Returns
+    -------
+    Mesh
+        With the boundary "wall".
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> round(mq.disk().measure, 3)  # π
+    3.142
+    """
     radius = _length("radius", radius)
     script = f"{_ROUND} Disk(1) = {{0, 0, 0, 1}}; Physical Curve(1) = {{1}};"
     return _mesh(script, ["wall"], "the disk", radius / 5 if size is None else size, order, radius)
@@ -27,7 +48,22 @@ def disk(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> M
 
 @cpu_default
 def annulus(inner: float = 0.5, outer: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
-    """The ring between two radii about the origin, with the boundaries "inner" and "outer"."""
+    """Mesh the ring between two circles about the origin with triangles.
+
+    Parameters
+    ----------
+    inner, outer : float, default 0.5 and 1
+        The two radii.
+    size : float, optional
+        The length that edges aim at, by default a sixth of the outer radius, or the ring's width if that is less.
+    order : int, default 2
+        1 for straight cells, and 2 or 3 for curved ones.
+
+    Returns
+    -------
+    Mesh
+        With the boundaries "inner" and "outer".
+    """
     inner, outer = _length("inner", inner), _length("outer", outer)
     if inner >= outer:
         raise MeshError(f"An annulus's inner radius must be below its outer one, but they are {inner:g} and {outer:g}.")
@@ -42,7 +78,22 @@ def annulus(inner: float = 0.5, outer: float = 1.0, *, size: float | None = None
 
 @cpu_default
 def ball(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
-    """A ball about the origin, with the boundary "wall". The default `size` is a third of the radius."""
+    """Mesh a ball about the origin with tetrahedra.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        The ball's radius.
+    size : float, optional
+        The length that edges aim at, by default a third of the radius.
+    order : int, default 2
+        1 for straight cells, and 2 or 3 for curved ones.
+
+    Returns
+    -------
+    Mesh
+        With the boundary "wall".
+    """
     radius = _length("radius", radius)
     script = f"{_ROUND} Sphere(1) = {{0, 0, 0, 1}}; Physical Surface(1) = {{1}};"
     return _mesh(script, ["wall"], "the ball", radius / 3 if size is None else size, order, radius)
@@ -50,7 +101,20 @@ def ball(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> M
 
 @cpu_default
 def l_shape(*, size: float | None = None, order: int = 1) -> Mesh:
-    """[-1, 1]² less [0, 1]². The two sides that meet at the origin are "inner", and the other four "outer"."""
+    """Mesh [-1, 1]² less [0, 1]² with triangles.
+
+    Parameters
+    ----------
+    size : float, optional
+        The length that edges aim at, by default 0.2.
+    order : int, default 1
+        The order of the cells, from 1 to 3. They are straight at any order.
+
+    Returns
+    -------
+    Mesh
+        The two sides that meet at the origin are the boundary "inner", and the other four are "outer".
+    """
     corners = np.array([(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)], float)
     return _polygon([corners], ["inner", *4 * ["outer"], "inner"], "the L-shape", size, order)
 
@@ -64,11 +128,38 @@ def polygon(
     size: float | None = None,
     order: int = 1,
 ) -> Mesh:
-    """Triangles in the polygon with `corners` (n, 2), which run either way round.
+    """Mesh a polygon in the plane, which may have holes, with triangles.
 
-    `sides` names the boundary: one name for all, or one for each side, starting with that from the first corner to
-    the second. Sides may share a name. `holes` are polygons too, in a dict by name, or in a list, where their walls
-    become "hole_1", "hole_2" and so on.
+    Parameters
+    ----------
+    corners : array_like (n, 2)
+        In order along the wall, either way round.
+    holes : list or dict of array_like (m, 2), optional
+        The corners of each hole. A dict names their walls, and in a list they are "hole_1", "hole_2" and so on.
+    sides : str or list of str, default "outer"
+        One name for the whole outer wall, or one for each side, starting with that from the first corner to the
+        second. Sides may share a name.
+    size : float, optional
+        The length that edges aim at, by default a tenth of the longer side of the bounding box.
+    order : int, default 1
+        The order of the cells, from 1 to 3. They are straight at any order.
+
+    Returns
+    -------
+    Mesh
+        With a boundary for each name.
+
+    Raises
+    ------
+    MeshError
+        If sides cross, or a hole touches a wall or lies outside.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> ramp = mq.polygon([(0, 0), (4, 0), (0, 3)], sides=["floor", "slope", "wall"])
+    >>> round(ramp.measure, 9), round(ramp.group("slope").measure, 9)
+    (6.0, 5.0)
     """
     if not isinstance(holes, Mapping):
         if not isinstance(holes, Sequence | np.ndarray):

@@ -14,10 +14,37 @@ from .scanning.source import Source
 
 @cpu_default
 def read(path: PathLike, format: str | None = None, *, max_cells: int = MAX_CELLS) -> Mesh:
-    """Read a mesh with its groups and data.
+    """Read a mesh file, with its groups and data.
 
-    The format is told by the content and the extension, unless `format` gives its name or its usual extension.
-    A file of more than `max_cells` cells is refused.
+    The cells of the highest dimension are the mesh, and lower ones are there only through their groups. The file is
+    never run as a script. For a geometry, such as a STEP file, use `generate`.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file in one of the formats of docs/formats.md: gmsh, VTK, XDMF, Abaqus, Nastran, Exodus, MED, STL and others.
+    format : str, optional
+        A format's name or its usual extension, such as "nastran" or ".bdf". By default the content and the extension
+        tell it.
+    max_cells : int, default 100,000,000
+        A file of more cells is refused.
+
+    Returns
+    -------
+    Mesh
+
+    Raises
+    ------
+    MeshError
+        With the file's name and the cause, if it is missing, damaged or has cells that are not supported.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> mq.box((2, 2)).write("square.msh")
+    >>> square = mq.read("square.msh")
+    >>> round(square.group("left").measure, 9)
+    1.0
     """
     source = Source(existing_file(path, MeshError))
     model = Model(source.path.name, whole_number("max_cells", max_cells))

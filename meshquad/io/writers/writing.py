@@ -25,9 +25,28 @@ def write(
     point_data: Mapping[str, Any] | None = None,
     cell_data: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the mesh's cells, groups and data to a .vtu or .msh file, with mirrored cells turned positive.
+    """Write a mesh's cells, groups and data to a .vtu or .msh file.
 
-    `point_data` and `cell_data` add arrays, with a row for each point or cell.
+    A mirrored solid or plane cell is written with its nodes reordered, so that its volume is positive. For other
+    formats, use `to_meshio`.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        What to write.
+    path : str or Path
+        Ends in .vtu, for ParaView, or in .msh, for gmsh 4.1. Missing folders are made. A file that is there is replaced
+        only once the new one is whole.
+    point_data, cell_data : dict of arrays, optional
+        By name, arrays with a row for each point or cell, to write beside the mesh's own.
+
+    Examples
+    --------
+    >>> import meshquad as mq
+    >>> line = mq.box(2)
+    >>> mq.write(line, "line.vtu", cell_data={"length": line.cell_measures})
+    >>> mq.read("line.vtu").cell_data["length"].round(9).tolist()
+    [0.5, 0.5]
     """
     checked_mesh(mesh)
     writer = writer_for(path)
@@ -40,6 +59,7 @@ def write(
 
 
 def writer_for(path: PathLike) -> Callable[..., None]:
+    """Choose the writer by the path's extension, or refuse the path."""
     if (extension := Path(path).suffix.lower()) not in WRITERS:
         raise MeshquadError(
             f"Cannot write {path}: the name must end in {' or '.join(WRITERS)}, the formats that keep every cell and "
