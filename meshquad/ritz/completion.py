@@ -20,16 +20,17 @@ from .trial import TrialFunction
 # By dimension, the work allowed for one component. On two cores a unit takes about a third of a microsecond.
 WORK = {1: 3e6, 2: 1.2e7, 3: 3e7}
 QUADRATIC_WORK = 1.6e8  # up to which a large mesh gets quadratic elements all the same
-COMPONENTS_POWER = {1: 0.2, 2: 0.2, 3: 0.7}
+COMPONENTS_POWER = {1: 0.2, 2: 0.2, 3: 0.7}  # by dimension: the work allowed grows as this power of their number
 MEASURING_SHARE = 0.4  # of that work, if the elements only measure
 GRADIENTS_SHARE = 0.5  # of it again, for derivatives in the data
+HURRIED_SHARE = 0.05  # of `QUADRATIC_WORK`, for the one level that follows Ctrl-C
 MEMORY = 2.6e9  # bytes, at an effort of 1 or less
 MEMORY_SHARE = 0.6  # of the machine's, whatever the effort
 FAIR = 5e-3  # a relative error below what the data and the mesh of a real part are worth
-KINKS = 1e-4  # about the relative error that they leave on a fair mesh
-SHARP_ENOUGH = (
-    0.45  # elements with this share of the network's error measure it to a tenth, however poor their estimate
-)
+KINKS = 1e-4  # about the relative error that the kinks between curved cells leave on a fair mesh
+# Elements with this share of the network's error measure it to a tenth, however poor their own estimate is.
+SHARP_ENOUGH = 0.45
+SINGULAR_POWER = 0.95  # the elements are told of the corners from which u grows as a lower power than this
 
 
 class Findings(NamedTuple):
@@ -61,11 +62,16 @@ class Completion:
         A factor on the work and the memory.
     deadline : float
         On the clock of `time.monotonic`.
+    stream : Stream
+    ranks : Ranks
     """
 
     def __init__(self, function: TrialFunction, effort: float, deadline: float, stream: Stream, ranks: Ranks) -> None:
-        self._function, self._effort, self._deadline = function, effort, deadline
-        self._stream, self._ranks = stream, ranks
+        self._function = function
+        self._effort = effort
+        self._deadline = deadline
+        self._stream = stream
+        self._ranks = ranks
         self._measured: tuple[bytes, Findings] | None = None
 
     def complete(self, goal: float, insist: bool, stage: Stage, hurry: bool) -> Findings:
@@ -88,23 +94,23 @@ class Completion:
         return self._allowance(GRADIENTS_SHARE, None)
 
     def _run(self, goal: Goal, share: float, stage: Stage | None, keep: bool) -> Findings:
-        function, findings = self._function, None
-        if self._ranks.rank == 0:
-            adaptation = Adaptation(
-                function.formulation,
-                TrialParts(function.jets, function.boundary_jets, _corners(function)),
-                goal,
-                self._allowance(share, stage),
-                self._stream.seed,
-                lambda outcome: None if stage is None else stage.say(_status(outcome, keep), at_once=True),
-            )
+        """Adapt elements with a `share` of the work. Unless they are to `keep`, they only measure the network."""
+        if self._ranks.rank > 0:
+            return _unpacked(self._ranks.first_bytes(b""), self._function)
+
+        def on_level(outcome: Outcome) -> None:
             if stage is not None:
-                stage.say("finite elements" if keep else "measuring the error", at_once=True)
-            findings = _findings(adaptation.run(), keep)
+                stage.say(_status(outcome, keep), at_once=True)
+
+        function = self._function
+        parts = TrialParts(function.jets, function.boundary_jets, singular_corners(function))
+        effort = self._allowance(share, stage)
+        adaptation = Adaptation(function.formulation, parts, goal, effort, self._stream.seed, on_level)
+        if stage is not None:
+            stage.say("finite elements" if keep else "measuring the error", at_once=True)
+        findings = _findings(adaptation.run(), keep)
         if self._ranks.size > 1:
-            content = self._ranks.first_bytes(b"" if findings is None else _packed(findings))
-            findings = findings or _unpacked(content, function)
-        assert findings is not None
+            self._ranks.first_bytes(_packed(findings))
         return findings
 
     def _allowance(self, share: float, stage: Stage | None) -> Effort:
@@ -124,11 +130,13 @@ def goal_for(formulation: Formulation, error: float, insist: bool, effort: float
     Curved cells only approximate a smooth boundary, and meet at slight kinks, where the gradient is infinite.
     Unless the user `insist`s, the elements are not refined to chase those, nor to improve a fair solid slowly.
     """
-    mesh = formulation.mesh
-    curved = any(
-        block.element.order > 1 and not core_of(mesh).geometry.is_affine(block).all() for block in core_of(mesh).blocks
-    )
-    return Goal(error) if insist else Goal(error, kinks=KINKS * curved, fair=FAIR * (mesh.dim == 3) / effort**2)
+    if insist:
+        return Goal(error)
+    core = core_of(formulation.mesh)
+    curved = any(block.element.order > 1 and not core.geometry.is_affine(block).all() for block in core.blocks)
+    kinks = KINKS if curved else 0.0
+    fair = FAIR / effort**2 if formulation.mesh.dim == 3 else 0.0
+    return Goal(error, kinks=kinks, fair=fair)
 
 
 def allowance(formulation: Formulation, effort: float, share: float, **others: Any) -> Effort:
@@ -136,22 +144,28 @@ def allowance(formulation: Formulation, effort: float, share: float, **others: A
     scale = effort * formulation.components ** COMPONENTS_POWER[formulation.mesh.dim]
     return Effort(
         allowed=share * scale * WORK[formulation.mesh.dim],
-        most=(share or 0.05) * scale * QUADRATIC_WORK,
+        most=(share or HURRIED_SHARE) * scale * QUADRATIC_WORK,
         memory=min(MEMORY * max(effort, 1), MEMORY_SHARE * available_memory()),
         **others,
     )
 
 
-def _corners(function: TrialFunction) -> np.ndarray:
+def singular_corners(function: TrialFunction) -> np.ndarray:
+    """Give the corners (K, D) of a 2D mesh at which the network's inputs have an infinite gradient."""
     mesh = function.formulation.mesh
-    corners = [
-        each.origin for each in function.singularities if 0 < each.terms[0][1] < 0.95 and each.terms[0][0] != "pole"
-    ]
-    return np.array(corners if mesh.dim == 2 else []).reshape(-1, mesh.points.shape[1])
+    corners = []
+    if mesh.dim == 2:
+        for each in function.singularities:
+            if not each.is_pole and 0 < each.leading_power < SINGULAR_POWER:
+                corners.append(each.origin)
+    return np.array(corners).reshape(-1, mesh.points.shape[1])
+
+
+_corners = singular_corners
 
 
 def _trial_cost(function: TrialFunction) -> float:
-    """The work of evaluating the trial function at a point, from profiles of the built-in network."""
+    """Estimate the work of evaluating the trial function at a point, from profiles of the built-in network."""
     parameters = sum(each.numel() for each in function.model.module.parameters())
     dim = function.formulation.mesh.points.shape[1]
     return 0.8 * dim + 0.0006 * (1 + dim) * parameters + 0.2 * len(function.singularities)
@@ -165,24 +179,29 @@ def _status(outcome: Outcome, keep: bool) -> str:
 
 
 def _findings(outcome: Outcome, keep: bool) -> Findings:
-    level, squares = outcome.level, np.nan_to_num(outcome.cell_squares, posinf=0)
+    level = outcome.level
+    squares = np.nan_to_num(outcome.cell_squares, posinf=0)
     error = np.nan_to_num(outcome.error if keep else outcome.trial_error, posinf=0)
+    network_error = float(outcome.trial_error)
+    if math.isnan(network_error):
+        network_error = math.inf
     return Findings(
-        level.approximation if keep else None,
-        error * np.sqrt(squares / (squares.sum() or 1)),
-        float(level.energy),
-        float(level.energy_error),
-        float(outcome.error),
-        float(outcome.trial_error) if not math.isnan(outcome.trial_error) else math.inf,
-        float(outcome.unresolved),
-        float(level.mean[0]),
-        [flux.tolist() for flux in level.fluxes.values()],
-        outcome.reason,
-        level.loaded_pins,
+        approximation=level.approximation if keep else None,
+        cell_errors=error * np.sqrt(squares / (squares.sum() or 1)),
+        energy=float(level.energy),
+        energy_error=float(level.energy_error),
+        error=float(outcome.error),
+        network_error=network_error,
+        unresolved=float(outcome.unresolved),
+        mean=float(level.mean[0]),
+        fluxes=[flux.tolist() for flux in level.fluxes.values()],
+        reason=outcome.reason,
+        loaded_pins=level.loaded_pins,
     )
 
 
 def _packed(findings: Findings) -> bytes:
+    """Write the findings for the other ranks: the first two as arrays, and the rest as JSON."""
     arrays: dict[str, Any] = {} if findings.approximation is None else findings.approximation.record()
     content = io.BytesIO()
     np.savez(content, text=np.array(json.dumps(findings[2:])), cell_errors=findings.cell_errors, **arrays)
@@ -191,7 +210,9 @@ def _packed(findings: Findings) -> bytes:
 
 def _unpacked(content: bytes, function: TrialFunction) -> Findings:
     arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
-    rest = [arrays.pop("cell_errors"), *json.loads(str(arrays.pop("text")))]
-    if not arrays:
-        return Findings(None, *rest)
-    return Findings(Approximation.restore(arrays, function.formulation, function.jets, function.boundary_jets), *rest)
+    cell_errors = arrays.pop("cell_errors")
+    figures = json.loads(str(arrays.pop("text")))
+    approximation = None
+    if arrays:
+        approximation = Approximation.restore(arrays, function.formulation, function.jets, function.boundary_jets)
+    return Findings(approximation, cell_errors, *figures)

@@ -16,7 +16,8 @@ def derived_problem(steady: Problem, origin: Origin, capacity: Data = None) -> P
     mass: Field = formulation.mass
     arguments = formulation.arguments
     if capacity is not None:
-        mass, arguments = Capacity.of(formulation, capacity), arguments | {"capacity": capacity}
+        mass = Capacity.of(formulation, capacity)
+        arguments = arguments | {"capacity": capacity}
     inertial = with_inertia(formulation, mass, origin.shift, origin.known)
     problem = copy.copy(steady)
     reformulate(problem, replace(inertial, origin=origin, arguments=arguments))

@@ -43,6 +43,7 @@ class Gradients:
         The solution's estimated error, and the one that was asked for, or None.
     effort : Effort
         For the elements that the derivatives may need.
+    stream : Stream
     """
 
     def __init__(
@@ -54,25 +55,27 @@ class Gradients:
         effort: Effort,
         stream: Stream,
     ) -> None:
-        self._evaluator, self._formulation = evaluator, learnable.formulation
+        self._evaluator = evaluator
+        self._formulation = learnable.formulation
         self._state = self._formulation.data_state()
-        goal, function = max(tol or DEFAULT_GOAL, OF_ERROR * min(error, 1)), evaluator.function
+        goal = max(tol or DEFAULT_GOAL, OF_ERROR * min(error, 1))
+        function = evaluator.function
         approximation = evaluator.approximation or Approximation.of_trial(
             function.formulation, function.jets, function.data_jets
         )
         approximation = replace(approximation, values=approximation.values + evaluator.shift)
         own = Learnable(learnable.formulation, learnable.data_jets)
-        self._adjoint, found = resolve(approximation, function.data_jets, own, goal, effort, stream.seed)
+        self._adjoint, reached = resolve(approximation, function.data_jets, own, goal, effort, stream.seed)
         self._latest: Variation | None = None
         effort.lift_limits()
-        if np.isnan(found):
+        if np.isnan(reached):
             warn(
                 "The gradients in the data's parameters are taken on the solution's own elements, and their error is "
                 "not known, since autograd cannot differentiate the data twice."
             )
-        elif found > max(goal, min(POOR, LEEWAY * (tol or 1))):
+        elif reached > max(goal, min(POOR, LEEWAY * (tol or 1))):
             warn(
-                f"The gradients in the data's parameters have a relative error of about {found:.1g}, in the energy "
+                f"The gradients in the data's parameters have a relative error of about {reached:.1g}, in the energy "
                 "norm. Allow more effort, or refine the mesh where the parameters act."
             )
 
@@ -85,40 +88,66 @@ class Gradients:
             )
         if not torch.is_grad_enabled():
             return self._evaluator.fields(x, names)
-        if (variation := self._variation()) is None:
+        variation = self._variation()
+        if variation is None:
             return {name: self._stale(values) for name, values in self._evaluator.fields(x, names).items()}
-        formulation, found = self._formulation, locate(self._formulation, x)
-        fields = self._evaluator.fields(x, ["u"] if names == ["u"] else ["u", "gradient"])
-        points = found.with_graph(nodes)
         if names == ["u"]:
-            points = points if needs_graph(nodes) else points.detach()
-            change = nodal_function(self._adjoint.space, variation.values, found.located, points)
-            return {"u": fields["u"] + found.spread(change).view_as(fields["u"]).to(fields["u"])}
+            return {"u": self._u(x, variation)}
+        return self._outputs(x, names, variation)
+
+    def _u(self, x: Any, variation: Variation) -> Tensor:
+        """Give u plus its variation, which is zero but has the graph of the parameters."""
+        nodes = nodes_of(x)
+        found = locate(self._formulation, x)
+        u = self._evaluator.fields(x, ["u"])["u"]
+        points = found.with_graph(nodes)
+        if not needs_graph(nodes):
+            points = points.detach()
         change = nodal_function(self._adjoint.space, variation.values, found.located, points)
+        return u + found.spread(change).view_as(u).to(u)
+
+    def _outputs(self, x: Any, names: list[str], variation: Variation) -> dict[str, Tensor]:
+        """Give any fields, from the jets of u plus those of its variation, and from the data with their own graphs."""
+        nodes = nodes_of(x)
+        found = locate(self._formulation, x)
+        fields = self._evaluator.fields(x, ["u", "gradient"])
         jets = torch.cat([fields["u"][..., None], fields["gradient"]], -1).cpu()[torch.from_numpy(found.inside)]
-        jets = jets.reshape(len(jets), formulation.components, jets.shape[-1]).permute(1, 2, 0)
+        jets = jets.reshape(len(jets), self._formulation.components, jets.shape[-1]).permute(1, 2, 0)
+
+        points = found.with_graph(nodes)
+        change = nodal_function(self._adjoint.space, variation.values, found.located, points)
+        jets = jets + jets_of(change, points)
+        if not needs_graph(nodes):
+            points = points.detach()
         with learning():
-            at = points if needs_graph(nodes) else points.detach()
-            outputs = formulation.outputs(at, found.located.cells, jets + jets_of(change, points))
+            outputs = self._formulation.outputs(points, found.located.cells, jets)
         return {name: found.spread(outputs[name]).to(fields["u"].device) for name in names}
 
     def energy(self, value: float) -> Tensor:
+        """Give the energy as a tensor."""
         energy = torch.tensor(value, dtype=torch.float64)
         if not torch.is_grad_enabled():
             return energy
         variation = self._variation()
-        return self._stale(energy) if variation is None else energy + variation.energy
+        if variation is None:
+            return self._stale(energy)
+        return energy + variation.energy
 
     def fluxes(self, values: dict[Key, Any]) -> dict[Key, Tensor]:
+        """Give each flux as a tensor."""
         fluxes = {key: torch.tensor(each, dtype=torch.float64) for key, each in values.items()}
         if not (torch.is_grad_enabled() and fluxes):
             return fluxes
-        if (variation := self._variation()) is None:
+        variation = self._variation()
+        if variation is None:
             return {key: self._stale(each) for key, each in fluxes.items()}
         return {key: each + variation.fluxes[key].view_as(each) for key, each in fluxes.items()}
 
     def _variation(self) -> Variation | None:
-        """All outputs share one until a backward pass uses it, so that a loss takes one adjoint solve."""
+        """Give the solution's variation with the parameters, or None if those have changed since the solve.
+
+        All outputs share one until a backward pass uses it, so that a loss takes one adjoint solve.
+        """
         if not self._formulation.data_state().matches(self._state):
             return None
         if self._latest is None or self._latest.spent:
@@ -126,4 +155,5 @@ class Gradients:
         return self._latest
 
     def _stale(self, values: Tensor) -> Tensor:
+        """Give the values, but make a backward pass through them raise an error."""
         return refusing(_STALE, values, *self._state.parameters)

@@ -74,8 +74,10 @@ def eigenmodes(
     >>> values.round(5).tolist()
     [9.8696]
     """
-    finisher = Finisher.of(seed, _DEFAULT_TOL if tol is None else tol, tol is not None, effort, steps, elements)
-    if (count := whole_number("count", count)) > _MOST_MODES:
+    binding = tol is not None
+    finisher = Finisher.of(seed, _DEFAULT_TOL if tol is None else tol, binding, effort, steps, elements)
+    count = whole_number("count", count)
+    if count > _MOST_MODES:
         raise MeshquadError(f"count is {count}, but eigenmodes finds at most {_MOST_MODES} modes.")
     if formulation_of(problem).origin is not None:
         raise MeshquadError("This is the problem of one state or mode. Give eigenmodes the problem that you stated.")
@@ -88,7 +90,8 @@ def eigenmodes(
     insulated = formulation_of(free).refusal is not None  # so that its least eigenvalue is zero
     steady = at_instant(free, 0.0)
     formulation = formulation_of(steady)
-    shift = slowest_rate(formulation, formulation.mass) * insulated
+    rate = slowest_rate(formulation, formulation.mass)  # this also refuses a solid that has no density
+    shift = rate if insulated else 0.0  # which makes the stiffness definite
     goal, allowed = finisher.goal_and_effort(formulation, count**0.5)
     solutions = []
     with one_blas_thread(), stages(progress, _ELEMENTS_SHARE) as (first, last):

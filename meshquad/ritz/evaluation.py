@@ -20,8 +20,8 @@ from .trial import TrialFunction
 from .trial.graph import TrialGraph, jets_of
 from .trial.points import locate, nodes_of
 
-PLAIN = {"u", "gradient"}  # the fields that need no data
-INSET = 0.03  # of the way to the centroid
+WITHOUT_DATA = {"u", "gradient"}  # the fields that need no data
+INSET = 0.03  # of the way from a singular corner to its cell's centroid, where the gradient there is read
 GRAPH_POINTS = 2048  # at once; the graph of a higher derivative takes tens of kilobytes a point
 
 
@@ -35,7 +35,9 @@ class Evaluator:
     """
 
     def __init__(self, function: TrialFunction, approximation: Approximation | None, shift: float) -> None:
-        self.function, self.approximation, self.shift = function, approximation, shift
+        self.function = function
+        self.approximation = approximation
+        self.shift = shift
         formulation = self.formulation = function.formulation
         x = formulation.probe.nodes[:0]
         no_jets = x.new_zeros(formulation.components, 1 + x.shape[1], 0)
@@ -46,10 +48,11 @@ class Evaluator:
         """Give some fields at a user's points or `Draw`, with derivatives of any order if those are followed."""
         nodes = nodes_of(x)
         if is_transformed(nodes) or needs_graph(nodes):
-            points = nodes[:, None] if nodes.ndim == 1 and self.formulation.mesh.points.shape[1] == 1 else nodes
-            return {name: pointwise(partial(self._derivatives, name), points) for name in names}
+            if nodes.ndim == 1 and self.formulation.mesh.points.shape[1] == 1:
+                nodes = nodes[:, None]
+            return {name: pointwise(partial(self._derivatives, name), nodes) for name in names}
         found = locate(self.formulation, x)
-        fields = {"u": self._u(found.located)} if names == ["u"] else self.at(found.located, True, names)
+        fields = {"u": self._u(found.located)} if names == ["u"] else self.at(found.located, averaged=True, names=names)
         device = nodes.device if isinstance(nodes, Tensor) else "cpu"
         return {name: found.spread(fields[name]).to(device) for name in names}
 
@@ -65,11 +68,8 @@ class Evaluator:
         formulation, mesh = self.formulation, self.formulation.mesh
         jets = self._finite_jets(located)
         if averaged and self.approximation is not None and mesh.dim == mesh.points.shape[1]:
-            rows, around = around_vertices(mesh, located, formulation.smooth_regions)
-            rows_, counts = torch.from_numpy(rows), torch.from_numpy(np.bincount(rows, minlength=jets.shape[2]))
-            sums = torch.zeros_like(jets).index_add_(2, rows_, self._finite_jets(around))
-            jets[:, 1:] = torch.where(counts > 0, sums / counts, jets)[:, 1:]
-        if set(names or self.names) <= PLAIN:
+            jets[:, 1:] = self._averaged_at_vertices(located, jets)[:, 1:]
+        if set(names or self.names) <= WITHOUT_DATA:
             return formulation.value_and_gradient(jets)
         self._warn_of_changes("domain")
         return formulation.outputs(located.x, located.cells, jets)
@@ -78,37 +78,52 @@ class Evaluator:
     def in_cells(self, cells: np.ndarray, reference: Tensor, part: str | None = None) -> dict[str, np.ndarray]:
         """Give all the fields at `reference` points (N, d) of `cells` (N,), or only the u of one `part`.
 
-        That is "network" or "elements", as in `share`.
+        That is "network" or "elements".
         """
         located = points_at(self.formulation.mesh, cells, reference)
         if part is not None:
-            return {"u": self.share(located, part).numpy()}
+            return {"u": self._part(located, part).numpy()}
         return {name: values.numpy() for name, values in self.at(located).items()}
 
-    def share(self, located: LocatedPoints, part: str) -> Tensor:
+    def _part(self, located: LocatedPoints, part: str) -> Tensor:
         """Give the term of u that is the "network", or the "elements". Those take any shift, if there are any."""
         approximation = self.approximation
-        if part == "network":
-            u = self.function.jets(located)[:, 0]
-            u = u + self.shift if approximation is None else approximation.share * u
+        if part == "network" and approximation is None:
+            u = self.function.jets(located)[:, 0] + self.shift
         elif approximation is None:
             u = located.x.new_zeros(self.formulation.components, len(located.cells))
+        elif part == "network":
+            u = approximation.share * self.function.jets(located)[:, 0]
         else:
             u = approximation.element_jets(located)[:, 0] + self.shift
-        return u[0] if self.formulation.scalar else u.T
+        return self._for_users(u)
 
     def _u(self, located: LocatedPoints) -> Tensor:
+        """Evaluate u alone, which spares the elements their gradients."""
         self._warn_of_changes("fixed")
-        u = self.function.jets(located)[:, 0] if self.approximation is None else self.approximation.u(located)
-        return (u[0] if self.formulation.scalar else u.T) + self.shift
+        if self.approximation is None:
+            return self._for_users(self.function.jets(located)[:, 0]) + self.shift
+        return self._for_users(self.approximation.u(located)) + self.shift
+
+    def _for_users(self, u: Tensor) -> Tensor:
+        """Turn values (m, N) into (N, m), or (N,) for a scalar."""
+        return u[0] if self.formulation.scalar else u.T
+
+    def _averaged_at_vertices(self, located: LocatedPoints, jets: Tensor) -> Tensor:
+        """Replace the jets of each point that is a vertex by their mean over the cells of its material there."""
+        rows, around = around_vertices(self.formulation.mesh, located, self.formulation.smooth_regions)
+        counts = torch.from_numpy(np.bincount(rows, minlength=jets.shape[2]))
+        sums = torch.zeros_like(jets).index_add_(2, torch.from_numpy(rows), self._finite_jets(around))
+        return torch.where(counts > 0, sums / counts, jets)
 
     def _finite_jets(self, located: LocatedPoints) -> Tensor:
-        """At a corner the network's gradient is infinite. It is taken from just inside, where it is large."""
-        mesh, jets = self.formulation.mesh, self.jets(located)
-        corners = [each for each in self.function.singularities if 0 < each.terms[0][1] < 1]
+        """Evaluate the jets. At a corner the network's gradient is infinite, and is taken from just inside instead."""
+        jets = self.jets(located)
         if self.approximation is not None and not self.approximation.share:
-            corners = []
-        rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(located.x.numpy().T)) for each in corners)])
+            return jets
+        mesh, x = self.formulation.mesh, located.x.numpy().T
+        corners = [each for each in self.function.singularities if 0 < each.leading_power < 1]
+        rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(x)) for each in corners)])
         if len(rows):
             cells, reference = located.cells[rows], located.reference[rows]
             for block, where, _ in by_block(core_of(mesh).blocks, cells):
@@ -117,7 +132,7 @@ class Evaluator:
         return jets
 
     def _warn_of_changes(self, place: str) -> None:
-        """The solver copies tensors and modules, but it cannot copy what a function refers to."""
+        """Warn if the data in a place have changed. A solve copies tensors and modules, but not what functions use."""
         if self._states[place].readings and not self.formulation.data_state(place).agrees_with(self._states[place]):
             warn(
                 "A function in the problem's data has changed since the solve. The solution reads it, and so is now "
@@ -125,7 +140,7 @@ class Evaluator:
             )
 
     def _derivatives(self, name: str, x: Tensor, order: int) -> Tensor:
-        """The `Derivatives` of a field. Outside the mesh it is NaN, and they are zero."""
+        """Give the `Derivatives` of a field. Outside the mesh it is NaN, and they are zero."""
         if order == 0:
             return self.fields(x, [name])[name]
         if (name, order) == ("u", 1):
@@ -136,16 +151,20 @@ class Evaluator:
         return torch.cat(parts).to(x.device)
 
     def _graph(self, name: str, x: Tensor) -> Tensor:
+        """Evaluate a field in plain torch, so that autograd can differentiate it in x."""
         found = locate(self.formulation, x)
-        located, points, trial = found.located, found.with_graph(x), TrialGraph(self.function)
+        located = found.located
+        points = found.with_graph(x)
+        trial = TrialGraph(self.function)
         if self.approximation is None:
             u = trial(located, points)
         else:
-            u = sum_with_trial(self.approximation, trial, TrialGraph(self.function, network=False), located, points)
+            lifting = TrialGraph(self.function, network=False)
+            u = sum_with_trial(self.approximation, trial, lifting, located, points)
         if name == "u":
             return found.spread(u[:, 0] if self.formulation.scalar else u)
         jets = jets_of(u + self.shift, points)
-        if name in PLAIN:
+        if name in WITHOUT_DATA:
             return found.spread(self.formulation.value_and_gradient(jets)[name])
         with learning():
             return found.spread(self.formulation.outputs(points, located.cells, jets)[name])

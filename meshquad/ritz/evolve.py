@@ -113,10 +113,12 @@ def evolve(
     >>> round(states[0]([0.5]).item(), 2)
     0.37
     """
-    finisher, wanted = Finisher.of(seed, tol, True, effort, steps, elements), _checked_times(times)
+    finisher = Finisher.of(seed, tol, binding=True, effort=effort, steps=steps, elements=elements)
+    wanted = _checked_times(times)
     if formulation_of(problem).origin is not None:
         raise MeshquadError("This is the problem of one state or mode. Give evolve the problem that you stated.")
-    fixed, capacity = frozen(problem), copied(capacity, {})
+    fixed = frozen(problem)
+    capacity = copied(capacity, {})
     transient = Transient(fixed, capacity, initial)
     goal, allowed = finisher.goal_and_effort(transient.formulation, _WORK_SHARE)
     states = States()
@@ -129,26 +131,30 @@ def evolve(
         transient.clock.time = wanted[-1]  # the data may have no jumps yet at the start
         march = March(transient, lifting_of(transient.formulation), wanted, goal, allowed, on_step)
         snapshots, reason = march.run(finisher.stream.child(0).seed)
-        for time, each in zip(wanted, snapshots, strict=True):
+        for time, snapshot in zip(wanted, snapshots, strict=True):
             last.say(f"the network at t = {time:.3g}", at_once=True)
-            steady = at_instant(fixed, each.time)
-            origin = Origin(formulation_of(steady), each.known, each.shift, time=time)
+            steady = at_instant(fixed, snapshot.time)
+            origin = Origin(formulation_of(steady), snapshot.known, snapshot.shift, time=time)
             derived = derived_problem(steady, origin, capacity)
-            states.append(finisher.solve(derived, each.norm_share, each.space_error, each.time_error, reason))
+            states.append(
+                finisher.solve(derived, snapshot.norm_share, snapshot.space_error, snapshot.time_error, reason)
+            )
             last.advance(len(states) / len(snapshots))
     finisher.warn_of_worst(states, [f"The state at t = {time:g}" for time in wanted])
     return states
 
 
-def _checked_times(times: object) -> list[float]:
+def _checked_times(times: Any) -> list[float]:
+    """List one time or several, and refuse any that do not rise from 0."""
     given = times.tolist() if isinstance(times, np.ndarray | Tensor) else times
-    found: list[Any] = list(given) if isinstance(given, list | tuple | range) else [given]
-    if not found or not all(isinstance(each, numbers.Real) and not isinstance(each, bool) for each in found):
+    if not isinstance(given, list | tuple | range):
+        given = [given]
+    if not given or not all(isinstance(each, numbers.Real) and not isinstance(each, bool) for each in given):
         raise MeshquadError(f"times must be a list of numbers, such as [8, 16, 32], not {times!r}.")
-    for earlier, later in pairwise([0, *found]):
+    for earlier, later in pairwise([0, *given]):
         if not earlier < later < math.inf:
             raise MeshquadError(
                 f"times must be finite and increase from the start at 0, where u is `initial`, but {later:g} follows "
                 f"{earlier:g}."
             )
-    return [float(each) for each in found]
+    return [float(each) for each in given]

@@ -13,9 +13,11 @@ from ..errors import MeshquadError, MeshquadWarning, filtering, positive_number,
 from ..problems import Formulation, Problem
 from ..rules import Stream
 from .completion import allowance, goal_for
+from .options import optional, true_or_false
+from .report import acceptable_error
 from .solution import Solution, amended
 from .solve import solve
-from .training.runs import POOR, SURE
+from .training.runs import SURE
 from .trial import TrialFunction
 
 LEAST_LEFT = 0.5  # of the tolerance, for the network, however much the steps in time have taken
@@ -36,11 +38,12 @@ class Finisher:
     def of(
         cls, seed: int | None, tol: float, binding: bool, effort: float, steps: int | None, elements: bool
     ) -> "Finisher":
-        if not isinstance(elements, bool | np.bool_):
-            raise MeshquadError(f"elements must be True or False, not {elements!r}.")
-        steps = None if steps is None else whole_number("steps", steps)
-        tol, effort = positive_number("tol", tol), positive_number("effort", effort)
-        return cls(Stream(seed), tol, binding, effort, steps, bool(elements))
+        """Check the options."""
+        elements = true_or_false("elements", elements)
+        steps = optional(whole_number, "steps", steps)
+        tol = positive_number("tol", tol)
+        effort = positive_number("effort", effort)
+        return cls(Stream(seed), tol, binding, effort, steps, elements)
 
     def goal_and_effort(self, formulation: Formulation, share: float) -> tuple[Goal, Effort]:
         """Give what the elements aim at, and a `share` of the work of a steady solve."""
@@ -59,6 +62,7 @@ class Finisher:
 
         Parameters
         ----------
+        problem : Problem
         norm_share : float
             The norm to which `solve` relates its errors, over that to which these are relative.
         space_error, time_error : float
@@ -67,7 +71,7 @@ class Finisher:
             Why those are no better.
         """
         left = math.sqrt(max(self.tol**2 - (time_error / SURE) ** 2, (LEAST_LEFT * self.tol) ** 2))
-        tol = left / max(norm_share, left)
+        tol = left / max(norm_share, left)  # what is left of the tolerance, in the terms of `solve`, and at most 1
         if self.elements:  # a network that is no better than they would add nothing
             tol = max(tol, space_error)
         seed = int(np.random.default_rng(self.stream.seed).integers(2**31))
@@ -84,16 +88,19 @@ class Finisher:
             )
         if own.stop_reason == INTERRUPTED:
             raise KeyboardInterrupt
-        error, network_error = (
-            math.hypot(max(norm_share * each, space_error), time_error)
-            for each in (own.error_estimate, own.network_error)
-        )
+
+        def with_inherited(error: float) -> float:
+            return math.hypot(max(norm_share * error, space_error), time_error)
+
+        error = with_inherited(own.error_estimate)
+        network_error = with_inherited(own.network_error)
         if not self.elements and reason == MET:
             reason = own.stop_reason
-        converged = error <= (SURE * self.tol if self.binding else POOR)
+        converged = error <= acceptable_error(self.tol if self.binding else None)
         return amended(own, error_estimate=error, network_error=network_error, converged=converged, stop_reason=reason)
 
     def warn_of_worst(self, solutions: list[Solution], names: list[str]) -> None:
+        """Warn of the solution with the greatest error, by its name, unless it has converged."""
         worst = int(np.argmax([each.error_estimate for each in solutions]))
         solution = solutions[worst]
         if not solution.converged:
@@ -106,4 +113,6 @@ class Finisher:
 
 def lifting_of(formulation: Formulation) -> Function:
     """Give a function that meets the Dirichlet data as they are at each call, with their jumps bridged."""
-    return TrialFunction(formulation, None, "paper", False, 0, torch.float64, None).data_jets
+    # The network is never evaluated, and the paper's is the quickest to make.
+    function = TrialFunction(formulation, None, "paper", cutoff=False, seed=0, dtype=torch.float64, device=None)
+    return function.data_jets

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..elements import Approximation
 from ..elements.reasons import INTERRUPTED, NO_MEMORY, NO_TIME
 from ..errors import warn
 from ..mesh.groups import Key
@@ -17,11 +18,18 @@ from .training.nodes import affordable_rule
 from .training.runs import POOR, SURE
 from .trial import TrialFunction
 
+# The energy of a network alone is the mean of a few fresh draws.
+ENERGY_DRAWS = 8
+LEAST_POINTS = 4000
+POINTS_OF_P0 = 40_000  # on a mesh that is too fine for a better rule
+
+# By the reason for which a solve fell short.
 _ADVICE = {
     INTERRUPTED: "",
     NO_TIME: " Allow more max_seconds.",
     NO_MEMORY: " More effort allows more memory, if the machine has it.",
 }
+_UNRESOLVED = " Its data have a feature too small for the elements, such as a narrow source: refine the mesh there."
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Report:
 
     @classmethod
     def checked(cls, record: dict[str, Any]) -> "Report":
-        """Raise TypeError if a stored record is not one."""
+        """Make a report from a stored record, or raise TypeError if that is not one."""
         report = cls(**record)
         figures = report.energy, report.energy_stderr, report.error_estimate, report.network_error, report.steps
         if not all(isinstance(each, int | float) for each in figures) or not isinstance(report.elements, dict | None):
@@ -58,61 +66,74 @@ def report(
     ranks: Ranks,
 ) -> Report:
     """Report on the network with its elements, or alone if `findings` hold none. Warn if it falls short."""
-    formulation, approximation = function.formulation, findings.approximation
-    if approximation is None:
-        error, elements = findings.network_error, None
+    formulation = function.formulation
+    if findings.approximation is None:
+        error = findings.network_error
         energy, stderr = _sampled_energy(function, stream, ranks)
+        elements = None
     else:
-        error, energy, stderr = findings.error, findings.energy, findings.energy_error
-        space = approximation.space
-        elements = {
-            "count": len(space.subdivision),
-            "degree": space.degree,
-            "unknowns": int((~space.fixed).sum()),
-            "network_share": approximation.share,
-        }
-        if space.degree == 1:
+        error = findings.error
+        energy, stderr = findings.energy, findings.energy_error
+        elements = _describe_elements(findings.approximation)
+        if elements["degree"] == 1:
             warn(
                 f"{formulation.mesh.name} is too large for quadratic elements within the effort, time and memory "
                 "allowed, so the solution has linear ones. Allow more effort, or use a coarser mesh."
             )
-    fluxes = {
-        key: flux[0] if formulation.scalar else flux
-        for key, flux in zip(formulation.named_boundaries, findings.fluxes, strict=True)
-    }
-    converged = reason != INTERRUPTED and error <= (POOR if tol is None else SURE * tol)
-    for pin in (formulation.pins[number] for number in findings.loaded_pins):
+
+    fluxes: dict[Key, Any] = dict(zip(formulation.named_boundaries, findings.fluxes, strict=True))
+    if formulation.scalar:
+        fluxes = {key: flux[0] for key, flux in fluxes.items()}
+
+    for number in findings.loaded_pins:
         warn(
-            f'The support "{pin.key}" bears a force, but a point or an edge has no stiffness. The stress next to it '
-            "and the displacement relative to it grow without limit on finer elements, which the error estimate "
-            "leaves out. The stress elsewhere holds only if no other support could take that force. Hold a small "
-            "face instead."
+            f'The support "{formulation.pins[number].key}" bears a force, but a point or an edge has no stiffness. '
+            "The stress next to it and the displacement relative to it grow without limit on finer elements, which "
+            "the error estimate leaves out. The stress elsewhere holds only if no other support could take that "
+            "force. Hold a small face instead."
         )
-    if not converged:
+    accurate = reason != INTERRUPTED and error <= acceptable_error(tol)
+    if not accurate:
+        advice = _ADVICE.get(reason, " Allow more steps or effort.")
+        if not findings.unresolved < error / 2:
+            advice += _UNRESOLVED
         warn(
             f"The solution {_verdict(error, tol)}: its relative error is about {error:.2g}, and it stopped because "
-            f"{reason}.{_ADVICE.get(reason, ' Allow more steps or effort.')}{_unresolved(findings, error)}"
+            f"{reason}.{advice}"
         )
-    converged = converged and not findings.loaded_pins
+    converged = accurate and not findings.loaded_pins
     return Report(energy, stderr, error, findings.network_error, converged, steps, reason, fluxes, elements)
 
 
+def acceptable_error(tol: float | None) -> float:
+    """Give the greatest estimate that counts as converged, for a `tol` that the user gave, or for none."""
+    return POOR if tol is None else SURE * tol
+
+
+def _describe_elements(approximation: Approximation) -> dict[str, Any]:
+    space = approximation.space
+    return {
+        "count": len(space.subdivision),
+        "degree": space.degree,
+        "unknowns": int((~space.fixed).sum()),
+        "network_share": approximation.share,
+    }
+
+
 def _verdict(error: float, tol: float | None) -> str:
+    """Say in what way a solution falls short. An error that is NaN is the worst."""
     if tol is not None and not error <= SURE * tol:
         return f"may miss tol={tol:g}" if error <= tol else f"misses tol={tol:g}"
     return "is unfinished" if error <= POOR else "is poor"
 
 
-def _unresolved(findings: Findings, error: float) -> str:
-    if findings.unresolved < error / 2:
-        return ""
-    return " Its data have a feature too small for the elements, such as a narrow source: refine the mesh there."
-
-
 def _sampled_energy(function: TrialFunction, stream: Stream, ranks: Ranks) -> tuple[float, float]:
-    """The network's energy from fresh draws, and its standard error."""
-    rule, points = affordable_rule(function, 4000, None, 10)
-    sampler = EnergyGradient(function, rule, 40_000 if rule == "P0" else points, False, ranks)
-    energies, sizes = ranks.total(sampler.energies(8, stream.of_rank(ranks))).numpy()
-    stderr = energies.std(ddof=1) / math.sqrt(len(energies)) + torch.finfo(function.dtype).eps * sizes.mean()
-    return float(energies.mean()), float(stderr)
+    """Estimate the network's energy from fresh draws, and give its standard error too."""
+    rule, points = affordable_rule(function, LEAST_POINTS, None, 10)
+    if rule == "P0":
+        points = POINTS_OF_P0
+    sampler = EnergyGradient(function, rule, points, False, ranks)
+    energies, sizes = ranks.total(sampler.energies(ENERGY_DRAWS, stream.of_rank(ranks))).numpy()
+    noise = energies.std(ddof=1) / math.sqrt(len(energies))
+    rounding = torch.finfo(function.dtype).eps * sizes.mean()
+    return float(energies.mean()), float(noise + rounding)

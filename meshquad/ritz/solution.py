@@ -3,42 +3,32 @@
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..devices import cpu_default, cpu_default_methods
-from ..errors import MeshquadError
 from ..files import PathLike
-from ..functions import Data, PointFunction
+from ..functions import Data
 from ..io import write
 from ..mesh import Mesh, MeshCore, core_of, mesh_of
 from ..mesh.groups import Key
-from ..mesh.maps import dual_basis
 from ..mesh.parts import region
-from ..problems import Formulation, Problem
+from ..problems import Problem
 from ..problems.clock import with_time
 from ..problems.datum import Solved
-from ..quadrature.located import LocatedPoints, points_of
+from ..quadrature.located import LocatedPoints
 from ..ranks import ALONE, Ranks
-from ..rules import Stream
 from .differentiable import Gradients
 from .evaluation import Evaluator
+from .exact import Errors, errors_against, exact_jets  # noqa: F401
 from .report import Report
 from .storage import History, Stored, blaming, read_solution, write_solution
-from .training.nodes import domain_quadrature
 from .trial import Trial
 
-_SMOOTH_CELLS = 4000  # the least number of cells in an export
-
-
-class Errors(NamedTuple):
-    """‖∇(u - exact)‖ / ‖∇exact‖ and ‖u - exact‖ / ‖exact‖."""
-
-    h1_error: float
-    l2_error: float
+_SMOOTH_CELLS = 4000  # about how many cells an export needs to look smooth
 
 
 @cpu_default_methods
@@ -94,12 +84,22 @@ class Solution(Solved):
         ranks: Ranks = ALONE,
         gradients: Gradients | None = None,
     ) -> None:
-        self.trial, self._evaluator, self._history, self._report = trial, evaluator, history, report
-        self._ranks, self._gradients = ranks, gradients
-        self.history, self.energy_stderr = history.energies, report.energy_stderr
-        self.error_estimate, self.network_error = report.error_estimate, report.network_error
-        self.converged, self.elements, self.cell_errors = report.converged, report.elements, history.cell_errors
-        self.steps, self.stop_reason = report.steps, report.stop_reason
+        self._evaluator = evaluator
+        self._report = report
+        self._history = history
+        self._ranks = ranks
+        self._gradients = gradients
+
+        self.trial = trial
+        self.error_estimate = report.error_estimate
+        self.cell_errors = history.cell_errors
+        self.network_error = report.network_error
+        self.converged = report.converged
+        self.energy_stderr = report.energy_stderr
+        self.elements = report.elements
+        self.steps = report.steps
+        self.history = history.energies
+        self.stop_reason = report.stop_reason
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_gradients": None}  # a copy is cut off from the parameters
@@ -129,7 +129,9 @@ class Solution(Solved):
     @property
     def energy(self) -> Any:
         """The least energy: a float, or a tensor if it carries gradients to the data's parameters."""
-        return self._report.energy if self._gradients is None else self._gradients.energy(self._report.energy)
+        if self._gradients is None:
+            return self._report.energy
+        return self._gradients.energy(self._report.energy)
 
     @property
     def fluxes(self) -> dict[Key, Any]:
@@ -137,12 +139,15 @@ class Solution(Solved):
 
         Each is a float, or for a vector a list of its components, or a tensor if it carries gradients.
         """
-        return self._report.fluxes if self._gradients is None else self._gradients.fluxes(self._report.fluxes)
+        if self._gradients is None:
+            return self._report.fluxes
+        return self._gradients.fluxes(self._report.fluxes)
 
     def __repr__(self) -> str:
+        verdict = "" if self.converged else ", NOT CONVERGED"
         alone = "" if self.elements is None else f" (the network alone {self.network_error:.1e})"
         return (
-            f"<Solution{'' if self.converged else ', NOT CONVERGED'}: energy {self._report.energy:.8g} "
+            f"<Solution{verdict}: energy {self._report.energy:.8g} "
             f"± {self.energy_stderr:.1g}, relative error about {self.error_estimate:.1e}{alone}; "
             f"stopped after {self.steps} steps, as {self.stop_reason}>"
         )
@@ -197,7 +202,8 @@ class Solution(Solved):
     def range(self) -> tuple[float, float]:
         """The least and greatest of u, or of its length, at the points of `to_mesh()`."""
         u = self._display.point_data["u"]
-        u = u if u.ndim == 1 else np.linalg.norm(u, axis=1)
+        if u.ndim > 1:
+            u = np.linalg.norm(u, axis=1)
         return float(u.min()), float(u.max())
 
     def summary(self) -> dict[str, Any]:
@@ -225,14 +231,7 @@ class Solution(Solved):
             A named tuple of ‖∇(u - exact)‖ / ‖∇exact‖ and ‖u - exact‖ / ‖exact‖. Where a divisor is zero, that error
             is absolute.
         """
-        formulation, exact = self._evaluator.formulation, with_time(exact, "exact", self.time)
-        function = PointFunction(exact, "exact", () if formulation.scalar else (formulation.components,))
-        draw = domain_quadrature(self._evaluator.function, "gauss5", 60_000, Stream(0)).draw()
-        located = points_of(draw)
-        truth = exact_jets(formulation, function, located)
-        gap = self._evaluator.jets(located) - truth
-        gaps, sizes = ((jets.square() @ draw.weights).sum(0) for jets in (gap, truth))
-        return Errors(*(float((gaps[i].sum() / (sizes[i].sum() or 1)).sqrt()) for i in (slice(1, None), slice(1))))
+        return errors_against(self._evaluator, with_time(exact, "exact", self.time))
 
     def to_mesh(self, refine: int | None = None) -> Mesh:
         """Make a mesh that holds the `fields` as point data.
@@ -249,14 +248,12 @@ class Solution(Solved):
         """
         if refine is None:
             refine = max(0, int(np.log2(_SMOOTH_CELLS / self.mesh.n_cells) / self.mesh.dim + 0.5))
-        own = self.mesh
-        tagged = mesh_of(
-            MeshCore(core_of(own).geometry.points, own.cells, core_of(own).groups.copy, {}, own.cell_data, own.name)
-        )
-        mesh = tagged.refined(refine)
-        mesh = mesh_of(region(core_of(mesh), np.arange(mesh.n_cells), own.name))  # drops the points that no cell uses
+        mesh = _refined_without_point_data(self.mesh, refine)
         evaluator = self._evaluator
-        fields = evaluator.fields(mesh.points, evaluator.names) if refine else evaluator.at(_located_nodes(mesh), True)
+        if refine:
+            fields = evaluator.fields(mesh.points, evaluator.names)
+        else:  # the cells are the problem's own, so the points need no search
+            fields = evaluator.at(_located_nodes(mesh), averaged=True)
         mesh.point_data.update({name: values.numpy() for name, values in fields.items()})
         return mesh
 
@@ -270,7 +267,7 @@ class Solution(Solved):
         refine : int, optional
             As in `to_mesh`.
         """
-        self._write(path, lambda: write(self._display if refine is None else self.to_mesh(refine), path))
+        self._write_once(path, lambda: write(self._display if refine is None else self.to_mesh(refine), path))
 
     def save(self, path: PathLike) -> None:
         """Write one file, from which `load` restores the solution with its mesh and problem.
@@ -280,15 +277,15 @@ class Solution(Solved):
         path : path
             By custom it ends in .mq. An earlier file is replaced only once the new one is whole.
         """
-        self._write(path, lambda: write_solution(path, self._stored, _stored_of))
+        self._write_once(path, lambda: write_solution(path, self._stored, _stored_of))
 
     @property
     def _stored(self) -> Stored:
         own = self._evaluator
         return Stored(self.trial, own.function, asdict(self._report), self._history, own.shift, own.approximation)
 
-    def _write(self, path: PathLike, write: Callable[[], None]) -> None:
-        """The energy tells this solution from others that went to the same path."""
+    def _write_once(self, path: PathLike, write: Callable[[], None]) -> None:
+        """Have one of the ranks write a file. The energy tells this solution from others that went to the same path."""
         self._ranks.write_once(f"{self._report.energy!r}/{path}", write)
 
     @cached_property
@@ -347,39 +344,34 @@ def _restored(stored: Stored) -> Solution:
 
 
 def _stored_of(datum: object) -> Stored | None:
+    """Give what a file would hold of a datum, if that is a solution."""
     return datum._stored if isinstance(datum, Solution) else None
 
 
 def amended(solution: Solution, **changes: Any) -> Solution:
     """Give the same function with some other figures in its report. The cells' errors keep their proportions."""
-    report, history = replace(solution._report, **changes), solution._history
+    report = replace(solution._report, **changes)
+    history = solution._history
     if history.cell_errors is not None:
         squares = history.cell_errors**2 if history.cell_errors.any() else solution.mesh.cell_measures
         history = history._replace(cell_errors=report.error_estimate * np.sqrt(squares / squares.sum()))
     return Solution(solution.trial, solution._evaluator, report, history)
 
 
+def _refined_without_point_data(mesh: Mesh, times: int) -> Mesh:
+    """Refine a mesh with its groups and cell data, and drop the points that no cell uses."""
+    core = core_of(mesh)
+    bare = mesh_of(MeshCore(core.geometry.points, mesh.cells, core.groups.copy, {}, mesh.cell_data, mesh.name))
+    fine = bare.refined(times)
+    return mesh_of(region(core_of(fine), np.arange(fine.n_cells), mesh.name))
+
+
 def _located_nodes(mesh: Mesh) -> LocatedPoints:
-    """Each point of the mesh, in one of the cells that use it."""
-    cells, reference = np.zeros(len(mesh.points), int), np.zeros((len(mesh.points), mesh.dim))
+    """Locate each point of the mesh in one of the cells that use it."""
+    cells = np.zeros(len(mesh.points), int)
+    reference = np.zeros((len(mesh.points), mesh.dim))
     for block in core_of(mesh).blocks:
-        for node, column in zip(block.element.nodes, block.cells.T, strict=True):
-            cells[column], reference[column] = block.start + np.arange(len(block)), node
+        for node, points in zip(block.element.nodes, block.cells.T, strict=True):
+            cells[points] = block.start + np.arange(len(block))
+            reference[points] = node
     return LocatedPoints(cells, torch.from_numpy(reference), torch.tensor(mesh.points))
-
-
-def exact_jets(formulation: Formulation, function: PointFunction, located: LocatedPoints) -> Tensor:
-    """(m, 1 + D, N) of a user's function, by central differences within each point's own cell."""
-    geometry, count = core_of(formulation.mesh).geometry, len(located.cells)
-
-    def values(x: Tensor) -> Tensor:
-        if (found := function(x)).is_complex():
-            raise MeshquadError(f"{function.label} is complex, but an energy needs real data.")
-        return found.detach()
-
-    slopes = []
-    for step in 1e-5 * torch.eye(formulation.mesh.dim, dtype=torch.float64):
-        ahead, behind = (geometry.at(located.cells, located.reference + sign * step)[0] for sign in (1, -1))
-        slopes.append((values(ahead) - values(behind)).reshape(count, -1) / 2e-5)
-    gradient = torch.stack(slopes, 2) @ dual_basis(geometry.at(located.cells, located.reference)[1])
-    return torch.cat([values(located.x).reshape(count, -1, 1), gradient], 2).permute(1, 2, 0)

@@ -10,19 +10,19 @@ import torch
 from torch import nn
 
 from ..devices import cpu_default
-from ..elements import elements_fit
 from ..elements.reasons import INTERRUPTED, MET, NO_TIME
-from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
+from ..errors import warn
 from ..files import PathLike
 from ..problems import Formulation, Problem, formulation_of
 from ..problems.contract import frozen, restore_materials
 from ..ranks import ALONE, Ranks, together
-from ..rules import Stream
+from ..rules import Seed, Stream
 from ..threads import one_blas_thread
-from .completion import Completion
+from .completion import Completion, Findings
 from .differentiable import Gradients
 from .evaluation import Evaluator
 from .network.default import default_widths
+from .options import Options
 from .progress import stages
 from .report import report
 from .solution import Solution
@@ -33,14 +33,19 @@ from .training.checkpoint import Checkpoint, identity
 from .training.gauss_newton import GaussNewtonStepper
 from .training.loop import train
 from .training.monitor import Monitor
-from .training.runs import POOR, SURE, AdamTraining, GaussNewtonTraining, Training
-from .trial import Trial, function_of
+from .training.runs import POOR, AdamTraining, GaussNewtonTraining, Training
+from .trial import Trial, TrialFunction, function_of
 from .trial.dirichlet import warn_of_jumps
 
-_OPTIMIZERS = ("gauss-newton", "adam")
-_MOST_PARAMETERS = 3000  # beyond which Adam is the default
-_DEFAULT_TOL = 1e-5
-_TRAINING_SHARE = {True: 0.3, False: 0.75}  # of the time and of the bar, with elements and without
+ADAM_WIDTHS = (30, 30, 30)  # as Taylor and Pardo's network has
+ADAM_STEPS = 10_000  # at an effort of 1
+
+# The training's share of the time and of the bar. Elements take the rest: to add to the network, or only to measure it.
+SHARE_BEFORE_ELEMENTS = 0.3
+SHARE_ALONE = 0.75
+
+# Each stage draws from its own child of the seed's stream, so that no stage's draws depend on those of another.
+_WEIGHTS, _TRAINING, _REPORT, _ELEMENTS, _AMPLITUDE, _GRADIENTS = range(6)
 
 
 @cpu_default
@@ -134,97 +139,124 @@ def solve(
     0.125
     """
     start = time.monotonic()
-    if not isinstance(differentiable, bool | np.bool_):
-        raise MeshquadError(f"differentiable must be True or False, not {differentiable!r}.")
-    learnable, problem = problem, frozen(problem)
-    formulation, effort = formulation_of(problem), positive_number("effort", effort)
-    tol = None if tol is None else positive_number("tol", tol)
-    steps = None if steps is None else whole_number("steps", steps)
-    optimizer = _optimizer(optimizer, model, network, dtype)
-    points = None if points is None else whole_number("points", points)
-    seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
-    if elements is None:
-        elements = model is None and network is None and not cutoff and optimizer != "adam"
-    elif not isinstance(elements, bool | np.bool_):
-        raise MeshquadError(f"elements must be True or False, not {elements!r}.")
-    if not elements_fit(formulation):
-        if differentiable:
-            raise MeshquadError(
-                f"differentiable=True needs finite elements, which do not fit the collapsed cells of "
-                f"{formulation.mesh.name}. Mesh it with cells of the standard shapes."
-            )
-        elements = False
-        warn(
-            f"{formulation.mesh.name} has collapsed cells that finite elements do not fit, so the solution is the "
-            "network's alone, and its error estimate may be wrong. Mesh it with cells of the standard shapes."
-        )
-    given: dict[str, object] = {"seed": seed, "tol": tol, "effort": effort, "steps": steps, "rule": rule}
-    given |= {"optimizer": optimizer, "points": points, "network": network, "cutoff": cutoff, "elements": elements}
-    settings = {key: str(value) for key, value in (given | {"dtype": dtype, "model": model is None}).items()}
+    fixed = frozen(problem)  # so that later changes to the data's parameters leave the solution as it is
+    formulation = formulation_of(fixed)
+    options = Options(
+        seed=seed,
+        tol=tol,
+        effort=effort,
+        steps=steps,
+        optimizer=optimizer,
+        rule=rule,
+        points=points,
+        model=model,
+        network=network,
+        cutoff=cutoff,
+        dtype=dtype,
+        device=device,
+        elements=elements,
+        max_seconds=max_seconds,
+        differentiable=differentiable,
+    ).checked(formulation)
+
     with together(distributed) as ranks, one_blas_thread():
-        if ranks.size > 1 and not _alike(ranks, formulation, settings | {"max_seconds": str(seconds)}, model):
+        if ranks.size > 1 and not _ranks_agree(ranks, formulation, options):
             ranks = ALONE
-        store = Checkpoint(checkpoint, resume, formulation, settings, ranks)
+        store = Checkpoint(checkpoint, resume, formulation, options.settings(), ranks)
         stream = Stream(seed).common(ranks) if store.state is None else Stream(store.entropy)
-        if store.materials is not None:
-            problem = copy.copy(problem)
-            restore_materials(problem, store.materials)
-        scaled, goal = network != "paper", SURE * (tol or _DEFAULT_TOL)
-        if model is None and store.network is not None:
-            model, network = store.network, None
-        elif model is None and network is None and elements and optimizer != "adam" and steps is None:
-            work = allowed_work(formulation, effort, goal, before_elements=True)
-            model = affordable_network(formulation_of(problem), effort, work, cutoff, stream.child(0).seed)
-        elif model is None and network is None:
-            network = (30, 30, 30) if optimizer == "adam" else default_widths(formulation, effort)
-        trial = Trial(
-            problem, model, network=network, cutoff=cutoff, seed=stream.child(0).seed, dtype=dtype, device=device
-        )
+
+        trial = _first_trial(fixed, options, store, stream.child(_WEIGHTS).seed)
         function = function_of(trial)
-        function.depth = store.depth or function.depth
-        _copy_first(ranks, trial)
+        _copy_from_first_rank(ranks, trial)
         warn_of_jumps(function.jumps)
         monitor = Monitor(function, ranks)
-        completion = Completion(function, effort, start + seconds, stream.child(3), ranks)
-        training: Training
-        if optimizer == "adam":
-            steps = steps or math.ceil(10_000 * effort)
-            training = AdamTraining(function, rule, points, steps, stream.child(1), scaled, ranks)
-        else:
-            stepper = GaussNewtonStepper(function, rule, points, stream.child(1), ranks)
-            measure = None if elements else lambda: completion.measure().network_error
-            training = GaussNewtonTraining(stepper, monitor, measure, goal, effort, steps)
+        completion = Completion(function, options.effort, start + options.seconds, stream.child(_ELEMENTS), ranks)
+        training = _training(function, options, monitor, completion, stream.child(_TRAINING), ranks)
 
-        share = _TRAINING_SHARE[bool(elements)]
+        share = SHARE_BEFORE_ELEMENTS if options.elements else SHARE_ALONE
+        deadline = start + share * options.seconds
         with stages(ranks.rank == 0 and progress, share) as (first, last):
-            deadline = start + share * seconds
             energies, reason = train(trial, training, store, stream.seed.entropy, callback, first, deadline, ranks)
-            _copy_first(ranks, trial)
+            _copy_from_first_rank(ranks, trial)
             training.finish(hurry=reason == NO_TIME)
-            hurry = reason == INTERRUPTED
-            if elements:
-                findings = completion.complete(goal, tol is not None, last, hurry)
-                reason, mean = INTERRUPTED if hurry else findings.reason, findings.mean
+            interrupted = reason == INTERRUPTED
+            if options.elements:
+                findings = completion.complete(options.goal, options.tol is not None, last, hurry=interrupted)
+                if not interrupted:
+                    reason = findings.reason
             else:
-                if not (reason == MET and goal <= POOR):  # a network that has been measured as good does no harm
-                    limit_energy(function, stream.child(4), ranks)
-                findings = completion.measure(last, hurry)
-                mean = monitor.mean() if formulation.floating else 0.0
-        summary = report(function, findings, len(energies), reason, tol, stream.child(2), ranks)
+                measured_as_good = reason == MET and options.goal <= POOR
+                if not measured_as_good:
+                    limit_energy(function, stream.child(_AMPLITUDE), ranks)
+                findings = completion.measure(last, hurry=interrupted)
+
+        evaluator = Evaluator(function, findings.approximation, _shift_to_zero_mean(formulation, findings, monitor))
+        summary = report(function, findings, len(energies), reason, options.tol, stream.child(_REPORT), ranks)
         history = History(np.array(energies), training.estimates(), findings.cell_errors)
-        evaluator = Evaluator(function, findings.approximation, -mean if formulation.floating else 0.0)
         if summary.converged:
             formulation.check_solution(evaluator.jets)
-        trial.problem, gradients = learnable, None
-        if differentiable and _has_parameters(formulation_of(learnable)):
+
+        trial.problem = problem  # the user's own, with any learnable data
+        gradients = None
+        if options.differentiable and _has_parameters(formulation_of(problem)):
             allowance = completion.allowance_for_gradients()
             gradients = Gradients(
-                evaluator, function_of(trial), summary.error_estimate, tol, allowance, stream.child(5)
+                evaluator, function_of(trial), summary.error_estimate, options.tol, allowance, stream.child(_GRADIENTS)
             )
         return Solution(trial, evaluator, summary, history, ranks, gradients)
 
 
+def _first_trial(problem: Problem, options: Options, store: Checkpoint, seed: Seed) -> Trial:
+    """Make the function to train, with the user's model, the checkpoint's network, or one that suits the problem."""
+    formulation = formulation_of(problem)
+    if store.materials is not None:
+        problem = copy.copy(problem)
+        restore_materials(problem, store.materials)
+
+    model, network = options.model, options.network
+    if model is None and store.network is not None:
+        model, network = store.network, None
+    elif model is None and network is None:
+        if options.optimizer == "adam":
+            network = ADAM_WIDTHS
+        elif options.elements and options.steps is None:
+            work = allowed_work(formulation, options.effort, options.goal, before_elements=True)
+            model = affordable_network(formulation_of(problem), options.effort, work, options.cutoff, seed)
+        else:
+            network = default_widths(formulation, options.effort)
+
+    trial = Trial(
+        problem, model, network=network, cutoff=options.cutoff, seed=seed, dtype=options.dtype, device=options.device
+    )
+    if store.depth:
+        function_of(trial).depth = store.depth
+    return trial
+
+
+def _training(
+    function: TrialFunction, options: Options, monitor: Monitor, completion: Completion, stream: Stream, ranks: Ranks
+) -> Training:
+    """Set up the optimiser that the options name."""
+    if options.optimizer == "adam":
+        steps = options.steps or math.ceil(ADAM_STEPS * options.effort)
+        scaled = options.network != "paper"
+        return AdamTraining(function, options.rule, options.points, steps, stream, scaled, ranks)
+    stepper = GaussNewtonStepper(function, options.rule, options.points, stream, ranks)
+    measure = None if options.elements else lambda: completion.measure().network_error
+    return GaussNewtonTraining(stepper, monitor, measure, options.goal, options.effort, options.steps)
+
+
+def _shift_to_zero_mean(formulation: Formulation, findings: Findings, monitor: Monitor) -> float:
+    """Find the constant to add to u. It is zero, unless nothing else fixes the level."""
+    if not formulation.floating:
+        return 0.0
+    if findings.approximation is None:
+        return -monitor.mean()
+    return -findings.mean
+
+
 def _has_parameters(formulation: Formulation) -> bool:
+    """Say whether the data have parameters. Warn that learnable points of the mesh do not count."""
     if formulation.moves:
         warn(
             "differentiable=True gives gradients to the data's parameters, and none to the mesh's points. "
@@ -233,33 +265,20 @@ def _has_parameters(formulation: Formulation) -> bool:
     return bool(formulation.data_state().parameters)
 
 
-def _alike(ranks: Ranks, formulation: Formulation, settings: dict[str, str], model: object) -> bool:
+def _ranks_agree(ranks: Ranks, formulation: Formulation, options: Options) -> bool:
+    """Say whether every rank was given the same problem and options. If not, it warns."""
     own = identity(formulation)
-    shapes = [list(each.shape) for each in model.parameters()] if isinstance(model, nn.Module) else None
-    facts = {"mesh": own["mesh"], "problem": own["problem"], "model's shape": shapes} | settings
-    return ranks.agree("solve", facts, {"problem's data": np.log(np.add(own["data"], 1e-300)).tolist()}, 1e-11)
+    shapes = None
+    if isinstance(options.model, nn.Module):
+        shapes = [list(each.shape) for each in options.model.parameters()]
+    facts = {"mesh": own["mesh"], "problem": own["problem"], "model's shape": shapes}
+    facts |= options.settings() | {"max_seconds": str(options.seconds)}
+    logarithms = np.log(np.add(own["data"], 1e-300))  # so that a small sum counts beside a large one
+    return ranks.agree("solve", facts, {"problem's data": logarithms.tolist()}, rtol=1e-11)
 
 
-def _copy_first(ranks: Ranks, trial: Trial) -> None:
+def _copy_from_first_rank(ranks: Ranks, trial: Trial) -> None:
     """Give every rank the weights of rank 0. A model of the user's own may start from other ones on each."""
-    for values in trial.model.state_dict().values() if ranks.size > 1 else ():
-        values.copy_(ranks.first(values))
-
-
-def _optimizer(name: str | None, model: object, network: object, dtype: torch.dtype) -> str:
-    if name is None:
-        size = (
-            sum(each.numel() for each in model.parameters() if each.requires_grad)
-            if isinstance(model, nn.Module)
-            else 0
-        )
-        if isinstance(network, list | tuple):
-            widths = [whole_number("A layer's width", width) for width in network]
-            size = int(np.dot(widths[1:], widths[:-1]))
-        return "adam" if size > _MOST_PARAMETERS or dtype == torch.float32 else "gauss-newton"
-    plain = str(name).strip().lower().replace("_", "-")
-    if plain not in _OPTIMIZERS:
-        raise MeshquadError(
-            f'There is no optimizer "{name}".{suggest(name, _OPTIMIZERS)} Use "gauss-newton" or "adam".'
-        )
-    return plain
+    if ranks.size > 1:
+        for values in trial.model.state_dict().values():
+            values.copy_(ranks.first(values))

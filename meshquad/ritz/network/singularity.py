@@ -31,7 +31,18 @@ class Singularity:
 
     @property
     def count(self) -> int:
+        """The number of its functions."""
         return 2 * len(self.terms) if self.mix is None else len(self.mix)
+
+    @property
+    def leading_power(self) -> float:
+        """The α of its first term. At a corner that is the least, and under 1 the gradient is infinite there."""
+        return self.terms[0][1]
+
+    @property
+    def is_pole(self) -> bool:
+        """Whether it belongs to a hole, and not to a corner."""
+        return self.terms[0][0] == "pole"
 
     @property
     def blur(self) -> float:

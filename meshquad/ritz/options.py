@@ -1,0 +1,122 @@
+"""The options of `solve`: checking them, and choosing those that the user leaves open."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..elements import elements_fit
+from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
+from ..problems import Formulation
+from .training.runs import SURE
+
+Value = TypeVar("Value")
+
+OPTIMIZERS = ("gauss-newton", "adam")
+MOST_PARAMETERS = 3000  # beyond which Adam is the default: Gauss-Newton factors a dense matrix of that size
+DEFAULT_TOL = 1e-5
+
+# Those that make one run differ from another, in the order in which a checkpoint stores them.
+_SETTINGS = ("seed", "tol", "effort", "steps", "rule", "optimizer", "points", "network", "cutoff", "elements", "dtype")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `solve` by the same names. Once they are `checked`, `optimizer` and `elements` are not None."""
+
+    seed: int | None
+    tol: float | None
+    effort: float
+    steps: int | None
+    optimizer: str | None
+    rule: str | None
+    points: int | None
+    model: nn.Module | None
+    network: str | Sequence[int] | None
+    cutoff: bool
+    dtype: torch.dtype
+    device: torch.device | str | None
+    elements: bool | None
+    max_seconds: float | None
+    differentiable: bool
+
+    def checked(self, formulation: Formulation) -> "Options":
+        """Refuse a value that makes no sense, and settle the optimiser and whether there are elements."""
+        optimizer = self._default_optimizer() if self.optimizer is None else _known_optimizer(self.optimizer)
+        return replace(
+            self,
+            effort=positive_number("effort", self.effort),
+            tol=optional(positive_number, "tol", self.tol),
+            steps=optional(whole_number, "steps", self.steps),
+            points=optional(whole_number, "points", self.points),
+            max_seconds=optional(positive_number, "max_seconds", self.max_seconds),
+            differentiable=true_or_false("differentiable", self.differentiable),
+            optimizer=optimizer,
+            elements=self._adds_elements(formulation, optimizer),
+        )
+
+    @property
+    def goal(self) -> float:
+        """The estimated error at which the true one surely meets the tolerance."""
+        return SURE * (self.tol or DEFAULT_TOL)
+
+    @property
+    def seconds(self) -> float:
+        """The time allowed, which may be infinite."""
+        return self.max_seconds or math.inf
+
+    def settings(self) -> dict[str, str]:
+        """Write down what tells this run from another on the same problem."""
+        return {name: str(getattr(self, name)) for name in _SETTINGS} | {"model": str(self.model is None)}
+
+    def _default_optimizer(self) -> str:
+        size = 0
+        if isinstance(self.network, list | tuple):
+            widths = [whole_number("A layer's width", width) for width in self.network]
+            size = int(np.dot(widths[1:], widths[:-1]))
+        elif isinstance(self.model, nn.Module):
+            size = sum(each.numel() for each in self.model.parameters() if each.requires_grad)
+        if size > MOST_PARAMETERS or self.dtype == torch.float32:
+            return "adam"
+        return "gauss-newton"
+
+    def _adds_elements(self, formulation: Formulation, optimizer: str) -> bool:
+        if self.elements is None:
+            wanted = self.model is None and self.network is None and not self.cutoff and optimizer != "adam"
+        else:
+            wanted = true_or_false("elements", self.elements)
+        if elements_fit(formulation):
+            return wanted
+        if self.differentiable:
+            raise MeshquadError(
+                f"differentiable=True needs finite elements, which do not fit the collapsed cells of "
+                f"{formulation.mesh.name}. Mesh it with cells of the standard shapes."
+            )
+        warn(
+            f"{formulation.mesh.name} has collapsed cells that finite elements do not fit, so the solution is the "
+            "network's alone, and its error estimate may be wrong. Mesh it with cells of the standard shapes."
+        )
+        return False
+
+
+def true_or_false(name: str, value: object) -> bool:
+    """Refuse an argument that is not a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise MeshquadError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def optional(check: Callable[[str, object], Value], name: str, value: object) -> Value | None:
+    """Check an argument, unless it is None."""
+    return None if value is None else check(name, value)
+
+
+def _known_optimizer(name: str) -> str:
+    plain = str(name).strip().lower().replace("_", "-")
+    if plain not in OPTIMIZERS:
+        raise MeshquadError(f'There is no optimizer "{name}".{suggest(name, OPTIMIZERS)} Use "gauss-newton" or "adam".')
+    return plain
