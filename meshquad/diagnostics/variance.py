@@ -9,7 +9,7 @@ from ..devices import cpu_default
 from ..errors import whole_number
 from ..functions import Data
 from ..mesh.blocks import chunks
-from ..quadrature import Quadrature
+from ..quadrature import Quadrature, quadrature_core
 from ..quadrature.located import points_of
 from ..quadrature.pilots.fields import bind
 from ..rules import MONTE_CARLO, Stream
@@ -31,7 +31,7 @@ def variance_of(integrand: Data, quadrature: Quadrature, draws: int) -> tuple[fl
     by_cell = quadrature.rule != MONTE_CARLO
     batches = []
     floor = 0.0
-    for sums, rounding in _sums(integrand, quadrature, draws, quadrature._stream, by_cell):
+    for sums, rounding in _sums(integrand, quadrature, draws, quadrature_core(quadrature).stream, by_cell):
         batches.append(sums)
         floor += rounding.sum() / draws
     gaps = np.concatenate(batches)
@@ -86,7 +86,8 @@ def cell_variances(integrand: Data, quadrature: Quadrature, *, draws: int | None
     first = None  # which is taken off all the draws, or the mean's own rounding would pass for variance
     total = 0
     squares, floor = np.zeros((2, mesh.n_cells))
-    for sums, rounding in _sums(integrand, quadrature, draws, quadrature._stream.child(_STREAM), by_cell=True):
+    stream = quadrature_core(quadrature).stream.child(_STREAM)
+    for sums, rounding in _sums(integrand, quadrature, draws, stream, by_cell=True):
         if first is None:
             first = sums[0]
         gaps = sums - first
@@ -117,7 +118,7 @@ def _sums(
     if by_cell:
         size_of_draw = max(size_of_draw, mesh.n_cells)
     for batch in chunks(draws, _NODES_AT_ONCE // size_of_draw):
-        draw = quadrature._draw(batch.stop - batch.start, stream, normals)
+        draw = quadrature_core(quadrature).draw(batch.stop - batch.start, stream, normals)
         arguments = [each.flatten(0, 1) for each in (draw.nodes, draw.normals) if each is not None]
         if fields:
             located = points_of(draw)

@@ -13,8 +13,8 @@ from .style import View
 
 MOST_VIEWS, MOST_OUTSIDE = 12, 8  # in all, and before cuts are tried
 _TILTS = ((1, 0.55, 0.45), (1, 0.22, 0.16))  # the second looks down holes along an axis
-AMPLY = 10  # times enough: once one more view shows all the rest this well, no better is looked for
-_LOAD = 0.03  # how much each label that a view has already counts against it
+_AMPLY_SEEN = 10  # times enough: once one more view shows all the rest this well, no better is looked for
+_CROWDING = 0.03  # how much each label that a view has already counts against it
 
 
 class Sheet(NamedTuple):
@@ -23,34 +23,50 @@ class Sheet(NamedTuple):
     model: Model
     view: View
     faces: Faces
-    seen: np.ndarray  # (F,) how well
+    seen: np.ndarray  # (F,) how well each face is seen; from 1 up, it is enough
 
 
 def sheets_for(model: Model, faces_of: Callable[[Model], Faces]) -> list[Sheet]:
     """Start from the usual view, add the one that shows most new faces, and so on. Then cut for the rest."""
     faces = faces_of(model)
     sheets = [_confirmed(_sheet(model, model.view, faces))]
-    choices: list[Sheet] = []
+    _add_outside_views(sheets, model, faces)
+    if model.mesh.dim == 3:
+        _add_cuts(sheets, model, faces, faces_of)
+    return sheets
+
+
+def _add_outside_views(sheets: list[Sheet], model: Model, faces: Faces) -> None:
+    unseen = _unseen(sheets, faces)
+    if not unseen.any():
+        return
+    choices = []
     for view in _views():
-        if not (unseen := missing(sheets, faces)).any() or (choices and (choices[-1].seen[unseen] >= AMPLY).all()):
-            break
         choices.append(_sheet(model, view, faces))
-    while len(sheets) < MOST_OUTSIDE and (best := _best(choices, missing(sheets, faces))):
+        if (choices[-1].seen[unseen] >= _AMPLY_SEEN).all():
+            break
+    while len(sheets) < MOST_OUTSIDE:
+        best = _best(choices, _unseen(sheets, faces))
+        if best is None:
+            break
         sheets.append(best)
-    wanted = missing(sheets, faces) & (model.mesh.dim == 3)
+
+
+def _add_cuts(sheets: list[Sheet], model: Model, faces: Faces, faces_of: Callable[[Model], Faces]) -> None:
+    wanted = _unseen(sheets, faces)
     for _ in range(MOST_VIEWS):  # tries, some of which fail
         if not wanted.any() or len(sheets) == MOST_VIEWS:
             break
         face = int(wanted.argmax())
-        if best := _best(_cuts_through(model, faces.point_on(face), faces_of), wanted):
-            sheets.append(best)
-            wanted &= missing(sheets, faces)
-        else:
+        best = _best(_cuts_through(model, faces.point_on(face), faces_of), wanted)
+        if best is None:
             wanted[face] = False
-    return sheets
+        else:
+            sheets.append(best)
+            wanted &= _unseen(sheets, faces)
 
 
-def missing(sheets: list[Sheet], faces: Faces) -> np.ndarray:
+def _unseen(sheets: list[Sheet], faces: Faces) -> np.ndarray:
     """Say which faces (F,) of the skin are in none of the views."""
     return faces.present & np.all([sheet.seen < 1 for sheet in sheets], axis=0)
 
@@ -60,10 +76,14 @@ def share_out(sheets: list[Sheet]) -> np.ndarray:
     rooms = np.zeros((len(sheets), len(sheets[0].seen)))
     for row, sheet in zip(rooms, sheets, strict=True):
         spots = sheet.faces.spots(sheet.view)
-        row[spots.faces] = spots.room * np.minimum(sheet.seen[spots.faces], 4) ** 0.25
+        clearness = np.minimum(sheet.seen[spots.faces], 4) ** 0.25  # counts for little beside the room
+        row[spots.faces] = spots.room * clearness
     required = np.zeros(rooms.shape, bool)
-    for face in np.argsort((rooms > 0).sum(0), kind="stable"):
-        required[(rooms[:, face] / (1 + _LOAD * required.sum(1))).argmax(), face] = rooms[:, face].any()
+    views_of_face = (rooms > 0).sum(0)
+    for face in np.argsort(views_of_face, kind="stable"):  # those with least choice go first
+        if views_of_face[face]:
+            merits = rooms[:, face] / (1 + _CROWDING * required.sum(1))
+            required[merits.argmax(), face] = True
     return required
 
 
@@ -79,19 +99,28 @@ def _confirmed(sheet: Sheet) -> Sheet:
 
 
 def _best(choices: list[Sheet], wanted: np.ndarray) -> Sheet | None:
-    def merit(sheet: Sheet) -> tuple[int, float]:
-        return int((sheet.seen[wanted] >= 1).sum()), float(np.log1p(sheet.seen[wanted]).sum())
+    """Choose the view that shows most of the `wanted` faces (F,), and shows them best. None if none shows any."""
 
-    ranked = sorted(choices, key=merit, reverse=True)
-    return next((sheet for sheet in ranked if merit(sheet)[0] and merit(_confirmed(sheet))[0]), None)
+    def count(sheet: Sheet) -> int:
+        return int((sheet.seen[wanted] >= 1).sum())
+
+    def merit(sheet: Sheet) -> tuple[int, float]:
+        return count(sheet), float(np.log1p(sheet.seen[wanted]).sum())
+
+    for sheet in sorted(choices, key=merit, reverse=True):
+        if count(sheet) and count(_confirmed(sheet)):
+            return sheet
+    return None
 
 
 def _views() -> list[View]:
+    """List views at each tilt from each axis, in all eight octants."""
     choices = itertools.product(_TILTS, range(3), itertools.product((-1, 1), repeat=3))
     return [View.upright(np.roll(tilt, axis) * signs) for tilt, axis, signs in choices]
 
 
 def _cuts_through(model: Model, point: np.ndarray, faces_of: Callable[[Model], Faces]) -> list[Sheet]:
+    """Cut through a point across each axis, and look at both halves."""
     sheets = []
     for axis, sign in itertools.product(range(3), (1, -1)):
         opened = copy.copy(model)

@@ -13,19 +13,26 @@ def coloured_cells(model: Model, values: np.ndarray, label: str, decades: int) -
     """Draw values (C,) over at most so many `decades`. Cells with zero are grey."""
     from matplotlib import colormaps, colors
 
-    mesh, panel, kept = model.mesh, Panel(model, model.view), model.kept if model.is_open else None
+    panel = Panel(model, model.view)
     if model.is_open:
         panel.add_lines(model.outline(), "ghost", EDGE, opacity=0.6)
     high = float(values.max()) or 1.0
-    low = float(np.clip(values[values > 0].min(initial=high), high / 10**decades, high / 10))
-    shades = colormaps[COLOUR_MAP](np.log(np.maximum(values, low) / low) / np.log(high / low))[:, :3]
-    colours = np.rint(255 * np.where(values[:, None] > 0, shades, colors.to_rgb(FILL))).astype(np.uint8)
-    owners = core_of(mesh).topology.sides.cell[model.exposed(kept)] if mesh.dim == 3 else slice(None)
-    panel.add_cells(model.skin(kept), "mesh", colours[owners])
-    return panel, ColourBar(label, (low, high), log=True) if values.any() else None
+    least_positive = values[values > 0].min(initial=high)
+    low = float(np.clip(least_positive, high / 10**decades, high / 10))
+    shades = np.log(np.maximum(values, low) / low) / np.log(high / low)
+    colours = np.where(values[:, None] > 0, colormaps[COLOUR_MAP](shades)[:, :3], colors.to_rgb(FILL))
+    colours = np.rint(255 * colours).astype(np.uint8)
+    kept = model.kept
+    if model.mesh.dim == 3:  # each facet of the skin takes the colour of its cell
+        colours = colours[core_of(model.mesh).topology.sides.cell[model.exposed(kept)]]
+    panel.add_cells(model.skin(kept), "mesh", colours)
+    if not values.any():
+        return panel, None
+    return panel, ColourBar(label, (low, high), log=True)
 
 
 def half_from(shares: np.ndarray) -> str:
     """Say how few cells hold half of the sum of their `shares` (C,)."""
     ranked = np.cumsum(np.sort(shares)[::-1])
-    return f"{1 + int(np.searchsorted(ranked, ranked[-1] / 2)):,} of {counted(len(shares), 'cell')}"
+    count = 1 + int(np.searchsorted(ranked, ranked[-1] / 2))
+    return f"{count:,} of {counted(len(shares), 'cell')}"

@@ -7,7 +7,10 @@ from typing import Any
 from ..files import replacing
 from .captions import pixels_of
 from .output import DRAWINGS, Output
-from .style import FILL, GROUP_COLOURS, lettering, one_line
+from .style import DPI, FILL, lettering, one_line
+
+# A logarithmic axis that spans less than such a factor gets ticks between the powers of ten: at 2 and 5, or at all.
+_SHORT_X, _SHORT_Y, _VERY_SHORT = 30, 200, 5
 
 
 def chart(draw: Callable[[Any], None], grid: tuple[int, int], title: str, output: Output) -> Any:
@@ -20,7 +23,7 @@ def chart(draw: Callable[[Any], None], grid: tuple[int, int], title: str, output
 
         make = pyplot.figure
     with lettering():
-        figure = make(dpi=100 * output.zoom, layout="constrained")
+        figure = make(dpi=DPI * output.zoom, layout="constrained")
         figure.set_size_inches(output.width / figure.dpi, output.height / figure.dpi)
         figure.suptitle(one_line(output.title(title), 80), size=17)
         figure.get_layout_engine().set(w_pad=0.12, h_pad=0.12)
@@ -35,24 +38,28 @@ def chart(draw: Callable[[Any], None], grid: tuple[int, int], title: str, output
             output.deliver(pixels_of(figure))
     if output.keep:
         return figure
-    return pyplot.show() if output.window else None
-
-
-def colour(number: int) -> str:
-    return GROUP_COLOURS[number % len(GROUP_COLOURS)]
+    if output.window:
+        pyplot.show()
+    return None
 
 
 def _tidy(axes: Any) -> None:
-    from matplotlib import ticker
-
     axes.grid(color=FILL)
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
-    # Text is taken literally, so the usual labels of a logarithmic axis would show their markup.
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis, short in ((axes.xaxis, _SHORT_X), (axes.yaxis, _SHORT_Y)):
         if axis.get_scale() == "log":
-            low, high = axis.get_view_interval()
-            if high < (200 if axis is axes.yaxis else 30) * low:
-                axis.set_major_locator(ticker.LogLocator(subs=range(1, 10) if high < 5 * low else (1, 2, 5)))
-            axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-            axis.set_minor_formatter(ticker.NullFormatter())
+            _label_log_axis(axis, short)
+
+
+def _label_log_axis(axis: Any, short: float) -> None:
+    """Label it with plain numbers. Text is taken literally, so the usual labels would show their markup."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high < _VERY_SHORT * low:
+        axis.set_major_locator(ticker.LogLocator(subs=range(1, 10)))
+    elif high < short * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())

@@ -7,9 +7,9 @@ from ..devices import cpu_default
 from ..diagnostics.comparison import RuleVariance
 from ..errors import MeshquadError
 from ..files import PathLike
-from .charts import chart, colour
+from .charts import chart
 from .output import CHARTS, SIZE, Output
-from .style import one_line
+from .style import group_colour, one_line
 
 
 @cpu_default
@@ -49,18 +49,26 @@ def plot_comparison(
         axes = panels[0, 0]
         axes.set(xscale="log", yscale="log", xlabel="points", ylabel="variance of one draw")
         for number, (name, rule) in enumerate(comparison.items()):
-            points, variance = rule.points[rule.variance > 0], rule.variance[rule.variance > 0]
-            slope = (
-                f"slope {rule.fitted_slope:.2f}" if len(points) > 1 else "no slope" if len(points) else "no variance"
-            )
-            label = f"{one_line(name, 20)}: {slope} (predicted {rule.predicted_slope:.2f})"
-            axes.plot(points, variance, "o-", color=colour(number), label=label)
-            if len(points):
-                predicted = variance[-1] * (points / points[-1]) ** rule.predicted_slope
-                # The line is kept out of the axes' limits, which it would stretch far beyond the data.
-                limits = axes.dataLim.frozen()
-                axes.plot(points, predicted, "--", color=colour(number), linewidth=1)
-                axes.dataLim.set(limits)
+            _draw_rule(axes, name, rule, group_colour(number))
         axes.legend(frameon=False, loc="lower left")
 
     return chart(draw, (1, 1), "Variance against points", Output(screenshot, show, size, title, CHARTS))
+
+
+def _draw_rule(axes: Any, name: str, rule: RuleVariance, colour: str) -> None:
+    positive = rule.variance > 0
+    points, variance = rule.points[positive], rule.variance[positive]
+    if len(points) > 1:
+        slope = f"slope {rule.fitted_slope:.2f}"
+    elif len(points) == 1:
+        slope = "no slope"
+    else:
+        slope = "no variance"
+    label = f"{one_line(name, 20)}: {slope} (predicted {rule.predicted_slope:.2f})"
+    axes.plot(points, variance, "o-", color=colour, label=label)
+    if len(points):
+        predicted = variance[-1] * (points / points[-1]) ** rule.predicted_slope
+        # The line is kept out of the axes' limits, which it would stretch far beyond the data.
+        limits = axes.dataLim.frozen()
+        axes.plot(points, predicted, "--", color=colour, linewidth=1)
+        axes.dataLim.set(limits)

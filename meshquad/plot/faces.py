@@ -1,7 +1,6 @@
 """Which faces of a part can be seen from a direction, and where, by a depth buffer of points scattered over them."""
 
 from functools import cached_property
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.ndimage import distance_transform_edt, grey_closing, maximum_filter, 
 
 from .model import Model
 from .panel import polydata
-from .style import View
+from .style import TINY, View
 from .tessellation import Simplices
 
 DENSITY, MOST_POINTS = 5, 1_000_000  # for the area of a square of the grid, and in all
@@ -18,6 +17,7 @@ GRID = 180  # squares along the part's diagonal
 BORDER = 3  # empty squares all round, which the filters need
 TRIES = 12  # places on a face, from the roomiest down
 CLEARANCE = 1e-6  # of the part's size: a ray starts this far off its own face
+RAY_LENGTH = 3  # of the part's size, which takes a ray well out of it
 LEAST_FACING = 0.2  # the cosine of the angle beyond which a face is seen too nearly edge on
 SEEN_SHARE, SEEN_SQUARES = 0.1, 12  # a face counts as seen if it shows this share of itself, or this many squares
 
@@ -46,23 +46,29 @@ class Faces:
 
     def __init__(self, model: Model, skin: Simplices, owners: np.ndarray, names: list[str], labels: list[str]) -> None:
         self.skin, self.owners, self.names, self.labels = skin, owners, names, labels
-        self._square, self._two_sided = float(np.linalg.norm(model.extent)) / GRID, model.mesh.dim < 3
+        self._square = float(np.linalg.norm(model.extent)) / GRID  # the side of one
+        self._two_sided = model.mesh.dim < 3
         corners = skin.points[skin.corners]
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        areas = np.linalg.norm(normals, axis=1).clip(min=1e-300) / 2
+        areas = np.linalg.norm(normals, axis=1).clip(min=TINY) / 2
         outward = corners.mean(1) - model.centres[skin.cells[skin.corners[:, 0]]]
-        normals *= (np.where((normals * outward).sum(1) < 0, -0.5, 0.5) / areas)[:, None]
+        points_inward = (normals * outward).sum(1) < 0
+        normals *= (np.where(points_inward, -0.5, 0.5) / areas)[:, None]  # now outward, and of length 1
 
-        totals = np.bincount(owners + 1, areas, len(names) + 1)
+        face_areas = np.bincount(owners + 1, areas, len(names) + 1)  # led by that of the triangles in no face
+        self.present = face_areas[1:] > 0
+        self._area_needed = np.minimum(SEEN_SHARE * face_areas[1:], SEEN_SQUARES * self._square**2)
+
+        # Scatter the points. Each has a normal and a face, and stands for an area.
         density = min(DENSITY / self._square**2, MOST_POINTS / areas.sum())
-        densities = np.maximum(density, LEAST_POINTS / totals.clip(min=1e-300))[owners + 1]
+        densities = np.maximum(density, LEAST_POINTS / face_areas.clip(min=TINY))[owners + 1]
         expected = np.cumsum(areas * densities)
         triangles = np.searchsorted(expected, np.arange(0.5, expected[-1]))
-        weights = np.random.default_rng(0).dirichlet(np.ones(3), len(triangles))
-        self._points = np.einsum("nv,nvk->nk", weights, corners[triangles])
-        self._normals, self._faces, self._areas = normals[triangles], owners[triangles], 1 / densities[triangles]
-        self._needed = np.minimum(SEEN_SHARE * totals[1:], SEEN_SQUARES * self._square**2)
-        self.present = totals[1:] > 0
+        barycentric = np.random.default_rng(0).dirichlet(np.ones(3), len(triangles))
+        self._points = np.einsum("nv,nvk->nk", barycentric, corners[triangles])
+        self._normals = normals[triangles]
+        self._faces = owners[triangles]
+        self._areas = 1 / densities[triangles]
 
     def point_on(self, face: int) -> np.ndarray:
         """Give the middle (3,) of a face, which may lie beside it."""
@@ -71,36 +77,50 @@ class Faces:
     def seen(self, view: View) -> np.ndarray:
         """Say how well each face is seen, (F,). From 1 up, it is enough."""
         rows, _, facing = self._visible(view)
-        return self._shown(rows, facing)
+        return self._how_well(rows, facing)
 
     def spots(self, view: View, within: tuple[np.ndarray, np.ndarray] | None = None) -> Spots:
         """Find where to label each face that is seen, between two corners in the view's frame."""
         rows, squares, facing = self._visible(view)
-        owners = np.full(squares.max(0, initial=0) + 1 + BORDER, -1)
-        by_depth = np.argsort(self._points[rows] @ view.frame[2])
-        owners[tuple(squares[by_depth].T)] = self._faces[rows[by_depth]]  # the last to be written is the nearest
-        owners = np.where(owners < 0, maximum_filter(owners, 2), owners)  # closes the gaps between the points
-        depths = distance_transform_edt(maximum_filter(owners, 3) == minimum_filter(owners, 3))
-        faces, places = self._faces[rows], self._points[rows] @ view.frame[:2].T
-        room = np.where(owners[tuple(squares.T)] == faces, depths[tuple(squares.T)] + 0.5, 0.1) * self._square
-        kept = (faces >= 0) & (self._shown(rows, facing)[faces] >= 1)
+        faces = self._faces[rows]
+        places = self._points[rows] @ view.frame[:2].T
+        room = self._room(rows, squares, view)
+        kept = (faces >= 0) & (self._how_well(rows, facing)[faces] >= 1)
         if within is not None:
             kept &= ((places > within[0]) & (places < within[1])).all(1)
         rows, faces, places, room = rows[kept], faces[kept], places[kept], room[kept]
+        if not len(rows):
+            return Spots(faces, places, room)
+
+        # Rank each face's points by their room, and then by their distance from its middle.
         counts = np.bincount(faces).clip(min=1)
         middles = np.stack([np.bincount(faces, each) / counts for each in places.T], 1)
         order = np.lexsort((np.linalg.norm(places - middles[faces], axis=1), -room, faces))
         best = []
-        for own in np.split(order, np.flatnonzero(np.diff(faces[order])) + 1):
-            tried = own[np.unique(np.geomspace(1, len(own), TRIES).astype(int)) - 1] if len(own) else own
-            best += list(islice((each for each in tried if self._in_plain_sight(rows[each], view)), 1))
+        for ranked in np.split(order, np.flatnonzero(np.diff(faces[order])) + 1):
+            ranks = np.unique(np.geomspace(1, len(ranked), TRIES).astype(int)) - 1
+            for candidate in ranked[ranks]:
+                if self._in_plain_sight(rows[candidate], view):
+                    best.append(candidate)
+                    break
         return Spots(faces[best], places[best], room[best])
+
+    def _room(self, rows: np.ndarray, squares: np.ndarray, view: View) -> np.ndarray:
+        """Measure how far each visible point is from the visible edge of its face."""
+        image = np.full(_grid_shape(squares), -1)  # the face in each square
+        by_depth = np.argsort(self._points[rows] @ view.frame[2])
+        image[tuple(squares[by_depth].T)] = self._faces[rows[by_depth]]  # the last to be written is the nearest
+        image = np.where(image < 0, maximum_filter(image, 2), image)  # closes the gaps between the points
+        is_interior = maximum_filter(image, 3) == minimum_filter(image, 3)
+        distances = distance_transform_edt(is_interior)[tuple(squares.T)]
+        has_its_square = image[tuple(squares.T)] == self._faces[rows]
+        return np.where(has_its_square, distances + 0.5, 0.1) * self._square
 
     def _in_plain_sight(self, row: int, view: View) -> bool:
         """Test one point with a ray, since a wall that is thinner than a square does not hide it in the grid."""
         from vtkmodules.vtkCommonCore import reference
 
-        start, end = (self._points[row] + length * view.frame[2] for length in (CLEARANCE, 3))
+        start, end = (self._points[row] + length * view.frame[2] for length in (CLEARANCE, RAY_LENGTH))
         return not self._rays.IntersectWithLine(start, end, 0.0, reference(0.0), [0.0] * 3, [0.0] * 3, reference(0))
 
     @cached_property
@@ -112,20 +132,30 @@ class Faces:
         locator.BuildLocator()
         return locator
 
-    def _shown(self, rows: np.ndarray, facing: np.ndarray) -> np.ndarray:
+    def _how_well(self, rows: np.ndarray, facing: np.ndarray) -> np.ndarray:
+        """Divide the area that each face shows by what it needs."""
         shown = np.bincount(self._faces[rows] + 1, self._areas[rows] * facing, len(self.names) + 1)[1:]
-        return shown / self._needed.clip(min=1e-300)
+        return shown / self._area_needed.clip(min=TINY)
 
     def _visible(self, view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points in sight, their squares (N, 2) in the grid, and the cosines at which they are seen."""
+        """Find the points in sight, their squares (N, 2) in the grid, and the cosines at which they are seen."""
         facing = self._normals @ view.frame[2]
-        facing = np.abs(facing) if self._two_sided else facing
+        if self._two_sided:
+            facing = np.abs(facing)
         rows = np.flatnonzero(facing > 0)
-        seen, facing = self._points[rows] @ view.frame.T / self._square, facing[rows]
-        squares = (seen[:, :2] - seen[:, :2].min(0, initial=0)).astype(int) + BORDER
-        nearest = np.full(squares.max(0, initial=0) + 1 + BORDER, -np.inf)
-        np.maximum.at(nearest.ravel(), np.ravel_multi_index(tuple(squares.T), nearest.shape), seen[:, 2])
+        facing = facing[rows]
+        projected = self._points[rows] @ view.frame.T / self._square
+        places, heights = projected[:, :2], projected[:, 2]
+        squares = (places - places.min(0, initial=0)).astype(int) + BORDER
+        nearest = np.full(_grid_shape(squares), -np.inf)
+        np.maximum.at(nearest.ravel(), np.ravel_multi_index(tuple(squares.T), nearest.shape), heights)
         nearest = grey_closing(nearest, 3)  # or what lies behind would show through a square that no point hit
+        # Within one square, a sloping face lies partly below its own nearest point.
         slope = np.sqrt(1 - facing.clip(max=1) ** 2) / facing.clip(min=LEAST_FACING)
-        kept = (facing > LEAST_FACING) & (seen[:, 2] >= nearest[tuple(squares.T)] - 0.5 - 1.5 * slope)
+        in_front = heights >= nearest[tuple(squares.T)] - 0.5 - 1.5 * slope
+        kept = in_front & (facing > LEAST_FACING)
         return rows[kept], squares[kept], facing[kept]
+
+
+def _grid_shape(squares: np.ndarray) -> np.ndarray:
+    return squares.max(0, initial=0) + 1 + BORDER

@@ -15,14 +15,29 @@ SIZE = (1280, 800)
 IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 DRAWINGS = (".pdf", ".svg")
 PAGE = ".html"
-SCENES, CHARTS, ANIMATIONS = (*IMAGES, PAGE), IMAGES + DRAWINGS, (".gif", PAGE)
+SCENES = (*IMAGES, PAGE)
+CHARTS = IMAGES + DRAWINGS
+ANIMATIONS = (".gif", PAGE)
 FRAME_MILLISECONDS = 600
-_TEXT_GROWTH = 0.4
-_SMALLEST, _LARGEST = 200, 8192
+_TEXT_GROWTH = 0.4  # when a picture grows to hold more views, its text grows by this power of the factor
+_SMALLEST, _LARGEST = 200, 8192  # pixels along a side
 
 
 class Output:
-    """The options that all pictures share, checked before any work is done."""
+    """The options that all pictures share, checked before any work is done.
+
+    Attributes
+    ----------
+    path : path or None
+        The file to write.
+    width, height : int
+    zoom : float
+        A factor on text and line widths, so that a larger picture is the same picture.
+    keep : bool
+        Whether the caller gets the plotter or the figure.
+    window : bool
+        Whether it is made for a window on a screen.
+    """
 
     def __init__(
         self, screenshot: PathLike | None, show: bool, size: Any, title: str | None, formats: tuple[str, ...] = SCENES
@@ -36,9 +51,11 @@ class Output:
         self.width, self.height = (whole_number("Each side of size", side, _SMALLEST) for side in size)
         if max(size) > _LARGEST:
             raise MeshquadError(f"Each side of size must be {_LARGEST} pixels or fewer, not {max(size)}.")
-        # A factor on text and line widths, so that a larger picture is the same picture.
-        self.zoom, self._may_grow = min(self.width / SIZE[0], self.height / SIZE[1]), size is SIZE
-        self.path, self.keep, self._title = screenshot, not show, title
+        self.zoom = min(self.width / SIZE[0], self.height / SIZE[1])
+        self._may_grow = size is SIZE  # the default itself, and not a size that equals it
+        self._title = title
+        self.path = screenshot
+        self.keep = not show
         self.window = screenshot is None and not screen.in_notebook() and screen.has_screen()
         if show and screenshot is None and not self.window and not screen.in_notebook():
             raise MeshquadError(
@@ -57,7 +74,10 @@ class Output:
 
     @property
     def wants_pixels(self) -> bool:
-        return not self.is_page and (self.path is not None or not (self.keep or self.window))
+        """Whether it ends as an image, in a file or in the notebook."""
+        if self.path is not None:
+            return not self.is_page
+        return not self.keep and not self.window
 
     def title(self, default: str) -> str:
         return default if self._title is None else str(self._title)
@@ -73,10 +93,13 @@ class Output:
             display(image)
             return
         with replacing(self.path) as scratch:
-            image.save(scratch, quality=95) if scratch.suffix.lower() in (".jpg", ".jpeg") else image.save(scratch)
+            if scratch.suffix.lower() in (".jpg", ".jpeg"):
+                image.save(scratch, quality=95)
+            else:
+                image.save(scratch)
 
     def deliver_frames(self, frames: list[np.ndarray]) -> None:
-        """The same for the images of an animation, as a GIF that loops."""
+        """Do the same for the images of an animation, as a GIF that loops."""
         from PIL import Image
 
         content = io.BytesIO()

@@ -9,7 +9,7 @@ import html
 import io
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +17,10 @@ from ..files import replacing
 from . import captions
 from .output import FRAME_MILLISECONDS, Output
 from .panel import Layer, Panel
+from .scene import Scene
 from .style import COLOUR_MAP, one_line
 
-if TYPE_CHECKING:
-    from .scene import Scene
-
+_UNLIT = (1, 0)  # the ambient and diffuse light that leave a colour as it is
 _PAGE = """<!doctype html>
 <html lang="en">
 <head>
@@ -46,7 +45,7 @@ _PAGE = """<!doctype html>
 """
 
 
-def write_page(scene: "Scene", output: Output) -> None:
+def write_page(scene: Scene, output: Output) -> None:
     from matplotlib import colormaps
 
     assert output.path is not None
@@ -83,7 +82,9 @@ def _panel(panel: Panel) -> dict[str, Any]:
         "bounds": [each.tolist() for each in panel.bounds()],
         "layers": [_layer(layer) for layer in panel.layers],
     }
-    if (faces := panel.faces) is not None:
+    faces = panel.faces
+    if faces is not None:
+        # Each face gets its number as an opaque colour, from which the viewer reads what lies under a pixel.
         owners = np.zeros(len(faces.skin.points), "<u4")
         owners[faces.skin.corners] = faces.owners[:, None] + 1
         record["faces"] = {
@@ -101,7 +102,8 @@ def _layer(layer: Layer) -> dict[str, Any]:
 
     data, look = layer.data, layer.look
     if data.GetNumberOfPolys():
-        data = data if data.is_all_triangles else data.triangulate()
+        if not data.is_all_triangles:
+            data = data.triangulate()
         corners = data.faces.reshape(-1, 4)[:, 1:]
     elif data.GetNumberOfLines():
         corners = data.triangulate(pass_lines=True).lines.reshape(-1, 3)[:, 1:]
@@ -113,7 +115,7 @@ def _layer(layer: Layer) -> dict[str, Any]:
         "points": _packed(data.points, "<f4"),
         "corners": _packed(corners, "<u4"),
         "colour": [*to_rgb(look.get("color", "white")), look.get("opacity", 1)],
-        "light": [look["ambient"], look["diffuse"]] if look["lighting"] else [1, 0],
+        "light": [look["ambient"], look["diffuse"]] if look["lighting"] else _UNLIT,
         "width": layer.width,
         "onTop": layer.on_top,
     }

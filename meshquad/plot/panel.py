@@ -6,20 +6,33 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..mesh.blocks import in_space
-from .model import MOST_FACES, Model
+from .model import Model
 from .style import EDGE, FILL, INK, View
 from .tessellation import Pieces, Simplices, edges, tessellate
 
 if TYPE_CHECKING:
     from .faces import Faces
 
+_MOST_FACES = 40_000  # with more, the cells' edges merge into grey
+_MANY_FACES = 5000  # from which the edges are fainter
+_MOST_LINES = 250  # for each coordinate: line cells whose ends can be told apart
+_CELL_WIDTHS = (10, 4, 1)  # in pixels, by the cells' dimension
+_SHINY: dict[str, Any] = {
+    "ambient": 0.35,
+    "diffuse": 0.8,
+    "specular": 0.3,
+    "specular_power": 25,
+    "interpolation": "phong",
+}
+
 
 def polydata(points: np.ndarray, corners: np.ndarray) -> Any:
-    """Vertices, segments or triangles, by the width of `corners`."""
+    """Make a PyVista data set of vertices, segments or triangles, by the width of `corners`."""
     import pyvista
 
     kind = ("verts", "lines", "faces")[corners.shape[1] - 1]
-    return pyvista.PolyData(points, **{kind: np.c_[np.full(len(corners), corners.shape[1]), corners].ravel()})
+    counted_rows = np.c_[np.full(len(corners), corners.shape[1]), corners]
+    return pyvista.PolyData(points, **{kind: counted_rows.ravel()})
 
 
 class Layer(NamedTuple):
@@ -83,7 +96,7 @@ class Panel:
         self.layers.append(Layer(name, data, width, look, radii, on_top))
 
     def add_simplices(self, simplices: Simplices, name: str, colours: np.ndarray | None = None, **look: Any) -> None:
-        """`colours` (n, 3) gives bytes for each of the pieces that they were made from."""
+        """Add simplices. `colours` (n, 3) gives bytes for each of the pieces that they were made from."""
         data = polydata(simplices.points, simplices.corners)
         if colours is not None:
             data.cell_data["colours"] = colours[simplices.where]
@@ -96,18 +109,11 @@ class Panel:
             self.add(data, name, color=colour, width=width, **look)
 
     def add_dots(self, points: np.ndarray, name: str, colour: str, width: float) -> None:
-        """Points of one `width` in pixels, which cost far less than balls."""
+        """Add points of one `width` in pixels, which cost far less than balls."""
         self.add(polydata(points, np.arange(len(points))[:, None]), name, color=colour, width=width)
 
     def add_balls(self, points: np.ndarray, radii: np.ndarray, name: str, colour: str) -> None:
-        shine: dict[str, Any] = {
-            "ambient": 0.35,
-            "diffuse": 0.8,
-            "specular": 0.3,
-            "specular_power": 25,
-            "interpolation": "phong",
-        }
-        self.add(polydata(points, np.arange(len(points))[:, None]), name, radii=radii, color=colour, **shine)
+        self.add(polydata(points, np.arange(len(points))[:, None]), name, radii=radii, color=colour, **_SHINY)
 
     def add_cells(
         self,
@@ -118,32 +124,38 @@ class Panel:
         outline: bool = True,
         **look: Any,
     ) -> None:
-        """Cells or facets with their edges. `colours` (n, 3) gives bytes for each, in the order they were listed."""
+        """Add cells or facets with their edges. `colours` (n, 3) gives bytes for each, in the order of their list."""
         if not pieces:
             return
-        dim, geometry = pieces[0].shape.dim, self.model.geometry
+        dim = pieces[0].shape.dim
         if colours is None:
             look = {"color": FILL if dim == 2 else EDGE} | look
-        self.add_simplices(tessellate(geometry, pieces), name, colours, width=(10, 4, 1)[dim], **look)
-        self._add_edges(pieces, name, outline)
-
-    def _add_edges(self, pieces: Sequence[Pieces], name: str, outline: bool) -> None:
-        """The outline, and the borders between cells if they can be told apart."""
-        dim, count, geometry = pieces[0].shape.dim, sum(len(each.rows) for each in pieces), self.model.geometry
-        inner = count <= (MOST_FACES if dim == 2 else 250 * self.model.space)
-        if not inner:
-            self.too_fine = True
+        self.add_simplices(tessellate(self.model.geometry, pieces), name, colours, width=_CELL_WIDTHS[dim], **look)
+        count = sum(len(each.rows) for each in pieces)
         if dim == 2:
-            lines = edges(geometry, pieces, inner=inner)
-            if inner:
-                self.add_lines(lines.all, f"{name} edges", INK, opacity=0.5 if count < 5000 else 0.25)
-            if outline:
-                self.add_lines(lines.outline, f"{name} outline", INK, 1.6)
-        elif dim == 1 and inner:
-            ends = [geometry.points.numpy()[each.block.vertices[each.rows].ravel()] for each in pieces]
-            points = in_space(np.concatenate(ends))
-            if self.model.space == 1:
-                tick = np.array([0, 0.02 * np.ptp(points), 0])
-                self.add_lines(np.stack([points - tick, points + tick], 1), f"{name} edges", INK, 1.6)
-            else:
-                self.add_balls(points, np.full(len(points), 0.004 * np.ptp(points, axis=0).max()), f"{name} edges", INK)
+            self._add_edges(pieces, count, name, outline)
+        elif count > _MOST_LINES * self.model.space:
+            self.too_fine = True
+        elif dim == 1:
+            self._add_ends(pieces, name)
+
+    def _add_edges(self, pieces: Sequence[Pieces], count: int, name: str, outline: bool) -> None:
+        """Add the borders between `count` faces if they can be told apart, and their outline."""
+        lines = edges(self.model.geometry, pieces, inner=count <= _MOST_FACES)
+        if count > _MOST_FACES:
+            self.too_fine = True
+        else:
+            self.add_lines(lines.all, f"{name} edges", INK, opacity=0.5 if count < _MANY_FACES else 0.25)
+        if outline:
+            self.add_lines(lines.outline, f"{name} outline", INK, 1.6)
+
+    def _add_ends(self, pieces: Sequence[Pieces], name: str) -> None:
+        """Mark the ends of line cells: with ticks on an interval, and with balls on a curve."""
+        vertices = np.concatenate([each.block.vertices[each.rows].ravel() for each in pieces])
+        points = in_space(self.model.geometry.points.numpy()[vertices])
+        if self.model.space == 1:
+            tick = np.array([0, 0.02 * np.ptp(points), 0])
+            self.add_lines(np.stack([points - tick, points + tick], 1), f"{name} edges", INK, 1.6)
+        else:
+            radius = 0.004 * np.ptp(points, axis=0).max()
+            self.add_balls(points, np.full(len(points), radius), f"{name} edges", INK)

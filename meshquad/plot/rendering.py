@@ -1,6 +1,7 @@
 """A scene in a PyVista plotter: a renderer for each panel, cameras that fit them, and captions on top."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,12 @@ from .labels import label_image
 from .model import Model
 from .output import FRAME_MILLISECONDS, Output
 from .panel import Layer, Panel
-from .style import INK, View
-
-if TYPE_CHECKING:
-    from .scene import Scene
+from .scene import Scene
+from .style import INK, TINY, View
 
 _MARGIN, _GAP = 32, 10  # pixels round the picture, and round each of several panels
+_KEY_ANCHOR = (1, 0.47)  # the key's place in the window: on the right, just under the middle
+_FOR_EVER = 1 << 30  # steps of an animation's timer
 # Surfaces step back so that lines on them show. VTK's own switch for this is global.
 _HOOK = "//VTK::PositionVC::Impl"
 _STEP_BACK = f"{_HOOK}\n  gl_Position.z += 0.002 * gl_Position.w;\n"
@@ -22,16 +23,20 @@ _FRONT = f"{_HOOK}\n  gl_Position.z = -0.99 * gl_Position.w;\n"
 
 
 class _Box(NamedTuple):
-    """In pixels from the window's lower left corner."""
+    """A rectangle, in pixels from the window's lower left corner."""
 
     low: np.ndarray
     high: np.ndarray
 
 
 class Rendering:
-    """Takes the model's scaled coordinates, and shows them at the mesh's own, where users add their things."""
+    """A scene in a plotter.
 
-    def __init__(self, model: Model, output: Output, scene: "Scene") -> None:
+    It takes the model's scaled coordinates, and shows them at the mesh's own, where users add their things. Each panel
+    has a renderer, whose rectangle is its *tile*. The part of that which the captions leave free is its *room*.
+    """
+
+    def __init__(self, model: Model, output: Output, scene: Scene) -> None:
         import pyvista
         from vtkmodules.vtkRenderingCore import vtkRenderer
 
@@ -58,7 +63,7 @@ class Rendering:
         self._lay_out()
         self.follow_cameras()
 
-    def replace(self, scene: "Scene") -> None:
+    def replace(self, scene: Scene) -> None:
         """Show another scene of the same panels. The cameras stay as the user has them, but for a close-up's."""
         for renderer, panel in zip(self.plotter.renderers, self.scene.panels, strict=True):
             for layer in panel.layers:
@@ -77,8 +82,9 @@ class Rendering:
             self.plotter.renderers[number].ResetCameraClippingRange()
             if panel.faces is not None:
                 self._label(number, panel)
-        if (key := self._key(self._pixel(-1))) is not None:
-            self.overlay(key, "key", (1, 0.47), (-self._margin - key.shape[1], -len(key) // 2))
+        key = self._key(self._pixel(-1))
+        if key is not None:
+            self.overlay(key, "key", _KEY_ANCHOR, (-self._margin - key.shape[1], -len(key) // 2))
 
     def hide_labels(self) -> None:
         for name, actor in self._overlays.items():
@@ -88,7 +94,7 @@ class Rendering:
         if self.scene.frames:
             self._turn_to(0)
             self.plotter.iren.initialize()  # a timer needs that
-            self.plotter.add_timer_event(1 << 30, FRAME_MILLISECONDS, lambda step: self._turn_to(step + 1))
+            self.plotter.add_timer_event(_FOR_EVER, FRAME_MILLISECONDS, lambda step: self._turn_to(step + 1))
 
     def frame(self, number: int) -> np.ndarray:
         """Give the pixels of one frame of an animation."""
@@ -103,12 +109,14 @@ class Rendering:
 
         image = pyvista.ImageData(dimensions=(pixels.shape[1], len(pixels), 1))
         image.point_data["colours"] = pixels[::-1].reshape(-1, 4)
-        mapper, actor, corner = vtkImageMapper(), vtkActor2D(), vtkCoordinate()
+        mapper = vtkImageMapper()
         mapper.SetInputData(image)
-        mapper.SetColorWindow(255)
+        mapper.SetColorWindow(255)  # with this level, bytes pass unchanged
         mapper.SetColorLevel(127.5)
+        corner = vtkCoordinate()
         corner.SetCoordinateSystemToNormalizedViewport()
         corner.SetValue(*anchor)
+        actor = vtkActor2D()
         actor.SetMapper(mapper)
         actor.GetPositionCoordinate().SetReferenceCoordinate(corner)
         actor.SetPosition(*offset)
@@ -118,6 +126,7 @@ class Rendering:
         self._front.AddActor(actor)
 
     def _turn_to(self, number: int) -> None:
+        """Show the layers of one frame of the animation, and hide those of the others."""
         frames = self.scene.frames
         for actors in (renderer.actors for renderer in self.plotter.renderers):
             for place, names in enumerate(frames):
@@ -132,7 +141,8 @@ class Rendering:
 
     def _add(self, layer: Layer) -> None:
         data = layer.data if layer.radii is None else _balls(layer, flat=self.model.space < 3)
-        width, surface = max(layer.width * self.output.zoom, 1), data.GetNumberOfPolys() > 0
+        width = max(layer.width * self.output.zoom, 1)
+        surface = data.GetNumberOfPolys() > 0
         options = {"line_width": width, "point_size": width, "pickable": surface and layer.radii is None}
         actor = self.plotter.add_mesh(
             data, name=layer.name, show_scalar_bar=False, reset_camera=False, render=False, **options, **layer.look
@@ -140,16 +150,19 @@ class Rendering:
         placing = np.diag([self.model.scale] * 3 + [1.0])
         placing[:3, 3] = self.model.origin
         actor.user_matrix = placing
-        if surface or layer.on_top:
-            actor.GetShaderProperty().AddVertexShaderReplacement(_HOOK, True, _STEP_BACK if surface else _FRONT, False)
+        if surface:
+            actor.GetShaderProperty().AddVertexShaderReplacement(_HOOK, True, _STEP_BACK, False)
+        elif layer.on_top:
+            actor.GetShaderProperty().AddVertexShaderReplacement(_HOOK, True, _FRONT, False)
 
     def _add_heading(self) -> int:
-        """Also give its height."""
+        """Put the title and the notes at the top, and give their height."""
         heading = captions.heading(self.output.title(self.scene.title), self.scene.notes, self.output.zoom)
         self.overlay(heading, "heading", (0, 1), (self._margin, -self._margin - len(heading)))
         return len(heading)
 
     def _key(self, pixel: float | None) -> np.ndarray | None:
+        """Draw the colour bar or the legend, if there is one."""
         key, zoom = self.scene.key, self.output.zoom
         if isinstance(key, captions.ColourBar):
             return captions.colour_bar(key, zoom)
@@ -157,35 +170,51 @@ class Rendering:
 
     def _lay_out(self) -> None:
         """Share out the room that the captions leave. The outer renderers reach to the window's edges."""
-        panels, margin, key = self.scene.panels, self._margin, self._key(None)
+        panels = self.scene.panels
         size = np.array([self.output.width, self.output.height])
-        right = 0 if key is None else key.shape[1] + margin
-        low, high = np.array([1.5 * margin, margin]), size - (right + 1.5 * margin, self._add_heading() + 2 * margin)
+        free = self._free_area(size)
+        gap = 0.0
         if len(panels) > 1:
-            low, high = low - margin / 2, high + margin / 2
-        columns = _columns(panels, high - low)
-        counts = np.array([columns, -(-len(panels) // columns)])
-        step = (high - low) / counts
-        self._rooms: list[_Box] = []
-        for number, renderer in reversed(list(enumerate(self.plotter.renderers))):
-            place = np.array([number % columns, counts[1] - 1 - number // columns])
-            start, end = low + place * step, low + (place + 1) * step
-            last = (place == counts - 1) | (number == len(panels) - 1, False)
-            renderer.SetViewport(*np.where(place == 0, 0, start) / size, *np.where(last, size, end) / size)
-            gap = _GAP * self.output.zoom * (len(panels) > 1)
-            self._rooms.insert(0, _Box(start + gap, end - gap))
-            self._aim(number, self._rooms[0])
+            free = _Box(free.low - self._margin / 2, free.high + self._margin / 2)
+            gap = _GAP * self.output.zoom
+        columns = _columns(panels, free.high - free.low)
+        rows = math.ceil(len(panels) / columns)
+        step = (free.high - free.low) / (columns, rows)
+        self._rooms: dict[int, _Box] = {}
+        for number in reversed(range(len(panels))):  # which leaves the first one active
+            row, column = divmod(number, columns)
+            place = np.array([column, rows - 1 - row])
+            start = free.low + place * step
+            end = free.low + (place + 1) * step
+            ends_row = column == columns - 1 or number == len(panels) - 1
+            tile = _Box(np.where(place == 0, 0, start), np.where([ends_row, row == 0], size, end))
+            renderer = self.plotter.renderers[number]
+            renderer.SetViewport(*tile.low / size, *tile.high / size)
+            self._rooms[number] = _Box(start + gap, end - gap)
+            self._aim(number, self._rooms[number])
             self.plotter.subplot(0, number)
             self._furnish(renderer, len(panels))
 
+    def _free_area(self, size: np.ndarray) -> _Box:
+        """Add the heading, and find what it and the key leave of a window of this `size`."""
+        side = 1.5 * self._margin
+        right = side
+        key = self._key(None)
+        if key is not None:
+            right += key.shape[1] + self._margin
+        top = self._add_heading() + 2 * self._margin
+        return _Box(np.array([side, self._margin]), size - (right, top))
+
     def _furnish(self, renderer: Any, count: int) -> None:
+        """Give one of `count` renderers its way of moving, or in space its axes."""
         if hasattr(renderer, "SetUseOIT"):
             renderer.SetUseOIT(False)  # order-independent translucency makes lines jagged
         if self.model.space < 3:
             self.plotter.enable_image_style()
+        elif count <= 2:
+            self.plotter.add_axes(viewport=(0, 0, 0.12, 0.18), color=INK)
         else:
-            width = 0.12 if count <= 2 else 0.1
-            self.plotter.add_axes(viewport=(0, 0, width, 0.18 if count <= 2 else 0.16), color=INK)
+            self.plotter.add_axes(viewport=(0, 0, 0.1, 0.16), color=INK)
 
     def _tile(self, number: int) -> _Box:
         size = np.array(self.plotter.render_window.GetSize())
@@ -194,13 +223,18 @@ class Rendering:
 
     def _aim(self, number: int, room: _Box) -> None:
         """Fit a panel into its room, above its caption."""
-        model, panel, tile = self.model, self.scene.panels[number], self._tile(number)
+        model = self.model
+        panel = self.scene.panels[number]
+        tile = self._tile(number)
         if panel.caption:
             caption = captions.line(panel.caption, self.output.zoom)
             foot = np.array([(room.low[0] + room.high[0]) / 2 / self.output.width, room.low[1] / self.output.height])
             self.overlay(caption, f"caption {number}", tuple(foot), (-caption.shape[1] // 2, 0))
             room = _Box(room.low + np.array([0, 2 * len(caption)]), room.high)
-        frame, (low, high), height = panel.view.frame, panel.bounds(), tile.high[1] - tile.low[1]
+        frame = panel.view.frame
+        low, high = panel.bounds()
+        height = tile.high[1] - tile.low[1]
+        # The width of a pixel at which the panel just fits. A single point fits at any.
         pixel = float(((high - low)[:2] / np.maximum(room.high - room.low, 1)).max()) or 1 / height
         middle = model.origin + model.scale * ((low + high) / 2 @ frame)
         distance = 3 * model.scale * max(float(np.linalg.norm(high - low)), pixel * height)
@@ -208,17 +242,23 @@ class Rendering:
         renderer.camera_position = [middle + distance * frame[2], middle, frame[1]]
         renderer.camera.parallel_projection = True
         renderer.camera.parallel_scale = model.scale * pixel * height / 2
+        # The camera turns about the middle of the room, and not of the tile.
         renderer.camera.SetWindowCenter(*(tile.low + tile.high - room.low - room.high) / (tile.high - tile.low))
 
     def _pixel(self, number: int) -> float:
-        """The width of one in a panel, in the model's scaled coordinates."""
-        tile, camera = self._tile(number), self.plotter.renderers[number].camera
+        """Give the width of a pixel in a panel, in the model's scaled coordinates."""
+        tile = self._tile(number)
+        camera = self.plotter.renderers[number].camera
         return float(2 * camera.parallel_scale / self.model.scale / (tile.high[1] - tile.low[1]))
 
     def _label(self, number: int, panel: Panel) -> None:
+        """Label the faces that a panel's camera sees now."""
         assert panel.faces is not None
-        tile, renderer = self._tile(number), self.plotter.renderers[number]
-        camera, size, pixel = renderer.camera, tile.high - tile.low, self._pixel(number)
+        renderer = self.plotter.renderers[number]
+        camera = renderer.camera
+        tile = self._tile(number)
+        size = tile.high - tile.low
+        pixel = self._pixel(number)
         view = View(tuple(-np.array(camera.direction)), camera.up)
         middle = size / 2 * (1 - np.array(camera.GetWindowCenter()))
         corner = view.frame[:2] @ self.model.scaled(np.array(camera.focal_point)) - middle * pixel
@@ -229,18 +269,25 @@ class Rendering:
 
 
 def _columns(panels: list[Panel], room: np.ndarray) -> int:
-    """As many as make the panels largest. Two stand side by side unless they are much wider than high."""
-    spans = np.array([np.subtract(*panel.bounds()[::-1])[:2] for panel in panels])
-    shape = (spans / np.maximum(spans.max(1, keepdims=True), 1e-300)).max(0).clip(min=0.05)
-    choices = range(len(panels), 0, -1)
-    return max(choices, key=lambda columns: (room / (columns, -(-len(panels) // columns)) / shape).min())
+    """Choose the number of columns that makes the panels largest. Among equals, more columns win."""
+    spans = np.array([(high - low)[:2] for low, high in map(Panel.bounds, panels)])
+    proportions = spans / np.maximum(spans.max(1, keepdims=True), TINY)
+    shape = proportions.max(0).clip(min=0.05)  # a line has no height
+
+    def magnification(columns: int) -> float:
+        rows = math.ceil(len(panels) / columns)
+        return (room / (columns, rows) / shape).min()
+
+    return max(range(len(panels), 0, -1), key=magnification)
 
 
 def _balls(layer: Layer, flat: bool) -> Any:
+    """Put a sphere at each point of a layer. Many get fewer facets, and `flat` ones need only their equator."""
     import pyvista
 
     cloud = pyvista.PolyData(layer.data.points)
     cloud["radius"] = layer.radii
     around = 32 if cloud.n_points < 300 else 14
-    ball = pyvista.Sphere(radius=1, theta_resolution=around, phi_resolution=3 if flat else around // 2 + 2)
+    pole_to_pole = 3 if flat else around // 2 + 2
+    ball = pyvista.Sphere(radius=1, theta_resolution=around, phi_resolution=pole_to_pole)
     return cloud.glyph(geom=ball, scale="radius", orient=False)

@@ -14,6 +14,7 @@ from ..mesh.blocks import in_space
 from ..rules import CellRule, Seed, Stream, canonical_name, rule_for
 from ..rules.custom import shape_named
 from ..rules.names import unbiased_rules
+from .captions import Entry
 from .charts import chart
 from .output import CHARTS, SIZE, Output
 from .style import EDGE, FILL, INK, NEGATIVE, POSITIVE, counted, one_line, view_frame
@@ -21,6 +22,8 @@ from .style import EDGE, FILL, INK, NEGATIVE, POSITIVE, counted, one_line, view_
 _USUAL_DEGREES = (0, 1, 2, 3, 5, 7)
 _VIEW = view_frame((0.7, -1, 0.4), (0, 0, 1))
 _MOST_RULES, _MOST_DOTS = 12, 3000
+_LEAST_AREA = 14  # of a node's marker, in square points, which keeps it visible
+_NOUNS = {"quad": "square", "tetra": "tetrahedron", "hexahedron": "cube"}
 
 
 @cpu_default
@@ -64,7 +67,9 @@ def plot_rules(
     matplotlib.figure.Figure or None
         The figure, if `show` is False.
     """
-    shape, stream, draws = shape_named(cell), Stream(seed), whole_number("draws", draws, least=0)
+    shape = shape_named(cell)
+    stream = Stream(seed)
+    draws = whole_number("draws", draws, least=0)
     if rules is None:
         rules = [rule.name for rule in unbiased_rules(shape) if rule.degree in _USUAL_DEGREES]
     names = [rules] if isinstance(rules, str) else rules
@@ -72,67 +77,104 @@ def plot_rules(
         raise MeshquadError(f'rules must be a list of up to {_MOST_RULES} names, such as ["P1", "P2"], not {rules!r}.')
     chosen = [(canonical_name(name), rule_for(name, shape)) for name in names]
     output = Output(screenshot, show, size, title, CHARTS)
-    rows = len(chosen) if shape.dim == 1 else 1 + (len(chosen) > 3) + (len(chosen) > 8)
-    grid = rows, math.ceil(len(chosen) / rows)
+    grid = _grid(shape, len(chosen))
     samples = [[each.numpy() for each in rule.sample(1 + draws, stream)] for _, rule in chosen]
-    largest = max(np.abs(shares[0]).max() for _, shares in samples)
-    area = 3600 / (max(grid[1] / 1.6, rows, 1.5) if shape.dim > 1 else 2) ** 2 / max(largest, 0.3)
+    area = _marker_area(shape, grid, largest_share=max(np.abs(shares[0]).max() for _, shares in samples))
 
     def draw(panels: Any) -> None:
         for axes in panels.flat:
             axes.set_axis_off()
         for axes, (name, rule), (nodes, shares) in zip(panels.flat, chosen, samples, strict=False):
-            degree = f"degree {rule.degree}" if rule.degree >= 0 else "no degree"
-            facts = f"{degree}, {counted(rule.n_points, 'node')}{'' if rule.unbiased else ', not unbiased'}"
-            axes.set_title(f"{one_line(name, 20)}: {facts}", size=14)
+            axes.set_title(f"{one_line(name, 20)}: {_facts(rule)}", size=14)
             _draw_cell(axes, shape)
-            _draw_nodes(axes, rule, _seen(shape, nodes), area * shares[0])
+            _draw_nodes(axes, rule, _projected(shape, nodes), area * shares[0])
         _add_legend(panels[0, 0].figure, bool(draws))
 
-    noun = {"quad": "square", "tetra": "tetrahedron", "hexahedron": "cube"}.get(shape.name, shape.name)
-    return chart(draw, grid, f"One draw of {'each' if len(chosen) > 1 else 'a'} rule on a {noun}", output)
+    which = "each" if len(chosen) > 1 else "a"
+    return chart(draw, grid, f"One draw of {which} rule on a {_NOUNS.get(shape.name, shape.name)}", output)
 
 
-def _seen(shape: Shape, reference: np.ndarray) -> np.ndarray:
-    """(..., 3) across, up and towards the viewer, from points (..., d) of the reference cell."""
+def _grid(shape: Shape, count: int) -> tuple[int, int]:
+    """Choose the rows and columns for so many rules."""
+    if shape.dim == 1:
+        rows = count
+    elif count <= 3:
+        rows = 1
+    elif count <= 8:
+        rows = 2
+    else:
+        rows = 3
+    return rows, math.ceil(count / rows)
+
+
+def _marker_area(shape: Shape, grid: tuple[int, int], largest_share: float) -> float:
+    """Give the area, in square points, for a node with all of the weight. It shrinks with the cells."""
+    rows, columns = grid
+    shrinking = 2 if shape.dim == 1 else max(columns / 1.6, rows, 1.5)  # the picture is 1.6 times as wide as high
+    return 3600 / shrinking**2 / max(largest_share, 0.3)
+
+
+def _facts(rule: CellRule) -> str:
+    facts = [f"degree {rule.degree}" if rule.degree >= 0 else "no degree", counted(rule.n_points, "node")]
+    if not rule.unbiased:
+        facts.append("not unbiased")
+    return ", ".join(facts)
+
+
+def _projected(shape: Shape, reference: np.ndarray) -> np.ndarray:
+    """Map points (..., d) of the reference cell to the regular one, as (..., 3) across, up and towards the viewer."""
     points = in_space(reference @ shape.regular)
     return points @ _VIEW.T if shape.dim == 3 else points
 
 
 def _draw_cell(axes: Any, shape: Shape) -> None:
-    corners = _seen(shape, shape.vertices)
-    faces = shape.facets if shape.dim == 3 else [tuple(range(len(corners)))]
-    front = [face for face in faces if shape.dim < 3 or np.cross(*np.diff(corners[list(face[:3])], axis=0))[2] > 0]
+    corners = _projected(shape, shape.vertices)
+    if shape.dim == 3:
+        front = [face for face in shape.facets if _faces_viewer(corners[list(face)])]
+    else:
+        front = [tuple(range(len(corners)))]
     for face in front:
         axes.fill(*corners[list(face), :2].T, color=FILL, alpha=0.6, linewidth=0, zorder=0)
     for edge in shape.edges:
-        visible = any(set(edge) <= set(face) for face in front)
-        look = {"color": INK, "linewidth": 1.5} if visible else {"color": EDGE, "linewidth": 1, "linestyle": "--"}
-        axes.plot(*corners[list(edge), :2].T, zorder=1, **look)
-    axes.set_aspect("auto" if shape.dim == 1 else "equal")
+        x, y = corners[list(edge), :2].T
+        if any(set(edge) <= set(face) for face in front):
+            axes.plot(x, y, zorder=1, color=INK, linewidth=1.5)
+        else:
+            axes.plot(x, y, zorder=1, color=EDGE, linewidth=1, linestyle="--")
+    if shape.dim > 1:
+        axes.set_aspect("equal")
+
+
+def _faces_viewer(corners: np.ndarray) -> bool:
+    normal = np.cross(corners[1] - corners[0], corners[2] - corners[1])
+    return normal[2] > 0
 
 
 def _draw_nodes(axes: Any, rule: CellRule, nodes: np.ndarray, areas: np.ndarray) -> None:
-    """`nodes` (1 + draws, J, 3), and the first draw's signed `areas` (J,)."""
+    """Draw the first of some draws' `nodes` (1 + draws, J, 3) with its signed `areas` (J,), and the others as dots."""
     dots = nodes[1:, ~rule.fixed].reshape(-1, 3)[:_MOST_DOTS]
     axes.scatter(*dots[:, :2].T, s=5, color=EDGE, alpha=0.35, linewidths=0, zorder=1)
+    sizes = np.maximum(np.abs(areas), _LEAST_AREA)
+    sizes[rule.fixed] *= np.pi / 4  # or a square would be larger than a disc of its weight
+    colours = np.where(areas < 0, NEGATIVE, POSITIVE)
     order = np.argsort(-np.abs(areas))  # so that no large node hides a small one
-    for marker, chosen in (("o", order[~rule.fixed[order]]), ("s", order[rule.fixed[order]])):
-        sizes = np.maximum(np.abs(areas[chosen]), 14) * (np.pi / 4 if marker == "s" else 1)
-        colours = np.where(areas[chosen] < 0, NEGATIVE, POSITIVE)
-        look = {"edgecolors": "white", "linewidths": 0.6, "zorder": 2 + (marker == "s"), "clip_on": False}
-        axes.scatter(*nodes[0, chosen, :2].T, s=sizes, c=colours, marker=marker, **look)
+    fixed = rule.fixed[order]
+    look = {"edgecolors": "white", "linewidths": 0.6, "clip_on": False}
+    for chosen, marker, layer in ((order[~fixed], "o", 2), (order[fixed], "s", 3)):
+        axes.scatter(*nodes[0, chosen, :2].T, s=sizes[chosen], c=colours[chosen], marker=marker, zorder=layer, **look)
 
 
 def _add_legend(figure: Any, dots: bool) -> None:
     from matplotlib.lines import Line2D
 
-    entries = [("positive weight", POSITIVE, "o", 11), ("negative weight", NEGATIVE, "o", 11)]
-    entries += [
-        ("fixed node", EDGE, "s", 10),
-        *[("other draws", EDGE, ".", 5)] * dots,
-        ("area ∝ |weight|", "none", "", 0),
+    entries = [
+        Entry("positive weight", POSITIVE, "o", 11),
+        Entry("negative weight", NEGATIVE, "o", 11),
+        Entry("fixed node", EDGE, "s", 10),
     ]
-    marks = [Line2D([], [], ls="", color=colour, marker=marker, ms=size) for _, colour, marker, size in entries]
-    labels = [entry[0] for entry in entries]
+    if dots:
+        entries.append(Entry("other draws", EDGE, ".", 5))
+    entries.append(Entry("area ∝ |weight|", "none", "", 0))
+    marks = [Line2D([], [], ls="", color=each.colour, marker=each.marker, ms=each.size) for each in entries]
+    labels = [each.label for each in entries]
     figure.legend(marks, labels, loc="outside lower center", ncols=len(marks), frameon=False, handletextpad=0.1)

@@ -1,18 +1,18 @@
-"""A picture as panels with a title and a key, and its way to a file, a page, a window or the caller."""
+"""A picture as panels with a title and a key."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from .captions import ColourBar, Entry
-from .model import Model
-from .output import Output
 from .panel import Panel
 
 
 @dataclass
 class Scene:
-    """`key` is a legend or a colour bar. For an animation, `frames` names the layers that take turns."""
+    """All that a picture shows.
+
+    `key` is a legend or a colour bar. For an animation, `frames` names the layers that take turns.
+    """
 
     title: str
     panels: list[Panel]
@@ -23,35 +23,3 @@ class Scene:
     def __post_init__(self) -> None:
         if any(panel.too_fine for panel in self.panels):
             self.notes.append("The cells are too small to draw one by one")
-
-
-def present(model: Model, output: Output, draw: Callable[[], Scene], redraw: Callable[[], None] | None = None) -> Any:
-    """Send a scene on its way, and return the plotter if the caller is to keep it.
-
-    A window calls `draw` again after it has moved the model's cut, or after a key has made it call `redraw`.
-    """
-    from .page import write_page
-    from .rendering import Rendering
-    from .window import Controls
-
-    scene = draw()
-    if output.is_page:
-        write_page(scene, output)
-        if not output.keep:
-            return None
-    rendering = Rendering(model, output, scene)
-    plotter = rendering.plotter
-    try:
-        if output.wants_pixels and scene.frames:
-            output.deliver_frames([rendering.frame(number) for number in range(len(scene.frames))])
-        elif output.wants_pixels:
-            output.deliver(plotter.screenshot(return_img=True))
-        else:
-            rendering.animate()
-            Controls(rendering, draw, redraw).attach()
-            if not output.keep:
-                plotter.show()
-    finally:
-        if not output.keep:
-            plotter.close()
-    return plotter if output.keep else None

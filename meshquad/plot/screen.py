@@ -25,7 +25,7 @@ _CHOICE = "VTK_DEFAULT_OPENGL_WINDOW"
 
 @cache
 def _window_class() -> str | None:
-    """The kind of VTK window that works here. A child process finds out, since VTK crashes where none does."""
+    """Find the kind of VTK window that works here. A child process does that, since VTK crashes where none does."""
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-c", _PROBE], stdin=subprocess.DEVNULL, capture_output=True, timeout=120
@@ -35,22 +35,20 @@ def _window_class() -> str | None:
     if b"ModuleNotFoundError" in child.stderr:
         raise MeshquadError("Pictures need PyVista and VTK. Install them with: pip install pyvista")
     words = child.stdout.decode(errors="replace").split()
-    return words[-1] if child.returncode == 0 and words and words[-1].startswith("vtk") else None
-
-
-def require_renderer() -> str:
-    if (name := _window_class()) is None:
-        raise MeshquadError(
-            "Cannot draw pictures: VTK finds no working OpenGL here (no display, EGL or OSMesa). On Debian or Ubuntu, "
-            'run "apt install libegl1 libegl-mesa0 libgl1-mesa-dri" or "apt install libosmesa6", then restart Python.'
-        )
-    return name
+    if child.returncode == 0 and words and words[-1].startswith("vtk"):
+        return words[-1]
+    return None
 
 
 @contextmanager
 def working_window() -> Iterator[None]:
     """Send VTK straight to the window that works, or it complains on standard error of each that does not."""
-    name = require_renderer()
+    name = _window_class()
+    if name is None:
+        raise MeshquadError(
+            "Cannot draw pictures: VTK finds no working OpenGL here (no display, EGL or OSMesa). On Debian or Ubuntu, "
+            'run "apt install libegl1 libegl-mesa0 libgl1-mesa-dri" or "apt install libosmesa6", then restart Python.'
+        )
     choose = name in _WINDOWLESS and _CHOICE not in os.environ
     if choose:
         os.environ[_CHOICE] = name

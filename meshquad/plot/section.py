@@ -10,7 +10,7 @@ from .tessellation import Simplices, cell_pieces, tessellate
 
 
 def located(simplices: Simplices) -> Any:
-    """A PyVista data set with each point's "cell" and "reference" coordinates, which cutting interpolates."""
+    """Make a PyVista data set with each point's "cell" and "reference" coordinates, which cutting interpolates."""
     import pyvista
 
     if simplices.corners.shape[1] == 4:
@@ -23,11 +23,12 @@ def located(simplices: Simplices) -> Any:
 
 
 def cut_open(model: Model) -> tuple[Any, Any]:
-    """The section, and the part of the boundary behind it."""
+    """Give the section, and the part of the boundary behind it."""
     normal = model.normal
     plane = {"normal": normal, "origin": model.cut_depth * normal}
     solid = tessellate(model.geometry, cell_pieces(model.geometry, np.flatnonzero(model.crossed)), fine=True)
     depths = (solid.points @ normal)[solid.corners] - model.cut_depth
-    solid = solid._replace(corners=solid.corners[(depths.min(1) <= 0) & (depths.max(1) >= 0)])
+    crossed = (depths.min(1) <= 0) & (depths.max(1) >= 0)
+    solid = solid._replace(corners=solid.corners[crossed])
     skin = tessellate(model.geometry, model.skin(), fine=True)
     return located(solid).slice(**plane, generate_triangles=True), located(skin).clip(**plane)

@@ -15,10 +15,13 @@ from ..mesh.maps import CHUNK
 from ..mesh.rows import first_rows, row_labels
 from ..mesh.topology import Sides
 from ..quadrature.patches import Patches
+from .style import TINY
 
 _BUDGET = 120_000  # pieces to split the cells into, beyond which a picture gains nothing
 _TICK = 0.012  # of the mesh's size
-_CREASE = np.cos(np.radians(35))
+_CREASE = np.cos(np.radians(35))  # faces that meet at a greater angle get a line between them
+_MOST_HALVINGS = 4  # of a curved piece's edges
+_MOST_HALVINGS_FOR_FIELD = {1: 8, 2: 6, 3: 4}  # by dimension
 
 
 class Pieces(NamedTuple):
@@ -50,8 +53,10 @@ class Edges(NamedTuple):
 
 
 def cell_pieces(geometry: Geometry, cells: np.ndarray | None = None) -> list[Pieces]:
+    """Take some cells as pieces, by their numbers, or else all."""
+    if cells is None:
+        cells = np.arange(sum(map(len, geometry.blocks)))
     found = []
-    cells = np.arange(sum(map(len, geometry.blocks))) if cells is None else cells
     for block, where, rows in by_block(geometry.blocks, cells):
         shape = block.element.shape
         identity = np.eye(1 + shape.dim, shape.dim, -1)
@@ -60,6 +65,7 @@ def cell_pieces(geometry: Geometry, cells: np.ndarray | None = None) -> list[Pie
 
 
 def side_pieces(geometry: Geometry, sides: Sides) -> list[Pieces]:
+    """Take some sides of cells as pieces."""
     found = []
     for block, facet, where, rows in sides.by_facet(geometry.blocks):
         shape = block.element.shape
@@ -70,8 +76,9 @@ def side_pieces(geometry: Geometry, sides: Sides) -> list[Pieces]:
 
 
 def tessellate(geometry: Geometry, pieces: Sequence[Pieces], *, fine: bool = False) -> Simplices:
-    """Curved pieces are split until they look smooth. With `fine` all are, to carry a field."""
-    parts, start = [], 0
+    """Split curved pieces until they look smooth. With `fine` all are split, to carry a field."""
+    parts = []
+    start = 0
     level = _level(geometry, pieces, fine)
     for each in pieces:
         local, simplices = _lattice(each.shape, level)
@@ -88,42 +95,54 @@ def tessellate(geometry: Geometry, pieces: Sequence[Pieces], *, fine: bool = Fal
 def edges(
     geometry: Geometry, pieces: Sequence[Pieces], *, inner: bool = True, owners: np.ndarray | None = None
 ) -> Edges:
-    """Each edge of the pieces, once. Without `inner`, only the outline is worked out.
+    """Trace each edge of the pieces, once. Without `inner`, only the outline is worked out.
 
     That also runs between pieces of different `owners`, which are in the order of the list that the pieces came from.
     """
-    runs = [(each, list(edge)) for each in pieces for edge in each.shape.edges]
+    runs = [(each, list(edge)) for each in pieces for edge in each.shape.edges]  # one edge of all of some pieces
     if not runs:
         return Edges(np.zeros((0, 2, 3)), np.zeros((0, 2, 3)))
-    places = row_labels((geometry.points.numpy() + 0.0).view(np.int64))  # STL and others repeat their vertices
-    ends = places[np.concatenate([each.block.cells[:, np.take(each.corners, edge)][each.rows] for each, edge in runs])]
-    labels = row_labels((ends.min(1) * len(places) + ends.max(1))[:, None])
+    labels = _edge_labels(geometry, runs)
     first = first_rows(labels)
-    sharp = np.bincount(labels) != 2
+    on_outline = np.bincount(labels) != 2
     if pieces[0].shape.dim == 2 and geometry.points.shape[1] == 3:
         normals = np.concatenate([_normals(geometry, each, each.shape.vertices[edge].mean(0)) for each, edge in runs])
-        sharp[labels[np.abs((normals * normals[first[labels]]).sum(1)) < _CREASE]] = True
+        cosines = np.abs((normals * normals[first[labels]]).sum(1))
+        on_outline[labels[cosines < _CREASE]] = True
     if owners is not None:
         own = np.concatenate([owners[each.where] for each, _ in runs])
-        sharp[labels[own != own[first[labels]]]] = True
+        on_outline[labels[own != own[first[labels]]]] = True
     chosen = np.zeros(len(labels), bool)
-    chosen[first if inner else first[sharp]] = True
+    chosen[first if inner else first[on_outline]] = True
 
-    steps = np.linspace(0, 1, 2 ** _level(geometry, pieces, False) + 1)[:, None]
-    lines, start = [], 0
+    steps = np.linspace(0, 1, 2 ** _level(geometry, pieces, fine=False) + 1)[:, None]
+    lines = []
+    start = 0
     for each, edge in runs:
         a, b = each.frame[0] + each.shape.vertices[edge] @ each.frame[1:]
-        lines.append(
-            _mapped(geometry, each.block, each.rows[chosen[start : start + len(each.rows)]], a + steps * (b - a))
-        )
+        rows = each.rows[chosen[start : start + len(each.rows)]]
+        lines.append(_mapped(geometry, each.block, rows, a + steps * (b - a)))
         start += len(each.rows)
-    line = np.concatenate(lines)
-    segments = np.stack([line[:, :-1], line[:, 1:]], 2)
-    return Edges(segments.reshape(-1, 2, 3), segments[sharp[labels[chosen]]].reshape(-1, 2, 3))
+    segments = _segments(np.concatenate(lines))
+    return Edges(segments.reshape(-1, 2, 3), segments[on_outline[labels[chosen]]].reshape(-1, 2, 3))
+
+
+def _edge_labels(geometry: Geometry, runs: list[tuple[Pieces, list[int]]]) -> np.ndarray:
+    """Number the edges of the runs, alike where their ends are at the same places."""
+    # By coordinates, since STL and others repeat their vertices. Adding zero turns -0 into 0.
+    places = row_labels((geometry.points.numpy() + 0.0).view(np.int64))
+    vertices = [each.block.cells[:, np.take(each.corners, edge)][each.rows] for each, edge in runs]
+    ends = places[np.concatenate(vertices)]
+    return row_labels((ends.min(1) * len(places) + ends.max(1))[:, None])
+
+
+def _segments(lines: np.ndarray) -> np.ndarray:
+    """Split lines of points (L, n, 3) into segments (L, n - 1, 2, 3)."""
+    return np.stack([lines[:, :-1], lines[:, 1:]], 2)
 
 
 def patch_edges(geometry: Geometry, patches: Patches) -> np.ndarray:
-    """Segments (S, 2, 3) along the edges of sub-cells. On an interval they are ticks at their ends."""
+    """Give segments (S, 2, 3) along the edges of sub-cells. On an interval they are ticks at their ends."""
     shape = patches.shape
     steps = np.linspace(0, 1, 2 if patches.affine else 5)[:, None, None]
     starts, ends = shape.vertices[np.transpose(shape.edges)]
@@ -132,29 +151,28 @@ def patch_edges(geometry: Geometry, patches: Patches) -> np.ndarray:
     if shape.dim == 1:
         tick = np.array([0, _TICK, 0])
         return np.stack([x[:, [0, -1]] - tick, x[:, [0, -1]] + tick], 2).reshape(-1, 2, 3)
-    lines = x.reshape(-1, len(steps), 3)
-    return np.stack([lines[:, :-1], lines[:, 1:]], 2).reshape(-1, 2, 3)
+    return _segments(x.reshape(-1, len(steps), 3)).reshape(-1, 2, 3)
 
 
 def centres(geometry: Geometry) -> np.ndarray:
-    """(C, 3) the image of each reference cell's centroid."""
+    """Map the reference cell's centroid into each cell, (C, 3)."""
     parts = [_mapped(geometry, b, np.arange(len(b)), b.element.shape.centroid[None]) for b in geometry.blocks]
     return np.concatenate(parts)[:, 0]
 
 
 def _level(geometry: Geometry, pieces: Sequence[Pieces], fine: bool) -> int:
-    """How often to halve the edges. It is the same for all pieces, so that neighbours meet."""
+    """Choose how often to halve the edges. It is the same for all pieces, so that neighbours meet."""
     dim = pieces[0].shape.dim
     if dim == 0 or (not fine and all(geometry.is_affine(each.block)[each.rows].all() for each in pieces)):
         return 0
     count = sum(len(each.rows) for each in pieces)
-    most = (8, 6, 4)[dim - 1] if fine else 4
+    most = _MOST_HALVINGS_FOR_FIELD[dim] if fine else _MOST_HALVINGS
     return int(np.clip(np.log2(_BUDGET / count) // dim, 0, most))
 
 
 @cache
 def _lattice(shape: Shape, level: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points (J, d) of the reference cell with its edges halved `level` times, and simplices (S, d + 1) on them."""
+    """Halve the reference cell's edges `level` times. Give the points (J, d), and simplices (S, d + 1) on them."""
     if shape.dim == 0:
         return np.zeros((1, 0)), np.zeros((1, 1), int)
     points = shape.vertices
@@ -169,8 +187,9 @@ def _lattice(shape: Shape, level: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _mapped(geometry: Geometry, block: Block, rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """(C, J, 3) from reference points (J, d)."""
-    values, points = block.element.values(reference), geometry.points.numpy()
+    """Map reference points (J, d) into some cells of a block, (C, J, 3)."""
+    values = block.element.values(reference)
+    points = geometry.points.numpy()
     mapped = np.zeros((len(rows), len(reference), 3))
     for part in chunks(len(rows), CHUNK):
         mapped[part, :, : points.shape[1]] = values @ points[block.cells[rows[part]]]
@@ -178,8 +197,8 @@ def _mapped(geometry: Geometry, block: Block, rows: np.ndarray, reference: np.nd
 
 
 def _normals(geometry: Geometry, pieces: Pieces, local: np.ndarray) -> np.ndarray:
-    """(C, 3) unit normals, of either sign, at one point of each piece."""
+    """Give unit normals (C, 3), of either sign, at one point of each piece."""
     reference = torch.from_numpy(pieces.frame[0] + local[None] @ pieces.frame[1:])
     tangents = pieces.frame[1:] @ geometry.evaluate(pieces.block, pieces.rows, reference)[1][:, 0].numpy()
     normals = np.cross(tangents[:, 0], tangents[:, 1])
-    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)

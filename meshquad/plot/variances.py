@@ -11,7 +11,8 @@ from ..quadrature import Quadrature
 from .by_cell import coloured_cells, half_from
 from .model import Cut, Model
 from .output import SIZE, Output
-from .scene import Scene, present
+from .presenting import present
+from .scene import Scene
 
 _DECADES = 8  # that the colours span at most
 
@@ -61,9 +62,11 @@ def plot_variance(
         The plotter, if `show` is False.
     """
     mesh = checked_quadrature(quadrature).mesh
-    model, output = Model(mesh, cut, at), Output(screenshot, show, size, title)
+    model = Model(mesh, cut, at)
+    output = Output(screenshot, show, size, title)
     variances = cell_variances(integrand, quadrature, draws=draws)
-    model.is_open = mesh.dim == 3 and cut is not False
+    if model.may_open:
+        model.is_open = True
     if at is None and variances.any():
         model.focus = model.centres[variances.argmax()]
 

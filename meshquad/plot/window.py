@@ -1,17 +1,15 @@
 """What a window answers to: a key for fresh nodes, a plane that cuts, and a click that names a face."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from . import captions
 from .groups import FaceFinder
 from .rendering import Rendering
+from .scene import Scene
 from .style import INK, one_line
-
-if TYPE_CHECKING:
-    from .scene import Scene
 
 _CLICK = 3  # pixels that the mouse may move between press and release
 _PICKING = 1e-6  # of the window's diagonal
@@ -21,7 +19,7 @@ _FOOT = 10  # pixels under the line at the bottom
 class Controls:
     """Binds the keys and the mouse. `draw` and `redraw` are those of `present`."""
 
-    def __init__(self, rendering: Rendering, draw: Callable[[], "Scene"], redraw: Callable[[], None] | None) -> None:
+    def __init__(self, rendering: Rendering, draw: Callable[[], Scene], redraw: Callable[[], None] | None) -> None:
         self._rendering, self._draw, self._redraw = rendering, draw, redraw
         self._plotter, self._model = rendering.plotter, rendering.model
         self._finder = FaceFinder(self._model)
@@ -29,7 +27,8 @@ class Controls:
         self._pressed: tuple[float, float] = (-np.inf, -np.inf)
 
     def attach(self) -> None:
-        plotter, hints = self._plotter, []
+        plotter = self._plotter
+        hints = []
         if self._redraw is not None:
             plotter.add_key_event("n", self._draw_afresh)
             hints.append("n: new nodes")
@@ -47,7 +46,7 @@ class Controls:
             self._say("")
 
     def _say(self, news: str) -> None:
-        """Put the news in the title bar too, where it can be read in any script."""
+        """Put the news, or else the hints, at the foot. News goes in the title bar too, which has every script."""
         self._plotter.render_window.SetWindowName(f"meshquad: {one_line(news, 120)}" if news else "meshquad")
         line = captions.line(one_line(news, 100) or self._hint, self._rendering.output.zoom, strong=bool(news))
         self._rendering.overlay(line, "news", (0.5, 0), (-line.shape[1] // 2, _FOOT))
@@ -66,7 +65,8 @@ class Controls:
         model = self._model
         if self._widget is not None:
             self._plotter.clear_plane_widgets()
-            self._widget, model.is_open = None, False
+            self._widget = None
+            model.is_open = False
             self._show("")
             return
         self._plotter.subplot(0, 0)

@@ -1,7 +1,9 @@
 """What the tests of pictures share."""
 
 from types import SimpleNamespace
+from unittest.mock import Mock
 
+import meshquad as mq
 from meshquad.mesh import core_of
 
 SMALL = (480, 300)
@@ -12,4 +14,4 @@ def known_solution(mesh, function):
         x = core_of(mesh).geometry.at(cells, reference)[0].numpy()
         return {"u": function(x), "gradient": 2 * x}
 
-    return SimpleNamespace(mesh=mesh, _fields=fields)
+    return Mock(mq.Solution, mesh=mesh, _evaluator=SimpleNamespace(in_cells=fields))
