@@ -65,7 +65,7 @@ def gauss_newton(name, problem, network, count):
     optimizer, pairs = mq.GaussNewton(mq.Trial(problem, network=network, seed=0), seed=0), []
     stepper, rough = optimizer._stepper, []
     for _ in range(1 + count):
-        rough.append(stepper.is_rough)
+        rough.append(stepper.in_float32)
         start = time.perf_counter()
         optimizer.step()
         seconds, jacobian = time.perf_counter() - start, stepper.metric.draw(stepper._stream).jacobian

@@ -16,6 +16,30 @@ class Adam(torch.optim.Optimizer):
 
     The step is `lr` for the first √steps steps, and then falls as c / (b + k) to reach `final_lr` at `steps`.
     The moments decay at the rates 1 - 0.9 γ/lr and 1 - 0.1 γ/lr, where γ is the current step.
+
+    Parameters
+    ----------
+    params : iterable
+        Parameters, or groups of them, as for any torch optimiser.
+    steps : int
+        How many steps the schedule spans. After them the step goes on falling.
+    lr, final_lr : float, optional
+        The first step and the last.
+    eps : float, optional
+        Added to the root of the second moment. It is absolute: a gradient far below it gets a step in proportion.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import meshquad as mq
+    >>> x = torch.zeros(1, requires_grad=True)
+    >>> adam = mq.Adam([x], steps=300, lr=0.3, final_lr=0.03)
+    >>> for _ in range(300):
+    ...     adam.zero_grad()
+    ...     (x - 2).square().sum().backward()
+    ...     adam.step()
+    >>> round(x.item(), 2)
+    2.0
     """
 
     def __init__(
@@ -26,7 +50,18 @@ class Adam(torch.optim.Optimizer):
         super().__init__(params, {"steps": whole_number("steps", steps), "lr": lr, "final_lr": final_lr, "eps": eps})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        """One update from each parameter's `grad`."""
+        """Update each parameter from its `grad`.
+
+        Parameters
+        ----------
+        closure : callable, optional
+            Called first, to evaluate the loss and set the gradients.
+
+        Returns
+        -------
+        object
+            What the closure returned, or None.
+        """
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -42,15 +77,17 @@ class Adam(torch.optim.Optimizer):
         state = self.state[parameter]
         if not state:
             state.update(step=0, r1=0.0, r2=0.0, m=torch.zeros_like(parameter), v=torch.zeros_like(parameter))
-        start = math.sqrt(group["steps"])
-        progress = max(state["step"] - start, 0) / max(group["steps"] - start, 1e-9)
+        level_steps = math.sqrt(group["steps"])
+        progress = max(state["step"] - level_steps, 0) / max(group["steps"] - level_steps, 1e-9)
         decay = 1 / (1 + progress * (group["lr"] / group["final_lr"] - 1))
-        first, second = 0.9 * decay, 0.1 * decay
+        first, second = 0.9 * decay, 0.1 * decay  # the newest gradient's weight in each moment
         state["step"] += 1
+        # r1 and r2 are the sums of all the weights so far, by which the moments m and v are divided.
         state["r1"] += first * (1 - state["r1"])
         state["r2"] += second * (1 - state["r2"])
         state["m"].lerp_(gradient, first)
-        state["v"].lerp_(square := gradient * gradient, second)
+        square = gradient * gradient
+        state["v"].lerp_(square, second)
         # Both sides of m̂ / (ε + √v̂) are multiplied by √r2, which saves a pass.
         root = math.sqrt(state["r2"])
         scale = torch.sqrt(state["v"], out=square).add_(group["eps"] * root)

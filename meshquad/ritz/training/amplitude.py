@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _DRAWS = 8
 _FEW_NODES, _MANY_NODES = 2000, 40_000  # in a draw: to pass a plainly good result, and to judge any other
 _SURE, _LIKELY = 5.0, 2.0  # standard errors by which a gain must exceed its noise, at each of those two stages
+_LEEWAY = 2.5  # the factor on those nodes that a better rule is worth
 _HALVINGS = 20  # of α; a network that is a million times too large holds nothing of use
 
 
@@ -54,8 +55,8 @@ def _bounds(
 
     All are measured on the same draws, so that what they share adds no noise.
     """
-    rule, points = affordable_rule(function, points, None, 2.5)
-    sampler = EnergyGradient(function, rule, points, False, ranks)
+    rule, points = affordable_rule(function, points, None, _LEEWAY)
+    sampler = EnergyGradient(function, rule, points, null_form=False, ranks=ranks)
     with_zero = torch.nn.functional.pad(amplitudes, (1, 0))
     energies = ranks.total(sampler.scaled_energies(with_zero, _DRAWS, stream.of_rank(ranks)))
     if not energies[0].isfinite().all():  # a density may refuse G, and any result is then better

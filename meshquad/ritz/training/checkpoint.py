@@ -40,21 +40,27 @@ class Checkpoint:
         self, path: PathLike | None, resume: bool, formulation: Formulation, settings: dict[str, str], ranks: Ranks
     ) -> None:
         self._path = path if ranks.rank == 0 else None
-        self.name, self._formulation, self._settings = path or "The checkpoint", formulation, settings
+        self._formulation = formulation
+        self._settings = settings
+        self.name = path or "The checkpoint"
         self.state: State | None = None
         self.network: Network | None = None
         self.entropy: Any = None
         self.depth: float | None = None  # of the boundary correction; version 1 did not store it
         self.materials: np.ndarray | None = None  # as its network numbers them, if the problem does otherwise
-        if not (content := ranks.first_bytes(_content(path, resume) if ranks.rank == 0 else b"")):
+        content = _content(path, resume) if ranks.rank == 0 else b""
+        content = ranks.first_bytes(content)
+        if not content:
             return
         header, arrays = read_archive(self.name, _FORMAT, content)
         with blaming(self.name):
             self._check(header)
             self.state = header["state"] | {key: arrays[name] for key, name in header["arrays"].items()}
             if header["version"] == 1:
-                self.state, self.materials = _from_version_1(self.state), formulation.materials_in_version_1()
-            self.network, self.entropy = rebuild_network(header["network"]), header["entropy"]
+                self.state = _from_version_1(self.state)
+                self.materials = formulation.materials_in_version_1()
+            self.network = rebuild_network(header["network"])
+            self.entropy = header["entropy"]
             self.depth = header.get("depth")
 
     @cached_property
@@ -99,7 +105,7 @@ def _from_version_1(state: State) -> State:
 
 
 def _content(path: PathLike | None, resume: bool) -> bytes:
-    """What there is to resume from."""
+    """Read what there is to resume from."""
     if path is None and resume:
         raise MeshquadError("resume=True needs checkpoint=, the file to go on from.")
     if path is None or not Path(path).exists():
@@ -113,7 +119,7 @@ def _content(path: PathLike | None, resume: bool) -> bytes:
 
 
 def identity(formulation: Formulation) -> dict[str, Any]:
-    """Enough to tell one problem from another. Functions are told by their values on the probes."""
+    """Give enough to tell one problem from another. Functions are told by their values on the probes."""
     arrays: Arrays = {}
     record = json.loads(json.dumps(describe_problem(formulation, arrays)["arguments"]))
     values = [

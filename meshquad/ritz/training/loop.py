@@ -48,18 +48,19 @@ def train(
         return math.isfinite(deadline) and bool(ranks.first(torch.tensor([float(time.monotonic() > deadline)])))
 
     kept, taken = snapshot()
-    written, (done, reason) = time.monotonic(), training.progress()
+    written = time.monotonic()
+    done, reason = training.progress()
     try:
         while reason is None:
             history.append(training.step())
             done, reason = training.progress()
-            reason = reason or (NO_TIME if is_late() else None)
+            if reason is None and is_late():
+                reason = NO_TIME
             if len(history) % training.every == 0 or reason:
                 kept, taken = snapshot()
                 if reason or time.monotonic() - written > SECONDS_BETWEEN_CHECKPOINTS:
                     written = write()
-                error = f", error {min(known.values()):.1e}" if (known := training.estimates()) else ""
-                stage.say(f"step {len(history)}, energy {np.mean(history[-training.every :]):.7g}{error}")
+                stage.say(_status(training, history))
                 stage.advance(done)
             if callback is not None:
                 callback(len(history), trial)
@@ -72,3 +73,10 @@ def train(
         training.restore(kept)
         return history[:taken], INTERRUPTED
     return history, reason
+
+
+def _status(training: Training, history: list[float]) -> str:
+    words = f"step {len(history)}, energy {np.mean(history[-training.every :]):.7g}"
+    if estimates := training.estimates():
+        words += f", error {min(estimates.values()):.1e}"
+    return words

@@ -13,19 +13,21 @@ from ...errors import MeshquadWarning, filtering, warn, whole_number
 from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
 from ...problems.datum import learning
-from ...quadrature import Draw, Quadrature
+from ...quadrature import Draw, Quadrature, QuadratureCore, quadrature_core
 from ...quadrature.located import in_parent, points_of
 from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
 from ...threads import one_blas_thread
 from ..network.backpropagation import Backpropagation
-from ..network.models import Model, split_like
+from ..network.models import split_like
 from ..trial import Trial, TrialFunction, function_of
 from ..trial.correction import BoundaryCorrection
 from .moving import energy_on_moving_mesh
-from .nodes import domain_quadrature, facet_quadrature
+from .nodes import nodes_in_domain, nodes_on_facets
 
-_NODES_AT_ONCE = 1 << 15
+BATCH_NODES = 1 << 15  # of the small draws that are prepared together
+MOST_DRAWS_AT_ONCE = 256
+NODES_AT_ONCE = 1 << 12  # of a large draw, so that their jets stay in cache
 
 
 class Part(NamedTuple):
@@ -39,18 +41,50 @@ class Part(NamedTuple):
 
 @cpu_default_methods
 class RitzLoss:
-    """The problem's energy at `trial`. Each call takes a fresh draw, and gives a scalar that autograd can follow.
+    """A problem's energy at a trial function. Each call takes a fresh draw.
 
     Gradients reach the trial function's weights, the parameters in the problem's data, and learnable mesh points.
-    `rule`, `points` and `seed` are those of a `Quadrature` over the domain. The boundary gets nodes to match.
+
+    Parameters
+    ----------
+    trial : Trial
+    rule : str or Rule, optional
+        As for a `Quadrature`. One that is not unbiased gives a warning.
+    points : int, optional
+        About how many nodes a draw has in the domain, where they crowd towards corners. The boundary gets nodes to
+        match. By default each cell gets the rule once.
+    seed : int, optional
+        The same seed gives the same draws.
+
+    Attributes
+    ----------
+    trial : Trial
+    rule : str or Rule
+
+    Examples
+    --------
+    The least energy of -u'' = 1, with u zero at both ends, is -1/24.
+
+    >>> import meshquad as mq
+    >>> trial = mq.Trial(mq.Poisson(mq.box(16), source=1, dirichlet=0), network=[8], seed=0)
+    >>> loss = mq.RitzLoss(trial, "P3", seed=0)
+    >>> adam = mq.Adam(trial.parameters(), steps=300, lr=0.1, final_lr=0.01, eps=1e-6)
+    >>> for _ in range(300):
+    ...     adam.zero_grad()
+    ...     loss().backward()
+    ...     adam.step()
+    >>> round(24 * loss().item(), 1)
+    -1.0
     """
 
     def __init__(self, trial: Trial, rule: str = "P2", *, points: int | None = None, seed: Seed = None) -> None:
         function = function_of(trial)
-        self._points, self._stream = points, Stream(seed)
-        self._energy = SampledEnergy(function, _quadrature(function, rule, points), self._stream, ALONE)
-        self._state = function.formulation.data_state()
-        self.trial, self.rule = trial, self._energy.rule
+        self._points = points
+        self._stream = Stream(seed)
+        self._energy = SampledEnergy.among(ALONE, function, rule, points, self._stream)
+        self._data_state = function.formulation.data_state()
+        self.trial = trial
+        self.rule = self._energy.rule
 
     @property
     def n_points(self) -> int:
@@ -58,12 +92,31 @@ class RitzLoss:
         return self._energy.n_points
 
     def __call__(self) -> Tensor:
-        return self._energy.with_whole_graph() if self._catch_up() else self._energy()
+        """Evaluate the energy on a fresh draw.
+
+        Returns
+        -------
+        Tensor
+            A scalar that autograd can follow.
+        """
+        if self._catch_up():
+            return self._energy.with_whole_graph()
+        return self._energy()
 
     def backward(self, scale: float = 1.0) -> float:
-        """Set each parameter's `grad` to that of `scale` × the energy on a fresh draw, and return that energy.
+        """Set each parameter's `grad` to that of the energy on a fresh draw.
 
         It does the work of `zero_grad()` and `loss().backward()`, and with fixed data in less time and memory.
+
+        Parameters
+        ----------
+        scale : float, optional
+            A factor on the gradient.
+
+        Returns
+        -------
+        float
+            The energy, without that factor.
         """
         if not self._catch_up():
             return self._energy.backward(scale)
@@ -76,18 +129,17 @@ class RitzLoss:
 
     def _catch_up(self) -> bool:
         """Follow the mesh's points and the data as they are now. Say whether either is learnable."""
-        function, drawn = function_of(self.trial), self._energy.drawn
+        function = function_of(self.trial)
         if function is not self._energy.function:
+            drawn = self._energy.drawn
             with filtering("ignore", category=MeshquadWarning):  # the rule has had its warning
-                self._energy = SampledEnergy(
-                    function, _quadrature(function, self.rule, self._points), self._stream, ALONE
-                )
+                self._energy = SampledEnergy.among(ALONE, function, self.rule, self._points, self._stream)
             self._energy.drawn = drawn
-        state = function.formulation.data_state()
-        if not state.matches(self._state):
+        data_state = function.formulation.data_state()
+        if not data_state.matches(self._data_state):
             self._energy.forget_data()
-        self._state = state
-        return function.formulation.moves or bool(state.parameters)
+        self._data_state = data_state
+        return function.formulation.moves or bool(data_state.parameters)
 
 
 class SampledEnergy:
@@ -96,7 +148,7 @@ class SampledEnergy:
     Parameters
     ----------
     function : TrialFunction
-    domain : Quadrature
+    domain : QuadratureCore
         Over the problem's mesh. The boundary gets nodes to match.
     stream : Stream
         This rank's random numbers.
@@ -112,29 +164,38 @@ class SampledEnergy:
     @classmethod
     def among(cls, ranks: Ranks, function: TrialFunction, rule: str, points: int | None, stream: Stream) -> Self:
         """Make the energy whose draws the ranks share."""
-        return cls(function, _quadrature(function, rule, points), stream.of_rank(ranks), ranks)
+        if points is not None:
+            points = whole_number("points", points)
+        return cls(function, nodes_in_domain(function, canonical_name(rule), points), stream.of_rank(ranks), ranks)
 
     @classmethod
     def over(cls, function: TrialFunction, quadrature: Quadrature) -> Self:
         """Make the energy on the nodes of a user's quadrature, whose random numbers move on."""
-        key = quadrature._stream.uniform(2, dtype=torch.float64) * 2**31
-        return cls(function, quadrature, quadrature._stream.child(*key.long().tolist()), ALONE)
+        core = quadrature_core(quadrature)
+        key = core.stream.uniform(2, dtype=torch.float64) * 2**31
+        return cls(function, core, core.stream.child(*key.long().tolist()), ALONE)
 
-    def __init__(self, function: TrialFunction, domain: Quadrature, stream: Stream, ranks: Ranks) -> None:
-        self.function, self.rule, self._stream, self._ranks = function, domain.rule, stream, ranks
-        own = function.formulation.for_network
-        boundary = facet_quadrature(function, own.boundary, own.loaded, self.rule, domain.n_points, stream)
-        self._domain, self._boundary = domain._share(ranks), boundary and boundary._share(ranks)
-        self._terms = [(self._domain, function.formulation.domain_term)]
-        if self._boundary is not None and own.boundary_term is not None:
-            self._terms.append((self._boundary, own.boundary_term))
-        warn_of_control(self._domain)
-        # Preparing a small draw costs only torch's overhead, so many are prepared at once.
-        self._batch = int(np.clip(_NODES_AT_ONCE // self.n_points, 1, 256))
+    def __init__(self, function: TrialFunction, domain: QuadratureCore, stream: Stream, ranks: Ranks) -> None:
+        self.function = function
+        self.rule = domain.rule
         self.drawn = 0
+        self._stream = stream
+        self._ranks = ranks
+        self._passes = Backpropagation.of(function.model)
+
+        formulation = function.formulation.for_network
+        boundary = nodes_on_facets(function, formulation.boundary, formulation.loaded, self.rule, domain.n_points)
+        self._domain = domain.share(ranks)
+        self._terms = [(self._domain, function.formulation.domain_term)]
+        if boundary is not None and formulation.boundary_term is not None:
+            self._terms.append((boundary.share(ranks), formulation.boundary_term))
+        warn_of_control(self._domain)
+
+        # Preparing a small draw costs only torch's overhead, so many are prepared at once.
+        self._batch_size = int(np.clip(BATCH_NODES // self.n_points, 1, MOST_DRAWS_AT_ONCE))
+        # The latest batch with its number: as drawn for each term, and as prepared for each draw.
         self._draws: tuple[int, list[Draw]] = (-1, [])
-        self._stock: tuple[int, list[list[Part]]] = (-1, [])
-        self._passes: Model | Backpropagation = Backpropagation.of(function.model)
+        self._prepared: tuple[int, list[list[Part]]] = (-1, [])
 
     @property
     def n_points(self) -> int:
@@ -150,7 +211,7 @@ class SampledEnergy:
     @learning()
     def with_whole_graph(self) -> Tensor:
         """Give the energy on the next draw, with a graph to the data's parameters and the mesh's points as well."""
-        number, place = divmod(self.drawn, self._batch)
+        number, place = divmod(self.drawn, self._batch_size)
         self.drawn += 1
         energies = []
         for (quadrature, term), draws in zip(self._terms, self._batch_of_draws(number), strict=True):
@@ -163,37 +224,38 @@ class SampledEnergy:
 
     def forget_data(self) -> None:
         """Drop what was worked out ahead of time from data that have changed since."""
-        self._stock = -1, []
+        self._prepared = -1, []
 
     def _sum(self, parts: list[Part]) -> Tensor:
-        model = self.function.model
-        energies = [
-            part.term.density(part.data, part.correction.apply(model.jets(part.correction.inputs))) @ part.weights
-            for part in parts
-        ]
+        energies = []
+        for term, correction, data, weights in parts:
+            jets = correction.apply(self.function.model.jets(correction.inputs))
+            energies.append(term.density(data, jets) @ weights)
         return torch.stack(energies).sum()
 
     def backward(self, scale: float = 1.0) -> float:
         """Set each parameter's `grad` to that of `scale` × the energy on a fresh draw, and return that energy."""
         model = self.function.model
         energy, gradient = self.energy_and_gradient()
-        gradient = gradient if scale == 1 else gradient.mul_(scale)
-        whole = model.parameters[0].shape == gradient.shape and len(model.parameters) == 1
-        for parameter, values in zip(
-            model.parameters, [gradient] if whole else split_like(model, gradient), strict=True
-        ):
-            parameter.grad = values
+        if scale != 1:
+            gradient.mul_(scale)
+        if len(model.parameters) == 1 and model.parameters[0].shape == gradient.shape:
+            model.parameters[0].grad = gradient
+        else:
+            for parameter, values in zip(model.parameters, split_like(model, gradient), strict=True):
+                parameter.grad = values
         return energy
 
     @one_blas_thread()
     def energy_and_gradient(self) -> tuple[float, Tensor]:
-        model, energy, gradients = self._passes, 0.0, []
+        """Give the energy on the next draw, and its gradient (P,) by backpropagation."""
+        energy, gradients = 0.0, []
         for term, correction, data, weights in self._next():
-            outputs, tape = model.run(correction.inputs)
+            outputs, tape = self._passes.run(correction.inputs)
             jets = correction.apply(outputs)
             energy += float(term.density(data, jets) @ weights)
             cotangent = (term.derivative(data, jets) * weights)[:, :, None]
-            gradients.append(model.pull(tape, correction.transpose(cotangent)[:, :, 0]))
+            gradients.append(self._passes.pull(tape, correction.transpose(cotangent)[:, :, 0]))
         gradient = sum(gradients[1:], gradients[0])
         if self._ranks.size == 1:
             return energy, gradient
@@ -201,49 +263,54 @@ class SampledEnergy:
         return float(sums[-1]), sums[:-1]
 
     def _next(self) -> list[Part]:
-        """The next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
-        number, place = divmod(self.drawn, self._batch)
-        if self._stock[0] != number:
+        """Give the next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
+        number, place = divmod(self.drawn, self._batch_size)
+        if self._prepared[0] != number:
             pairs = zip(self._terms, self._batch_of_draws(number), strict=True)
             by_term = [self._parts(quadrature, term, draws) for (quadrature, term), draws in pairs]
-            self._stock = number, [list(itertools.chain(*parts)) for parts in zip(*by_term, strict=True)]
+            by_draw = [list(itertools.chain(*parts)) for parts in zip(*by_term, strict=True)]
+            self._prepared = number, by_draw
         self.drawn += 1
-        return self._stock[1][place]
+        return self._prepared[1][place]
 
     def _batch_of_draws(self, number: int) -> list[Draw]:
-        """For each term."""
+        """Give one for each term."""
         if self._draws[0] != number:
             stream = self._stream.child(number)
-            self._draws = number, [own._draw(self._batch, stream, own is self._boundary) for own, _ in self._terms]
+            draws = [each.draw(self._batch_size, stream, normals=each is not self._domain) for each, _ in self._terms]
+            self._draws = number, draws
         return self._draws[1]
 
-    def _parts(self, quadrature: Quadrature, term: Term, draw: Draw) -> list[list[Part]]:
-        """For each draw of a batch."""
-        function, size = self.function, quadrature.n_points
-        on_boundary = quadrature is self._boundary
-        own = points_of(draw)
-        located = in_parent(function.formulation.mesh, quadrature.mesh, own) if on_boundary else own
-        data = term.coefficients(own.x, own.cells, None if draw.normals is None else draw.normals.flatten(0, 1))
+    def _parts(self, quadrature: QuadratureCore, term: Term, draw: Draw) -> list[list[Part]]:
+        """Prepare each draw of a batch."""
+        function = self.function
+        drawn = points_of(draw)
+        located = drawn
+        normals = None
+        if draw.normals is not None:
+            located = in_parent(function.formulation.mesh, quadrature.mesh, drawn)
+            normals = draw.normals.flatten(0, 1)
+        data = term.coefficients(drawn.x, drawn.cells, normals)
         data = {key: values.to(function.device, function.dtype) for key, values in data.items()}
         weights = draw.weights.flatten().to(function.device, function.dtype)
-        step = size if self._batch > 1 else _NODES_AT_ONCE // 8
-        parts = [
-            Part(term, correction, _sliced(data, rows), weights[rows])
-            for correction, rows in zip(function.prepare(located).split(step), chunks(len(weights), step), strict=True)
-        ]
-        return [[part] for part in parts] if self._batch > 1 else [parts]
+        whole = function.prepare(located)
 
+        def split(step: int) -> list[Part]:
+            pairs = zip(whole.split(step), chunks(len(weights), step), strict=True)
+            return [Part(term, correction, _sliced(data, rows), weights[rows]) for correction, rows in pairs]
 
-def _quadrature(function: TrialFunction, rule: str, points: int | None) -> Quadrature:
-    points = None if points is None else whole_number("points", points)
-    return domain_quadrature(function, canonical_name(rule), points, Stream(0))
+        if self._batch_size == 1:
+            return [split(NODES_AT_ONCE)]
+        return [[part] for part in split(quadrature.n_points)]
 
 
 def _sliced(data: Coefficients, rows: slice) -> Coefficients:
+    """Take some nodes' data. A constant has one entry for all."""
     return {key: values if values.shape[-1] == 1 else values[..., rows] for key, values in data.items()}
 
 
-def warn_of_control(quadrature: Quadrature) -> None:
+def warn_of_control(quadrature: QuadratureCore) -> None:
+    """Warn of a rule that is meant only for comparisons."""
     if not quadrature.unbiased:
         fault = "overfits its fixed nodes" if "gauss" in str(quadrature.rule) else "converges to the wrong answer"
         warn(f'The rule "{quadrature.rule}" is not unbiased: a network trained with it {fault}.')

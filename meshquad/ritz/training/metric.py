@@ -1,6 +1,7 @@
 """The energy's second variation on one draw, as JᵀJ in the trial function's parameters."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -18,9 +19,11 @@ from ..network.models import Model
 from ..network.products import gram, matrix_times, product
 from ..trial import TrialFunction
 from ..trial.correction import BoundaryCorrection
-from .nodes import domain_quadrature, facet_quadrature
+from .nodes import nodes_in_domain, nodes_on_facets
 
-_ENTRIES_AT_ONCE = 1 << 19  # of J for each row of the root, so that its rows are made in cache
+ENTRIES_AT_ONCE = 1 << 19  # of J for each row of the root, so that its rows are made in cache
+LEAST_NODES_AT_ONCE = 256
+ANCHOR = 0.03  # the stiffness of a floating body's constant has this root, over that of a motion across the body
 
 
 class Piece(NamedTuple):
@@ -29,6 +32,15 @@ class Piece(NamedTuple):
     correction: BoundaryCorrection
     root: Tensor  # (R, m, 1 + D, N), with the weights' square roots
     jets: Tensor
+
+
+class _Chunk(NamedTuple):
+    """Some nodes of a piece, and their columns of J."""
+
+    correction: BoundaryCorrection
+    root: Tensor
+    numbers: Tensor  # (R, N) among all the pieces' entries
+    target: Tensor  # (P, R, N) a view of J
 
 
 class Linearisation(NamedTuple):
@@ -41,15 +53,15 @@ class Linearisation(NamedTuple):
     order: Tensor  # (rows,) where each of J's columns stands among the pieces' (R, N) entries
 
     def predicted(self, step: Tensor) -> Tensor:
-        """(rows,) the change that J predicts for a step (P,)."""
+        """Give the change (rows,) that J predicts for a step (P,)."""
         return self.unit * product(step.to(self.jacobian), self.jacobian).double()
 
     def pulled(self, change: Tensor) -> Tensor:
-        """(P,) J times a `change` (rows,)."""
+        """Multiply a `change` (rows,) by J, which gives (P,)."""
         return self.unit**2 * matrix_times(self.jacobian, (change / self.unit).to(self.jacobian)).double()
 
     def change(self) -> Tensor:
-        """(rows,) how √w·∇u has changed since J was made."""
+        """Find how √w·∇u, (rows,), has changed since J was made."""
         changes = [
             (root * (correction.apply(self.passes.look(correction.inputs)) - jets)).sum((1, 2)).flatten()
             for correction, root, jets in self.pieces
@@ -57,7 +69,7 @@ class Linearisation(NamedTuple):
         return torch.cat(changes)[self.order]
 
     def gram(self, ranks: Ranks) -> Tensor:
-        """(P, P) over all the ranks' nodes. They exchange only its lower half."""
+        """Make JᵀJ, (P, P), over all the ranks' nodes. They exchange only its lower half."""
         matrix = gram(self.jacobian)
         if matrix.dtype == torch.float32:
             matrix = matrix.double().mul_(self.unit**2)
@@ -75,14 +87,15 @@ class Metric:
     """
 
     def __init__(self, function: TrialFunction, points: int, ranks: Ranks) -> None:
-        self.function, formulation, stream = function, function.formulation.for_network, Stream(0)
-        domain = domain_quadrature(function, "P0", points, stream)
+        self.function = function
+        formulation = function.formulation.for_network
+        domain = nodes_in_domain(function, "P0", points)
+        boundary = nodes_on_facets(function, formulation.boundary, formulation.stiff_boundary, "P0", domain.n_points)
         self.n_points = domain.n_points
-        boundary = facet_quadrature(
-            function, formulation.boundary, formulation.stiff_boundary, "P0", domain.n_points, stream
-        )
-        self._domain, self._boundary = domain._share(ranks), boundary and boundary._share(ranks)
-        self._passes, self._memory = Backpropagation.of(function.model), torch.empty(0)
+        self._domain = domain.share(ranks)
+        self._boundary = boundary and boundary.share(ranks)
+        self._passes = Backpropagation.of(function.model)
+        self._memory = torch.empty(0)
 
     def draw(self, stream: Stream) -> Linearisation:
         return self.linearise(self.pieces(stream))
@@ -90,21 +103,25 @@ class Metric:
     def pieces(self, stream: Stream) -> list[Piece]:
         """Draw the nodes, and evaluate the trial function at them."""
         formulation = self.function.formulation
-        draw = self._domain._draw(None, stream)
+        draw = self._domain.draw(None, stream)
         pieces = [self._in_domain(points_of(draw), draw.weights)]
-        if self._boundary is not None and (term := formulation.for_network.boundary_term) is not None:
-            draw = self._boundary._draw(None, stream, normals=True)
-            own = points_of(draw)
-            located = in_parent(formulation.mesh, self._boundary.mesh, own)
-            pieces.append(self._piece(term, located, term.coefficients(own.x, own.cells, draw.normals), draw.weights))
+        term = formulation.for_network.boundary_term
+        if self._boundary is not None and term is not None:
+            draw = self._boundary.draw(None, stream, normals=True)
+            drawn = points_of(draw)
+            located = in_parent(formulation.mesh, self._boundary.mesh, drawn)
+            data = term.coefficients(drawn.x, drawn.cells, draw.normals)
+            pieces.append(self._piece(term, located, data, draw.weights))
         return pieces
 
-    def linearise(self, pieces: list[Piece], rough: bool = False) -> Linearisation:
-        """Make J. A `rough` one is in float32, and its JᵀJ takes half the time."""
+    def linearise(self, pieces: list[Piece], in_float32: bool = False) -> Linearisation:
+        """Make J. In float32 its JᵀJ takes half the time."""
         shape = self._shape(pieces)
         if len(self._memory) != math.prod(shape):
             self._memory = pieces[0].jets.new_empty(math.prod(shape))
-        memory = self._memory.view(torch.float32)[: len(self._memory)] if rough else self._memory
+        memory = self._memory
+        if in_float32:
+            memory = memory.view(torch.float32)[: len(memory)]
         return self._linearise(pieces, memory.view(shape))
 
     def at(self, located: LocatedPoints, weights: Tensor) -> Linearisation:
@@ -128,31 +145,25 @@ class Metric:
 
     def _linearise(self, pieces: list[Piece], jacobian: Tensor) -> Linearisation:
         """Fill `jacobian` with the pieces' rows."""
-        network, jobs, start = self.function.model.module, [], 0
-        unit = 1.0
-        if jacobian.dtype == torch.float32:
-            spread = float(network.spread.max()) if isinstance(network, Network) else 1.0
-            unit = spread * float(pieces[0].root.abs().max()) / self.function.formulation.length or 1.0
-        for correction, root, _ in pieces:
-            step = max(_ENTRIES_AT_ONCE // len(jacobian), 256)
-            numbers = torch.arange(start, start + len(root) * correction.count, device=root.device)
-            numbers = numbers.view(-1, correction.count)
-            for whole, rows in (
-                zip(correction.split(step), chunks(correction.count, step), strict=True) if len(root) else ()
-            ):
-                target = jacobian[:, start : start + len(root) * whole.count].unflatten(1, (len(root), whole.count))
-                jobs.append((whole, root[..., rows], numbers[:, rows], target))
-                start += len(root) * whole.count
+        unit = self._unit(pieces[0]) if jacobian.dtype == torch.float32 else 1.0
 
-        def fill(job: tuple[BoundaryCorrection, Tensor, Tensor, Tensor]) -> Tensor:
-            whole, root, numbers, target = job
-            part, points, spans = whole.layered()
-            cotangents = part.transpose(root[..., points].permute(1, 2, 0, 3) / unit)
-            self._passes.rows(part.inputs, cotangents, spans, target)
-            return numbers[:, points].flatten()
+        def fill(chunk: _Chunk) -> Tensor:
+            correction, points, spans = chunk.correction.layered()
+            cotangents = correction.transpose(chunk.root[..., points].permute(1, 2, 0, 3) / unit)
+            self._passes.rows(correction.inputs, cotangents, spans, chunk.target)
+            return chunk.numbers[:, points].flatten()
 
-        order = in_threads(fill, jobs) if isinstance(self._passes, Backpropagation) else list(map(fill, jobs))
+        if isinstance(self._passes, Backpropagation):
+            order = in_threads(fill, _chunks(pieces, jacobian))
+        else:  # the user's own model
+            order = [fill(chunk) for chunk in _chunks(pieces, jacobian)]
         return Linearisation(jacobian, unit, self._passes, pieces, torch.cat(order))
+
+    def _unit(self, domain: Piece) -> float:
+        """Guess the size of J's entries."""
+        network = self.function.model.module
+        spread = float(network.spread.max()) if isinstance(network, Network) else 1.0
+        return spread * float(domain.root.abs().max()) / self.function.formulation.length or 1.0
 
     def _root(self, term: Term, data: Coefficients, jets: Tensor) -> Tensor:
         formulation = self.function.formulation
@@ -161,5 +172,20 @@ class Metric:
             return root
         # A constant costs a floating body no energy. A little stiffness keeps the noise from pushing it about.
         anchor = torch.zeros_like(root[:1])
-        anchor[0, :, 0] = 0.03 * formulation.scales.stiffness**0.5 / formulation.length
+        anchor[0, :, 0] = ANCHOR * formulation.scales.stiffness**0.5 / formulation.length
         return torch.cat([root, anchor])
+
+
+def _chunks(pieces: list[Piece], jacobian: Tensor) -> Iterator[_Chunk]:
+    step = max(ENTRIES_AT_ONCE // len(jacobian), LEAST_NODES_AT_ONCE)
+    start = 0
+    for correction, root, _ in pieces:
+        rank = len(root)
+        if not rank:
+            continue
+        numbers = torch.arange(start, start + rank * correction.count, device=root.device).view(rank, -1)
+        for some, rows in zip(correction.split(step), chunks(correction.count, step), strict=True):
+            end = start + rank * some.count
+            target = jacobian[:, start:end].unflatten(1, (rank, some.count))
+            yield _Chunk(some, root[..., rows], numbers[:, rows], target)
+            start = end

@@ -1,7 +1,5 @@
 """The network's error while it trains."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +9,7 @@ from ...mesh.blocks import chunks
 from ...quadrature.located import LocatedPoints
 from ...ranks import Ranks
 from ..network.backpropagation import Backpropagation
+from ..network.models import Model
 from ..trial import TrialFunction
 
 NODES_PER_PARAMETER = {1: 2, 2: 6, 3: 4}  # by dimension: enough for elements to resolve a network's error
@@ -22,7 +21,8 @@ class Monitor:
     """Gauges a trial function at its present parameters. Every rank gets the same figure."""
 
     def __init__(self, function: TrialFunction, ranks: Ranks) -> None:
-        self._function, self._ranks = function, ranks
+        self._function = function
+        self._ranks = ranks
         self._passes = Backpropagation.of(function.model)
         formulation = function.formulation
         count = sum(each.numel() for each in function.model.parameters) / formulation.components
@@ -33,7 +33,7 @@ class Monitor:
         return float(self._ranks.first(torch.tensor([self.gauge.error()], dtype=torch.float64)))
 
     def mean(self) -> float:
-        """Give that of the first component."""
+        """Give the mean of u's first component."""
         return float(self._ranks.first(torch.from_numpy(self.gauge.mean()))[0])
 
     def _prepare(self, located: LocatedPoints) -> "_Prepared":
@@ -41,7 +41,9 @@ class Monitor:
 
 
 class _Prepared:
-    def __init__(self, function: TrialFunction, passes: Any, located: LocatedPoints) -> None:
+    """Fixed points. A call gives the trial function's jets at them, for its present parameters."""
+
+    def __init__(self, function: TrialFunction, passes: Model | Backpropagation, located: LocatedPoints) -> None:
         self._passes = passes
         self._corrections = [function.prepare(located.take(part)) for part in chunks(len(located.cells), AT_ONCE)]
         self.nbytes = sum(each.nbytes for each in self._corrections)

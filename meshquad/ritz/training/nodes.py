@@ -1,10 +1,12 @@
 """The training nodes: which rule to draw, and how to crowd it towards corners and the corrected layer."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from ...mesh import Mesh, core_of
 from ...mesh.blocks import chunks
-from ...quadrature import Quadrature
+from ...quadrature import Draw, QuadratureCore
 from ...quadrature.patches import Patches, joined, whole_cells
 from ...quadrature.quadrature import nodes_on_cells
 from ...rules import MONTE_CARLO, Stream, rule_for
@@ -12,119 +14,176 @@ from ...threads import in_threads
 from ..network.singularity import Singularity
 from ..trial import TrialFunction
 
-_FINEST = 1e-4  # of a corner's own scale
-_PATCHES_AT_ONCE = 1 << 13
+# The rule.
+RULES = ("P7", "P5", "P2", "P1")  # best first; on a solid P7 has too many nodes
+PATCHES_PER_CORNER = 60  # about what grading adds for a strong singularity
+MOST_CORNERS = 6  # that count for that, since more of them share the nodes
+MOST_FOR_NAMED_RULE = 100_000  # nodes, so that a rule which the user names reaches every cell
+
+# The cells' shares of the nodes. Their sizes add up to 1.
+EVEN_SHARE = 0.2  # is dealt out by count, since a mesh is graded towards what matters
+LAYER_SHARE = 0.5  # the corrected layer of cells holds the network to its data, so it gets this however thin it is
+
+# Crowding towards singularities, by the power α of their leading term.
+STRONG_POWER = 0.9  # below it the gradient is plainly infinite
+MILD_POWER = 1.5
+STRONG_PULL = 1.0  # the nodes that the strong ones draw together, over those that the cells' shares get
+MILD_PULL = 0.5
+FEWEST_STRONG = 2.5  # fewer singularities draw only their part of that
+FEWEST_MILD = 4
+FINEST = 1e-4  # of a corner's own scale, below which nodes crowd no further
+MOST_EXCESS = 1.4  # a patch is bisected if it holds this many times its even part
+
+PATCHES_AT_ONCE = 1 << 13
+
+
+class _Weighed(NamedTuple):
+    patches: Patches
+    claims: np.ndarray  # (1 + S, C) each patch's part of its cell's share, and of the crowding towards each singularity
 
 
 def affordable_rule(function: TrialFunction, points: int, rule: str | None, leeway: float) -> tuple[str, int]:
-    """The best rule for about `points` nodes, or up to `leeway` times that many, and the number that it needs.
+    """Choose the best rule for about `points` nodes, or up to `leeway` times that many. Give the number that it needs.
 
     A rule of high degree pays only if every cell gets it. On a finer mesh, one node in each stratum does best.
     """
-    mesh, strong = function.formulation.mesh, len(_strong(function.singularities))
-    for name in [rule] if rule else ["P7", "P5", "P2", "P1"][mesh.dim == 3 :]:
-        whole = nodes_on_cells(mesh, name)
-        graded = whole * (1 + 60 * min(strong, 6) / mesh.n_cells)
-        if graded <= (max(100_000, points) if rule else leeway * points):
-            return name, max(points, int(graded))
+    mesh = function.formulation.mesh
+    if rule:
+        candidates: tuple[str, ...] = (rule,)
+        most: float = max(MOST_FOR_NAMED_RULE, points)
+    else:
+        candidates = RULES[1:] if mesh.dim == 3 else RULES
+        most = leeway * points
+    corners = min(sum(map(_is_strong, function.singularities)), MOST_CORNERS)
+    for name in candidates:
+        needed = nodes_on_cells(mesh, name) * (1 + PATCHES_PER_CORNER * corners / mesh.n_cells)
+        if needed <= most:
+            return name, max(points, int(needed))
     return rule or "P0", points
 
 
-def _strong(singularities: list[Singularity]) -> list[Singularity]:
-    return [each for each in singularities if each.inner or (each.terms[0][1] < 0.9 and each.terms[0][0] != "pole")]
-
-
-def domain_quadrature(function: TrialFunction, rule: str, points: int | None, stream: Stream) -> Quadrature:
-    """About `points` nodes, crowded towards corners and holes. With None, the rule once on each cell."""
+def nodes_in_domain(function: TrialFunction, rule: str, points: int | None) -> QuadratureCore:
+    """Arrange about `points` nodes, crowded towards corners and holes. With None, put the rule once on each cell."""
     mesh = function.formulation.mesh
-    layer = np.zeros(mesh.n_cells, bool)
+    in_layer = np.zeros(mesh.n_cells, bool)
     for _, faces in function.corrections:
-        layer[faces.cells] = True
-    # However thin the corrected layer of cells is, it holds the network to its data, so it gets a share of its own.
-    thin = max(0.0, 0.5 - mesh.cell_measures[layer].sum() / mesh.measure) * layer / max(layer.sum(), 1)
-    shares = mesh.cell_measures / mesh.measure + 0.2 / mesh.n_cells + thin
-    return _graded(mesh, whole_cells(core_of(mesh).geometry), shares, function.singularities, rule, points, stream)
+        in_layer[faces.cells] = True
+    lacking = max(0.0, LAYER_SHARE - mesh.cell_measures[in_layer].sum() / mesh.measure)
+    for_layer = lacking * in_layer / max(in_layer.sum(), 1)
+    shares = mesh.cell_measures / mesh.measure + EVEN_SHARE / mesh.n_cells + for_layer
+    return _graded(mesh, whole_cells(core_of(mesh).geometry), shares, function.singularities, rule, points)
 
 
-def facet_quadrature(
-    function: TrialFunction, facets: Mesh, chosen: np.ndarray, rule: str, domain_points: int, stream: Stream
-) -> Quadrature | None:
-    """Over the `chosen` facets, with nodes somewhat closer together than in the domain."""
+def nodes_on_facets(
+    function: TrialFunction, facets: Mesh, chosen: np.ndarray, rule: str, domain_points: int
+) -> QuadratureCore | None:
+    """Arrange nodes on the `chosen` facets, if there are any, somewhat closer together than those in the domain."""
     sets = joined(each.take(chosen[each.cells]) for each in whole_cells(core_of(facets).geometry))
     if not sets:
         return None
-    mesh, size = function.formulation.mesh, facets.cell_measures[chosen].sum()
+    mesh = function.formulation.mesh
     if mesh.dim == 1:
-        return Quadrature._on_patches(facets, "P0", sets, stream)
-    spaced = size * (domain_points / mesh.measure) ** (1 - 1 / mesh.dim)
-    points = int(np.clip(2 * spaced, domain_points / 6 + 1, domain_points / 2 + 1))
-    whole = sum(len(patches) * rule_for(rule, patches.shape).n_points for patches in sets)
-    if rule != MONTE_CARLO and whole <= domain_points:
-        points = max(points, whole)
-    shares = facets.cell_measures / size + 0.2 / chosen.sum()
-    return _graded(facets, sets, shares, function.singularities, rule, points, stream)
+        return QuadratureCore(facets, "P0", sets, Stream(0))
+    measure = facets.cell_measures[chosen].sum()
+    at_domain_spacing = measure * (domain_points / mesh.measure) ** (1 - 1 / mesh.dim)
+    points = int(np.clip(2 * at_domain_spacing, domain_points / 6 + 1, domain_points / 2 + 1))
+    on_every_facet = sum(len(patches) * rule_for(rule, patches.shape).n_points for patches in sets)
+    if rule != MONTE_CARLO and on_every_facet <= domain_points:
+        points = max(points, on_every_facet)
+    shares = facets.cell_measures / measure + EVEN_SHARE / chosen.sum()
+    return _graded(facets, sets, shares, function.singularities, rule, points)
+
+
+def measuring_draw(function: TrialFunction, points: int) -> Draw:
+    """Give about `points` nodes of Gauss's rule, always the same, on which to measure an error."""
+    quadrature = nodes_in_domain(function, "gauss5", points)
+    return quadrature.draw(None, quadrature.stream)
+
+
+def domain_quadrature(function: TrialFunction, rule: str, points: int, stream: Stream) -> Any:
+    # ALIAS: until its users have moved to `measuring_draw`.
+    from types import SimpleNamespace
+
+    return SimpleNamespace(draw=lambda: measuring_draw(function, points))
+
+
+def _is_strong(singularity: Singularity) -> bool:
+    kind, power = singularity.terms[0]
+    return bool(singularity.inner) or (kind != "pole" and power < STRONG_POWER)
+
+
+def _is_mild(singularity: Singularity) -> bool:
+    kind, power = singularity.terms[0]
+    return not _is_strong(singularity) and kind != "pole" and 0 < power < MILD_POWER
 
 
 def _graded(
-    mesh: Mesh,
-    sets: list[Patches],
-    shares: np.ndarray,
-    singularities: list[Singularity],
-    rule: str,
-    points: int | None,
-    stream: Stream,
-) -> Quadrature:
-    """Bisect the patches until none holds more than its part of the cells' `shares` and of the crowding."""
-    strong = _strong(singularities)
-    mild = [
-        each
-        for each in singularities
-        if each not in strong and 0 < each.terms[0][1] < 1.5 and each.terms[0][0] != "pole"
-    ]
+    mesh: Mesh, sets: list[Patches], shares: np.ndarray, singularities: list[Singularity], rule: str, points: int | None
+) -> QuadratureCore:
+    """Spread the nodes by the cells' `shares`, and crowd them towards the singularities."""
+    strong = list(filter(_is_strong, singularities))
+    mild = list(filter(_is_mild, singularities))
     if points is None or rule == MONTE_CARLO or not strong + mild:
-        return Quadrature._on_patches(mesh, rule, sets, stream, points, [shares[each.cells] for each in sets])
+        return QuadratureCore(mesh, rule, sets, Stream(0), points, [shares[each.cells] for each in sets])
 
-    def parts(patches: Patches) -> np.ndarray:
-        """(1 + S, C) each patch's share of its cell's, and of the crowding towards each singularity."""
-        pieces = [patches.take(part) for part in chunks(len(patches), _PATCHES_AT_ONCE)]
-        return np.concatenate(in_threads(lambda piece: _crowding(mesh, piece, shares, strong + mild), pieces), 1)
+    def weigh(patches: Patches) -> _Weighed:
+        pieces = [patches.take(part) for part in chunks(len(patches), PATCHES_AT_ONCE)]
+        claims = in_threads(lambda piece: _claims(mesh, piece, shares, strong + mild), pieces)
+        return _Weighed(patches, np.concatenate(claims, 1))
 
-    count = points / np.mean([rule_for(rule, patches.shape).n_points for patches in sets])
-    mesh_patches = sum(map(len, sets))
-    crowding = np.array([1] + [1 / max(len(strong), 2.5)] * len(strong) + [0.5 / max(len(mild), 4)] * len(mild))
-    known = [(patches, parts(patches)) for patches in sets]
+    strong_pulls = [STRONG_PULL / max(len(strong), FEWEST_STRONG)] * len(strong)
+    mild_pulls = [MILD_PULL / max(len(mild), FEWEST_MILD)] * len(mild)
+    pulls = np.array([1, *strong_pulls, *mild_pulls])
+    wanted_patches = points / np.mean([rule_for(rule, patches.shape).n_points for patches in sets])
+    weighed = [weigh(patches) for patches in sets]
     while True:
-        weights = crowding / crowding.sum() / sum(values.sum(1) for _, values in known)
-        marks = [weights @ values > 1.4 / count for _, values in known]
-        halves = joined(half for (p, _), mark in zip(known, marks, strict=True) for half in p.take(mark).bisected())
+        weights = pulls / pulls.sum() / sum(each.claims.sum(1) for each in weighed)
+        kept, halves = _bisect_heavy(weighed, weights, MOST_EXCESS / wanted_patches)
         if not halves:
             break
-        known = [
-            (p.take(~mark), values.compress(~mark, 1)) if mark.any() else (p, values)
-            for (p, values), mark in zip(known, marks, strict=True)
-        ]
-        known = [pair for pair in known if len(pair[0])] + [(patches, parts(patches)) for patches in halves]
-    sets = joined(patches for patches, _ in known)
-    if rule != "P0" and mesh_patches <= count:
-        return Quadrature._on_patches(mesh, rule, sets, stream)
-    importance = [np.concatenate([weights @ values for p, values in known if _alike(p, patches)]) for patches in sets]
-    return Quadrature._on_patches(mesh, rule, sets, stream, points, importance)
+        weighed = kept + [weigh(patches) for patches in halves]
+
+    graded = joined(each.patches for each in weighed)
+    if rule != "P0" and sum(map(len, sets)) <= wanted_patches:
+        return QuadratureCore(mesh, rule, graded, Stream(0))
+    importance = [
+        np.concatenate([weights @ each.claims for each in weighed if _alike(each.patches, patches)])
+        for patches in graded
+    ]
+    return QuadratureCore(mesh, rule, graded, Stream(0), points, importance)
 
 
-def _alike(a: Patches, b: Patches) -> bool:
-    return (a.block, a.affine, a.shape) == (b.block, b.affine, b.shape)
+def _bisect_heavy(weighed: list[_Weighed], weights: np.ndarray, most: float) -> tuple[list[_Weighed], list[Patches]]:
+    """Give the patches whose weighted claims are at `most` so much, and the halves of the others."""
+    kept, halves = [], []
+    for patches, claims in weighed:
+        heavy = weights @ claims > most
+        halves += patches.take(heavy).bisected()
+        if not heavy.any():
+            kept.append(_Weighed(patches, claims))
+        elif not heavy.all():
+            kept.append(_Weighed(patches.take(~heavy), claims.compress(~heavy, 1)))
+    return kept, joined(halves)
 
 
-def _crowding(mesh: Mesh, patches: Patches, shares: np.ndarray, singularities: list[Singularity]) -> np.ndarray:
-    x, reach = patches.positions(patches.shape.centroid[None])[:, 0].numpy().T.copy(), patches.diameters() / 4
-    found, measures = np.empty((1 + len(singularities), len(patches))), patches.portions(mesh.cell_measures)
-    found[0] = patches.portions(shares)
+def _alike(one: Patches, other: Patches) -> bool:
+    return (one.block, one.affine, one.shape) == (other.block, other.affine, other.shape)
+
+
+def _claims(mesh: Mesh, patches: Patches, shares: np.ndarray, singularities: list[Singularity]) -> np.ndarray:
+    """Give the `claims` of `_Weighed`. Those of a singularity fall with a power of the distance from it."""
+    centres = patches.positions(patches.shape.centroid[None])[:, 0].numpy().T.copy()
+    reach = patches.diameters() / 4
+    measures = patches.portions(mesh.cell_measures)
     across = min(mesh.dim - mesh.points.shape[1] + 2, 2)  # the patches' dimension in the singular plane
-    for row, each in zip(found[1:], singularities, strict=True):
-        z = np.array(each.frame) @ (x - np.array(each.origin)[:, None])
+    claims = np.empty((1 + len(singularities), len(patches)))
+    claims[0] = patches.portions(shares)
+    for row, each in zip(claims[1:], singularities, strict=True):
+        z = np.array(each.frame) @ (centres - np.array(each.origin)[:, None])
         distance = np.sqrt(z[0] * z[0] + z[1] * z[1]) + reach * np.linalg.norm(each.frame[0])
-        if each.terms[0][0] == "pole":
+        kind, _ = each.terms[0]
+        if kind == "pole":
             row[:] = measures * np.maximum(distance, 1) ** -(across + 0.5)
         else:
-            row[:] = measures * (distance + _FINEST) ** (0.5 - across) / (1 + distance)
-    return found
+            row[:] = measures * (distance + FINEST) ** (0.5 - across) / (1 + distance)
+    return claims

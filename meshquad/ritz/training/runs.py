@@ -9,7 +9,8 @@ import torch
 
 from ...elements.reasons import ALL_STEPS, MET, SPENT, STALLED
 from ...errors import MeshquadError, NotFinite
-from ...quadrature.quadrature import SLACK, nodes_on_cells
+from ...quadrature.core import SLACK
+from ...quadrature.quadrature import nodes_on_cells
 from ...ranks import Ranks
 from ...rules import Stream
 from ..network.models import flat_parameters, set_parameters
@@ -23,9 +24,24 @@ from .monitor import Monitor
 
 POOR = 0.03  # a relative error that no one would take for converged
 SURE = 0.7  # an estimate is at least this share of the truth, so it must be this far under a tolerance to meet it
+
+# Adam.
+LEAST_NODES = {1: 300, 2: 900, 3: 2700}  # in a draw by default, by dimension
+MOST_NODES = 10_000
+USUAL_ENERGY = 100  # Adam's ε is absolute, so the energy is brought to this size whatever its units
+
+# Gauss-Newton's checks of the error.
+STEPS_PER_CHECK = 4  # in work, so that the checks take a fifth of it
+CHECK_INTERVAL = (5, 50)  # the fewest steps between them, and the most
+FEWEST_CHECKS = 12  # that the whole budget must pay for, or else a network before elements goes unchecked
 USUAL_UNDERSTATEMENT = 1.15  # of the monitor. A full measure that comes too early costs several steps
 NEAR = 3.5  # times the goal, from where a few steps may meet it
+
+# Its end.
 MOST_RETREATS = 8  # each halves a step
+STALLED_STEPS = 25  # in which the error must fall to...
+STALLED_SHARE = 0.85  # ...this share of what it was
+PATIENCE = 3  # the factor on those steps and on the work, while the error is near to poor
 LEAST_STEPS = 20  # the error falls erratically at first
 PAYS = 0.5  # doubling the work must leave this share of the error, or elements would do better with it
 
@@ -37,10 +53,10 @@ class Training(Protocol):
         """Take one step and return its energy."""
 
     def progress(self) -> tuple[float, str | None]:
-        """The share of the work that is done, and the reason to stop, if there is one."""
+        """Give the share of the work that is done, and the reason to stop, if there is one."""
 
     def estimates(self) -> dict[int, float]:
-        """Of the error so far, by step."""
+        """Give the estimates of the error so far, by step."""
 
     def state(self) -> State: ...
 
@@ -68,15 +84,15 @@ class AdamTraining:
         formulation = function.formulation
         if rule is None:
             whole = nodes_on_cells(formulation.mesh, "P2")
-            points = points or int(np.clip(whole, 100 * 3**formulation.mesh.dim, 10_000))
+            points = points or int(np.clip(whole, LEAST_NODES[formulation.mesh.dim], MOST_NODES))
             rule = "P2" if whole <= SLACK * points else "P0"  # a rule of higher degree pays only if every cell gets it
-        self._function, self._steps = function, steps
+        self._function = function
+        self._steps = steps
         self._loss = SampledEnergy.among(ranks, function, rule, points, stream)
         self._adam = Adam(function.model.parameters, steps)
-        # Adam's ε is absolute, so the energy is brought to one size whatever its units.
         _, spread, stiffness = formulation.scales
         size = stiffness * (spread or 1) ** 2 * formulation.mesh.measure / formulation.length**2
-        self._scale = 100 / size if scaled else 1.0
+        self._scale = USUAL_ENERGY / size if scaled else 1.0
 
     def step(self) -> float:
         energy = self._loss.backward(self._scale)
@@ -86,7 +102,7 @@ class AdamTraining:
         return energy
 
     def progress(self) -> tuple[float, str | None]:
-        return self._loss.drawn / self._steps, ALL_STEPS if self._loss.drawn >= self._steps else None
+        return _counted_progress(self._loss.drawn, self._steps)
 
     def estimates(self) -> dict[int, float]:
         return {}
@@ -95,7 +111,9 @@ class AdamTraining:
         state: State = {"drawn": self._loss.drawn}
         for number, parameter in enumerate(self._function.model.parameters):
             for key, value in self._adam.state[parameter].items():
-                state[f"adam{number}.{key}"] = value.cpu().numpy().copy() if torch.is_tensor(value) else value
+                if torch.is_tensor(value):
+                    value = value.cpu().numpy().copy()
+                state[f"adam{number}.{key}"] = value
         return state
 
     def restore(self, state: State) -> None:
@@ -103,8 +121,9 @@ class AdamTraining:
         for number, parameter in enumerate(self._function.model.parameters):
             for key, value in state.items():
                 if key.startswith(f"adam{number}."):
-                    restored = torch.tensor(value).to(parameter) if isinstance(value, np.ndarray) else value
-                    self._adam.state[parameter][key.split(".")[1]] = restored
+                    if isinstance(value, np.ndarray):
+                        value = torch.tensor(value).to(parameter)
+                    self._adam.state[parameter][key.split(".")[1]] = value
 
     def finish(self, hurry: bool) -> None:
         """The schedule's last step is its best."""
@@ -138,13 +157,19 @@ class GaussNewtonTraining:
         effort: float,
         steps: int | None,
     ) -> None:
-        self._optimizer, self._monitor, self._function = optimizer, monitor, optimizer.function
-        self._measure, self._goal, self._effort, self._steps = measure, goal, effort, steps
-        formulation, cost = self._function.formulation, monitor.gauge.n_points
-        self._budget = allowed_work(formulation, effort, goal, before_elements=measure is None)
-        self._interval = int(np.clip(4 * cost / optimizer.work, 5, 50))
-        self._monitored = measure is not None or cost < self._budget / 12
-        self._taken, self._work = 0, 0.0
+        self._optimizer = optimizer
+        self._monitor = monitor
+        self._function = optimizer.function
+        self._measure = measure
+        self._goal = goal
+        self._effort = effort
+        self._steps = steps
+        self._budget = allowed_work(self._function.formulation, effort, goal, before_elements=measure is None)
+        check_work = monitor.gauge.n_points
+        self._interval = int(np.clip(STEPS_PER_CHECK * check_work / optimizer.work, *CHECK_INTERVAL))
+        self._monitored = measure is not None or check_work < self._budget / FEWEST_CHECKS
+        self._taken = 0
+        self._work = 0.0
         self._errors: dict[int, float] = {}  # by step
         self._understatement = 1.0 if measure is None else USUAL_UNDERSTATEMENT  # the measured error over the monitor's
         self._best: State = {}
@@ -154,15 +179,20 @@ class GaussNewtonTraining:
     def step(self) -> float:
         work = self._optimizer.work
         energy = self._step_or_retreat()
-        self._taken, self._work = self._taken + 1, self._work + work
+        self._taken += 1
+        self._work += work
         if self._monitored and (self._taken % self._interval == 0 or self._is_nearly_done()):
-            error = self._monitor.error()
-            if error < self._least_error():
-                self._best = weights_of(self._function, "best.")
-                if self._measure is not None and 0 < error * self._understatement <= self._goal:
-                    self._understatement = self._measure() / error
-            self._errors[self._taken] = error if math.isfinite(error) else math.inf
+            self._check()
         return energy
+
+    def _check(self) -> None:
+        """Gauge the error and keep the best weights. Measure it in full if it seems to meet the goal."""
+        error = self._monitor.error()
+        if error < self._least_error():
+            self._best = weights_of(self._function, "best.")
+            if self._measure is not None and 0 < error * self._understatement <= self._goal:
+                self._understatement = self._measure() / error
+        self._errors[self._taken] = error if math.isfinite(error) else math.inf
 
     def _is_nearly_done(self) -> bool:
         """Whether any step may now meet the goal, so that a check which costs less than a step would pay."""
@@ -200,31 +230,44 @@ class GaussNewtonTraining:
         if self._stuck:
             return 1, STALLED
         if self._steps is not None:
-            return self._taken / self._steps, ALL_STEPS if self._taken >= self._steps else None
-        spent, checked = self._work / self._budget, max(self._errors, default=0)
+            return _counted_progress(self._taken, self._steps)
+        last_check = max(self._errors, default=0)
         if self._measure is None:
-            if checked >= LEAST_STEPS * self._effort**0.5 and error > PAYS * self._least_error(checked / 2):
-                return 1, STALLED
-            return spent, SPENT if spent >= 1 else None
-        # A poor answer is worth more patience than a good one.
-        patience = 3 if error > POOR / 3 else 1
-        if error > 0.85 * self._least_error(checked - patience * 25 * self._effort**0.5):
+            patience = 1
+            had_time = last_check >= LEAST_STEPS * self._effort**0.5
+            stalled = had_time and error > PAYS * self._least_error(last_check / 2)
+        else:
+            patience = PATIENCE if error > POOR / 3 else 1
+            window = patience * STALLED_STEPS * self._effort**0.5
+            stalled = error > STALLED_SHARE * self._least_error(last_check - window)
+        if stalled:
             return 1, STALLED
+        spent = self._work / self._budget
         return spent, SPENT if spent >= patience else None
 
     def estimates(self) -> dict[int, float]:
         return dict(self._errors)
 
     def state(self) -> State:
-        own: State = {"taken": self._taken, "work": self._work, "understatement": self._understatement}
-        checks = {"checked": np.array(list(self._errors), int), "errors": np.array(list(self._errors.values()))}
-        own |= {"stuck": self._stuck, "earlier": self._earlier}
-        return own | checks | {"optimizer": self._optimizer.state_dict()} | self._best
+        own: State = {
+            "taken": self._taken,
+            "work": self._work,
+            "understatement": self._understatement,
+            "stuck": self._stuck,
+            "earlier": self._earlier,
+            "checked": np.array(list(self._errors), int),
+            "errors": np.array(list(self._errors.values())),
+            "optimizer": self._optimizer.state_dict(),
+        }
+        return own | self._best
 
     def restore(self, state: State) -> None:
         self._optimizer.load_state_dict(state["optimizer"])
-        self._taken, self._work, self._understatement = state["taken"], state["work"], state["understatement"]
-        self._stuck, self._earlier = state["stuck"], state["earlier"]
+        self._taken = state["taken"]
+        self._work = state["work"]
+        self._understatement = state["understatement"]
+        self._stuck = state["stuck"]
+        self._earlier = state["earlier"]
         self._errors = dict(zip(state["checked"].tolist(), state["errors"].tolist(), strict=True))
         self._best = {key: value for key, value in state.items() if key.startswith("best.")}
 
@@ -233,3 +276,7 @@ class GaussNewtonTraining:
             return
         if self._taken in self._errors or hurry or not self._monitor.error() <= self._least_error():
             restore_weights(self._function, self._best, "best.")
+
+
+def _counted_progress(taken: int, steps: int) -> tuple[float, str | None]:
+    return taken / steps, ALL_STEPS if taken >= steps else None
