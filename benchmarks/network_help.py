@@ -17,7 +17,7 @@ from timing import Stopwatch, print_header, print_row
 import meshquad as mq
 from meshquad.elements import Adaptation, TrialParts
 from meshquad.elements.adapt import FIRST_AIM
-from meshquad.ritz.completion import _corners, allowance, goal_for
+from meshquad.ritz.completion import allowance, goal_for, singular_corners
 from meshquad.ritz.training.runs import SURE
 from meshquad.ritz.trial import function_of
 from meshquad.threads import one_blas_thread
@@ -74,7 +74,7 @@ def row(name):
     problem, marks = make(), [time.perf_counter()]
     solution, watch = timed_solve(problem, tol=tol, callback=lambda *_: marks.append(time.perf_counter()))
     function = function_of(solution.trial)
-    corners = _corners(function)
+    corners = singular_corners(function)
     starts = [corners, corners[:0]] if len(corners) else [corners]
     seconds, unknowns, error = min(without_network(function, each, tol) for each in starts)
     training = marks[-1] - marks[0]

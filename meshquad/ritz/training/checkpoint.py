@@ -14,17 +14,10 @@ from ...files import PathLike
 from ...mesh import core_of
 from ...problems import Formulation
 from ...ranks import Ranks
+from ..archive import Arrays, read_archive, write_archive
 from ..network import Network
-from ..storage import (
-    Arrays,
-    State,
-    blaming,
-    describe_network,
-    describe_problem,
-    read_archive,
-    rebuild_network,
-    write_archive,
-)
+from ..storage import State, blaming, describe_network, rebuild_network
+from ..stored_problem import describe_problem
 from ..trial import TrialFunction
 
 _FORMAT = "meshquad checkpoint"

@@ -93,11 +93,10 @@ class EnergyGradient:
         self.function = function
         self.null_form = null_form
         self._passes = Backpropagation.of(function.model)
-        self._rule = rule
         self._ranks = ranks
-        whole = nodes_in_domain(function, rule, points)
-        self.n_points = whole.n_points
-        self.quadrature = whole.share(ranks)  # in the domain
+        self._whole = nodes_in_domain(function, rule, points)
+        self.n_points = self._whole.n_points
+        self.quadrature = self._whole.share(ranks)  # in the domain
         self._arrange_regions()
 
     def in_other_form(self) -> "EnergyGradient":
@@ -113,12 +112,12 @@ class EnergyGradient:
         self._regions = [_Region(self.quadrature, function.formulation.domain_term, on_facets=False)]
         # The null form has a term wherever some component is free.
         chosen = formulation.fixed.min(0) == 0 if self.null_form else formulation.loaded
-        on_boundary = nodes_on_facets(function, formulation.boundary, chosen, self._rule, self.n_points)
+        on_boundary = nodes_on_facets(function, formulation.boundary, chosen, self._whole)
         if on_boundary is not None:
             self._regions.append(_Region(on_boundary.share(self._ranks), formulation.boundary_term, on_facets=True))
         if self.null_form and (seams := seams_of(function.formulation)):
             everywhere = np.ones(seams.facets.n_cells, bool)
-            on_seams = nodes_on_facets(function, seams.facets, everywhere, self._rule, self.n_points)
+            on_seams = nodes_on_facets(function, seams.facets, everywhere, self._whole)
             assert on_seams is not None
             self._regions.append(_Region(on_seams.share(self._ranks), None, on_facets=True, seams=seams))
         self._cache: dict[tuple[QuadratureCore, int], _Nodes] = {}

@@ -184,7 +184,7 @@ class SampledEnergy:
         self._passes = Backpropagation.of(function.model)
 
         formulation = function.formulation.for_network
-        boundary = nodes_on_facets(function, formulation.boundary, formulation.loaded, self.rule, domain.n_points)
+        boundary = nodes_on_facets(function, formulation.boundary, formulation.loaded, domain)
         self._domain = domain.share(ranks)
         self._terms = [(self._domain, function.formulation.domain_term)]
         if boundary is not None and formulation.boundary_term is not None:

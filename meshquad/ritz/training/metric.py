@@ -90,7 +90,7 @@ class Metric:
         self.function = function
         formulation = function.formulation.for_network
         domain = nodes_in_domain(function, "P0", points)
-        boundary = nodes_on_facets(function, formulation.boundary, formulation.stiff_boundary, "P0", domain.n_points)
+        boundary = nodes_on_facets(function, formulation.boundary, formulation.stiff_boundary, domain)
         self.n_points = domain.n_points
         self._domain = domain.share(ranks)
         self._boundary = boundary and boundary.share(ranks)

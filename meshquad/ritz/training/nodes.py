@@ -71,19 +71,21 @@ def nodes_in_domain(function: TrialFunction, rule: str, points: int | None) -> Q
     lacking = max(0.0, LAYER_SHARE - mesh.cell_measures[in_layer].sum() / mesh.measure)
     for_layer = lacking * in_layer / max(in_layer.sum(), 1)
     shares = mesh.cell_measures / mesh.measure + EVEN_SHARE / mesh.n_cells + for_layer
-    return _graded(mesh, whole_cells(core_of(mesh).geometry), shares, function.singularities, rule, points)
+    sets = whole_cells(core_of(mesh).geometry)
+    return _graded(mesh, sets, shares, function.singularities, rule, points, Stream(0))
 
 
 def nodes_on_facets(
-    function: TrialFunction, facets: Mesh, chosen: np.ndarray, rule: str, domain_points: int
+    function: TrialFunction, facets: Mesh, chosen: np.ndarray, domain: QuadratureCore
 ) -> QuadratureCore | None:
-    """Arrange nodes on the `chosen` facets, if there are any, somewhat closer together than those in the domain."""
+    """Arrange nodes on the `chosen` facets, if there are any, somewhat closer together than those of the `domain`."""
     sets = joined(each.take(chosen[each.cells]) for each in whole_cells(core_of(facets).geometry))
     if not sets:
         return None
     mesh = function.formulation.mesh
     if mesh.dim == 1:
-        return QuadratureCore(facets, "P0", sets, Stream(0))
+        return QuadratureCore(facets, "P0", sets, domain.stream)
+    rule, domain_points = domain.rule, domain.n_points
     measure = facets.cell_measures[chosen].sum()
     at_domain_spacing = measure * (domain_points / mesh.measure) ** (1 - 1 / mesh.dim)
     points = int(np.clip(2 * at_domain_spacing, domain_points / 6 + 1, domain_points / 2 + 1))
@@ -91,7 +93,7 @@ def nodes_on_facets(
     if rule != MONTE_CARLO and on_every_facet <= domain_points:
         points = max(points, on_every_facet)
     shares = facets.cell_measures / measure + EVEN_SHARE / chosen.sum()
-    return _graded(facets, sets, shares, function.singularities, rule, points)
+    return _graded(facets, sets, shares, function.singularities, rule, points, domain.stream)
 
 
 def measuring_draw(function: TrialFunction, points: int) -> Draw:
@@ -108,23 +110,27 @@ def domain_quadrature(function: TrialFunction, rule: str, points: int, stream: S
 
 
 def _is_strong(singularity: Singularity) -> bool:
-    kind, power = singularity.terms[0]
-    return bool(singularity.inner) or (kind != "pole" and power < STRONG_POWER)
+    return bool(singularity.inner) or (not singularity.is_pole and singularity.leading_power < STRONG_POWER)
 
 
 def _is_mild(singularity: Singularity) -> bool:
-    kind, power = singularity.terms[0]
-    return not _is_strong(singularity) and kind != "pole" and 0 < power < MILD_POWER
+    return not (_is_strong(singularity) or singularity.is_pole) and 0 < singularity.leading_power < MILD_POWER
 
 
 def _graded(
-    mesh: Mesh, sets: list[Patches], shares: np.ndarray, singularities: list[Singularity], rule: str, points: int | None
+    mesh: Mesh,
+    sets: list[Patches],
+    shares: np.ndarray,
+    singularities: list[Singularity],
+    rule: str,
+    points: int | None,
+    stream: Stream,
 ) -> QuadratureCore:
     """Spread the nodes by the cells' `shares`, and crowd them towards the singularities."""
     strong = list(filter(_is_strong, singularities))
     mild = list(filter(_is_mild, singularities))
     if points is None or rule == MONTE_CARLO or not strong + mild:
-        return QuadratureCore(mesh, rule, sets, Stream(0), points, [shares[each.cells] for each in sets])
+        return QuadratureCore(mesh, rule, sets, stream, points, [shares[each.cells] for each in sets])
 
     def weigh(patches: Patches) -> _Weighed:
         pieces = [patches.take(part) for part in chunks(len(patches), PATCHES_AT_ONCE)]
@@ -145,12 +151,12 @@ def _graded(
 
     graded = joined(each.patches for each in weighed)
     if rule != "P0" and sum(map(len, sets)) <= wanted_patches:
-        return QuadratureCore(mesh, rule, graded, Stream(0))
+        return QuadratureCore(mesh, rule, graded, stream)
     importance = [
         np.concatenate([weights @ each.claims for each in weighed if _alike(each.patches, patches)])
         for patches in graded
     ]
-    return QuadratureCore(mesh, rule, graded, Stream(0), points, importance)
+    return QuadratureCore(mesh, rule, graded, stream, points, importance)
 
 
 def _bisect_heavy(weighed: list[_Weighed], weights: np.ndarray, most: float) -> tuple[list[_Weighed], list[Patches]]:
@@ -181,8 +187,7 @@ def _claims(mesh: Mesh, patches: Patches, shares: np.ndarray, singularities: lis
     for row, each in zip(claims[1:], singularities, strict=True):
         z = np.array(each.frame) @ (centres - np.array(each.origin)[:, None])
         distance = np.sqrt(z[0] * z[0] + z[1] * z[1]) + reach * np.linalg.norm(each.frame[0])
-        kind, _ = each.terms[0]
-        if kind == "pole":
+        if each.is_pole:
             row[:] = measures * np.maximum(distance, 1) ** -(across + 0.5)
         else:
             row[:] = measures * (distance + FINEST) ** (0.5 - across) / (1 + distance)
