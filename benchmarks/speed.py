@@ -1,19 +1,27 @@
 """Single steps: Adam's beside autograd and its own draw, Gauss-Newton's beside its algebra, and the command's start."""
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
 import cases
 import torch
-from timing import best_seconds
+from timing import Stopwatch, best_seconds, print_header, print_row
 
 import meshquad as mq
 from meshquad.ritz.network.products import cholesky, gram
+from meshquad.rules import Stream
 from meshquad.threads import one_blas_thread
+
+
+def report(work, seconds, peer, peer_seconds, ratio):
+    ours, theirs = (f"{float(f'{1e3 * each:.3g}'):,g}" for each in (seconds, peer_seconds))
+    print_row(work, ours, peer, theirs, ratio)
 
 
 def paper_step(mesh, rule, source):
@@ -52,13 +60,13 @@ def training():
         adam.step()
 
     ours, theirs = seconds_each(56, paper_step(mesh, "P2", "sin(pi*x)*y"), plain)
-    print(f"Adam step, 2,312 points: {ours * 1e3:.2f} ms, autograd {theirs * 1e3:.2f} ms: {theirs / ours:.2f}×")
+    report("an Adam step", ours, "the same in `torch.autograd`", theirs, f"{theirs / ours:.1f}× faster")
 
 
 def small_draw():
     mesh = mq.box(32)
     draw, step = seconds_each(512, mq.Quadrature(mesh, "P1", seed=0).sample, paper_step(mesh, "P1", "sin(pi*x)"))
-    print(f"P1 on 32 cells: a draw {draw * 1e6:.1f} µs, a training step {step * 1e6:.0f} µs: {draw / step:.1%}")
+    report("one draw of P1 on 32 cells", draw, "that run's training step", step, f"{draw / step:.1%} of it")
 
 
 def gauss_newton(name, problem, network, count):
@@ -68,18 +76,15 @@ def gauss_newton(name, problem, network, count):
         rough.append(stepper.in_float32)
         start = time.perf_counter()
         optimizer.step()
-        seconds, jacobian = time.perf_counter() - start, stepper.metric.draw(stepper._stream).jacobian
+        seconds, jacobian = time.perf_counter() - start, stepper.metric.draw(Stream(0)).jacobian
         start = time.perf_counter()
         with one_blas_thread():  # as in a step
             matrix = gram(jacobian)
             cholesky(matrix, matrix.diagonal().mean())
         pairs.append((seconds, time.perf_counter() - start))
     step, algebra = map(statistics.mean, zip(*pairs[1:], strict=True))
-    print(
-        f"Gauss-Newton step, {name}, {len(jacobian):,} parameters: {step * 1e3:.0f} ms, "
-        f"JᵀJ and its factorisation {algebra * 1e3:.0f} ms: {step / algebra:.2f}×; "
-        f"that is in float64, and {sum(rough[1:])} of the {count} steps made JᵀJ in float32"
-    )
+    work = f"a Gauss-Newton step on the {name}, {len(jacobian):,} parameters; {sum(rough[1:])} of {count} in float32"
+    report(work, step, "JᵀJ and its factorisation", algebra, f"{step / algebra:.1f}× as long")
 
 
 def start_up():
@@ -87,13 +92,29 @@ def start_up():
     ours, theirs = best_seconds(
         *(partial(subprocess.run, each, check=True, capture_output=True) for each in commands), repeats=3
     )
-    print(f"meshquad --help: {ours * 1e3:.0f} ms, import torch {theirs * 1e3:.0f} ms: {theirs / ours:.0f}×")
+    report("`meshquad --help`", ours, "`import torch`", theirs, f"{theirs / ours:.0f}× faster")
+
+
+def first_solve():
+    """Numba compiles into an empty cache, which the second run finds filled."""
+    program = "import meshquad as mq; mq.solve(mq.Poisson(mq.box(2, 'tetra'), source=1, dirichlet=0), tol=3e-3, seed=0)"
+    seconds = []
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(2):
+            settings = os.environ | {"NUMBA_CACHE_DIR": cache}
+            with Stopwatch() as watch:
+                subprocess.run([sys.executable, "-c", program], env=settings, check=True, capture_output=True)
+            seconds.append(watch.seconds)
+    first, later = seconds
+    report("a program's first solve after installing", first, "its next run", later, f"{first - later:.1f} s more")
 
 
 if __name__ == "__main__":
+    print_header("work", "its time, ms", "beside", "its time, ms", "ratio")
     training()
     small_draw()
     gauss_newton("square", cases.square()[0], None, 20)
     gauss_newton("cube", cases.cube()[0], None, 8)
     gauss_newton("square", cases.square()[0], [30, 30, 30], 4)
     start_up()
+    first_solve()
