@@ -13,8 +13,8 @@ from ..mesh.blocks import chunks
 from ..quadrature.located import points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
+from ..ritz.exact import exact_jets
 from ..ritz.network.backpropagation import Backpropagation
-from ..ritz.solution import exact_jets
 from ..ritz.training.nodes import domain_quadrature
 from ..ritz.trial import function_of
 from ..ritz.trial.function import POINTS_AT_ONCE

@@ -45,7 +45,7 @@ def test_noise_of_a_parabola():
 @pytest.mark.parametrize("shape", [(5, 9), (9, 5)])
 def test_the_largest_eigenvalue_either_way(shape):
     rows = np.random.default_rng(0).normal(size=shape)
-    assert (mq.diagnostics.noise._along_widest_axis(rows) ** 2).sum() == pytest.approx(np.linalg.norm(rows, 2) ** 2)
+    assert (mq.diagnostics.noise._along_principal_axis(rows) ** 2).sum() == pytest.approx(np.linalg.norm(rows, 2) ** 2)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
