@@ -34,13 +34,19 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         report({name: rule._asdict() for name, rule in results.items()}, as_json=True)
         return
-    sizes, slopes = [["rule", "points", "variance", "stderr"]], [["rule", "fitted slope", "predicted slope"]]
+    sizes = [["rule", "points", "variance", "stderr"]]
+    slopes = [["rule", "fitted slope", "predicted slope"]]
     for name, rule in results.items():
-        sizes += [[name, shown(n), shown(v, 3), shown(e, 1)] for n, v, e in zip(*rule[:3], strict=True)]
-        slopes.append([name, *("none" if math.isnan(slope) else f"{slope:.2f}" for slope in rule[3:])])
+        for points, variance, stderr in zip(rule.points, rule.variance, rule.stderr, strict=True):
+            sizes.append([name, shown(points), shown(variance, 3), shown(stderr, 1)])
+        slopes.append([name, _shown_slope(rule.fitted_slope), _shown_slope(rule.predicted_slope)])
     table(sizes)
     say()
     table(slopes)
+
+
+def _shown_slope(slope: float) -> str:
+    return "none" if math.isnan(slope) else f"{slope:.2f}"
 
 
 def _names(text: str) -> list[str]:
@@ -48,8 +54,9 @@ def _names(text: str) -> list[str]:
 
 
 def _count(text: str) -> int | float | str:
-    """1e5 is a whole number too. Anything else goes on as it is, for the library to refuse by name."""
+    """Read a whole number, such as 1e5. Anything else goes on as it is, for the library to refuse by name."""
     try:
-        return int(float(text)) if float(text).is_integer() else float(text)
+        number = float(text)
     except ValueError:
         return text
+    return int(number) if number.is_integer() else number

@@ -9,6 +9,10 @@ from .printing import report, say, shown, table
 
 EXAMPLE = "meshquad info example:plate"
 
+# The table of groups: the heading for each of their fields.
+_HEADINGS = {"name": "group", "number": "number", "dim": "dimension", "n_cells": "cells", "measure": "measure"}
+_DIGITS = 5  # of the mesh's size in a centre, and decimals in a normal
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_mesh(parser)
@@ -23,6 +27,15 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         report(facts, as_json=True)
         return
+    _print_mesh(facts)
+    say()
+    if facts["groups"]:
+        _print_groups(facts["groups"], size=max(high - low for low, high in facts["bounds"]))
+    else:
+        say("The mesh has no groups.")
+
+
+def _print_mesh(facts: dict[str, Any]) -> None:
     extent = [
         f"{axis} from {shown(low)} to {shown(high)}" for axis, (low, high) in zip("xyz", facts["bounds"], strict=False)
     ]
@@ -36,22 +49,29 @@ def run(arguments: Namespace) -> None:
             ["worst quality", f"{facts['worst_quality']:.3g} in cell {facts['worst_cell']} (1 is regular, 0 is flat)"],
         ]
     )
-    say()
-    if not facts["groups"]:
-        say("The mesh has no groups.")
-        return
-    columns = {"name": "group", "number": "number", "dim": "dimension", "n_cells": "cells", "measure": "measure"}
-    columns |= {key: key for key in ("centre", "normal") if any(group[key] for group in facts["groups"])}
-    size = max(high - low for low, high in facts["bounds"])
-    rows = [[_cell(key, group[key], size) for key in columns] for group in facts["groups"]]
-    table([list(columns.values()), *rows])
 
 
-def _cell(key: str, value: Any, size: float) -> str:
-    """A centre has five digits of the mesh's `size`, and a normal five decimals."""
+def _print_groups(groups: list[dict[str, Any]], size: float) -> None:
+    headings = dict(_HEADINGS)
+    for key in ("centre", "normal"):
+        if any(group[key] for group in groups):
+            headings[key] = key
+    rows = [[_entry(key, group[key], size) for key in headings] for group in groups]
+    table([list(headings.values()), *rows])
+
+
+def _entry(key: str, value: Any, size: float) -> str:
+    """Write one field of a group, in a mesh of this `size`."""
     if value is None:
         return "-"
-    if key in ("centre", "normal"):
-        decimals = 5 - math.ceil(math.log10(size)) * (key == "centre")
-        return shown([round(each, decimals) + 0.0 for each in value], 12)
-    return str(value) if key == "number" else shown(value)
+    if key == "number":  # a label, with no commas in it
+        return str(value)
+    if key == "centre":
+        return _vector(value, _DIGITS - math.ceil(math.log10(size)))
+    if key == "normal":
+        return _vector(value, _DIGITS)
+    return shown(value)
+
+
+def _vector(entries: list[float], decimals: int) -> str:
+    return shown([round(each, decimals) + 0.0 for each in entries], 12)

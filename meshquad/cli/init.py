@@ -34,15 +34,18 @@ def run(arguments: Namespace) -> None:
     if output.exists() and not arguments.force:
         raise MeshquadError(f"{output} exists. Replace it with --force, or name another file with -o.")
     options = given(arguments, "format", *MESHING)
-    options = with_curved_cells(path, options) if is_geometry(path, **options) else options
+    if is_geometry(path, **options):
+        options = with_curved_cells(path, options)
     mesh = generate_or_read(path, **options)
-    named = _relative(Path(path), output) if path == arguments.mesh else arguments.mesh
+    is_example = path != arguments.mesh
+    named = arguments.mesh if is_example else _relative(Path(path), output)
     with replacing(output) as scratch:
         scratch.write_text(problem_template(mesh, {"mesh": named} | options), encoding="utf-8")
     say(f"Wrote {output}. Put your values in it, then run: meshquad solve {output}")
 
 
 def _relative(file: Path, problem: Path) -> str:
+    """Spell a file's path from the folder of a problem file."""
     file = file.parent.resolve() / file.name
     with suppress(ValueError):  # on Windows, no relative path leads to another drive
         file = Path(os.path.relpath(file, problem.parent.resolve()))

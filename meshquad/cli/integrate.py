@@ -50,9 +50,11 @@ def run(arguments: Namespace) -> None:
 
 
 def _resolution(text: str) -> float:
+    if text == "off":
+        return math.inf
     with suppress(ValueError):
-        if (width := math.inf if text == "off" else float(text)) > 0:
-            return width
+        if float(text) > 0:
+            return float(text)
     raise ArgumentTypeError(f'"{text.strip()}" is not a resolution: give a width such as 1e-3, or off')
 
 
@@ -64,9 +66,7 @@ def _point(text: str) -> list[float]:
 
 
 def _tolerance(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 <= float(text) < math.inf:
             return float(text)
-    except ValueError:
-        pass
     raise ArgumentTypeError(f'"{text.strip()}" is not a tolerance: give a number, 0 or more, such as 1e-6')

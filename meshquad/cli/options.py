@@ -14,17 +14,13 @@ def add_mesh(parser: ArgumentParser) -> None:
 
 
 def add_reading(parser: ArgumentParser) -> None:
-    add_format(parser)
+    parser.add_argument("--format", metavar="F", help="the mesh's format, such as gmsh or abaqus, if it is misjudged")
     add_meshing(parser)
 
 
 def add_group(parser: ArgumentParser) -> None:
     parser.add_argument("--group", metavar="G", type=str.strip, help="the name or number of a region or boundary")
     parser.add_argument("--dim", metavar="D", type=int, help="the group's dimension, if several share its name")
-
-
-def add_format(parser: ArgumentParser) -> None:
-    parser.add_argument("--format", metavar="F", help="the mesh's format, such as gmsh or abaqus, if it is misjudged")
 
 
 def add_meshing(parser: ArgumentParser) -> None:
@@ -46,6 +42,7 @@ def add_json(parser: ArgumentParser) -> None:
 
 
 def path_or_example(text: str) -> str:
+    """Turn "example:plate" into that file's path. Any other text is a path already."""
     from ..io.examples import resolved
 
     try:
@@ -55,7 +52,7 @@ def path_or_example(text: str) -> str:
 
 
 def mesh_of(arguments: Namespace) -> Any:
-    """The mesh that the options of `add_reading` ask for. A gmsh script is not run for a mere look at it."""
+    """Load the mesh that the options of `add_reading` ask for. A gmsh script is not run for a mere look at it."""
     from ..io.meshing.mesh_or_geometry import generate_or_read
 
     if Path(arguments.mesh).suffix.lower() == ".geo" and arguments.format is None:
@@ -64,7 +61,7 @@ def mesh_of(arguments: Namespace) -> Any:
 
 
 def group_of(arguments: Namespace) -> Any:
-    """The same, or the part of it that the options of `add_group` ask for."""
+    """Load the mesh, or the part of it that the options of `add_group` ask for."""
     if arguments.group is None and arguments.dim is not None:
         raise MeshquadError("--dim chooses among groups, so it needs --group.")
     mesh = mesh_of(arguments)
@@ -72,5 +69,5 @@ def group_of(arguments: Namespace) -> Any:
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
-    """Those of the options that the user typed, so that the others keep the library's defaults."""
+    """Gather those of the options that the user typed, so that the others keep the library's defaults."""
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}

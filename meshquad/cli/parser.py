@@ -20,15 +20,36 @@ COMMANDS = {
     "solve": solve,
     "show": show,
 }
+_SHARED = ("integrate", "solve")  # in which every rank takes part, under torchrun
+_WITH_FORMULA = ("integrate", "compare")
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises its errors, so that they are printed like any other mistake."""
+
     def error(self, message: str) -> NoReturn:
         raise MeshquadError(f"{message[:1].upper()}{message[1:]}. See {self.prog} --help.")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments, with the command's function as `run`, and as `shared` whether every rank takes part."""
+    """Parse the arguments. The result has the command's function as `run`, and whether it is `shared` by all ranks."""
+    parser, commands = _parsers()
+    words = list(argv) or ["--help"]
+    name = words[0]
+    if name not in COMMANDS and not name.startswith("-"):
+        raise MeshquadError(
+            f'There is no command "{name}".{suggest(name, COMMANDS)} The commands: {listing(COMMANDS)}.'
+        )
+    if name in _WITH_FORMULA:
+        words = [_shielded(word) for word in words]
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        raise _unexpected(unknown[0], commands.get(name, parser))
+    return arguments
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    """Make the program's parser, and each command's by name."""
     parser = _Parser(
         prog="meshquad",
         description="Stochastic quadrature and a Deep Ritz solver on finite element meshes.",
@@ -46,21 +67,20 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        command.set_defaults(run=module.run, shared=module in (integrate, solve))
+        command.set_defaults(run=module.run, shared=name in _SHARED)
         module.add_arguments(command)
+    return parser, commands.choices
 
-    words = list(argv) or ["--help"]
-    if words[0] not in COMMANDS and not words[0].startswith("-"):
-        raise MeshquadError(
-            f'There is no command "{words[0]}".{suggest(words[0], COMMANDS)} The commands: {listing(COMMANDS)}.'
-        )
-    if words[0] in ("integrate", "compare"):
-        # argparse would take the formula -x for an option, but not with a blank before it.
-        words = [f" {word}" if re.match(r"-[^-]", word) and word not in ("-h", "-o") else word for word in words]
-    arguments, unknown = parser.parse_known_args(words)
-    if unknown:
-        command = commands.choices[words[0]] if words[0] in COMMANDS else parser
-        options = re.findall(r"--[\w-]+", command.format_help())
-        hint = suggest(unknown[0], options) if unknown[0].startswith("--") else " Put a text with blanks in quotes."
-        raise MeshquadError(f'Unexpected argument "{unknown[0].strip()}".{hint} See {command.prog} --help.')
-    return arguments
+
+def _shielded(word: str) -> str:
+    """Put a blank before a formula such as -x, which argparse would otherwise take for an option."""
+    if re.match(r"-[^-]", word) and word not in ("-h", "-o"):
+        return f" {word}"
+    return word
+
+
+def _unexpected(word: str, parser: _Parser) -> MeshquadError:
+    hint = " Put a text with blanks in quotes."
+    if word.startswith("--"):
+        hint = suggest(word, re.findall(r"--[\w-]+", parser.format_help()))
+    return MeshquadError(f'Unexpected argument "{word.strip()}".{hint} See {parser.prog} --help.')

@@ -21,48 +21,59 @@ def remark(kind: str, message: str) -> None:
 
 
 def report(fields: Mapping[str, Any], as_json: bool) -> None:
-    """A result as one JSON object, or with a line for each field."""
+    """Print a result as one JSON object, or with a line for each field."""
     if as_json:
         say(json.dumps(_for_json(fields), allow_nan=False))
         return
     rows = []
     for key, value in fields.items():
         if isinstance(value, Mapping):
-            rows += [["" if i else key, f"{name}: {shown(each)}"] for i, (name, each) in enumerate(value.items())]
+            heading = key
+            for name, each in value.items():
+                rows.append([heading, f"{name}: {shown(each)}"])
+                heading = ""
         elif value is not None:
             rows.append([key, shown(value)])
     table(rows)
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows with their columns aligned."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        say("  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)).rstrip())
+        padded = [cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        say("  ".join(padded).rstrip())
 
 
 def shown(value: Any, digits: int = 6) -> str:
-    """A number, a word or a list of them, for people."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    """Write a number, a word or a list of them, for people."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return "[" + ", ".join(shown(each, digits) for each in value) + "]"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
-    return f"{value:.{digits}g}" if isinstance(value, float | complex) else str(value)
+    if isinstance(value, float | complex):
+        return f"{value:.{digits}g}"
+    return str(value)
 
 
 def _for_json(value: Any) -> Any:
-    """JSON has no arrays of NumPy or torch, no complex numbers, no NaN and no infinity."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    """Replace what JSON lacks: arrays of NumPy or torch, complex numbers, NaN and infinity."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, Mapping):
         return {str(key): _for_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_for_json(each) for each in value]
     if isinstance(value, complex):
         return _for_json({"real": value.real, "imag": value.imag})
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def _write(line: str, stream: TextIO | None) -> None:
@@ -72,5 +83,7 @@ def _write(line: str, stream: TextIO | None) -> None:
 
 
 def _width(text: str) -> int:
-    """The columns that a terminal gives the text."""
-    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in text if not unicodedata.combining(each))
+    """Count the columns that a terminal gives the text."""
+    letters = [each for each in text if not unicodedata.combining(each)]
+    wide = [each for each in letters if unicodedata.east_asian_width(each) in ("W", "F")]
+    return len(letters) + len(wide)

@@ -14,10 +14,12 @@ from .printing import shown
 def checked_probes(problem: Any, probes: object) -> dict[str, list[float]]:
     """Give the points by name, or refuse them now, so that a slip does not wait for the end of a long run."""
     formulation = formulation_of(problem)
-    mesh, space = formulation.mesh, formulation.mesh.points.shape[1]
+    mesh = formulation.mesh
+    space = mesh.points.shape[1]
     if isinstance(probes, list):
-        one_point = space > 1 and probes and not isinstance(probes[0], list)
-        probes = {str(number): point for number, point in enumerate([probes] if one_point else probes, 1)}
+        is_one_point = space > 1 and probes and not isinstance(probes[0], list)
+        points = [probes] if is_one_point else probes
+        probes = {str(number): point for number, point in enumerate(points, 1)}
     if not isinstance(probes, dict):
         raise MeshquadError("probes is a section: write [probes], with lines like tip = [0.6, 0.2] under it.")
     found = {}

@@ -18,6 +18,9 @@ _TAKES = {
     "a solution": ("field", "component", "cut"),
     "the history": ("history",),
 }
+_PICTURE_OPTIONS = list(dict.fromkeys(name for names in _TAKES.values() for name in names))
+_OF_A_MESH = ("a mesh", "a rule's nodes", "the variance")
+_OF_A_SOLUTION = ("a solution", *_OF_A_MESH, "the history")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -41,12 +44,19 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     import meshquad as mq
 
-    saved = Path(arguments.mesh).suffix.lower() == ".mq" and not given(arguments, "format", *MESHING)
-    options = given(arguments, *{name: None for names in _TAKES.values() for name in names})
-    picture = _picture(options, saved)
-    solution: Any = mq.load(arguments.mesh) if saved else None
-    mesh = solution.mesh if saved else mesh_of(arguments)
-    options |= {"screenshot": arguments.output} | ({"cut": False} if arguments.cut == "none" else {})
+    is_solution = Path(arguments.mesh).suffix.lower() == ".mq" and not given(arguments, "format", *MESHING)
+    options = given(arguments, *_PICTURE_OPTIONS)
+    picture = _picture(options, is_solution)
+    solution: Any = None
+    if is_solution:
+        solution = mq.load(arguments.mesh)
+        mesh = solution.mesh
+    else:
+        mesh = mesh_of(arguments)
+    options["screenshot"] = arguments.output
+    if arguments.cut == "none":
+        options["cut"] = False
+
     if picture == "a mesh":
         mq.plot_mesh(mesh, **options)
     elif picture == "a solution":
@@ -63,10 +73,11 @@ def run(arguments: Namespace) -> None:
         say(f"Wrote {arguments.output}.")
 
 
-def _picture(options: dict[str, Any], saved: bool) -> str:
-    """The first picture that takes all the options."""
-    possible = ["a solution", *_TAKES] if saved else list(_TAKES)[:3]
-    if fitting := [name for name in possible if options.keys() <= set(_TAKES[name])]:
-        return fitting[0]
-    flags = " and ".join(f"--{'group' if name == 'groups' else name}" for name in options)
-    raise MeshquadError(f"No picture of {'a solution' if saved else 'a mesh'} takes {flags}. See meshquad show --help.")
+def _picture(options: dict[str, Any], is_solution: bool) -> str:
+    """Choose the first picture that takes all the options."""
+    possible = _OF_A_SOLUTION if is_solution else _OF_A_MESH
+    for name in possible:
+        if options.keys() <= set(_TAKES[name]):
+            return name
+    flags = " and ".join(f"--{name}" for name in options).replace("--groups", "--group")
+    raise MeshquadError(f"No picture of {possible[0]} takes {flags}. See meshquad show --help.")

@@ -3,12 +3,15 @@
 import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import MeshquadError, warn
 from ..launch import is_first
 from .options import add_json
-from .printing import report, say, shown
+from .printing import report, say
+
+if TYPE_CHECKING:
+    from .problem_files.reading import ProblemFile
 
 EXAMPLE = "meshquad solve heat.toml -o results"
 
@@ -19,7 +22,6 @@ KINDS = {"poisson": "Poisson", "elasticity": "Elasticity"}
 SERIES = {"evolve": "state", "eigenmodes": "mode"}
 
 _RESULTS = ("solution.mq", "solution.vtu", "solution.png")
-_MOST_FLUXES = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -33,43 +35,53 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     import meshquad as mq
 
-    from ..elements.reasons import INTERRUPTED
-    from ..io.paths import check_writable
-    from ..problems.contract import steady_formulation
-    from .probes import checked_probes
     from .problem_files.reading import ProblemFile
 
     kinds = {kind: getattr(mq, name) for kind, name in KINDS.items()}
     file = ProblemFile(arguments.problem, kinds, mq.solve, {name: getattr(mq, name) for name in SERIES})
     folder = Path(arguments.output or f"{Path(arguments.problem).stem}-results")
     if file.analysis is not None:
-        if is_first():
-            _run_series(file, folder, arguments)
-        return
-    if not is_first():
+        if is_first():  # the ranks do not share a series
+            _run_series(file, file.analysis, folder, arguments)
+    elif is_first():
+        _run_single(file, folder, arguments)
+    else:  # the other ranks share the work, and write nothing
         mq.solve(file.problem(), **file.options)
-        return
-    saved, exported, picture = paths = [folder / name for name in _RESULTS]
+
+
+def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None:
+    """Solve a steady problem, with a checkpoint in the folder meanwhile."""
+    import meshquad as mq
+
+    from ..elements.reasons import INTERRUPTED
+    from ..io.paths import check_writable
+    from ..problems.contract import steady_formulation
+    from .probes import checked_probes
+    from .summary import check_exact, summary_of
+
+    paths = [folder / name for name in _RESULTS]
     check_writable(paths)
     checkpoint = folder / "checkpoint.mq"
-    stopped = checkpoint.exists()
-    if stopped and not (arguments.resume or arguments.force):
+    unfinished = checkpoint.exists()
+    if unfinished and not (arguments.resume or arguments.force):
         raise MeshquadError(f"{folder} has an unfinished run. Go on with --resume, or start afresh with --force.")
-    if not (arguments.force or stopped) and any(path.exists() for path in paths):
+    if not (arguments.force or unfinished) and any(path.exists() for path in paths):
         raise _earlier_results(folder)
+
     problem = file.problem()
     with file.blaming():
-        steady_formulation(problem)
+        steady_formulation(problem)  # which refuses data that depend on the time
     if file.exact is not None:
         with file.blaming("exact"):
-            _check_exact(problem, file.exact)
+            check_exact(problem, file.exact)
     with file.blaming("probes"):
         probes = checked_probes(problem, file.probes)
-    if stopped and not arguments.resume:
+    if unfinished and not arguments.resume:
         checkpoint.unlink()
     with file.blaming():
         solution = mq.solve(problem, checkpoint=checkpoint, resume=arguments.resume, **file.options)
 
+    saved, exported, picture = paths
     solution.save(saved)
     interrupted = solution.stop_reason == INTERRUPTED
     if not interrupted:
@@ -77,59 +89,59 @@ def run(arguments: Namespace) -> None:
     for earlier in (exported, picture):  # if a new one fails, the old must not pass for it
         earlier.unlink(missing_ok=True)
     solution.export(exported)
-    fields = _summary(solution, file.exact, probes, arguments.json)
+    fields = summary_of(solution, file.exact, probes, arguments.json)
     _draw(solution, picture)
     files = [str(path) for path in paths if path.exists()]
-    report(fields | {"files": files if arguments.json else ", ".join(files)}, arguments.json)
+    fields["files"] = files if arguments.json else ", ".join(files)
+    report(fields, arguments.json)
     if interrupted:
         raise KeyboardInterrupt  # so that a script does not take the run for finished
 
 
-def _run_series(file: Any, folder: Path, arguments: Namespace) -> None:
-    """Write each state or mode as a .mq and a .vtu file, and draw each mode, or the last state."""
+def _run_series(file: "ProblemFile", analysis: str, folder: Path, arguments: Namespace) -> None:
+    """Find the states in time or the eigenmodes, and write a .mq and a .vtu file for each."""
     import meshquad as mq
 
     from ..io.paths import check_writable
     from ..problems.clock import with_time
     from .probes import checked_probes
+    from .summary import check_exact, summary_of
 
-    noun = SERIES[file.analysis]
+    noun = SERIES[analysis]
     if arguments.resume:
-        raise MeshquadError(f"[{file.analysis}] keeps no checkpoint, so there is nothing to resume. Use --force.")
+        raise MeshquadError(f"[{analysis}] keeps no checkpoint, so there is nothing to resume. Use --force.")
     check_writable([folder / f"{noun}-1.mq"])
-    earlier = [
-        path for path in folder.glob(f"{noun}*") if re.fullmatch(rf"{noun}(-\d+\.(mq|vtu|png)|\.pvd)", path.name)
-    ]
+    own_name = re.compile(rf"{noun}(-\d+\.(mq|vtu|png)|\.pvd)")
+    earlier = [path for path in folder.glob(f"{noun}*") if own_name.fullmatch(path.name)]
     if earlier and not arguments.force:
         raise _earlier_results(folder)
-    problem, given = file.problem(), file.analysis_arguments()
+
+    problem = file.problem()
+    section = file.analysis_arguments()
     if file.exact is not None:
         with file.blaming("exact"):
-            if noun == "mode":
+            if analysis == "eigenmodes":
                 raise MeshquadError("exact gives one function, and [eigenmodes] finds several. Leave it out.")
-            _check_exact(problem, with_time(file.exact, "the exact solution", 1.0))
+            check_exact(problem, with_time(file.exact, "the exact solution", 1.0))
     with file.blaming("probes"):
         probes = checked_probes(problem, file.probes)
     with file.blaming():
-        found = getattr(mq, file.analysis)(problem, **given, **file.options)
+        found = getattr(mq, analysis)(problem, **section, **file.options)
 
     for path in earlier:  # a shorter series must not end in the old one
         path.unlink()
-    solutions = found[1] if noun == "mode" else found
-    paths, summaries = [], []
-    for number, solution in enumerate(solutions, 1):
-        saved, exported, picture = (folder / f"{noun}-{number}.{suffix}" for suffix in ("mq", "vtu", "png"))
-        solution.save(saved)
-        if noun == "mode":
-            solution.export(exported)
-        if noun == "mode" or number == len(solutions):
-            _draw(solution, picture)
-        paths += [saved, exported, picture]
-        place = {"eigenvalue": solution.eigenvalue} if noun == "mode" else {"time": solution.time}
-        summaries.append(place | _summary(solution, file.exact, probes, arguments.json))
-    if noun == "state":
-        paths.append(folder / "state.pvd")
-        solutions.export(paths[-1])
+    if analysis == "eigenmodes":
+        _, solutions = found
+        paths = _write_modes(solutions, folder)
+        headings = [{"eigenvalue": mode.eigenvalue} for mode in solutions]
+    else:
+        solutions = found
+        paths = _write_states(solutions, folder)
+        headings = [{"time": state.time} for state in solutions]
+    summaries = [
+        heading | summary_of(solution, file.exact, probes, arguments.json)
+        for heading, solution in zip(headings, solutions, strict=True)
+    ]
 
     files = [str(path) for path in paths if path.exists()]
     if arguments.json:
@@ -141,64 +153,38 @@ def _run_series(file: Any, folder: Path, arguments: Namespace) -> None:
     report({"files": f"{len(files)} in {folder}"}, as_json=False)
 
 
+def _write_modes(modes: Any, folder: Path) -> list[Path]:
+    """Save, export and draw each mode. Give the paths, some of which may not have been written."""
+    paths = []
+    for number, mode in enumerate(modes, 1):
+        saved, exported, picture = _numbered_paths(folder, "mode", number)
+        mode.save(saved)
+        mode.export(exported)
+        _draw(mode, picture)
+        paths += [saved, exported, picture]
+    return paths
+
+
+def _write_states(states: Any, folder: Path) -> list[Path]:
+    """Save each state, draw the last, and export all as a series in time. Give the paths, as for modes."""
+    paths = []
+    for number, state in enumerate(states, 1):
+        saved, exported, picture = _numbered_paths(folder, "state", number)
+        state.save(saved)
+        if number == len(states):
+            _draw(state, picture)
+        paths += [saved, exported, picture]
+    series = folder / "state.pvd"
+    states.export(series)  # which writes each state's .vtu file too
+    return [*paths, series]
+
+
+def _numbered_paths(folder: Path, noun: str, number: int) -> list[Path]:
+    return [folder / f"{noun}-{number}.{suffix}" for suffix in ("mq", "vtu", "png")]
+
+
 def _earlier_results(folder: Path) -> MeshquadError:
     return MeshquadError(f"{folder} has earlier results. Replace them with --force, or name another folder with -o.")
-
-
-def _summary(solution: Any, exact: object, probes: dict[str, list[float]], as_json: bool) -> dict[str, Any]:
-    from .probes import for_people, probed
-
-    fields = solution.summary()
-    if exact is not None:
-        fields |= _errors(solution, exact)
-    if not as_json:
-        fields = _brief(fields, solution.problem)
-    if probes:
-        readings = probed(solution, probes)
-        fields["probes"] = readings if as_json else for_people(readings)
-    return fields
-
-
-def _brief(fields: dict[str, Any], problem: Any) -> dict[str, Any]:
-    """The summary for people. Of many fluxes, it keeps those of the groups that have a condition, or the largest."""
-    import numpy as np
-
-    from ..problems import formulation_of
-
-    fluxes, named = fields["fluxes"], formulation_of(problem).condition_groups
-    keys = [key for key in fluxes if key in named] or sorted(fluxes, key=lambda key: -np.abs(fluxes[key]).max())
-    kept = {key: fluxes[key] for key in keys[: max(_MOST_FLUXES, len(named))]} if len(fluxes) > _MOST_FLUXES else fluxes
-    rest = {"...": f"{len(fluxes) - len(kept)} more in --json"} if len(kept) < len(fluxes) else {}
-    energy = f"{shown(fields['energy'])} ± {shown(fields['energy_stderr'], 1)}"
-    short = {"energy": energy, "energy_stderr": None, "error_estimate": shown(fields["error_estimate"], 2)}
-    short["network_error"] = shown(fields["network_error"], 2)
-    if (elements := fields["elements"]) is not None:
-        short["elements"] = (
-            f"{elements['count']:,} of degree {elements['degree']}, with {elements['unknowns']:,} unknowns; "
-            f"the network's share is {elements['network_share']:.2f}"
-        )
-    low, high = fields["range"]
-    short["range"] = shown([0.0 if abs(end) < 1e-12 * (high - low) else end for end in (low, high)])
-    return fields | short | {"fluxes": kept | rest}
-
-
-def _check_exact(problem: Any, exact: object) -> None:
-    """Try the formula now, so that a slip in it does not wait for the end of a long run."""
-    from ..functions import PointFunction
-    from ..problems import formulation_of
-    from ..quadrature import Quadrature
-
-    formulation = formulation_of(problem)
-    function = PointFunction(exact, "the exact solution", () if formulation.scalar else (formulation.components,))
-    function(Quadrature(problem.mesh, "P0", seed=0, points=1000).sample()[0])
-
-
-def _errors(solution: Any, exact: object) -> dict[str, float]:
-    try:
-        return solution.errors(exact)._asdict()
-    except MeshquadError as error:
-        warn(f"The solution is saved, but its errors are not known. {error}")
-        return {}
 
 
 def _draw(solution: Any, picture: Path) -> None:

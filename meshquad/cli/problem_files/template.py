@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...mesh import Mesh, core_of
-from ...mesh.blocks import used_points
-from .reading import VERSION
+from ..describe import bounds_of
+from .keys import VERSION
 
 _MEASURES = ("count", "length", "area", "volume")
+_ROUNDING = 1e-9  # of a part's largest coordinate: one that is smaller is written as 0
 
 _TEXT = """\
 # Steady heat flow, or any problem of the form -div(k grad u) + c u = f.
@@ -66,51 +67,71 @@ dirichlet = 0  # the value of u
 
 
 def problem_template(mesh: Mesh, keys: Mapping[str, Any]) -> str:
-    """`keys` are "mesh" and whatever else it takes to load it. The problem can be solved as it stands."""
-    regions, walls = {}, {}
-    for key, dims in mesh.groups.items():
-        if mesh.dim in dims:
-            regions[_key(key)] = _described(mesh.group(key, mesh.dim))
-        if mesh.dim - 1 in dims and core_of(part := mesh.group(key, mesh.dim - 1)).sides is not None:
-            walls[_key(key)] = _described(part)
-    closed = mesh.boundary().n_cells == 0
-    boundaries = "" if closed else _WHOLE_BOUNDARY
-    if walls:
-        boundaries = _BOUNDARIES.format(
-            dirichlet="\n".join(f"# {key} = 0  # {facts}" for key, facts in walls.items()).removeprefix("# "),
-            neumann="\n".join(f"# {key} = 1" for key in walls),
-            robin="\n".join(f"# {key} = [10, 20]" for key in walls),
-        )
-    lines = "\n".join(f"# conductivity.{key} = 1  # {facts}" for key, facts in regions.items())
+    """Write a problem that can be solved as it stands. `keys` are "mesh" and whatever else it takes to load it."""
+    bounds = bounds_of(mesh)
+    if mesh.boundary().n_cells:
+        reaction = 0
+        naming = _NAMING.format(limit=_just_above(*bounds[0]))
+        boundaries = _boundary_sections(mesh) or _WHOLE_BOUNDARY
+    else:
+        reaction = 1  # with no boundary, nothing else fixes the level of u
+        naming = boundaries = ""
     return _TEXT.format(
         version=VERSION,
-        span=" by ".join(f"{side:.4g}" for side in np.ptp(_used(mesh), axis=0)),
-        mesh="\n".join(f"{key} = {_quoted(each) if isinstance(each, str) else each}" for key, each in keys.items()),
+        span=" by ".join(f"{high - low:.4g}" for low, high in bounds),
+        mesh="\n".join(f"{key} = {_value(each)}" for key, each in keys.items()),
         measure=_MEASURES[mesh.dim],
-        reaction=int(closed),  # with no boundary, nothing else fixes the level of u
-        regions=_REGIONS.format(lines=lines) if regions else "",
+        reaction=reaction,
+        regions=_region_lines(mesh),
         boundaries=boundaries,
-        naming="" if closed else _NAMING.format(limit=_just_above(_used(mesh)[:, 0])),
+        naming=naming,
+    )
+
+
+def _region_lines(mesh: Mesh) -> str:
+    regions = {_key(key): mesh.group(key, mesh.dim) for key, dims in mesh.groups.items() if mesh.dim in dims}
+    if not regions:
+        return ""
+    lines = [f"# conductivity.{key} = 1  # {_described(region)}" for key, region in regions.items()]
+    return _REGIONS.format(lines="\n".join(lines))
+
+
+def _boundary_sections(mesh: Mesh) -> str:
+    """Write a commented line for each named boundary under each condition, but hold the first at zero."""
+    boundaries = {}
+    for key, dims in mesh.groups.items():
+        if mesh.dim - 1 in dims:
+            part = mesh.group(key, mesh.dim - 1)
+            if core_of(part).sides is not None:  # it lies on the boundary
+                boundaries[_key(key)] = _described(part)
+    if not boundaries:
+        return ""
+    return _BOUNDARIES.format(
+        dirichlet="\n".join(f"# {key} = 0  # {facts}" for key, facts in boundaries.items()).removeprefix("# "),
+        neumann="\n".join(f"# {key} = 1" for key in boundaries),
+        robin="\n".join(f"# {key} = [10, 20]" for key in boundaries),
     )
 
 
 def _described(part: Mesh) -> str:
-    """Enough to tell which face of a part a number stands for."""
-    points = _used(part)
-    ends = np.c_[points.min(0), points.max(0)]
-    ends = np.where(np.abs(ends) < 1e-9 * np.abs(ends).max(), 0, ends)
-    spans = [" to ".join(dict.fromkeys(f"{end:.4g}" for end in pair)) for pair in ends]
-    return ", ".join([f"{_MEASURES[part.dim]} {part.measure:.4g}", *map(" ".join, zip("xyz", spans, strict=False))])
+    """Give a part's measure and extent, which is enough to tell which face a number stands for."""
+    bounds = bounds_of(part)
+    bounds[np.abs(bounds) < _ROUNDING * np.abs(bounds).max()] = 0
+    facts = [f"{_MEASURES[part.dim]} {part.measure:.4g}"]
+    for axis, ends in zip("xyz", bounds, strict=False):
+        low, high = (f"{end:.4g}" for end in ends)
+        facts.append(f"{axis} {low}" if low == high else f"{axis} {low} to {high}")
+    return ", ".join(facts)
 
 
-def _just_above(x: np.ndarray) -> str:
-    """The least of x, and a little more, in as few digits as that takes."""
-    margin = 10.0 ** np.floor(np.log10(np.ptp(x) or 1) - 4)
-    return f"{(np.floor(x.min() / margin + 0.5) + 1) * margin:.12g}"
+def _just_above(low: float, high: float) -> str:
+    """Write a little more than the `low` end of a range, in as few digits as that takes."""
+    margin = 10.0 ** np.floor(np.log10((high - low) or 1) - 4)
+    return f"{(np.floor(low / margin + 0.5) + 1) * margin:.12g}"
 
 
-def _used(mesh: Mesh) -> np.ndarray:
-    return mesh.points[used_points(mesh.cells, len(mesh.points))]
+def _value(value: object) -> str:
+    return _quoted(value) if isinstance(value, str) else str(value)
 
 
 def _key(key: object) -> str:
@@ -118,6 +139,6 @@ def _key(key: object) -> str:
 
 
 def _quoted(text: str) -> str:
-    """A TOML string, in which nothing can end the line or act on a terminal."""
+    """Write a TOML string, in which nothing can end the line or act on a terminal."""
     plain = json.dumps(text, ensure_ascii=False)
     return "".join(letter if letter.isprintable() else f"\\U{ord(letter):08x}" for letter in plain)

@@ -12,11 +12,12 @@ from ...io.text import decode
 
 Keys = tuple[str, ...]  # the way to one value: its section, if it is in one, and its key
 
-_LARGEST = 1 << 20
+_MOST_BYTES = 1 << 20  # a larger file is something else, such as a mesh
 _PART = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
 _DOTTED = rf"{_PART}(?:\s*\.\s*{_PART})*"
 _HEADER = re.compile(rf"\s*\[\s*({_DOTTED})\s*\]\s*(?:#.*)?$")
 _ENTRY = re.compile(rf"\s*({_DOTTED})\s*=")
+_MEANT_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8}")  # those that a program would write in a path
 
 # The first pattern that a refused line has, with what to do about it.
 _SLIPS = {
@@ -46,8 +47,9 @@ class Document:
     def __init__(self, path: PathLike, paths: Collection[str] = ()) -> None:
         self.path = path
         with existing_file(path).open("rb") as file:
-            data = file.read(_LARGEST + 1)
-        if len(data) > _LARGEST or "\0" in (text := decode(data)) or text.startswith("$MeshFormat"):
+            data = file.read(_MOST_BYTES + 1)
+        text = decode(data) if len(data) <= _MOST_BYTES else None
+        if text is None or "\0" in text or text.startswith("$MeshFormat"):
             raise MeshquadError(f'{path} is not a problem file: a short TOML text with a line like mesh = "part.msh".')
         self._text = text.split("\n")
         self.lines: dict[Keys, int] = {}
@@ -65,19 +67,29 @@ class Document:
             raise self._syntax_error(str(error), repeats) from None
 
     def line(self, keys: Keys) -> int | None:
-        """The line of a key, or else of the nearest table that holds it or key that it holds."""
-        around = [self.lines.get(keys[:length]) for length in range(len(keys) - 1, 0, -1)]
-        within = [line for other, line in self.lines.items() if keys and other[: len(keys)] == keys]
-        return next((line for line in [*within, *around] if line), None)
+        """Find the line of a key or of the first key that it holds, or else of the nearest table that holds it."""
+        if not keys:
+            return None
+        for other, line in self.lines.items():
+            if other[: len(keys)] == keys:
+                return line
+        for length in range(len(keys) - 1, 0, -1):
+            if keys[:length] in self.lines:
+                return self.lines[keys[:length]]
+        return None
 
     def error(self, keys: Keys, cause: str) -> MeshquadError:
+        """Make an error that starts with the file, and with the line of the keys if that is known."""
         line = self.line(keys)
-        return MeshquadError(f"{self.path}{f', line {line}' if line else ''}: {cause}")
+        if line is None:
+            return MeshquadError(f"{self.path}: {cause}")
+        return MeshquadError(f"{self.path}, line {line}: {cause}")
 
     def repeated(self, keys: Keys, first: Keys) -> MeshquadError:
         return self.error(keys, f'"{keys[-1]}" is given twice, first on line {self.line(first)}. Keep one of them.')
 
     def _syntax_error(self, message: str, repeats: dict[int, Keys]) -> MeshquadError:
+        """Reword tomllib's `message`. `repeats` has, by line, the keys that were given before."""
         cause, _, place = message.partition(" (at ")
         found = re.match(r"line (\d+)", place)
         # tomllib notices an open bracket or quote only at the end.
@@ -87,27 +99,53 @@ class Document:
             keys = repeats[number]
             cause = f'"{keys[-1]}" is given twice, first on line {self.lines[keys]}. Keep one of them.'
         else:
-            advice = next((advice for slip, advice in _SLIPS.items() if re.search(slip, line[:200])), cause)
-            cause = (
-                f"Cannot read `{line.strip()[:80]}`. {cause if cause.startswith(('Unclosed', 'Cannot')) else advice}."
-            )
+            cause = f"Cannot read `{line.strip()[:80]}`. {_advice(line, cause)}."
         return MeshquadError(f"{self.path}, line {number}: {cause}")
 
 
+def leaves(keys: Keys, value: Any) -> Iterator[tuple[Keys, Any]]:
+    """Yield each plain value within the `value` of some `keys`, with its own keys. A list's entries share theirs."""
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from leaves((*keys, key), each)
+    elif isinstance(value, list):
+        for each in value:
+            yield from leaves(keys, each)
+    else:
+        yield keys, value
+
+
+def _advice(line: str, cause: str) -> str:
+    """Say what to do about a refused line, or else repeat tomllib's `cause`."""
+    if cause.startswith(("Unclosed", "Cannot")):  # which are clear, and may not be this line's fault
+        return cause
+    for slip, advice in _SLIPS.items():
+        if re.search(slip, line[:200]):
+            return advice
+    return cause
+
+
 def _entries(lines: list[str]) -> Iterator[tuple[int, Keys]]:
-    """The line number and the keys of each section and entry, which tomllib does not tell."""
+    """Yield the line number and the keys of each section and entry, which tomllib does not tell."""
     section: Keys = ()
     for number, line in enumerate(lines, 1):
-        if found := _HEADER.match(line) or _ENTRY.match(line):
-            keys = tuple(part.strip("\"'") for part in re.findall(_PART, found[1]))
-            if found.re is _HEADER:
-                section, keys = keys, ()
-            yield number, section + keys
+        if header := _HEADER.match(line):
+            section = _split(header[1])
+            yield number, section
+        elif entry := _ENTRY.match(line):
+            yield number, section + _split(entry[1])
+
+
+def _split(dotted: str) -> Keys:
+    return tuple(part.strip("\"'") for part in re.findall(_PART, dotted))
 
 
 def _with_backslashes(line: str) -> str:
-    """A line whose path is spelt as Windows spells it, made TOML. Left alone, "meshes\\new.msh" has a line break."""
+    """Escape a path that is spelt as Windows spells it. Left alone, "meshes\\new.msh" has a line break."""
     found = re.match(r'([^=]*=\s*")([^"]*)(".*)', line)
-    if not found or "\\" not in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8}", "", found[2]):
+    if not found:
         return line
-    return found[1] + found[2].replace("\\", "\\\\") + found[3]
+    before, path, after = found.groups()
+    if "\\" not in _MEANT_ESCAPE.sub("", path):
+        return line
+    return before + path.replace("\\", "\\\\") + after
