@@ -13,5 +13,5 @@ print(mesh)
 estimate = mq.integrate(lambda x: torch.exp(-x[:, 0]) * x[:, 1], mesh, rtol=1e-8, seed=0)
 print(f"exp(-x) y over the plate: {estimate}, from {estimate.n_points:,} points")
 
-wall = mq.integrate("x^2", mesh.group("hot"), rtol=1e-8, seed=0)
-print(f"x^2 round the hot hole:   {wall}")
+on_boundary = mq.integrate("x^2", mesh.group("hot"), rtol=1e-8, seed=0)
+print(f"x^2 round the hot hole:   {on_boundary}")

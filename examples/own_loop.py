@@ -8,7 +8,8 @@ import meshquad as mq
 class SineNetwork(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.inner, self.outer = torch.nn.Linear(2, 24), torch.nn.Linear(24, 1)
+        self.inner = torch.nn.Linear(2, 24)
+        self.outer = torch.nn.Linear(24, 1)
 
     def forward(self, x):
         return self.outer(torch.sin(3 * self.inner(x)))

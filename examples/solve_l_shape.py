@@ -1,10 +1,12 @@
-"""Laplace's equation on an L-shape, with the exact solution given on the wall."""
+"""Laplace's equation on an L-shape, with the exact solution given on the boundary."""
 
 import meshquad as mq
 
 square = mq.box((4, 4), "triangle")
-points, cells = 2 * square.points - 1, square.cells["triangle"]
-mesh = mq.Mesh(points, {"triangle": cells[(points[cells].mean(1) < 0).any(1)]})
+points = 2 * square.points - 1
+cells = square.cells["triangle"]
+in_upper_right = (points[cells].mean(1) > 0).all(1)
+mesh = mq.Mesh(points, {"triangle": cells[~in_upper_right]})
 
 exact = "exp(x)*cos(y)"
 solution = mq.solve(mq.Poisson(mesh, dirichlet=exact), seed=0)

@@ -11,45 +11,51 @@ from script import parse, report
 
 import meshquad as mq
 
-CELLS = 32
+CELLS = 32  # for training
+DENSITY_CELLS = 4  # for measuring W
+BINS = 160
+SAMPLES_IN_BIN = 100  # of W's closed form
 
 
 def density(x, cells):
-    """The biased rule's W(x) in closed form, on a uniform mesh."""
+    """Give the biased rule's W(x) in closed form, on a uniform mesh."""
     t = np.abs(2 * (x * cells % 1) - 1)
     return 2 + 2 * t * np.log(t / (1 + t))
 
 
 def biased_minimiser():
-    """The H¹ error and the mean loss of the function that the biased rule favours, which solves -(W u′)′ = W f."""
+    """Give the H¹ error and the mean loss of the function that the biased rule favours: -(W u′)′ = W f."""
     nodes, weights = mq.Quadrature(mq.box(2000 * CELLS), "gauss1").sample()
     w = torch.from_numpy(density(nodes[:, 0].numpy(), CELLS))
     load = source(nodes) * w * weights
-    flux = load / 2 - load.cumsum(0)
-    slope, truth = (flux - (flux / w).sum() / (1 / w).sum()) / w, exact_gradient(nodes)[:, 0]
+    flux = load / 2 - load.cumsum(0)  # W u′ at each midpoint, but for a constant
+    constant = (flux / w).sum() / (1 / w).sum()  # which makes u(1) = u(0)
+    slope = (flux - constant) / w
+    truth = exact_gradient(nodes)[:, 0]
     return {"h1_error": float((slope - truth).norm() / truth.norm()), "loss": float(-(w * slope**2) @ weights / 2)}
 
 
 options = parse(__doc__)
-runs = {rule: train(options, 1, rule, 2 * CELLS, 400 if options.quick else 50_000) for rule in ("P1", "biased")}
-histories(runs, "An unbiased and a biased rule, on 32 cells", options.out / "bias.png")
+steps, draws = (400, 5000) if options.quick else (50_000, 200_000)
+runs = {rule: train(options, 1, rule, 2 * CELLS, steps) for rule in ("P1", "biased")}
+histories(runs, f"An unbiased and a biased rule, on {CELLS} cells", options.out / "bias.png")
 
 figure, (left, middle, right) = panels(1, 3)
 pointwise_errors(runs, left, middle)
-bins, draws = mq.box(160), 5000 if options.quick else 200_000
-x = (np.arange(160 * 100) + 0.5) / (160 * 100)
+bins = mq.box(BINS)
+x = (np.arange(BINS * SAMPLES_IN_BIN) + 0.5) / (BINS * SAMPLES_IN_BIN)
 details = {"least_energy": least_energy(1), "biased_minimiser": biased_minimiser()}
-for rule, expected in {"P1": np.ones_like(x), "biased": density(x, 4)}.items():
-    measured = mq.bias_density(mq.Quadrature(mq.box(4), rule, seed=options.seed), bins, draws=draws)
+for rule, expected in {"P1": np.ones_like(x), "biased": density(x, DENSITY_CELLS)}.items():
+    measured = mq.bias_density(mq.Quadrature(mq.box(DENSITY_CELLS), rule, seed=options.seed), bins, draws=draws)
     right.plot(measured.centres, measured.density, ".", markersize=4)
     right.plot(x, expected, "k", linewidth=0.6)
-    gaps = measured.density - expected.reshape(160, -1).mean(1)
+    gaps = measured.density - expected.reshape(BINS, -1).mean(1)
     misfit = {
         "density_gap": np.abs(gaps).max(),
         "density_gap_in_stderr": np.sqrt(np.mean((gaps / measured.stderr) ** 2)),
     }
     details[rule] = runs[rule].summary() | misfit
-right.set(xlabel="x", ylabel="W on 4 cells: measured, and closed form")
+right.set(xlabel="x", ylabel=f"W on {DENSITY_CELLS} cells: measured, and closed form")
 figure.savefig(options.out / "bias_errors.png")
 (options.out / "bias_details.json").write_text(json.dumps(details, indent=1) + "\n")
 

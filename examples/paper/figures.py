@@ -16,14 +16,18 @@ def panels(rows, columns):
 
 
 def histories(runs, title, path):
+    """Draw the errors and losses of some runs, which have the same dimension and length."""
     first = next(iter(runs.values()))
-    least, last = least_energy(first.quadrature.mesh.dim), last_of(len(first.losses))
-    errors, losses = ({name: getattr(run, field) for name, run in runs.items()} for field in ("errors", "losses"))
+    least = least_energy(first.quadrature.mesh.dim)
+    last = last_of(len(first.losses))
+    errors = {name: run.errors for name, run in runs.items()}
+    losses = {name: run.losses for name, run in runs.items()}
     mq.plot_histories(errors, losses=losses, least=least, last=last, title=title, screenshot=path)
 
 
 @torch.no_grad()
 def pointwise_errors(runs, left, right):
+    """Draw the errors in u and in u′ along the interval."""
     for name, run in runs.items():
         u, gradient = run.trial.evaluate(LINE)
         left.plot(LINE, u - exact(LINE), label=name, linewidth=1)

@@ -8,9 +8,10 @@ import meshquad as mq
 
 
 def _factors(x):
-    """With coordinates first: x - ½, the bowl |x - ½|² - 1/16, the product of the sines, and its gradient."""
+    """Give x - ½, the bowl |x - ½|² - 1/16, the product of the sines, and its gradient, with coordinates first."""
     arms = x.T.contiguous() - 0.5
-    sines, slopes = torch.cos(math.pi * arms), -math.pi * torch.sin(math.pi * arms)
+    sines = torch.cos(math.pi * arms)  # which is sin πx
+    slopes = -math.pi * torch.sin(math.pi * arms)
     for shift in range(1, len(arms)):
         slopes *= sines.roll(shift, 0)
     return arms, arms.square().sum(0) - 1 / 16, sines.prod(0), slopes
@@ -32,7 +33,7 @@ def source(x):
 
 
 def energy_density(x):
-    """The integrand of the loss at the exact solution."""
+    """Give the integrand of the loss at the exact solution."""
     return exact_gradient(x).square().sum(1) / 2 - source(x) * exact(x)
 
 
@@ -42,9 +43,10 @@ def least_energy(dim):
 
 
 def quadrature(dim, rule, points, seed):
-    """The rule on the finest uniform mesh of lines, triangles or tetrahedra that needs no more than `points`."""
+    """Put the rule on the finest uniform mesh of lines, triangles or tetrahedra that needs no more than `points`."""
     if rule == "MC":
         return mq.Quadrature(mq.box((1,) * dim), rule, points=points, seed=seed)
     cell = ("line", "triangle", "tetra")[dim - 1]
-    divisions = int((points / mq.Quadrature(mq.box(1, cell), rule).n_points) ** (1 / dim) + 1e-9)
+    points_in_one_box = mq.Quadrature(mq.box(1, cell), rule).n_points
+    divisions = int((points / points_in_one_box) ** (1 / dim) + 1e-9)  # a whole root must not be rounded down
     return mq.Quadrature(mq.box(divisions, cell), rule, seed=seed)

@@ -8,17 +8,20 @@ from script import parse, report
 
 options = parse(__doc__)
 run = train(options, 1, "gauss1", 20, 800 if options.quick else 4000)
-midpoints, least = run.quadrature.sample()[0], least_energy(1)
+midpoints, _ = run.quadrature.sample()
+least = least_energy(1)
 
 figure, (values, slopes, losses) = panels(1, 3)
 with torch.no_grad():
-    curves, marks = run.trial.evaluate(LINE), run.trial.evaluate(midpoints)
-for axes, label, truth, curve, mark in zip(
-    (values, slopes), ("u", "u′"), (exact, exact_gradient), curves, marks, strict=True
+    u, slope = run.trial.evaluate(LINE)
+    u_at_nodes, slope_at_nodes = run.trial.evaluate(midpoints)
+for axes, label, network, truth, at_nodes in (
+    (values, "u", u, exact(LINE), u_at_nodes),
+    (slopes, "u′", slope, exact_gradient(LINE), slope_at_nodes),
 ):
-    axes.plot(LINE, curve, label="network")
-    axes.plot(LINE, truth(LINE), label="exact")
-    axes.plot(midpoints, mark, "k.", label="nodes")
+    axes.plot(LINE, network, label="network")
+    axes.plot(LINE, truth, label="exact")
+    axes.plot(midpoints, at_nodes, "k.", label="nodes")
     axes.set(xlabel="x", ylabel=label)
 values.legend(frameon=False)
 losses.plot(run.losses)

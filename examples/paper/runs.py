@@ -15,7 +15,7 @@ FIELDS = ("steps", "h1_error", "l2_error")
 
 
 def last_of(steps):
-    """How many of the last steps the box plots and the summary cover."""
+    """Say how many of the last steps the box plots and the summary cover."""
     return min(1000, steps // 4)
 
 
@@ -28,10 +28,11 @@ class Run:
     seconds: float  # of processor time
 
     def summary(self):
-        """The errors and the loss over the last steps."""
+        """Average the errors and the loss over the last steps."""
         last = last_of(len(self.losses))
         late = np.array(self.errors.steps) > len(self.losses) - last
-        h1_error, l2_error = np.array(self.errors.h1_error)[late], np.array(self.errors.l2_error)[late]
+        h1_error = np.array(self.errors.h1_error)[late]
+        l2_error = np.array(self.errors.l2_error)[late]
         return {
             "points": self.quadrature.n_points,
             "steps": len(self.losses),
@@ -45,6 +46,7 @@ class Run:
 
 
 def train(options, dim, rule, points, steps, dtype=torch.float64):
+    """Train on the model problem, or with --reuse load a saved run."""
     nodes = quadrature(dim, rule, points, options.seed)
     problem = mq.Poisson(nodes.mesh, source=source, dirichlet=0)
     trial = mq.Trial(problem, network="paper", cutoff=True, seed=options.seed, dtype=dtype)
@@ -63,12 +65,16 @@ def train(options, dim, rule, points, steps, dtype=torch.float64):
         warnings.filterwarnings("ignore", ".* is not unbiased", mq.MeshquadWarning)  # which two scripts set out to show
         loss = mq.RitzLoss(trial, rule, points=points if rule == "MC" else None, seed=options.seed)
     assert loss.n_points == nodes.n_points
-    adam, losses, start = mq.Adam(trial.parameters(), steps), np.empty(steps), time.process_time()
+    adam = mq.Adam(trial.parameters(), steps)
+    losses = np.empty(steps)
+    start = time.process_time()
     for step in range(steps):
         losses[step] = loss.backward()
         adam.step()
         errors(step + 1, trial)
-    seconds, histories = time.process_time() - start, {field: getattr(errors, field) for field in FIELDS}
+    seconds = time.process_time() - start
+
+    histories = {field: getattr(errors, field) for field in FIELDS}
     path.parent.mkdir(exist_ok=True)
     np.savez(path, weights=trial.model.weights.detach().numpy(), losses=losses, seconds=seconds, **histories)
     return Run(trial, nodes, losses, errors, seconds)

@@ -30,7 +30,10 @@ def _lines(numbers, indent=""):
             yield indent + key
             yield from _lines(value, indent + "  ")
         else:
-            values = value if isinstance(value, list) else [value]
-            yield f"{indent}{key}: " + " ".join(
-                f"{each:.4g}" if isinstance(each, float) else str(each) for each in values
-            )
+            yield f"{indent}{key}: {_shown(value)}"
+
+
+def _shown(value):
+    if isinstance(value, list):
+        return " ".join(map(_shown, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

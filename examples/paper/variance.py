@@ -13,16 +13,24 @@ RULES = {
 }
 
 options = parse(__doc__)
+if options.quick:
+    most_points = {1: 600, 2: 1500, 3: 3000}
+    sizes, draws = 7, 20
+else:
+    most_points = {1: 12_000, 2: 12_000, 3: 40_000}
+    sizes, draws = 16, None
+
 numbers = {}
 for dim, by_cell in RULES.items():
-    most = (600, 1500, 3000)[dim - 1] if options.quick else (12_000, 12_000, 40_000)[dim - 1]
-    divisions = np.unique(np.geomspace(1, most ** (1 / dim), 7 if options.quick else 16).astype(int)).tolist()
-    settings = {"max_points": most, "draws": 20 if options.quick else None, "seed": options.seed}
+    most = most_points[dim]
+    divisions = np.unique(np.geomspace(1, most ** (1 / dim), sizes).astype(int)).tolist()
     comparison = {}
     for cell, rules in by_cell.items():
         meshes = [mq.box(count, cell) for count in divisions]
-        for rule, result in mq.compare_rules(energy_density, meshes, rules, **settings).items():
-            comparison[rule if rule == "MC" or dim == 1 else f"{rule} {cell}"] = result
+        results = mq.compare_rules(energy_density, meshes, rules, max_points=most, draws=draws, seed=options.seed)
+        for rule, result in results.items():
+            name = rule if rule == "MC" or dim == 1 else f"{rule} {cell}"
+            comparison[name] = result
     mq.plot_comparison(comparison, title=f"Variance in {dim}D", screenshot=options.out / f"variance_{dim}d.png")
     numbers[f"{dim}D"] = {
         name: {field: np.asarray(values).tolist() for field, values in result._asdict().items()}
