@@ -1,43 +1,117 @@
-"""Integrating some patches to a tolerance: refine on pilot draws, then answer from fresh ones."""
+"""Integrating some patches to a tolerance: refine on pilot draws, then answer from fresh ones.
+
+A patch's *excess* is how many times too large its deviation is. `plan.py` defines its need, and the effort.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..quadrature.pilots.patch_tree import Leaves, Scout, merged, too_coarse
-from ..quadrature.pilots.schemes import typical_size
+from ..quadrature.patches import by_set
+from ..quadrature.pilots.patch_tree import Moves, PilotedPatches, PilotSampler, merged, too_coarse
+from ..quadrature.pilots.schemes import TINY, Pilot, typical_size
 from ..rules import Stream
 from .grading import Grading
-from .plan import WORTH, Plan
+from .plan import Plan, pairs_worth
 from .singularities import Findings, examine
-from .sums import Drawer, Sums, norm
+from .sums import ROOM_TO_REPEAT, SURPRISE, FreshDraws, Sums, norm
 from .tails import Tails
 
 # From an estimate's value, standard error and mass, the half-width (K,) that it should have.
 Widths = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
+# The answer.
 _MARGIN = 2.9  # the half-width aimed for, in standard errors, so that the fresh draws seldom fall short
+_MARGIN_GROWTH, _MOST_MARGIN = 1.15, 10 * _MARGIN  # each time that they do, and where the run gives up
 _PAIRS = 24  # the fewest pairs from which to take an error bar
 _ROAMING = 0.05  # the share of the fresh draws that are spread evenly, in case the pilots missed something
 _BLANK = 1 << 14  # the nodes so spread if the pilots saw only a constant
-_FEW = 500  # leaves, among which a single one can spoil the answer, so that their edges are probed too
-_MEMORY = 1 << 25  # the numbers that the leaves may hold
-_GLIMPSES = 16  # rough leaves; so few, among as many times more, may be only parts of a small feature
-_CLOSER = 16  # how far the deviation of such leaves must fall, whatever the tolerance, until its outline is known
-_EXAMINATIONS = 4  # the most times that a run zooms in on its rough leaves
+_TRUSTED_PAIRS = 6  # beside a singularity the tail is too heavy for more pairs than this to narrow the error bar
+_LEAST_UNSEEN = 3  # the mass taken to hide in a rough patch that cannot be split, in units of that seen there
+
+# Refinement.
+_MEMORY = 1 << 25  # the numbers that the patch tree may hold
+_NUMBERS_A_PATCH, _NUMBERS_AN_ENTRY = 20, 4  # that it holds beside the fits
+_MOST_WASTE = 0.1  # of the run's cost; refining pays once more than this would go to patches that are better refined
+_MOST_ROUGH_EXCESS = 3  # more draws are no cure for a rough patch, whose variance may be far larger than it looks
+_LEAST_PROGRESS = 1.5  # the excess that the worst patch is given at least, so that a round refines something
+_FAR_BEHIND = 1e-3  # of the worst excess
+_FEW = 500  # patches, among which a single one can spoil the answer, so that their edges are probed too
+_SOURCE_EXCESS = 0.02  # a bisected patch with more than this makes its far larger neighbours split
+_MANY_SOURCES = 10 * _FEW  # among which the search for such neighbours is slow, and waits until their number changes
+_CHANGE, _LAST_CHANGE = 0.5, 0.02  # in the logarithm of that number; the second once nothing else needs refining
+_MOST_STEPS = 16  # no ladder has more
+
+# Small features and singularities.
+_GLIMPSES = 16  # rough patches; so few, among as many times more, may be only parts of a small feature
+_CLOSER = 16  # how far the deviation of such patches must fall, whatever the tolerance, until its outline is known
+_EXAMINATIONS = 4  # the most times that a run zooms in on its rough patches
 _EARLY = 4  # rounds of refinement, after which it does so for the first time
 
 
 class Adaptation:
-    """One run, which ends before the integrand's count of evaluations passes `limit`."""
+    """One adaptive run.
 
-    def __init__(self, sets: list[Leaves], scout: Scout, drawer: Drawer, limit: int, stream: Stream) -> None:
-        self.sets, self._scout, self._drawer, self._limit = merged(sets), scout, drawer, limit
-        self._integrand, self._margin, self._graded = scout.integrand, _MARGIN, 1
-        self._start, self._measure = self._integrand.n_points, sum(each.pilot.measure.sum() for each in sets)
-        self._stream, self._examinations, self._examined = stream, 0, False
-        self._tails, self._undecided = Tails.none(self._integrand), False
-        self._has_glimpse, self._glimpsed = self._few_are_rough(), np.zeros(self._integrand.width)
+    Parameters
+    ----------
+    sets : list of PilotedPatches
+        The roots of the patch tree.
+    sampler : PilotSampler
+    fresh : FreshDraws
+    limit : int
+        The run ends before the integrand's count of evaluations passes this.
+    stream : Stream
+        For the zooms on singularities.
+    """
+
+    def __init__(
+        self, sets: list[PilotedPatches], sampler: PilotSampler, fresh: FreshDraws, limit: int, stream: Stream
+    ) -> None:
+        self._sets = merged(sets)
+        self._sampler, self._fresh, self._limit, self._stream = sampler, fresh, limit, stream
+        self._integrand = sampler.integrand
+        self._start = self._integrand.n_points
+        self._measure = sum(each.pilot.measure.sum() for each in sets)
+        self._margin = _MARGIN
+        self._sources_when_balanced = 1
+        self._examinations = 0
+        self._examined = False  # whether another examination would find nothing new
+        self._undecided = False  # whether the budget cut one short
+        self._tails = Tails.none(self._integrand)
+        self._has_glimpse = self._few_are_rough()
+        self._glimpsed = np.zeros(self._integrand.width)  # the largest deviation that a glimpsed feature has shown
+
+    def run(self, aim: Widths, allowed: Widths) -> Sums:
+        """Refine towards the half-widths `aim`, until an answer is within those `allowed` or the budget is spent."""
+        rounds = 0
+        while True:
+            rounds += 1
+            for each in self._sets:
+                self._tails.mark(each)
+            plan = Plan(self._sets, self._tails.deviations(self._sets), self._target(aim), self._fitted)
+
+            # Refining may use up the budget, and is wasted if the integral diverges, so one examination comes early.
+            due = rounds > _EARLY or self._budget < (self._limit - self._start) / 2
+            if due and not self._examinations and self._examine():
+                if not self._tails.anywhere.any():
+                    self._examined = False  # finer patches may yet show a singularity
+                continue
+            if not self._tails.divergent.all() and (self._refine(plan) or self._examine()):
+                continue
+
+            before = self._integrand.n_points
+            sums, surprised = self._answer(plan)
+            if sums.within(allowed(sums.value, sums.stderr, sums.mass)) and not surprised:
+                return sums
+            if self._budget < ROOM_TO_REPEAT * (self._integrand.n_points - before) or self._margin > _MOST_MARGIN:
+                return sums
+
+            # Draws that fall short, or that find what the pilots missed, have become pilots themselves.
+            if surprised:
+                self._examined = False
+            else:
+                self._margin *= _MARGIN_GROWTH
+            self._has_glimpse |= self._few_are_rough()
 
     @property
     def _budget(self) -> int:
@@ -48,183 +122,199 @@ class Adaptation:
         """Whether the fresh draws can reuse the pilots' fixed nodes, which carry no gradients."""
         return not self._integrand.has_gradients
 
-    def run(self, aim: Widths, allowed: Widths) -> Sums:
-        rounds = 0
-        while True:
-            rounds += 1
-            for each in self.sets:
-                self._tails.mark(each)
-            plan = Plan(self.sets, self._tails.deviations(self.sets), self._target(aim), self._fitted)
-            # Refining may use up the budget, and is wasted if the integral diverges, so one examination comes early.
-            due = rounds > _EARLY or self._budget < (self._limit - self._start) / 2
-            if due and not self._examinations and self._examine():
-                self._examined &= bool(self._tails.anywhere.any())  # finer leaves may yet show a singularity
-                continue
-            if not self._tails.divergent.all() and (self._refine(plan) or self._examine()):
-                continue
-            before = self._integrand.n_points
-            sums, surprised = self._answer(plan)
-            met = sums.within(allowed(sums.value, sums.stderr, sums.mass))
-            spent = self._budget < 1.5 * (self._integrand.n_points - before) or self._margin > 10 * _MARGIN
-            if (met and not surprised) or spent:
-                return sums
-            # Draws that fall short, or that find what the pilots missed, have become pilots themselves.
-            self._margin *= 1 if surprised else 1.15
-            self._examined &= not surprised
-            self._has_glimpse |= self._few_are_rough()
-
-    def _few_are_rough(self) -> bool:
-        rough = sum(int(each.pilot.rough.sum()) for each in self.sets)
-        return 0 < rough <= min(_GLIMPSES, sum(map(len, self.sets)) / _GLIMPSES)
-
-    def _closer_look(self, sigma: np.ndarray) -> np.ndarray:
-        """The standard error (K,) at which a glimpsed feature has been seen whole, given all the leaves' `sigma`.
-
-        A loose tolerance would leave its other parts unseen in the leaves next door, and out of the error bar.
-        """
-        if not self._has_glimpse:
-            return np.full(len(sigma), np.inf)
-        rough = norm(np.hstack([each.pilot.sigma[:, each.pilot.rough] for each in self.sets]))
-        self._glimpsed = np.maximum(self._glimpsed, rough * (rough > sigma / 2))
-        return np.where((self._glimpsed > 0) & (self._tails.anywhere == 0), self._glimpsed / _CLOSER, np.inf)
-
-    def _examine(self) -> bool:
-        """Look for singularities and hidden peaks in the rough leaves, and say whether the plan must change."""
-        if self._examined or self._examinations == _EXAMINATIONS or not any(e.suspect.any() for e in self.sets):
-            return False
-        self._examinations += 1
-        findings = examine(self.sets, self._integrand, self._stream, self._spare())
-        self._tails, self._undecided = self._tails | findings.tails, findings.undecided
-        self._examined = not (findings.peaks and self._grade(findings))
-        return True
+    def _cost_of_pairs(self, piloted: PilotedPatches) -> int:
+        """Count the evaluations in one pair of draws on each patch of a set."""
+        return len(piloted) * piloted.scheme.pair_cost(self._fitted)
 
     def _spare(self) -> int:
-        """The budget beyond the cheapest answer."""
-        return self._budget - sum(len(each) * each.scheme.pair_cost(self._fitted) for each in self.sets)
+        """Give the budget beyond the cheapest answer."""
+        return self._budget - sum(map(self._cost_of_pairs, self._sets))
 
-    def _grade(self, findings: Findings) -> bool:
-        """Cut the leaves near hidden peaks down to the peaks' size, and say whether there were any."""
-        grading, before = Grading(np.vstack(findings.peaks), np.concatenate(findings.radii)), self._integrand.n_points
-        for _ in range(len(self.sets)):
-            each = self.sets.pop(0)
-            near = grading.too_large(each.patches) & ~each.stuck
-            cost = self._scout.costs(each.patches.shape, self._fitted, edges=True)[0]
-            spare = (self._spare() - len(each) * each.scheme.pair_cost(self._fitted)) / (2 * cost) - near.sum()
-            if spare > 0:
-                graded, finished = grading([each.patches.take(near)], spare)
-                self.sets += [each.take(~near), *(self._scout.roots(patches, 0) for patches in graded)]
-            else:
-                finished = not near.any()
-                self.sets.append(each)
-            self._undecided |= not finished
-        self.sets = merged(self.sets)
-        return self._integrand.n_points > before
+    # The target
 
     def _target(self, aim: Widths) -> np.ndarray:
-        """The standard error (K,) to plan for."""
-        pilots = [each.pilot for each in self.sets]
-        value, mass = np.hstack([pilot.value for pilot in pilots]).sum(1), np.hstack([pilot.mass for pilot in pilots])
+        """Give the standard error (K,) that the draws are to have, and tell later pilots what is known by now."""
+        pilots = [each.pilot for each in self._sets]
+        value = np.hstack([pilot.value for pilot in pilots]).sum(1)
+        mass = np.hstack([pilot.mass for pilot in pilots])
         sigma = norm(np.hstack([pilot.sigma for pilot in pilots]))
         floor = sum(pilot.noise.sum(1) for pilot in pilots) / 4 + self._unresolved()
+
         typical = typical_size(mass, np.concatenate([pilot.measure for pilot in pilots]))
-        born = sum(int(each.history.born.sum()) for each in self.sets)
-        self._scout.probing = self._scout.probing._replace(typical=typical, edges=born < _FEW)
+        n_bisected = sum(int(each.history.has_parent.sum()) for each in self._sets)
+        self._sampler.probing = self._sampler.probing._replace(typical=typical, edges=n_bisected < _FEW)
+
         target = aim(value, np.hypot(sigma, floor), mass.sum(1)) / self._margin
         target = np.minimum(target, self._closer_look(sigma))
-        target = target * np.sqrt(np.maximum(1 - np.square(np.minimum(floor, target) / (target + 1e-300)), 0))
-        target = np.maximum(np.maximum(target, floor / 2), 1e-30 * sigma + 1e-300)
+        # The floor takes its part of the variance, but draws far below it would be wasted.
+        floors_part = np.square(np.minimum(floor, target) / (target + TINY))
+        target = target * np.sqrt(np.maximum(1 - floors_part, 0))
+        target = np.maximum(target, floor / 2)
+        target = np.maximum(target, 1e-30 * sigma + TINY)  # keeps the needs finite
+        # No work helps an entry that diverges, so its target is one that is met already.
         return np.where(self._tails.divergent, np.maximum(target, 1e3 * sigma), target)
 
     def _unresolved(self) -> np.ndarray:
-        """An allowance (K,) for the patches that cannot be split. At a singularity most of their mass is unseen."""
+        """Give an allowance (K,) for patches that cannot be split. At a singularity most of their mass is unseen."""
         total = np.zeros(self._integrand.width)
-        for each in self.sets:
-            if (stuck := each.stuck).any():
+        for each in self._sets:
+            stuck = each.stuck
+            if stuck.any():
                 seen = each.pilot.mass[:, stuck & each.pilot.rough].sum(1)
-                total += norm(each.pilot.sigma[:, stuck]) + np.maximum(3, self._tails.odds) * seen
+                total += norm(each.pilot.sigma[:, stuck]) + np.maximum(_LEAST_UNSEEN, self._tails.odds) * seen
         return total
+
+    def _few_are_rough(self) -> bool:
+        rough = sum(int(each.pilot.rough.sum()) for each in self._sets)
+        return 0 < rough <= min(_GLIMPSES, sum(map(len, self._sets)) / _GLIMPSES)
+
+    def _closer_look(self, sigma: np.ndarray) -> np.ndarray:
+        """Give the standard error (K,) at which a glimpsed feature has been seen whole, from all the patches' `sigma`.
+
+        A loose tolerance would leave its other parts unseen in the patches next door, and out of the error bar.
+        """
+        if not self._has_glimpse:
+            return np.full(len(sigma), np.inf)
+        rough = norm(np.hstack([each.pilot.sigma[:, each.pilot.rough] for each in self._sets]))
+        self._glimpsed = np.maximum(self._glimpsed, np.where(rough > sigma / 2, rough, 0))
+        bounded = self._tails.anywhere == 0
+        return np.where((self._glimpsed > 0) & bounded, self._glimpsed / _CLOSER, np.inf)
+
+    # Singularities and hidden peaks
+
+    def _examine(self) -> bool:
+        """Look for singularities and hidden peaks in the rough patches, and say whether the plan must change."""
+        if self._examined or self._examinations == _EXAMINATIONS:
+            return False
+        if not any(each.suspect.any() for each in self._sets):
+            return False
+        self._examinations += 1
+        findings = examine(self._sets, self._integrand, self._stream, self._spare())
+        self._tails |= findings.tails
+        self._undecided = findings.undecided
+        has_new_patches = bool(findings.peaks) and self._grade(findings)
+        self._examined = not has_new_patches
+        return True
+
+    def _grade(self, findings: Findings) -> bool:
+        """Cut the patches near hidden peaks down to the peaks' size, and say whether there were any."""
+        grading = Grading(np.vstack(findings.peaks), np.concatenate(findings.radii))
+        before = self._integrand.n_points
+        for _ in range(len(self._sets)):
+            each = self._sets.pop(0)
+            near = grading.too_large(each.patches) & ~each.stuck
+            cost = self._sampler.costs(each.patches.shape, self._fitted, edges=True)[0]
+            spare_patches = (self._spare() - self._cost_of_pairs(each)) / (2 * cost) - near.sum()
+            if spare_patches > 0:
+                graded, finished = grading([each.patches.take(near)], spare_patches)
+                self._sets.append(each.take(~near))
+                self._sets += [self._sampler.roots(patches, 0) for patches in graded]
+            else:
+                finished = not near.any()
+                self._sets.append(each)
+            self._undecided |= not finished
+        self._sets = merged(self._sets)
+        return self._integrand.n_points > before
+
+    # Refinement
 
     def _refine(self, plan: Plan) -> bool:
         """Improve the patches that need it, and say whether any did."""
-        if sum(each.pilot.fit.size + len(each) * (20 + 4 * len(each.pilot.value)) for each in self.sets) > _MEMORY:
+        if sum(map(_numbers_held, self._sets)) > _MEMORY:
             return False
-        now = min(plan.effort(refining=False), plan.affordable(self._budget, refining=False))
-        pairs = zip(plan.needs, self.sets, strict=True)
-        present = [now * need / np.take(WORTH, each.pilot.rough) for need, each in pairs]
-        excesses = self._excesses(plan, present, now)
+        effort = min(plan.effort(refining=False), plan.affordable(self._budget, refining=False))
+        present = [
+            effort * need / pairs_worth(each.pilot.rough) for each, need in zip(self._sets, plan.needs, strict=True)
+        ]
+        excesses = self._excesses(plan, present, effort)
         forced = self._forced(present, last=all((excess <= 1).all() for excess in excesses))
-        moves = [each.moves(*rest) for each, *rest in zip(self.sets, excesses, forced, strict=True)]
+        moves = [each.moves(excess, mark) for each, excess, mark in zip(self._sets, excesses, forced, strict=True)]
         if not self._trim(moves, excesses, plan):
             return False
         found = []
-        for times, steps in moves:
-            each, keys = self.sets.pop(0), 16 * times + steps
-            for key in np.flatnonzero(np.bincount(keys)).tolist():
-                part, (count, step) = each.take(keys == key), divmod(key, 16)
-                if count:
-                    part = self._scout.children(part, count, step, self._measure)
-                found.append(part if count or step == each.step else self._scout.raised(part, step))
-        self.sets = merged(found)
+        for own in moves:
+            found += self._moved(self._sets.pop(0), own)  # each old set is freed as soon as it has been replaced
+        self._sets = merged(found)
         return True
 
-    def _excesses(self, plan: Plan, present: list[np.ndarray], now: float) -> list[np.ndarray]:
-        """How many times too large each leaf's deviation is, allowing for what refining the others will gain.
+    def _moved(self, piloted: PilotedPatches, moves: Moves) -> list[PilotedPatches]:
+        """Carry out a set's moves, all those of one kind together."""
+        found = []
+        kinds = _MOST_STEPS * moves.bisections + moves.steps
+        for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+            bisections, step = divmod(kind, _MOST_STEPS)
+            part = piloted.take(kinds == kind)
+            if bisections:
+                part = self._sampler.children(part, bisections, step, self._measure)
+            elif step != piloted.step:
+                part = self._sampler.raised(part, step)
+            found.append(part)
+        return found
 
-        `present` is the same at the effort `now`, which an answer would take with no more refining.
+    def _excesses(self, plan: Plan, present: list[np.ndarray], effort: float) -> list[np.ndarray]:
+        """Give each patch's excess, allowing for what refining the others will gain.
+
+        `present` is the excess at the `effort` that an answer would take with no more refining.
         """
-        cost, waste = plan.costs(now)
+        cost, waste = plan.costs(effort)
         worst = max(excess.max() for excess in present)
-        # More draws are no cure for a rough patch, whose variance may be far larger than it looks.
-        roughest = max((excess * each.pilot.rough).max() for excess, each in zip(present, self.sets, strict=True))
-        share = 0.0
-        if waste > 0.1 * (cost + self._integrand.n_points - self._start) or roughest > 3:
-            share = max(plan.effort(refining=True) / now, 1.5 / worst)
-            share = min(share, plan.affordable(self._budget, refining=True) / now, 1)
+        roughest = max((excess * each.pilot.rough).max() for excess, each in zip(present, self._sets, strict=True))
+        share = 0.0  # of that effort, which the refined patches will take
+        if waste > _MOST_WASTE * (cost + self._integrand.n_points - self._start) or roughest > _MOST_ROUGH_EXCESS:
+            share = max(plan.effort(refining=True) / effort, _LEAST_PROGRESS / worst)
+            share = min(share, plan.affordable(self._budget, refining=True) / effort, 1)
         # A patch far behind the worst waits, since that share is only a guess until the worst has caught up.
-        return [np.maximum(np.minimum(each, 1), share * each * (each > 1e-3 * worst)) for each in present]
+        return [np.maximum(np.minimum(each, 1), share * each * (each > _FAR_BEHIND * worst)) for each in present]
 
     def _forced(self, present: list[np.ndarray], last: bool) -> list[np.ndarray]:
-        """The leaves to split whatever their variance seems to be."""
-        marks = [each.history.urgent for each in self.sets]
-        sources = [each.history.born & (excess > 0.02) for each, excess in zip(self.sets, present, strict=True)]
+        """Mark the patches to split whatever their variance: the urgent, and those beside far smaller ones."""
+        marks = [each.history.urgent for each in self._sets]
+        sources = [
+            each.history.has_parent & (excess > _SOURCE_EXCESS)
+            for each, excess in zip(self._sets, present, strict=True)
+        ]
         count = sum(map(np.count_nonzero, sources))
-        # The search among many leaves is slow, so it waits until their number has changed.
-        if count < 10 * _FEW or abs(np.log(count / self._graded)) > (0.02 if last else 0.5):
-            marks = [mark | coarse for mark, coarse in zip(marks, too_coarse(self.sets, sources), strict=True)]
-            self._graded = max(count, 1)
-        return [mark & ~each.stuck for mark, each in zip(marks, self.sets, strict=True)]
+        least_change = _LAST_CHANGE if last else _CHANGE
+        if count < _MANY_SOURCES or abs(np.log(count / self._sources_when_balanced)) > least_change:
+            marks = [mark | coarse for mark, coarse in zip(marks, too_coarse(self._sets, sources), strict=True)]
+            self._sources_when_balanced = max(count, 1)
+        return [mark & ~each.stuck for mark, each in zip(marks, self._sets, strict=True)]
 
-    def _trim(self, moves: list[tuple[np.ndarray, np.ndarray]], excesses: list[np.ndarray], plan: Plan) -> bool:
+    def _trim(self, moves: list[Moves], excesses: list[np.ndarray], plan: Plan) -> bool:
         """Drop the least pressing moves, until the budget covers the rest and an answer. Say whether any are left."""
         prices = []
-        for each, (cuts, steps) in zip(self.sets, moves, strict=True):
-            costs = self._scout.costs(each.patches.shape, self._fitted)
-            prices.append(np.where((cuts > 0) | (steps != each.step), costs[steps] << cuts, 0))
-        spare = self._budget - sum(len(each) * cost for each, cost in zip(self.sets, plan.pair_costs, strict=True))
-        spare -= min(self._budget // 4, _PAIRS * max(plan.pair_costs))
+        for each, (bisections, steps) in zip(self._sets, moves, strict=True):
+            costs = self._sampler.costs(each.patches.shape, self._fitted)
+            changed = (bisections > 0) | (steps != each.step)
+            prices.append(np.where(changed, costs[steps] << bisections, 0))
         price = np.concatenate(prices)
+        spare = self._budget - sum(len(each) * cost for each, cost in zip(self._sets, plan.pair_costs, strict=True))
+        spare -= min(self._budget // 4, _PAIRS * max(plan.pair_costs))
         if price.sum() > spare:
             order = np.argsort(-np.concatenate(excesses), kind="stable")
             dropped = np.zeros(len(order), bool)
             dropped[order] = np.cumsum(price[order]) > spare
-            ends = np.cumsum([len(each) for each in self.sets])[:-1]
-            for each, (cuts, steps), mark in zip(self.sets, moves, np.split(dropped, ends), strict=True):
-                cuts[mark], steps[mark] = 0, each.step
+            for each, own, mark in zip(self._sets, moves, by_set(dropped, self._sets), strict=True):
+                own.bisections[mark] = 0
+                own.steps[mark] = each.step
             price[dropped] = 0
         return bool(price.any())
 
+    # The answer
+
     def _counts(self, plan: Plan) -> list[np.ndarray]:
-        """The pairs of fresh draws for each leaf."""
-        pilots = [each.pilot for each in self.sets]
-        blank = all((p.sigma <= p.noise).all() and (np.abs(p.fit) <= p.noise[:, None]).all() for p in pilots)
-        effort = 0.0 if blank else max(plan.effort(refining=False), plan.effort_for(_PAIRS))
-        effort = min(effort, plan.affordable(self._budget, refining=False))
-        roaming = _BLANK if blank else _ROAMING * plan.costs(effort)[0]
-        least = _PAIRS / sum(map(len, self.sets))  # among few patches, one low pilot must not decide the error bar
-        wanted = [
-            np.maximum(need * effort, each.pilot.measure / (self._measure or 1) * roaming / cost).clip(least)
-            for each, need, cost in zip(self.sets, plan.needs, plan.pair_costs, strict=True)
-        ]
+        """Choose the number of pairs of fresh draws on each patch."""
+        affordable = plan.affordable(self._budget, refining=False)
+        if all(_saw_a_constant(each.pilot) for each in self._sets):
+            effort, roaming = 0.0, float(_BLANK)
+        else:
+            effort = min(max(plan.effort(refining=False), plan.effort_for(_PAIRS)), affordable)
+            roaming = _ROAMING * plan.costs(effort)[0]
+        least = _PAIRS / sum(map(len, self._sets))  # among few patches, one low pilot must not decide the error bar
+        wanted = []
+        for each, need, cost in zip(self._sets, plan.needs, plan.pair_costs, strict=True):
+            by_measure = each.pilot.measure / (self._measure or 1) * roaming / cost
+            wanted.append(np.maximum(need * effort, by_measure).clip(least))
         while True:
             counts = [np.maximum(np.rint(each), 1).astype(np.int64) for each in wanted]
             spent = sum(int(each.sum()) * cost for each, cost in zip(counts, plan.pair_costs, strict=True))
@@ -233,28 +323,47 @@ class Adaptation:
             wanted = [0.95 * each for each in wanted]
 
     def _answer(self, plan: Plan) -> tuple[Sums, bool]:
-        """The sums of fresh draws, and whether they met something that the pilots had not."""
-        sums, expected, seen = Sums.zero(), [], []
+        """Sum fresh draws, and say whether they met something that the pilots had not."""
         counts = self._counts(plan)
-        for each, count, sigma in zip(self.sets, counts, self._tails.deviations(self.sets), strict=True):
-            part, deviations = self._drawer.pairs(
-                each.scheme, each.patches, count, each.pilot.fit if self._fitted else None
-            )
+        sums, expected, seen = Sums.zero(), [], []
+        for each, count, sigma in zip(self._sets, counts, self._tails.deviations(self._sets), strict=True):
+            fit = each.pilot.fit if self._fitted else None
+            part, deviations = self._fresh.pairs(each.scheme, each.patches, count, fit)
             sums += part
             seen.append(deviations)
-            # Beside a singularity the tail is too heavy for more draws to be trusted.
             singular = each.pilot.spike | (each.pilot.rough & self._tails.anywhere.any())
-            expected.append(sigma / np.sqrt(2 * np.where(singular, np.minimum(count, 6), count)))
-        surprised = False
+            trusted = np.where(singular, np.minimum(count, _TRUSTED_PAIRS), count)
+            expected.append(sigma / np.sqrt(2 * trusted))
         predicted = norm(np.hstack(expected))
-        for each, deviations, count in zip(self.sets, seen, counts, strict=True):
-            pilot = each.pilot
-            beyond = deviations > 10 * np.maximum(pilot.sigma, pilot.noise)
-            alarming = (beyond & (deviations / count > predicted[:, None])).any(0) & ~each.stuck
-            surprised |= bool(alarming.any())
-            each.alarm(alarming, (deviations / np.sqrt(count))[:, alarming])
-            # The largest of n deviations is about sqrt(1 + log n) typical ones.
-            np.maximum(pilot.sigma, deviations / np.sqrt(1 + np.log(count)), out=pilot.sigma)
-        sums.sigma, sums.floor = np.maximum(sums.sigma, predicted), sums.floor + self._unresolved()
-        sums.divergent, sums.unchecked = self._tails.divergent.astype(float), float(self._undecided)
+
+        surprised = False
+        for each, deviations, count in zip(self._sets, seen, counts, strict=True):
+            surprised |= _learn_from_draws(each, deviations, count, predicted)
+        sums.sigma = np.maximum(sums.sigma, predicted)
+        sums.floor = sums.floor + self._unresolved()
+        sums.divergent = self._tails.divergent.astype(float)
+        sums.unchecked = float(self._undecided)
         return sums, surprised
+
+
+def _learn_from_draws(piloted: PilotedPatches, deviations: np.ndarray, pairs: np.ndarray, stderr: np.ndarray) -> bool:
+    """Raise the pilots to the largest deviations (K, C) in so many `pairs` (C,), and say whether any is alarming.
+
+    It is if the pilot had no hint of it, and it moves the answer by more than the `stderr` (K,) that was predicted.
+    """
+    pilot = piloted.pilot
+    unforeseen = deviations > SURPRISE * np.maximum(pilot.sigma, pilot.noise)
+    alarming = (unforeseen & (deviations / pairs > stderr[:, None])).any(0) & ~piloted.stuck
+    piloted.alarm(alarming, (deviations / np.sqrt(pairs))[:, alarming])
+    # The largest of n deviations is about sqrt(1 + log n) typical ones.
+    np.maximum(pilot.sigma, deviations / np.sqrt(1 + np.log(pairs)), out=pilot.sigma)
+    return bool(alarming.any())
+
+
+def _saw_a_constant(pilot: Pilot) -> bool:
+    return bool((pilot.sigma <= pilot.noise).all() and (np.abs(pilot.fit) <= pilot.noise[:, None]).all())
+
+
+def _numbers_held(piloted: PilotedPatches) -> int:
+    n_entries = len(piloted.pilot.value)
+    return piloted.pilot.fit.size + len(piloted) * (_NUMBERS_A_PATCH + _NUMBERS_AN_ENTRY * n_entries)

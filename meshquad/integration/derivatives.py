@@ -59,8 +59,10 @@ class Directions:
         weights = torch.zeros_like(terms, requires_grad=True)
         gradients = self._gradients(terms, weights, create_graph=True) if terms.requires_grad else {}
         for row, direction in zip(found, self._directions, strict=True):
-            if used := [number for number in direction if number in gradients and gradients[number].requires_grad]:
-                outputs, motions = [gradients[number] for number in used], [direction[number] for number in used]
+            used = [number for number in direction if number in gradients and gradients[number].requires_grad]
+            if used:
+                outputs = [gradients[number] for number in used]
+                motions = [direction[number] for number in used]
                 row.copy_(torch.autograd.grad(outputs, weights, motions, retain_graph=True)[0])
         return found.flatten(0, 1).nan_to_num(0, 0, 0)
 
@@ -77,7 +79,7 @@ class Directions:
         return True
 
     def _gradients(self, terms: Tensor, weights: Tensor, create_graph: bool) -> dict[int, Tensor]:
-        """Of the weighted sum, by the number of the input, as real tensors."""
+        """Give the gradients of the weighted sum, by the number of the input, as real tensors."""
         options = {"create_graph": create_graph, "retain_graph": True, "allow_unused": True}
         found = torch.autograd.grad(terms, self._inputs, weights, **options)  # type: ignore[arg-type]
         return {number: _real(each) for number, each in enumerate(found) if each is not None}
@@ -124,8 +126,9 @@ class DifferentiatedIntegrand(Integrand):
 
 
 def _edges(values: Tensor, ends: set[Node]) -> Iterator[GradientEdge]:
-    """Each edge of the graph behind `values` once, going no further than the nodes `ends`."""
-    waiting, seen = [values.grad_fn] if values.grad_fn else [], set()
+    """Yield each edge of the graph behind `values` once, going no further than the nodes `ends`."""
+    waiting = [values.grad_fn] if values.grad_fn else []
+    seen = set()
     while waiting:
         for node, output in waiting.pop().next_functions:
             if node is not None and (node, output) not in seen:

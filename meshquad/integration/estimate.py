@@ -14,7 +14,7 @@ from .sums import Sums
 
 @dataclass(frozen=True)
 class Estimate:
-    """An integral with its error bar. `interval` holds the true value at least 95 times in 100, entry by entry.
+    """An integral with its error bar, as `integrate` gives it.
 
     It prints as value ± stderr, and a format specifier applies to the value. Pickling keeps no gradients.
 
@@ -25,7 +25,8 @@ class Estimate:
     stderr : float or Tensor
         The standard error, which is real, and infinite if the integral seems to diverge.
     interval : tuple
-        The low and high ends, or for complex values two corners of a rectangle.
+        Its low and high ends hold the true value at least 95 times in 100, entry by entry. For complex values they are
+        two corners of a rectangle.
     n_points : int
         Every evaluation of the integrand.
     converged : bool
@@ -48,10 +49,10 @@ class Estimate:
     per_cell: Tensor | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def __float__(self) -> float:
-        return float(self.value.detach() if isinstance(self.value, Tensor) else self.value)
+        return float(_detached(self.value))
 
     def __complex__(self) -> complex:
-        return complex(self.value.detach() if isinstance(self.value, Tensor) else self.value)
+        return complex(_detached(self.value))
 
     def __str__(self) -> str:
         return format(self)
@@ -62,7 +63,11 @@ class Estimate:
 
     def __getstate__(self) -> dict[str, Any]:
         # A graph cannot be copied, or sent to another process.
-        return {name: each.detach() if isinstance(each, Tensor) else each for name, each in vars(self).items()}
+        return {name: _detached(each) for name, each in vars(self).items()}
+
+
+def _detached(value: Any) -> Any:
+    return value.detach() if isinstance(value, Tensor) else value
 
 
 def _text(value: Any, stderr: Any, specifier: str) -> str:
@@ -70,8 +75,9 @@ def _text(value: Any, stderr: Any, specifier: str) -> str:
         return "[" + ", ".join(_text(*pair, specifier) for pair in zip(value, stderr, strict=True)) + "]"
     if specifier or stderr == math.inf:
         return f"{value:{specifier or '.2g'}} ± {stderr:.2g}"
-    # The value keeps the digits that reach the second one of its error.
-    digits = int(np.clip(np.log10(abs(value)) // 1 - np.log10(stderr) // 1 + 2, 1, 16)) if value and stderr else 16
+    digits = 16
+    if value and stderr:  # the value keeps the digits that reach the second one of its error
+        digits = int(np.clip(np.log10(abs(value)) // 1 - np.log10(stderr) // 1 + 2, 1, digits))
     return f"{value:.{digits}g} ± {stderr:.2g}"
 
 
@@ -80,23 +86,28 @@ def from_sums(sums: Sums, integrand: Integrand, converged: bool, per_cell: bool,
     shape = integrand.shape or ()
 
     def shaped(entries: Tensor) -> Tensor:
-        """From real entries (..., K)."""
+        """Turn real entries (..., K) into values as the integrand gives them."""
         entries = entries[..., : integrand.own_width]
         if integrand.is_complex:
             entries = torch.complex(entries[..., ::2], entries[..., 1::2])
         return entries.reshape((*entries.shape[:-1], *shape)).to(device)
 
-    def plain(values: Tensor) -> Any:
+    def unwrapped(values: Tensor) -> Any:
+        """Give a Python number in place of a single value that needs no gradients."""
         return values if shape or values.requires_grad else values.item()
 
     unbounded = np.where(np.asarray(sums.divergent) > 0, np.inf, 0)
-    value, half = torch.from_numpy(sums.value + sums.carry), torch.from_numpy(sums.half_width + unbounded)
-    interval = plain(shaped(value - half)), plain(shaped(value + half))
+    value = torch.from_numpy(sums.value + sums.carry)
+    half_width = torch.from_numpy(sums.half_width + unbounded)
+    interval = unwrapped(shaped(value - half_width)), unwrapped(shaped(value + half_width))
     if isinstance(sums.graph, Tensor):
         value = value + (sums.graph - sums.graph.detach())
-    shares = shaped(sums.by_cell(integrand.mesh.n_cells, len(value))) if per_cell else None
-    stderr = plain(shaped(torch.from_numpy(sums.stderr + unbounded)).abs())
-    resolution = float(np.max(sums.resolution))
     return Estimate(
-        plain(shaped(value)), stderr, interval, integrand.n_points, converged, resolution=resolution, per_cell=shares
+        value=unwrapped(shaped(value)),
+        stderr=unwrapped(shaped(torch.from_numpy(sums.stderr + unbounded)).abs()),
+        interval=interval,
+        n_points=integrand.n_points,
+        converged=converged,
+        resolution=float(np.max(sums.resolution)),
+        per_cell=shaped(sums.by_cell(integrand.mesh.n_cells, len(value))) if per_cell else None,
     )

@@ -14,7 +14,7 @@ from .moving_jumps import Thresholds, has_moving_jump
 
 FIRST_NODES = 5  # to learn whether there are gradients; not 2 or 3, which a function could take for its coordinates
 GRAPH_NODES = 256  # to meet the parameters of each branch of the integrand
-JUMP_NODES = 4096
+JUMP_NODES = 4096  # to tell a jump from a kink
 BUDGET_SHARE = 1 / 20  # the most for one call
 
 NOT_SEEN = "The integrand uses its parameters in too small a part of the mesh for the gradient to be checked."
@@ -65,11 +65,12 @@ def watch_gradient(integrand: DifferentiatedIntegrand, sets: list[Patches], stre
 def _scattered(
     integrand: DifferentiatedIntegrand, sets: list[Patches], count: int, stream: Stream
 ) -> Iterator[tuple[Patches, Tensor]]:
-    """Patches picked by their measure, `count` in all, with a random point (d, 1, C) in each."""
+    """Pick `count` patches in all by their measure, with a random point (d, 1, C) in each."""
     bounds = np.cumsum(np.concatenate([patches.portions(integrand.mesh.cell_measures) for patches in sets]))
     picks = np.searchsorted(bounds, (np.arange(count) + 0.5) / count * bounds[-1])
     for patches in sets:
-        if len(own := picks[(picks >= 0) & (picks < len(patches))]):
+        own = picks[(picks >= 0) & (picks < len(patches))]
+        if len(own):
             yield patches.take(own), uniform_points(patches.shape, len(own), stream)[:, None]
         picks -= len(patches)
 

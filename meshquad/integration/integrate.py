@@ -7,31 +7,31 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..cells import cuts
 from ..devices import cpu_default
 from ..errors import MeshquadError, warn
 from ..functions import Data
 from ..mesh import Mesh, checked_mesh, core_of
-from ..quadrature.patches import Patches, whole_cells
+from ..quadrature.patches import Patches, half_shape, whole_cells
 from ..ranks import Ranks, together
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from . import non_adaptive
 from .derivatives import DifferentiatedIntegrand
 from .estimate import Estimate, from_sums
 from .gradients import watch_gradient
-from .options import checked_count, checked_tolerance, search_for
+from .options import abridged, checked_count, checked_tolerance, search_for
 from .progress import counting
 from .search import Search
-from .sharing import portrait, shared_sums
+from .sharing import fingerprint, shared_sums
 from .strategies import Strategist
-from .sums import Drawer, Sums
+from .sums import FreshDraws, Sums
 from .tolerance import Tolerance
 from .verdict import shortcoming
 
-_BUDGET, _BUDGET_A_CELL = 20_000_000, 400
+_BUDGET, _BUDGET_A_CELL = 20_000_000, 400  # evaluations, by default
 _BUDGET_A_NODE = 6  # for each node of the search: its pilots and answer, and bisection's rounding up
 _MOST_GRANTED = 30_000_000  # nodes; a search with more takes minutes, and needs max_points to say that this is meant
 _LEAST_SHARED = 20_000  # evaluations for each rank, below which a budget is not worth dividing
+_REFERENCE_SHARE = 0.25  # of the tolerance, for the unbiased integral that a biased rule is measured against
 
 
 class _Job(NamedTuple):
@@ -122,9 +122,11 @@ def integrate(
     >>> round(mq.integrate(peak, mq.box(4, "quad"), hints=[(0.37, 0.61)], seed=0).value, 4)
     3.1416
     """
-    mesh, rule = checked_mesh(mesh), None if rule is None else canonical_name(rule)
+    mesh = checked_mesh(mesh)
+    if rule is not None:
+        rule = canonical_name(rule)
     stream = Stream(seed)
-    device = Stream(0, dtype, device).device
+    device = Stream(0, dtype, device).device  # which checks the dtype too
     function = DifferentiatedIntegrand(integrand, mesh, dtype, device)
     rtol, atol = checked_tolerance("rtol", rtol), checked_tolerance("atol", atol)
     gradient_rtol = rtol if gradient_rtol is None else checked_tolerance("gradient_rtol", gradient_rtol, math.inf)
@@ -145,21 +147,24 @@ def integrate(
         if ranks.size == 1:
             sums, doubt = _whole(job, stream)
         else:
-            sums, doubt = _shared(job, ranks, stream, {"seed": repr(seed), "integrand": portrait(integrand)})
-    return _result(job, sums, doubt if function.has_gradients else None, device)
+            sums, doubt = _shared(job, ranks, stream, {"seed": repr(seed), "integrand": fingerprint(integrand)})
+    if not function.has_gradients:
+        doubt = None
+    return _result(job, sums, doubt, device)
 
 
 def _search_allowance(search: Search) -> int:
-    """The most evaluations that the search should take."""
+    """Give the most evaluations that the search should take."""
     mesh, nodes = search.mesh, float(search.nodes)
     if search.resolution is not None and mesh.dim:
         needed = search.nodes_on(whole_cells(core_of(mesh).geometry))
-        nodes = needed if needed <= _MOST_GRANTED else nodes
+        if needed <= _MOST_GRANTED:
+            nodes = needed
     return int(_BUDGET_A_NODE * nodes)
 
 
 def _result(job: _Job, sums: Sums, doubt: str | None, device: torch.device) -> Estimate:
-    """The estimate, with a warning if it falls short."""
+    """Make the estimate, with a warning if it falls short."""
     function, search = job.function, job.search
     if not np.isfinite([sums.value, sums.stderr]).all():
         raise MeshquadError("The integral is too large for floating point. Scale the integrand down.")
@@ -172,12 +177,12 @@ def _result(job: _Job, sums: Sums, doubt: str | None, device: torch.device) -> E
         unknown = doubt is not None or job.tolerance.gradient_rtol == math.inf
         estimate = replace(estimate, gradient_error=math.inf if unknown else job.tolerance.gradient_error(sums))
     if problem is not None:
-        warn(problem.format(_brief(estimate)))
+        warn(problem.format(abridged(str(estimate), 200)))
     return estimate
 
 
 def _whole(job: _Job, stream: Stream) -> tuple[Sums, str | None]:
-    """The sums over the whole mesh, and any reason to doubt their gradient."""
+    """Integrate over the whole mesh in this process. Give the sums, and any reason to doubt their gradient."""
     mesh, doubt = job.function.mesh, None
     sets = whole_cells(core_of(mesh).geometry)
     if sets and mesh.dim and torch.is_grad_enabled() and job.tolerance.gradient_rtol < math.inf:
@@ -186,25 +191,28 @@ def _whole(job: _Job, stream: Stream) -> tuple[Sums, str | None]:
 
 
 def _alone(job: _Job, sets: list[Patches], stream: Stream) -> Sums:
+    """Integrate over some patches in this process, by the strategy that the rule calls for."""
     function, rule, tolerance, search, limit, per_cell = job
-    drawer, stream = Drawer(function, stream.child(0), per_cell), stream.child(1)
+    fresh = FreshDraws(function, stream.child(0), per_cell)
+    stream = stream.child(1)
     if not sets:
         function.learn_shape()
         return Sums.zero(function.width)
     if sets[0].shape.dim == 0:
-        return non_adaptive.at_points(drawer, sets)
+        return non_adaptive.at_points(fresh, sets)
     if rule == MONTE_CARLO:
-        return non_adaptive.monte_carlo(drawer, sets, search, tolerance, limit, stream)
+        return non_adaptive.monte_carlo(fresh, sets, search, tolerance, limit, stream)
     if _unbiased(rule, sets):
-        return Strategist(drawer, search, rule, tolerance, limit, stream).sums(sets)
+        return Strategist(fresh, search, rule, tolerance, limit, stream).sums(sets)
     assert rule is not None
     warn(f'The rule "{rule}" is biased, so its error bar comes from a comparison with an unbiased rule.')
-    reference = Strategist(drawer, search, None, replace(tolerance, share=0.25), limit // 2, stream).sums(sets)
-    return non_adaptive.against(reference, drawer, rule, sets, tolerance, limit)
+    finer = replace(tolerance, share=_REFERENCE_SHARE)
+    reference = Strategist(fresh, search, None, finer, limit // 2, stream).sums(sets)
+    return non_adaptive.with_biased_rule(reference, fresh, rule, sets, tolerance, limit)
 
 
 def _shared(job: _Job, ranks: Ranks, stream: Stream, given: dict[str, object]) -> tuple[Sums, str | None]:
-    """What the ranks cannot share, each works out whole. They must agree on what was `given`, too."""
+    """Share the cells among the ranks. If they differ in the job or in what was `given`, each works out the whole."""
     function, rule, tolerance, search, limit, per_cell = job
     tolerances = tolerance.rtol, tolerance.atol, tolerance.gradient_rtol
     options = rule, tolerances, search.nodes, search.resolution, hash(tuple(search.hints.flat)), limit, per_cell
@@ -214,8 +222,9 @@ def _shared(job: _Job, ranks: Ranks, stream: Stream, given: dict[str, object]) -
     common = stream.common(ranks)
     if not (sets and function.mesh.dim and _unbiased(rule, sets) and limit >= _LEAST_SHARED * ranks.size):
         return _whole(job, common)
-    guess, terms = non_adaptive.glimpse(Drawer(function, common.child(2), False), sets, common.child(3))
-    facts, numbers = {"gradients": function.has_gradients}, {"integrand": terms.ravel().tolist()}
+    guess, terms = non_adaptive.rough_integral(FreshDraws(function, common.child(2), False), sets, common.child(3))
+    facts = {"gradients": function.has_gradients}
+    numbers = {"integrand": terms.ravel().tolist()}
     if not ranks.agree("integrate", facts, numbers, rtol=4 * function.eps**0.75):
         return _whole(job, stream)
     if function.has_gradients:  # a rank's graph would hold only its own part
@@ -228,10 +237,9 @@ def _shared(job: _Job, ranks: Ranks, stream: Stream, given: dict[str, object]) -
 
 
 def _unbiased(rule: str | None, sets: list[Patches]) -> bool:
-    shapes = {shape for patches in sets for shape in (patches.shape, cuts(patches.shape)[0].children[0].shape)}
-    return rule is None or all([rule_for(rule, shape).unbiased for shape in shapes])  # noqa: C419
-
-
-def _brief(estimate: Estimate) -> str:
-    text = str(estimate)
-    return text if len(text) <= 200 else text[:197] + "..."
+    """Say whether the rule is unbiased on the patches and their halves. It is an error if it lacks a shape."""
+    if rule is None:
+        return True
+    shapes = {shape for patches in sets for shape in (patches.shape, half_shape(patches.shape))}
+    rules = [rule_for(rule, shape) for shape in shapes]
+    return all(each.unbiased for each in rules)

@@ -26,11 +26,12 @@ class Thresholds(TorchFunctionMode):
 
     def __init__(self, share: float = 0.0) -> None:
         super().__init__()
-        self._share, self.met = share, False
+        self._share = share
+        self.met = False
 
     def __torch_function__(self, function: Any, types: Any, arguments: tuple = (), options: Any = None) -> Any:
         name = getattr(function, "__name__", "").strip("_")
-        operands = arguments[: 1 + (name in COMPARISONS)]
+        operands = arguments[:2] if name in COMPARISONS else arguments[:1]
         stepped = name in SIGNS or name in ROUNDINGS or (name in COMPARISONS and len(operands) == 2)
         if stepped and any(isinstance(each, Tensor) and each.requires_grad for each in operands):
             self.met = True
@@ -39,17 +40,22 @@ class Thresholds(TorchFunctionMode):
         return function(*arguments, **(options or {}))
 
     def _shift(self, gaps: Tensor) -> float:
-        """What to add to the gaps, so that the share nearest to zero on the fuller side changes its sign."""
+        """Find what to add to the gaps, so that the share nearest to zero on the fuller side changes its sign."""
         below, above = -gaps[gaps < 0], gaps[gaps > 0]
         if not (len(below) and len(above)):
             return 0.0
-        side, sign = (below, 1) if len(below) > len(above) else (above, -1)
-        return sign * float(side.kthvalue(min(2 + int(self._share * gaps.numel()), len(side))).values)
+
+        def reach(side: Tensor) -> float:
+            rank = min(2 + int(self._share * gaps.numel()), len(side))
+            return float(side.kthvalue(rank).values)
+
+        return reach(below) if len(below) > len(above) else -reach(above)
 
 
 def has_moving_jump(evaluate: Callable[[], Tensor]) -> bool:
     """Say whether a function has one. `evaluate` gives its values (N, ...) at the same nodes, and is called 3 times."""
-    values, changes = evaluate().detach(), []
+    values = evaluate().detach()
+    changes = []
     for share in (FEW, MANY):
         with Thresholds(share):
             moved = evaluate().detach()
@@ -60,7 +66,7 @@ def has_moving_jump(evaluate: Callable[[], Tensor]) -> bool:
 
 
 def _gaps(name: str, operands: tuple) -> Tensor:
-    """How far each number is above its threshold."""
+    """Give how far each number is above its threshold."""
     if name in COMPARISONS:
         return (operands[0] - operands[1]).detach()
     numbers = operands[0].detach()

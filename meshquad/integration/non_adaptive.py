@@ -9,115 +9,154 @@ import numpy as np
 from ..errors import MeshquadError
 from ..mesh.blocks import chunks
 from ..quadrature.patches import Patches, subdivided
-from ..quadrature.pilots.schemes import AnyScheme
+from ..quadrature.pilots.schemes import TINY, AnyScheme
 from ..rules import MONTE_CARLO, Stream, rule_for
 from .search import Search
-from .sums import Drawer, Sums
+from .sums import ROOM_TO_REPEAT, FreshDraws, Sums
 from .tolerance import Tolerance
 
-_FIRST, _GLIMPSE = 1 << 14, 256
-_MOST_PATCHES = 1 << 20
+_FIRST_NODES = 1 << 14  # of Monte Carlo's first round, unless the search or the budget says otherwise
+_OVERSHOOT = 1.3  # each later round aims for an interval this many times narrower than is allowed
+_GROWTH_IF_UNSURE = 4  # the least factor on the next round, if a few draws carry the variance
+_LEAST_PAIRS = 4  # from which a subsample gives an error bar
+_LEAST_PAIRS_AT_ONCE = 1 << 12
+_ROUGH_NODES = 256  # of a rough integral
+_MOST_PATCHES = 1 << 20  # that a biased rule is given
+_ROOM_TO_DOUBLE = 2.5  # its next round has about twice the nodes, and needs a budget of this many times
 _STANDS_OUT = 10  # times the integrand's mean size; a smooth one gives about 4, and a singular one 30 or more
 
 
-def at_points(drawer: Drawer, sets: list[Patches]) -> Sums:
-    """Over a mesh of vertices, the integral is a sum."""
-    return sum((_everywhere(drawer, "P0", patches) for patches in sets), Sums.zero())
+def at_points(fresh: FreshDraws, sets: list[Patches]) -> Sums:
+    """Integrate over a mesh of vertices, where the integral is a sum."""
+    return _everywhere(fresh, "P0", sets)
 
 
 def monte_carlo(
-    drawer: Drawer, sets: list[Patches], search: Search, tolerance: Tolerance, limit: int, stream: Stream
+    fresh: FreshDraws, sets: list[Patches], search: Search, tolerance: Tolerance, limit: int, stream: Stream
 ) -> Sums:
-    """Independent uniform points. Each round tells how many the next needs, and only the last gives the answer."""
-    first = min(max(_FIRST, search.nodes_on(sets)), limit // (8 if search.resolution is None else 3))
-    integrand, pairs = drawer.integrand, math.ceil(first / 2)
-    pilot = True
+    """Use independent uniform points. Each round tells how many the next needs, and only the last gives the answer."""
+    most_at_first = limit // 8 if search.resolution is None else limit // 3
+    pairs = math.ceil(min(max(_FIRST_NODES, search.nodes_on(sets)), most_at_first) / 2)
+    is_pilot = True
     while True:
-        sums = _by_measure(drawer, MONTE_CARLO, sets, pairs, stream)
-        allowed = np.maximum(tolerance.allowed(sums.value, sums.stderr, sums.mass), 3 * sums.floor)
-        room = (limit - integrand.n_points) // 2
+        sums = _by_measure(fresh, MONTE_CARLO, sets, pairs, stream)
+        allowed = sums.attainable(tolerance.allowed(sums.value, sums.stderr, sums.mass))
         unsure = sums.rests_on_few(pairs)
-        if not pilot and (((sums.half_width <= allowed).all() and not unsure) or room < 1.5 * pairs):
+        met = (sums.half_width <= allowed).all() and not unsure
+        pairs_left = (limit - fresh.integrand.n_points) // 2
+        if not is_pilot and (met or pairs_left < ROOM_TO_REPEAT * pairs):
             return replace(sums, resolution=search.reached_at_random(sets, 2 * pairs), unchecked=unsure)
-        growth = np.square(1.3 * sums.half_width / np.maximum(allowed, 1e-20 * sums.half_width + 1e-300)).max()
-        pairs, pilot = int(min(pairs * max(growth, 4 if unsure else 1), room)), False
+        allowed = np.maximum(allowed, 1e-20 * sums.half_width + TINY)  # keeps the growth finite
+        growth = np.square(_OVERSHOOT * sums.half_width / allowed).max()
+        growth = max(growth, _GROWTH_IF_UNSURE if unsure else 1)
+        pairs = int(min(pairs * growth, pairs_left))
+        is_pilot = False
 
 
-def subsampled(drawer: Drawer, rule: str, sets: list[Patches], search: Search, limit: int, stream: Stream) -> Sums:
-    """As many cells as the budget allows, two from each stratum."""
-    cost = 2 * max(rule_for(rule, patches.shape).n_points for patches in sets)
-    pairs = (limit - drawer.integrand.n_points) // cost
-    if pairs < 4:
-        raise MeshquadError(f'max_points is too small for an error bar with the rule "{rule}". It needs {4 * cost}.')
-    sums = _by_measure(drawer, rule, sets, pairs, stream)
+def subsampled(fresh: FreshDraws, rule: str, sets: list[Patches], search: Search, limit: int, stream: Stream) -> Sums:
+    """Use as many cells as the budget allows, two from each stratum."""
+    cost = _pair_cost(rule, sets)
+    pairs = (limit - fresh.integrand.n_points) // cost
+    if pairs < _LEAST_PAIRS:
+        raise MeshquadError(
+            f'max_points is too small for an error bar with the rule "{rule}". It needs {_LEAST_PAIRS * cost}.'
+        )
+    sums = _by_measure(fresh, rule, sets, pairs, stream)
     # A few strata span a jump in the order of the cells, so any integrand has a few large differences.
     stand_out = bool((sums.fourth * pairs > _STANDS_OUT * sums.mass).any())
-    unchecked = len(search.hints) or (stand_out and sums.rests_on_few(pairs))
+    unchecked = len(search.hints) > 0 or (stand_out and sums.rests_on_few(pairs))
     return replace(sums, resolution=search.reached_at_random(sets, 2 * pairs), unchecked=unchecked)
 
 
-def against(reference: Sums, drawer: Drawer, rule: str, sets: list[Patches], tolerance: Tolerance, limit: int) -> Sums:
-    """A biased rule on ever smaller patches. Its draws cannot show its error, so an unbiased `reference` does."""
-    allowed = np.maximum(tolerance.allowed(reference.value, reference.stderr, reference.mass), 3 * reference.floor)
+def with_biased_rule(
+    reference: Sums, fresh: FreshDraws, rule: str, sets: list[Patches], tolerance: Tolerance, limit: int
+) -> Sums:
+    """Use a biased rule on ever smaller patches. Its draws cannot show its error, so an unbiased `reference` does."""
+    allowed = reference.attainable(tolerance.allowed(reference.value, reference.stderr, reference.mass))
 
     def cost() -> int:
         return sum(len(patches) * rule_for(rule, patches.shape).n_points for patches in sets)
 
-    if drawer.integrand.n_points + cost() > limit:
+    if fresh.integrand.n_points + cost() > limit:
         raise MeshquadError(f'max_points is too small for the rule "{rule}" on every cell. It needs {2 * cost():,}.')
     while True:
-        sums = sum((_everywhere(drawer, rule, patches) for patches in sets), Sums.zero())
+        sums = _everywhere(fresh, rule, sets)
         gap = np.abs(sums.value + sums.carry - reference.value - reference.carry)
-        checks = {name: getattr(reference, name) for name in ("floor", "divergent", "unchecked", "resolution")}
-        sums = replace(sums, sigma=gap / 2 + reference.half_width, **checks)
-        room = limit - drawer.integrand.n_points
-        if (sums.half_width <= allowed).all() or room < 2.5 * cost() or sum(map(len, sets)) > _MOST_PATCHES:
+        sums = replace(
+            sums,
+            sigma=gap / 2 + reference.half_width,
+            floor=reference.floor,
+            divergent=reference.divergent,
+            unchecked=reference.unchecked,
+            resolution=reference.resolution,
+        )
+        spent = limit - fresh.integrand.n_points < _ROOM_TO_DOUBLE * cost() or sum(map(len, sets)) > _MOST_PATCHES
+        if (sums.half_width <= allowed).all() or spent:
             return sums
         sets = subdivided(sets, 2 * cost(), lambda shape: rule_for(rule, shape).n_points)
 
 
-def glimpse(drawer: Drawer, sets: list[Patches], stream: Stream) -> tuple[Sums, np.ndarray]:
-    """A rough integral, at a cost that does not depend on the mesh, and its terms (K, n)."""
-    total, terms, random = Sums.zero(), [], np.random.default_rng(stream.seed)
-    count = 2 + _GLIMPSE // len(sets)
+def rough_integral(fresh: FreshDraws, sets: list[Patches], stream: Stream) -> tuple[Sums, np.ndarray]:
+    """Guess at the integral, at a cost that does not depend on the mesh. Give its terms (K, n) too."""
+    random = np.random.default_rng(stream.seed)
+    count = 2 + _ROUGH_NODES // len(sets)
+    total, terms = Sums.zero(), []
     for patches in sets:
-        sums, values = _once(
-            drawer, "P0", patches.take(random.integers(len(patches), size=count)), len(patches) / count
-        )
+        picked = patches.take(random.integers(len(patches), size=count))
+        sums, values = _once(fresh, "P0", picked, len(patches) / count)
         total += sums + Sums.of_errors(np.abs(values - values.mean(1, keepdims=True)))
         terms.append(values)
     return total, np.hstack(terms)
 
 
-def _by_measure(drawer: Drawer, rule: str, sets: list[Patches], pairs: int, stream: Stream) -> Sums:
-    """Pairs of patches, picked by their measure: anywhere for Monte Carlo, and otherwise a pair from each stratum."""
-    measures = np.concatenate([patches.portions(drawer.integrand.mesh.cell_measures) for patches in sets])
-    bounds, starts, total = np.cumsum(measures), np.cumsum([0, *map(len, sets)]), Sums.zero()
-    step = max(drawer.integrand.patches_at_once(2 * max(rule_for(rule, p.shape).n_points for p in sets)), 1 << 12)
-    for part in chunks(pairs, step) if bounds[-1] else ():
+def _pair_cost(rule: str, sets: list[Patches]) -> int:
+    return 2 * max(rule_for(rule, patches.shape).n_points for patches in sets)
+
+
+def _by_measure(fresh: FreshDraws, rule: str, sets: list[Patches], pairs: int, stream: Stream) -> Sums:
+    """Draw on pairs of patches, picked by their measure: anywhere for Monte Carlo, or else a pair in each stratum."""
+    integrand = fresh.integrand
+    measures = np.concatenate([patches.portions(integrand.mesh.cell_measures) for patches in sets])
+    bounds = np.cumsum(measures)
+    if not bounds[-1]:
+        return Sums.zero(integrand.width)
+    starts = np.cumsum([0, *map(len, sets)])[:-1]
+    total = Sums.zero()
+    for part in chunks(pairs, max(integrand.patches_at_once(_pair_cost(rule, sets)), _LEAST_PAIRS_AT_ONCE)):
         u = stream.uniform(2, part.stop - part.start).numpy()
-        u = u if rule == MONTE_CARLO else (u + np.arange(part.start, part.stop)) / pairs
+        if rule != MONTE_CARLO:
+            u = (u + np.arange(part.start, part.stop)) / pairs
         picks = np.searchsorted(bounds, u.ravel() * bounds[-1])
-        gaps: np.ndarray | None = None
-        for patches, start in zip(sets, starts, strict=False):
-            if len(own := np.flatnonzero((picks >= start) & (picks < start + len(patches)))):
-                weights = bounds[-1] / (2 * pairs * measures[picks[own]])
-                sums, values = _once(drawer, rule, patches.take(picks[own] - start), weights)
-                gaps = np.zeros((len(values), len(picks))) if gaps is None else gaps
-                gaps[:, own], total = values, total + sums
-        assert gaps is not None
-        total += Sums.of_errors(np.abs(np.subtract(*np.split(gaps, 2, axis=1))))
-    return total + Sums.zero(drawer.integrand.width)
+        terms: np.ndarray | None = None  # (K, 2 n), made once the integrand has shown its width
+        for patches, start in zip(sets, starts, strict=True):
+            own = np.flatnonzero((picks >= start) & (picks < start + len(patches)))
+            if not len(own):
+                continue
+            weights = bounds[-1] / (2 * pairs * measures[picks[own]])
+            sums, values = _once(fresh, rule, patches.take(picks[own] - start), weights)
+            total += sums
+            if terms is None:
+                terms = np.zeros((len(values), len(picks)))
+            terms[:, own] = values
+        assert terms is not None
+        first, second = np.split(terms, 2, axis=1)
+        total += Sums.of_errors(np.abs(first - second))
+    return total + Sums.zero(integrand.width)
 
 
-def _everywhere(drawer: Drawer, rule: str, patches: Patches) -> Sums:
-    size = drawer.integrand.patches_at_once(rule_for(rule, patches.shape).n_points)
-    return sum((_once(drawer, rule, patches.take(part), 1.0)[0] for part in chunks(len(patches), size)), Sums.zero())
+def _everywhere(fresh: FreshDraws, rule: str, sets: list[Patches]) -> Sums:
+    """Make one draw on every patch."""
+    total = Sums.zero()
+    for patches in sets:
+        size = fresh.integrand.patches_at_once(rule_for(rule, patches.shape).n_points)
+        parts = (_once(fresh, rule, patches.take(part), 1.0)[0] for part in chunks(len(patches), size))
+        total += sum(parts, Sums.zero())
+    return total
 
 
-def _once(drawer: Drawer, rule: str, patches: Patches, weights: np.ndarray | float) -> tuple[Sums, np.ndarray]:
-    """One draw on each patch: the weighted sums, which have no variance yet, and their terms (K, C)."""
+def _once(fresh: FreshDraws, rule: str, patches: Patches, weights: np.ndarray | float) -> tuple[Sums, np.ndarray]:
+    """Make one draw on each of a chunk of patches. Give the weighted sums, with no variance, and their terms (K, C)."""
     scheme = AnyScheme(rule_for(rule, patches.shape))
-    function = partial(scheme.draws, drawer.integrand, patches, count=1, keep_graph=True)
-    draws, values = drawer.draw(function, len(patches) * scheme.rule.n_points)
-    return drawer.sums(patches, draws[:, 0], values, weights), draws[:, 0].detach().numpy() * weights
+    function = partial(scheme.draws, fresh.integrand, patches, count=1, keep_graph=True)
+    draws, values = fresh.draw(function, len(patches) * scheme.rule.n_points)
+    return fresh.sums(patches, draws[:, 0], values, weights), draws[:, 0].detach().numpy() * weights

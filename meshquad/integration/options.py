@@ -22,8 +22,15 @@ def checked_tolerance(name: str, value: object, most: float = np.finfo(float).ma
 
 
 def checked_count(name: str, value: object, least: int) -> int:
-    """Budgets are usually written as 1e8."""
-    return whole_number(name, int(value) if isinstance(value, float) and value.is_integer() else value, least)
+    """Check a whole number, which may be written as a float, as budgets like 1e8 usually are."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return whole_number(name, value, least)
+
+
+def abridged(text: str, most: int) -> str:
+    """Cut a text for a message to `most` characters."""
+    return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def search_for(mesh: Mesh, resolution: Any, hints: Any, least: int, dtype: torch.dtype) -> Search:
@@ -64,17 +71,18 @@ def _check_rounding(mesh: Mesh, rounding: float) -> None:
 
 
 def _hints(hints: Any, space: int) -> np.ndarray:
-    """(H, D) from a list of points, one point, or on a line a list of numbers."""
+    """Make an array (H, D) of a list of points, of one point, or on a line of a list of numbers."""
+    if hints is None:
+        return np.zeros((0, space))
     try:
         with torch.no_grad():
-            listed = hints.tolist() if isinstance(hints, torch.Tensor) else hints
-            points = np.asarray([] if hints is None else listed, float)
+            points = np.asarray(hints.tolist() if isinstance(hints, torch.Tensor) else hints, float)
     except (TypeError, ValueError, RuntimeError):
         points = np.array(np.nan)
     if points.ndim < 2 and (space == 1 or points.size in (0, space)):
         points = points.reshape(-1, space)
     if points.ndim != 2 or points.shape[1] != space or not np.isfinite(points).all():
         example = [(0.37, 0.61, 0.5)[:space]] if space > 1 else [0.37]
-        given = repr(hints) if len(repr(hints)) <= 80 else f"{repr(hints)[:77]}..."
+        given = abridged(repr(hints), 80)
         raise MeshquadError(f"hints must be points in {space}D, such as {example}, not {given}.")
     return points

@@ -9,8 +9,9 @@ DELAY = 2.0  # seconds
 
 @contextmanager
 def counting(shown: bool | None, budget: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with each batch's size. If `shown` is None, only a terminal gets the bar."""
-    start, done, bar = time.monotonic(), 0, None
+    """Yield a function to call with each batch's size. If `shown` is None, only a terminal gets the bar."""
+    start = time.monotonic()
+    done, bar = 0, None
 
     def advance(count: int) -> None:
         nonlocal done, bar

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..mesh import Mesh
 from ..quadrature.patches import Patches, joined
+from ..quadrature.pilots.patch_tree import Moves
 from ..quadrature.pilots.schemes import Scheme, schemes_for
 from .grading import Grading
 from .resolution import bulks, nodes_for, resolution_of
@@ -64,9 +65,10 @@ class Search:
         sets, followed = self._graded(sets, rule, budget)
         if not self.nodes and self.resolution is None:
             return [Tiles(patches, 0) for patches in sets], followed
-        least = sum(len(patches) * _costs(patches, rule)[0] for patches in sets)
+        least = _least_cost(sets, rule)
         share = DEFAULT_SHARE if self.resolution is None else ASKED_SHARE
-        allowed, scale = least + share * max(budget - least, 0), 1.0
+        allowed = least + share * max(budget - least, 0)
+        scale = 1.0  # the share of the nodes asked for that the budget covers
         while True:
             needs = [self._needs(patches) for patches in sets]
             while True:
@@ -74,11 +76,11 @@ class Search:
                 if _fits(sets, moves, rule, allowed):
                     break
                 scale *= RETREAT
-            if not any(times.any() for times, _ in moves):
-                return _by_step(sets, [steps for _, steps in moves]), followed
-            cut = [_cut(patches, times) for patches, (times, _) in zip(sets, moves, strict=True)]
+            if not any(own.bisections.any() for own in moves):
+                return _by_step(sets, [own.steps for own in moves]), followed
+            cut = [_cut(patches, own.bisections) for patches, own in zip(sets, moves, strict=True)]
             sets = joined(chain.from_iterable(cut))
-            allowed = max(allowed, sum(len(patches) * _costs(patches, rule)[0] for patches in sets))
+            allowed = max(allowed, _least_cost(sets, rule))
 
     def nodes_on(self, sets: list[Patches]) -> float:
         """Count the nodes that the search asks for on these patches."""
@@ -97,7 +99,7 @@ class Search:
         return patches.portions(self.mesh.cell_measures)
 
     def _needs(self, patches: Patches) -> np.ndarray:
-        """The nodes (C,) that each patch should have."""
+        """Count the nodes (C,) that each patch should have."""
         measures = self._measures(patches)
         needs = measures * (self.nodes / (self.mesh.measure or 1))
         if self.resolution is None:
@@ -105,6 +107,7 @@ class Search:
         return np.maximum(needs, nodes_for(max(self.resolution, self.rounding), bulks(patches, measures)))
 
     def _graded(self, sets: list[Patches], rule: str | None, budget: int) -> tuple[list[Patches], bool]:
+        """Make the patches ever smaller towards the hints, and say whether the budget was enough."""
         if not len(self.hints):
             return sets, True
         cost = max(_costs(patches, rule)[0] for patches in sets)
@@ -112,32 +115,37 @@ class Search:
         radius = max(HINT_RADIUS * self.width, ROOM * self.rounding)
         return Grading(self.hints, np.full(len(self.hints), radius))(sets, spare)
 
-    def _moves(self, patches: Patches, needs: np.ndarray, rule: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """For each patch, how many times to bisect it, and the step that its parts then need."""
+    def _moves(self, patches: Patches, needs: np.ndarray, rule: str | None) -> Moves:
+        """Choose how many times to bisect each patch, and the step that its parts then need."""
         nodes = [scheme.pair_cost(False) for scheme in _ladder(patches, rule)]
         if needs.max() <= nodes[0]:
-            return np.zeros((2, len(patches)), np.int8)  # type: ignore[return-value]
+            return Moves(*np.zeros((2, len(patches)), np.int8))
         room = self._measures(patches) / (ROOM * self.rounding) ** self.mesh.dim
         parts = np.minimum(needs / nodes[-1], room / 2)
-        times = np.ceil(np.log2(np.maximum(parts, 1))).astype(int)
-        return times, np.searchsorted(nodes[:-1], needs / 2.0**times)
+        bisections = np.ceil(np.log2(np.maximum(parts, 1))).astype(int)
+        return Moves(bisections, np.searchsorted(nodes[:-1], needs / 2.0**bisections))
 
 
 def _ladder(patches: Patches, rule: str | None) -> list[Scheme]:
-    """The schemes that the search may use."""
+    """Give the schemes that the search may use."""
     first, *others = schemes_for(rule, patches.shape)
     return [first, *(scheme for scheme in others if scheme.degree <= DEGREE)]
 
 
 def _costs(patches: Patches, rule: str | None) -> np.ndarray:
-    """For each of those, what a pilot and a pair of draws cost on one patch."""
+    """Give, for each of those schemes, what a pilot and a pair of draws cost on one patch."""
     return np.array([scheme.pilot_cost(True) + scheme.pair_cost(False) for scheme in _ladder(patches, rule)])
 
 
-def _fits(sets: list[Patches], moves: list[tuple[np.ndarray, np.ndarray]], rule: str | None, allowed: float) -> bool:
+def _least_cost(sets: list[Patches], rule: str | None) -> int:
+    return sum(len(patches) * _costs(patches, rule)[0] for patches in sets)
+
+
+def _fits(sets: list[Patches], moves: list[Moves], rule: str | None, allowed: float) -> bool:
+    """Say whether the patches that these moves would make fit into `allowed` evaluations, and into memory."""
     cost = added = 0.0
-    for patches, (times, steps) in zip(sets, moves, strict=True):
-        parts = np.exp2(times, dtype=float)
+    for patches, (bisections, steps) in zip(sets, moves, strict=True):
+        parts = np.exp2(bisections, dtype=float)
         cost += parts @ _costs(patches, rule)[steps]
         added += parts.sum() - len(patches)
     return cost <= allowed and added <= MOST_PATCHES

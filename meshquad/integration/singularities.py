@@ -1,4 +1,4 @@
-"""Zooming in on the roughest leaves, to learn whether the integrand is unbounded there, and how badly.
+"""Zooming in on the roughest patches, to learn whether the integrand is unbounded there, and how badly.
 
 Draws near a singularity mostly come out low, and agree with each other, so they cannot give their own error bar. Nor
 can they tell a finite integral from one that diverges slowly. Both follow from the *tail* γ: the integrand exceeds t
@@ -12,24 +12,25 @@ import numpy as np
 import torch
 
 from ..cells import Shape
-from ..quadrature.patches import Patches
+from ..quadrature.patches import Patches, by_set
 from ..quadrature.pilots.integrand import Integrand, Values
-from ..quadrature.pilots.patch_tree import Leaves
+from ..quadrature.pilots.patch_tree import PilotedPatches
+from ..quadrature.pilots.schemes import TINY
 from ..rules import Stream
 from .tails import Tails
 
-MOST_SUSPECTS = 12
+MOST_SUSPECTS = 12  # patches that one examination zooms in on
 DISTRICTS = (32, 6, 4)  # along each axis, by dimension; each gives one suspect at most
 NODES = (12, 32, 64)  # in one round of the zoom, by dimension
 SHRINK, SHRINK_IF_MOVED = 0.5, 0.8  # of the box in a round; the second if the peak may lie beyond it
 STAGE = 6  # rounds, after which the integrand must have grown
 LEAST_EXPONENT = 0.08  # slower growth than this power of the distance is harmless
-MOST_STAGES = 16
+MOST_STAGES = 16  # of a zoom
 LAST_BOX = 16  # in rounding errors
 MEASURING_BOXES = (100, 1000)  # in last boxes, so that the error in the singularity's place does not matter
 MEASURING_NODES = 1024
 RANKS = (MEASURING_NODES // 64, MEASURING_NODES // 8)  # of the two values whose ratio gives the tail
-HIDDEN_PEAK = 8  # times the height that the leaf's pilot and the first round saw
+HIDDEN_PEAK = 8  # times the height that the patch's pilot and the first round saw
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Findings:
     ----------
     tails : Tails
     peaks, radii : list of ndarray
-        The places (n, D) of bounded peaks far higher than the pilots saw, and the radii (n,) that resolve them.
+        The positions (n, D) of bounded peaks far higher than the pilots saw, and the radii (n,) that resolve them.
     undecided : bool
         Whether the budget ran out first.
     """
@@ -51,62 +52,67 @@ class Findings:
     undecided: bool = False
 
 
-def examine(sets: list[Leaves], integrand: Integrand, stream: Stream, budget: int) -> Findings:
-    """Zoom in on a few rough leaves, far apart, with at most `budget` evaluations."""
-    findings, limit = Findings(Tails.none(integrand)), integrand.n_points + budget
+def examine(sets: list[PilotedPatches], integrand: Integrand, stream: Stream, budget: int) -> Findings:
+    """Zoom in on a few rough patches, far apart, with at most `budget` evaluations."""
+    findings = Findings(Tails.none(integrand))
+    limit = integrand.n_points + budget
     dim = sets[0].patches.shape.dim
     whole_zoom = STAGE * MOST_STAGES // 2 * NODES[dim - 1] + len(MEASURING_BOXES) * MEASURING_NODES
     # The zooms cost no more than the run has so far, which matters if the search is off for a costly integrand.
     count = int(np.clip(min(budget // 2, integrand.n_points) // whole_zoom, 1, MOST_SUSPECTS))
-    for leaves, entries in _suspects(sets, count):
-        _Zoom(leaves, entries, integrand, stream).run(findings, limit)
+    for piloted, entries in _suspects(sets, count):
+        _Zoom(piloted, entries, integrand, stream).run(findings, limit)
     return findings
 
 
-def _suspects(sets: list[Leaves], count: int) -> list[tuple[Leaves, np.ndarray]]:
-    """The rough leaves whose values scatter most, each the first in its district, with the entry that does so."""
+def _suspects(sets: list[PilotedPatches], count: int) -> list[tuple[PilotedPatches, np.ndarray]]:
+    """Pick the rough patches whose values scatter most, one in a district, each with the entry that does so."""
     rough = [each.take(each.suspect) for each in sets]
-    sizes = np.maximum(sum(each.pilot.mass.sum(1, keepdims=True) for each in sets), 1e-300)
-    heights = np.hstack([each.pilot.sigma / sizes / np.maximum(each.pilot.measure, 1e-300) for each in rough])
+    sizes = np.maximum(sum(each.pilot.mass.sum(1, keepdims=True) for each in sets), TINY)
+    heights = np.hstack([each.pilot.sigma / sizes / np.maximum(each.pilot.measure, TINY) for each in rough])
+
     everywhere = np.hstack([each.pilot.centre for each in sets])
     side = np.ptp(everywhere, axis=1).max() / DISTRICTS[sets[0].patches.shape.dim - 1]
     centres = np.hstack([each.pilot.centre for each in rough]) - everywhere.min(1, keepdims=True)
     districts = np.floor(centres / (side or 1)).astype(int)
+
     order = np.argsort(-heights.max(0), kind="stable")
     keys = np.ravel_multi_index(tuple(districts[:, order]), districts.max(1, initial=0) + 1)
     firsts = np.sort(np.unique(keys, return_index=True)[1])
     chosen = np.isin(np.arange(len(order)), order[firsts[:count]])
-    ends = np.cumsum(list(map(len, rough)))[:-1]
-    parts = zip(rough, np.split(chosen, ends), np.split(heights.argmax(0), ends), strict=True)
+    parts = zip(rough, by_set(chosen, rough), by_set(heights.argmax(0), rough), strict=True)
     return [(each.take(mark), entries[mark]) for each, mark, entries in parts if mark.any()]
 
 
 class _Zoom:
-    """Boxes that shrink about the most outlying value so far. Each starts on a leaf, and may roam that leaf's cell."""
+    """Boxes that shrink about the most outlying value so far. Each starts on a patch, and may roam its cell."""
 
-    def __init__(self, leaves: Leaves, entries: np.ndarray, integrand: Integrand, stream: Stream) -> None:
-        patches, pilot = leaves.patches, leaves.pilot
+    def __init__(self, piloted: PilotedPatches, entries: np.ndarray, integrand: Integrand, stream: Stream) -> None:
+        patches, pilot = piloted.patches, piloted.pilot
         self._integrand, self._stream, self._entries = integrand, stream, entries
         self._shape = patches.block.element.shape
         self._cells = Patches(patches.geometry, patches.block, patches.affine, self._shape, patches.rows)
         steps = np.eye(1 + patches.shape.dim, patches.shape.dim, -1)
         arms = torch.from_numpy(patches.shape.centroid + steps)
         frames = patches.in_cell(arms).expand(len(patches), -1, -1).numpy()
-        # A box has the proportions of its leaf, which bisection has made round in space.
+        # A box has the proportions of its patch, which bisection has made round in space.
         axes = frames[:, 1:] - frames[:, :1]
         extent = np.abs(axes).max((1, 2)).clip(np.finfo(float).eps)
         self._centres = frames[:, 0].copy()  # (C, d) in the reference cell, as are the boxes' sizes
         self._axes = np.where(extent[:, None, None] > 1e-12, axes / extent[:, None, None], steps[1:])
-        self._cell_radii = np.maximum(pilot.radius, 1e-300) / extent
+        self._cell_radii = np.maximum(pilot.radius, TINY) / extent  # the length in space of a box of size 1
+        # The size at which rounding ends each zoom. A box starts at least two stages above it.
         self._last = LAST_BOX * integrand.eps * (1 + np.abs(pilot.centre).max(0) / self._cell_radii)
         self._sizes = np.maximum(extent, self._last / SHRINK ** (2 * STAGE)).clip(max=1)
+        # The height that each patch's pilot saw. Like all values here, it is multiplied by the whole cell's measure.
         self._seen = pilot.sigma[entries, np.arange(len(entries))] / patches.scales().numpy() * self._shape.measure
         self._levels = np.zeros((integrand.width, len(patches)))  # of the integrand around the first boxes
-        self._places = pilot.centre.T.copy()  # (C, D) the boxes' centres in space
+        self._centres_in_space = pilot.centre.T.copy()  # (C, D) the boxes' centres in space
 
     def run(self, findings: Findings, limit: int) -> None:
         """Add to the findings, before the count of evaluations passes `limit`."""
-        active, nodes = np.arange(len(self._cells)), NODES[self._shape.dim - 1]
+        active = np.arange(len(self._cells))
+        nodes = NODES[self._shape.dim - 1]
         heights, sizes = np.zeros(len(active)), self._sizes.copy()  # at the end of the last stage
         for stage in range(MOST_STAGES):
             if self._integrand.n_points + STAGE * nodes * len(active) > limit:
@@ -117,13 +123,16 @@ class _Zoom:
             grown = now > heights[active] * (sizes[active] / self._sizes[active]) ** LEAST_EXPONENT
             peaks = active[~grown & (now > HIDDEN_PEAK * self._seen[active]) & (stage > 1)]
             if len(peaks):
-                findings.peaks.append(self._places[peaks])
+                findings.peaks.append(self._centres_in_space[peaks])
                 findings.radii.append(sizes[peaks] * self._cell_radii[peaks])
-            heights[active], sizes[active] = now, self._sizes[active]
+            heights[active] = now
+            sizes[active] = self._sizes[active]
             arrived = (self._sizes[active] <= self._last[active]) & (stage > 0)
-            if len(singular := active[grown & arrived]):
+            singular = active[grown & arrived]
+            if len(singular):
                 self._measure(singular, findings, limit)
-            if not len(active := active[grown & ~arrived]):
+            active = active[grown & ~arrived]
+            if not len(active):
                 return
 
     def _round(self, active: np.ndarray, nodes: int, number: int) -> np.ndarray:
@@ -131,7 +140,8 @@ class _Zoom:
         offsets = 2 * self._stream.uniform(len(active), nodes, self._shape.dim).numpy() - 1
         offsets[:, 0] = 0
         points, values = self._evaluate(active, offsets, self._sizes[active])
-        terms, own = values.terms.numpy(), np.arange(len(active))
+        terms = values.terms.numpy()
+        own = np.arange(len(active))
         if number == 0:
             self._levels = np.median(terms, 1)
         rises = (terms - self._levels[:, None, active])[self._entries[active], :, own]
@@ -139,8 +149,10 @@ class _Zoom:
         if number == 0:
             self._seen = np.maximum(self._seen, heights.max(1))
         # In the first boxes, the slope of a background can outweigh a faint singularity.
-        best = (np.abs(_off_plane(points, rises)) if number < STAGE else heights).argmax(1)
-        self._centres[active], self._places[active] = points[own, best], values.nodes[:, best, own].T
+        scores = np.abs(_off_plane(points, rises)) if number < STAGE else heights
+        best = scores.argmax(1)
+        self._centres[active] = points[own, best]
+        self._centres_in_space[active] = values.nodes[:, best, own].T
         moved = np.abs(offsets[own, best]).max(1) > SHRINK
         sizes = self._sizes[active] * np.where(moved, SHRINK_IF_MOVED, SHRINK)
         self._sizes[active] = np.maximum(sizes, self._last[active])
@@ -159,25 +171,27 @@ class _Zoom:
         near, far = (self._heights(singular, offsets, box) for box in MEASURING_BOXES)
         with np.errstate(all="ignore"):
             # Differences are free of any background that is left.
-            ratios = (near[:, RANKS[0]] - near[:, RANKS[1]]) / (far[:, RANKS[0]] - far[:, RANKS[1]])
+            high, low = RANKS
+            ratios = (near[:, high] - near[:, low]) / (far[:, high] - far[:, low])
             exponents = np.log(ratios) / np.log(MEASURING_BOXES[1] / MEASURING_BOXES[0])
-            rough_tails = np.log(near[:, RANKS[0]] / near[:, RANKS[1]]) / np.log(RANKS[1] / RANKS[0])
-            misfits = [np.abs(np.log(exponents / (1 + less) / rough_tails)) for less in range(self._shape.dim)]
+            rough_tails = np.log(near[:, high] / near[:, low]) / np.log(low / high)
+            candidates = range(1, self._shape.dim + 1)
+            misfits = [np.abs(np.log(exponents / codimension / rough_tails)) for codimension in candidates]
             codimensions = 1 + np.argmin(np.nan_to_num(misfits, nan=np.inf), 0)
             tails = exponents / codimensions
             # An entry that is bounded here has differences that only rounding makes.
             unbounded = np.isfinite(tails) & (rough_tails > LEAST_EXPONENT / 8)
         tails = np.where(unbounded, tails, 0).clip(0)
         on_ridges = tails * (codimensions < self._shape.dim)
-        findings.tails |= Tails(tails.max(1), on_ridges.max(1), self._places[singular[tails.any(0)]])
+        findings.tails |= Tails(tails.max(1), on_ridges.max(1), self._centres_in_space[singular[tails.any(0)]])
 
     def _heights(self, singular: np.ndarray, offsets: np.ndarray, box: float) -> np.ndarray:
-        """(K, J, C) how far the integrand is from its level in boxes of this size, the farthest first."""
+        """Give the integrand's distances (K, J, C) from its level in boxes of this size, the farthest first."""
         terms = self._evaluate(singular, offsets, box * self._last[singular])[1].terms.numpy()
         return -np.sort(-np.abs(terms - self._levels[:, None, singular]), 1)
 
     def _evaluate(self, boxes: np.ndarray, offsets: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, Values]:
-        """The points (C, J, d) at these offsets in some of the boxes, and the values there."""
+        """Give the points (C, J, d) at these offsets in some of the boxes, and the values there."""
         centres, sizes = self._centres[boxes, None], sizes[:, None, None]
         points = _folded(self._shape, centres + sizes * (offsets @ self._axes[boxes]), centres, sizes)
         self._integrand.spend(offsets[..., 0].size)
@@ -186,7 +200,7 @@ class _Zoom:
 
 
 def _off_plane(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """What is left of the values (C, J) at points (C, J, d), after each box's best linear fit."""
+    """Give what is left of the values (C, J) at points (C, J, d), after each box's best linear fit."""
     arms = points - points.mean(1, keepdims=True)
     values = (values - values.mean(1, keepdims=True))[..., None]
     return (values - arms @ (np.linalg.pinv(arms) @ values))[..., 0]
@@ -205,6 +219,6 @@ def _folded(shape: Shape, points: np.ndarray, centres: np.ndarray, sizes: np.nda
 
 
 def _even_nodes(dim: int) -> np.ndarray:
-    """(J, d) Kronecker's sequence in the box from -1 to 1, with the generalised golden ratio."""
+    """Give Kronecker's sequence (J, d) in the box from -1 to 1, with the generalised golden ratio."""
     ratio = (1.6180339887498949, 1.3247179572447460, 1.2207440846057595)[dim - 1]
     return 2 * (np.arange(1, 1 + MEASURING_NODES)[:, None] / ratio ** np.arange(1, 1 + dim) % 1) - 1

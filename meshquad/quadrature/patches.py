@@ -3,7 +3,7 @@
 Splitting patches changes no mesh, so every node keeps its cell and its reference coordinates in that cell.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,9 @@ from ..cells import Child, Shape, cuts, regular_children
 from ..mesh import Block, Geometry
 from ..mesh.blocks import chunks
 from ..mesh.maps import CHUNK, stretch
+
+_TILT = 1e-6  # on the lengths of a patch's edges, which settles ties the same way whatever the rounding
+_NEAR_LARGEST = 0.8  # a round of subdivision bisects the patches at least this share as wide as the widest
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Patches:
 
     @property
     def cells(self) -> np.ndarray:
-        """(C,) cell numbers in the mesh."""
+        """The number in the mesh of each patch's cell."""
         return self.block.start + self.rows
 
     def take(self, index: np.ndarray | slice) -> "Patches":
@@ -49,25 +52,27 @@ class Patches:
         return Patches(self.geometry, self.block, self.affine, self.shape, self.rows[index], frames)
 
     def in_cell(self, local: Tensor) -> Tensor:
-        """Points (..., C, J, d) or (J, d) of the patches' own reference cell, in that of their cells."""
+        """Map points (..., C, J, d) or (J, d) from the patches' own reference cell into that of their cells."""
         if self.frames is None:
             return local
         frames = self.frames.to(local)
         return frames[:, :1] + local @ frames[:, 1:]
 
     def scales(self) -> Tensor:
-        """(C,) each patch's measure in the reference cell of its cell."""
+        """Give each patch's measure (C,) in the reference cell of its cell."""
         if self.frames is None:
             return torch.full((len(self),), self.shape.measure, dtype=torch.float64)
         return self.shape.measure * stretch(self.frames[:, 1:].permute(1, 2, 0))
 
     def portions(self, amounts: np.ndarray) -> np.ndarray:
-        """(C,) each patch's part of an amount that each of the mesh's cells has, such as its measure."""
+        """Give each patch's part (C,) of an amount that each of the mesh's cells has, such as its measure."""
         own = amounts[self.cells]
-        return own if self.frames is None else own * self.scales().numpy() / self.block.element.shape.measure
+        if self.frames is None:
+            return own
+        return own * self.scales().numpy() / self.block.element.shape.measure
 
     def in_space(self) -> tuple[Tensor, Tensor]:
-        """Of affine patches: the frames (1 + d, D, C) from their own reference cell into space, and their measures."""
+        """Give affine patches' frames (1 + d, D, C) from their own reference cell into space, and their measures."""
         frames = self.geometry.frames(self.block, self.rows)
         measures = self.scales() * stretch(frames[1:])
         if self.frames is None:
@@ -80,47 +85,49 @@ class Patches:
         return parts, measures
 
     def positions(self, local: np.ndarray) -> Tensor:
-        """(C, J, D) where the points (J, d) of each patch lie in space."""
+        """Map the same reference points (J, d) of each patch into space, giving (C, J, D)."""
         parts = [self.take(part) for part in chunks(len(self), CHUNK // len(local))] or [self]
         with torch.no_grad():
             reference = torch.from_numpy(local)
             return torch.cat([self.geometry.evaluate(p.block, p.rows, p.in_cell(reference))[0] for p in parts])
 
     def diameters(self) -> np.ndarray:
-        """(C,) the longest edge, in space."""
+        """Give the length (C,) of each patch's longest edge, in space."""
         return self._lengths(self.shape.edges).max(1) if self.shape.dim else np.zeros(len(self))
 
     def split(self, children: Sequence[Child]) -> list["Patches"]:
-        """One set for each child, in step with these patches."""
+        """Split every patch alike, giving one set for each child, in step with these patches."""
         found = []
         for child in children:
             frame = torch.from_numpy(child.frame)
-            frames = frame.repeat(len(self), 1, 1) if self.frames is None else frame @ self.frames[:, 1:]
-            if self.frames is not None:
+            if self.frames is None:
+                frames = frame.repeat(len(self), 1, 1)
+            else:
+                frames = frame @ self.frames[:, 1:]
                 frames[:, 0] += self.frames[:, 0]
             found.append(Patches(self.geometry, self.block, self.affine, child.shape, self.rows, frames))
         return found
 
     def refined(self) -> list["Patches"]:
-        """With every edge halved."""
+        """Halve every edge."""
         return joined(self.split(regular_children(self.shape)))
 
     def bisected(self) -> list["Patches"]:
-        """With each patch cut in two across its longest edge."""
+        """Give `halves` as a list of sets, which is empty if there are no patches."""
         return [self.halves()] if len(self) else []
 
     def halves(self) -> "Patches":
-        """The same as one set, in which 2i and 2i + 1 are the halves of patch i."""
+        """Cut each patch in two across its longest edge. The halves of patch i are 2i and 2i + 1."""
         ways = cuts(self.shape)
-        # The slight tilt settles ties the same way whatever the rounding.
-        longest = (self._lengths([cut.edge for cut in ways]) * (1 - 1e-6 * np.arange(len(ways)))).argmax(1)
+        lengths = self._lengths([cut.edge for cut in ways])
+        longest = (lengths * (1 - _TILT * np.arange(len(ways)))).argmax(1)
         frames = np.array([[child.frame for child in cut.children] for cut in ways])[longest]  # (C, 2, 1 + d, d)
         if self.frames is not None:
             own = self.frames.numpy()
             frames = frames @ own[:, None, 1:]
             frames[:, :, 0] += own[:, :1]
-        flat, shape = torch.from_numpy(frames).flatten(0, 1), ways[0].children[0].shape
-        return Patches(self.geometry, self.block, self.affine, shape, self.rows.repeat(2), flat)
+        flat = torch.from_numpy(frames).flatten(0, 1)
+        return Patches(self.geometry, self.block, self.affine, half_shape(self.shape), self.rows.repeat(2), flat)
 
     def _lengths(self, edges: Sequence[tuple[int, ...]]) -> np.ndarray:
         a, b = np.array(edges).T
@@ -134,17 +141,18 @@ class Patches:
 
 
 def whole_cells(geometry: Geometry) -> list[Patches]:
-    """Every cell as one patch."""
+    """Make one patch of each cell."""
     found = []
     for block in geometry.blocks:
         for affine in (True, False):
             rows = np.flatnonzero(geometry.is_affine(block) == affine)
-            found += [Patches(geometry, block, affine, block.element.shape, rows)] if len(rows) else []
+            if len(rows):
+                found.append(Patches(geometry, block, affine, block.element.shape, rows))
     return found
 
 
 def joined(sets: Iterable[Patches]) -> list[Patches]:
-    """The same patches in as few sets as can hold them, none empty."""
+    """Put the same patches in as few sets as can hold them, none empty."""
     alike: dict[tuple[Block, bool, Shape], list[Patches]] = {}
     for patches in sets:
         if len(patches):
@@ -159,36 +167,38 @@ def joined(sets: Iterable[Patches]) -> list[Patches]:
     return found
 
 
+def by_set(values: np.ndarray, sets: Sequence[Sized]) -> list[np.ndarray]:
+    """Split an array with a value for each patch of all the sets into one array for each set."""
+    return np.split(values, np.cumsum([len(each) for each in sets])[:-1])
+
+
+def half_shape(shape: Shape) -> Shape:
+    """Give the shape of a patch's halves: its own, except that a pyramid's are tetrahedra."""
+    return cuts(shape)[0].children[0].shape
+
+
 def extra_cost(shape: Shape, cost: Callable[[Shape], int]) -> int:
-    """The nodes that one bisection adds."""
-    return sum(cost(child.shape) for child in cuts(shape)[0].children) - cost(shape)
+    """Count the nodes that one bisection adds."""
+    return 2 * cost(half_shape(shape)) - cost(shape)
 
 
-def subdivided(
-    sets: list[Patches],
-    points: int,
-    cost: Callable[[Shape], int],
-    size: Callable[[Patches], np.ndarray] = Patches.diameters,
-) -> list[Patches]:
-    """Bisect the patches of greatest `size` until they hold about `points` nodes, at `cost` nodes a patch."""
+def subdivided(sets: list[Patches], points: int, cost: Callable[[Shape], int]) -> list[Patches]:
+    """Bisect the widest patches until they hold about `points` nodes, at `cost` nodes a patch."""
     while sets and sets[0].shape.dim:
         spare = points - sum(len(patches) * cost(patches.shape) for patches in sets)
         if spare <= 0:
             break
-        sizes = np.concatenate([size(patches) for patches in sets])
-        extra = [extra_cost(patches.shape, cost) for patches in sets]
-        costs = np.repeat(extra, [len(patches) for patches in sets])
+        sizes = np.concatenate([patches.diameters() for patches in sets])
+        costs = np.repeat([extra_cost(patches.shape, cost) for patches in sets], [len(patches) for patches in sets])
         order = np.argsort(-sizes, kind="stable")
-        order = order[sizes[order] >= 0.8 * sizes[order[0]]]
+        order = order[sizes[order] >= _NEAR_LARGEST * sizes[order[0]]]
         order = order[np.cumsum(costs[order]) - costs[order] / 2 <= spare]
         if not len(order):
             break
         chosen = np.zeros(len(sizes), bool)
         chosen[order] = True
-        marks = np.split(chosen, np.cumsum([len(patches) for patches in sets])[:-1])
-        sets = joined(
-            part
-            for patches, mark in zip(sets, marks, strict=True)
-            for part in (patches.take(~mark), *patches.take(mark).bisected())
-        )
+        parts = []
+        for patches, mark in zip(sets, by_set(chosen, sets), strict=True):
+            parts += [patches.take(~mark), *patches.take(mark).bisected()]
+        sets = joined(parts)
     return sets

@@ -31,7 +31,7 @@ class Field:
         self._dtype = np.result_type(self.values.dtype, np.float64)
 
     def __call__(self, patches: Patches, reference: Tensor) -> Tensor:
-        """The values (J C, ...) at points (J, C, d) in the reference cells of the patches' cells."""
+        """Give the values (J C, ...) at points (J, C, d) in the reference cells of the patches' cells."""
         rows = patches.block.cells[patches.rows] if self.at_points else patches.cells[:, None]
         nodal = torch.from_numpy(self.values[rows].astype(self._dtype)).reshape(*rows.shape, -1)
         if not self.at_points:
@@ -40,7 +40,7 @@ class Field:
         return torch.einsum("jcn,cnk->jck", basis, nodal).reshape(-1, *self.shape)
 
     def at(self, cells: np.ndarray, reference: Tensor | None) -> Tensor:
-        """The values (N, ...) at one point (N, d) in each of `cells` (N,). Cell data need no points."""
+        """Give the values (N, ...) at one point (N, d) in each of `cells` (N,). Cell data need no points."""
         if not self.at_points:
             return torch.from_numpy(self.values[cells].astype(self._dtype)).view(len(cells), *self.shape)
         assert reference is not None
@@ -60,15 +60,34 @@ def bind(
     hidden: Collection[str] = (),
     others: Collection[str] = (),
 ) -> tuple[PointFunction, bool, list[Field]]:
-    """Make a function of points, then of normals if the flag is set, then of the fields' values.
+    """Make a function of the user's data, and find the stored arrays that it names.
 
-    `label` and `shape` are those of a `PointFunction`. A formula does not see the data with `hidden` names.
-    The function may also name `others`, whose values the caller puts among the fields', in the order of its `fields`.
+    Parameters
+    ----------
+    data : number, str, list or callable
+    mesh : Mesh
+    label, shape
+        Those of a `PointFunction`.
+    hidden : collection of str
+        The names of stored data that a formula does not see.
+    others : collection of str
+        Further names that the function may use. The caller puts their values among the fields', in the order of the
+        function's `fields`.
+
+    Returns
+    -------
+    PointFunction
+        Of points, then perhaps of normals, and then of the fields' values.
+    bool
+        Whether it takes normals.
+    list of Field
     """
     stored = [*mesh.point_data, *mesh.cell_data]
     shown = [name for name in stored if name not in hidden] + list(others)
-    if isinstance(data, list | tuple) and shown and (text := _as_formula(data)):
-        data = text if any(name in text for name in shown) else data
+    if isinstance(data, list | tuple) and shown:
+        text = _as_formula(data)
+        if text and any(name in text for name in shown):
+            data = text
     if isinstance(data, str) and data in shown and data not in others:
         return PointFunction(_itself, f'the data "{data}" as {label}', shape), False, [Field(mesh, data)]
     if isinstance(data, str) and shown:

@@ -17,11 +17,16 @@ from ...mesh.normals import unit_normals
 from ..patches import Patches
 from .fields import bind
 
-_NODES_AT_ONCE = 1 << 16
+_NODES_AT_ONCE = 1 << 16  # of a scalar integrand, and fewer if it has more entries
+_FIRST_NODES = 1 << 12  # while the number of entries is unknown
+# In a patch whose blur is above this, rounding can put a random node right on the singularity that it closes in on.
+# That may give 0 × ∞ too, but a NaN is more often a mistake, so it takes a far smaller patch.
+_EXCUSES_INFINITY, _EXCUSES_NAN = 1e-10, 1e-7
+_SMALLEST = 1e-60  # of a cell. Next to the origin rounding sets no limit, but bisection has to end somewhere
 
 
 class Values(NamedTuple):
-    """At J nodes in each of C patches."""
+    """The integrand at J nodes in each of C patches."""
 
     terms: Tensor  # (K, J, C) the K real entries times the Jacobian, so that their mean is the patch's integral
     nodes: np.ndarray  # (D, J, C)
@@ -46,7 +51,8 @@ class Integrand:
     @property
     def own_width(self) -> int:
         """The number of real entries in one value."""
-        return int(np.prod(self.shape or ())) * (1 + self.is_complex)
+        entries = int(np.prod(self.shape or ()))
+        return 2 * entries if self.is_complex else entries
 
     @property
     def width(self) -> int:
@@ -54,7 +60,7 @@ class Integrand:
         return self.own_width
 
     def patches_at_once(self, nodes_each: int) -> int:
-        most = 1 << 12 if self.shape is None else _NODES_AT_ONCE * 8 // (7 + self.width)
+        most = _FIRST_NODES if self.shape is None else _NODES_AT_ONCE * 8 // (7 + self.width)
         return max(most // nodes_each, 1)
 
     def spend(self, count: int) -> None:
@@ -62,12 +68,14 @@ class Integrand:
         self.on_progress(count)
 
     def learn_shape(self) -> None:
-        """For a mesh with no cells, where no value matters."""
+        """Call the function at one arbitrary point, for a mesh with no cells, where no value matters."""
         x = torch.ones(1, self.mesh.points.shape[1], dtype=torch.float64)
-        self._entries(self.call([x, *[x] * self._normals, *(x.new_ones(1, *each.shape) for each in self._fields)]))
+        arguments = [x, x] if self._normals else [x]
+        arguments += [x.new_ones(1, *field.shape) for field in self._fields]
+        self._entries(self.call(arguments))
 
     def __call__(self, patches: Patches, local: Tensor, optional: int = 0, keep_graph: bool = False) -> Values:
-        """The values at points (d, J, C) of the patches' reference cell.
+        """Evaluate the integrand at points (d, J, C) of the patches' reference cell.
 
         The first `optional` of the J only steer the work or reduce the variance. Any value will do there, so if one
         falls right on a singularity, as the centre of a cell may, it counts as 0.
@@ -81,28 +89,18 @@ class Integrand:
         blur = self._blur(patches, nodes[:, 0], measures)
         entries = self._entries(self.call(arguments))
         if not torch.isfinite(entries.detach().sum()):
-            bad = ~torch.isfinite(entries).all(0).view(size, count)
-            # In a patch this small, rounding can put a random node right on the singularity that it closes in on.
-            # That may give 0 × ∞ too, but a NaN is more often a mistake, so it takes a far smaller patch.
-            excused = torch.from_numpy(blur) > torch.where(entries.isnan().any(0), 1e-7, 1e-10).view(size, count)
-            excused[:optional] = True
-            if len(wrong := (bad & ~excused).flatten().nonzero()):
-                raise self._function.not_finite(arguments[0][wrong[0, 0]].detach(), entries[:, wrong[0, 0]])
-            if keep_graph and entries.requires_grad:
-                # A masked NaN would still reach the gradient, so the function is called again without those points.
-                good = (~bad).flatten().nonzero()[:, 0]
-                again = self._entries(self.call([each[good] for each in arguments]))
-                entries = torch.zeros_like(entries).index_copy(1, good, again)
-            else:
-                entries = entries.masked_fill(bad.flatten(), 0)
-        terms = (entries if graph else entries.detach()).view(-1, size, count) * jacobians
-        return Values(terms, nodes, measures, blur)
+            entries = self._without_singular_nodes(entries, arguments, blur, optional, keep_graph)
+        if not graph:
+            entries = entries.detach()
+        return Values(entries.view(-1, size, count) * jacobians, nodes, measures, blur)
 
     def arguments(self, patches: Patches, local: Tensor) -> tuple[list[Tensor], Tensor]:
-        """What the function takes, each (J C, ...), and the Jacobians, (C,) or (J, C)."""
-        element, details = patches.block.element, self._normals or self._fields or not patches.affine
-        reference = patches.in_cell(local.permute(2, 1, 0)) if details else local  # (C, J, d)
-        if self._normals or not patches.affine:
+        """Give what the function takes, each (J C, ...), and the Jacobians, (C,) or (J, C)."""
+        needs_tangents = self._normals or not patches.affine
+        reference = local
+        if needs_tangents or self._fields:
+            reference = patches.in_cell(local.permute(2, 1, 0))  # (C, J, d)
+        if needs_tangents:
             x, tangents = patches.geometry.evaluate(patches.block, patches.rows, reference)
             jacobians = patches.scales() * stretch(tangents.permute(2, 3, 1, 0))
             x = x.permute(2, 1, 0)
@@ -110,20 +108,23 @@ class Integrand:
             frames, jacobians = patches.in_space()
             x = frames[0, :, None].expand(-1, *local.shape[1:])
             for i, (axis, along) in enumerate(zip(frames[1:, :, None], local, strict=True)):
-                x = x.addcmul_(axis, along) if i else torch.addcmul(x, axis, along)
+                x = x.addcmul_(axis, along) if i else torch.addcmul(x, axis, along)  # in place once x is no view
         # Each coordinate is contiguous, which is the fast order both here and in most integrands.
         arguments = [x.contiguous().flatten(1).T]
         if self._normals:
             outward = self._outward[patches.geometry.blocks.index(patches.block)][patches.rows]
-            normals = unit_normals(interpolate(element, outward, reference)[0], tangents)
+            normals = unit_normals(interpolate(patches.block.element, outward, reference)[0], tangents)
             arguments.append(normals.transpose(0, 1).flatten(0, 1))
-        return arguments + [field(patches, reference.transpose(0, 1)) for field in self._fields], jacobians
+        arguments += [field(patches, reference.transpose(0, 1)) for field in self._fields]
+        return arguments, jacobians
 
     def call(self, arguments: list[Tensor]) -> Tensor:
-        """The function's values (N, ...) as it gives them."""
-        kinds = self._dtype, torch.promote_types(self._dtype, torch.complex64)
+        """Call the function, and give its values (N, ...) as they come."""
+        x, *others = arguments
+        complex_dtype = torch.promote_types(self._dtype, torch.complex64)
         # The nodes are copied, since a function may change its argument in place.
-        arguments = [each.to(self._device, kinds[each.is_complex()], copy=not i) for i, each in enumerate(arguments)]
+        arguments = [x.to(self._device, self._dtype, copy=True)]
+        arguments += [each.to(self._device, complex_dtype if each.is_complex() else self._dtype) for each in others]
         with np.errstate(all="ignore"), default_device(self._device):
             values = self._function.unchecked(*arguments)
         if self._function.uses_numpy and arguments[0].requires_grad:
@@ -134,11 +135,31 @@ class Integrand:
         self.has_gradients |= values.requires_grad and torch.is_grad_enabled()
         return values
 
+    def _without_singular_nodes(
+        self, entries: Tensor, arguments: list[Tensor], blur: np.ndarray, optional: int, keep_graph: bool
+    ) -> Tensor:
+        """Put zeros for the entries (K, J C) that are not finite, or raise an error if nothing excuses one."""
+        by_patch = (-1, len(blur))
+        bad = ~torch.isfinite(entries).all(0)
+        least_blur = torch.where(entries.isnan().any(0), _EXCUSES_NAN, _EXCUSES_INFINITY)
+        excused = torch.from_numpy(blur) > least_blur.view(by_patch)
+        excused[:optional] = True
+        wrong = (bad & ~excused.flatten()).nonzero()[:, 0]
+        if len(wrong):
+            raise self._function.not_finite(arguments[0][wrong[0]].detach(), entries[:, wrong[0]])
+        if not (keep_graph and entries.requires_grad):
+            return entries.masked_fill(bad, 0)
+        # A masked NaN would still reach the gradient, so the function is called again without those points.
+        good = (~bad).nonzero()[:, 0]
+        again = self._entries(self.call([each[good] for each in arguments]))
+        return torch.zeros_like(entries).index_copy(1, good, again)
+
     def _entries(self, values: Tensor) -> Tensor:
-        """(K, N) in float64, with any real and imaginary parts side by side."""
+        """Turn values (N, ...) into entries (K, N) in float64, with any real and imaginary parts side by side."""
         if self.shape is None:
             self.shape, self.is_complex = tuple(values.shape[1:]), values.is_complex()
-        if values.shape[1:] != self.shape or values.is_complex() > self.is_complex or not self.width:
+        turned_complex = values.is_complex() and not self.is_complex
+        if values.shape[1:] != self.shape or turned_complex or not self.width:
             raise MeshquadError(
                 "The integrand must give values of one shape, all real or all complex, with at least one entry. It "
                 f"gave shape {self.shape} at each point, and then {tuple(values.shape[1:])} of {values.dtype}."
@@ -148,12 +169,12 @@ class Integrand:
         return values.to("cpu", torch.float64).reshape(len(values), -1).T.contiguous()
 
     def _blur(self, patches: Patches, points: np.ndarray, measures: np.ndarray) -> np.ndarray:
+        """Give the rounding error in a node's position, in space and in its cell, as a share of each patch's width."""
         if not patches.shape.dim:
             return np.zeros(len(patches))
         widths = (measures / patches.shape.measure) ** (1 / patches.shape.dim)
         blur = self.eps * np.abs(points).max(0) / np.where(widths > 0, widths, np.inf)
         if patches.frames is not None:
             sizes = np.abs(patches.frames.numpy()).sum(2)
-            # Next to the origin rounding sets no limit, but the search for a singularity has to end somewhere.
-            blur += (np.finfo(float).eps * sizes[:, 0] + 1e-60) / sizes[:, 1:].sum(1)
+            blur += (np.finfo(float).eps * sizes[:, 0] + _SMALLEST) / sizes[:, 1:].sum(1)
         return np.minimum(blur, 1)

@@ -1,4 +1,8 @@
-"""The leaves of the patch tree: the patches so far, what pilots have shown of each, and the ways to improve them."""
+"""The patch tree: the patches so far, what pilots have shown of each, and the ways to improve them.
+
+Only the finest patches are kept, each with a short `History` of its ancestors. A patch improves by being bisected, or
+by taking a higher *step* on its *ladder*, the list of schemes of rising degree for its shape.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -7,15 +11,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...cells import Shape, cuts
+from ...cells import Shape
 from ...rules import Stream
-from ..patches import Patches, joined
+from ..patches import Patches, half_shape, joined
 from .integrand import Integrand
-from .schemes import Pilot, Probing, Scheme, schemes_for
+from .schemes import TINY, Pilot, Probing, Scheme, schemes_for
 
-_SEARCHES = 3  # generations in which to look for a feature that a patch saw and its children lost
+_MOST_BLUR = 1 / 256  # of a patch's width; one whose nodes are rounded by more is not split
+
+# Choosing a patch's next move. Bisections are few at a time, since they rest on a guess at what each gains.
+_MOST_BISECTIONS, _MOST_IF_ROUGH = 3, 2
+_ROUND_DOWN = 0.3  # of a bisection: a need for less than this beyond a whole number is ignored
+_SPARE_BITS = 3  # that a raised degree should gain, beyond those needed
+_DECAYS = (1e-9, 0.9)  # the range in which a pilot's decay is believed
 _STRIKES = 2  # rough generations after which the lowest degree is used
+_MANY_ROUGH, _SMALL_EXCESS = 200, 16  # among so many rough patches, it is used too where the excess is below this
+
+# Reading a pilot against those of the patch's parent and neighbours.
 _OUTSTANDING, _FEW_AMONG = 30, 50  # a deviation stands out if it is 30 times that which one patch in 50 exceeds
+_LEAST_GAIN = 10  # that more than twice the degree makes on a smooth integrand's deviation
+_SHARP = 0.3  # a patch stands sharply apart if a sibling's decay is below this share of its own
+_LOST = 0.01  # of the deviation that smooth children would have: with less, they have lost what their parent saw
+_SEARCHES = 3  # generations in which to look for such a feature
+_GROWTH = 8  # a child whose deviation is so many times its share of its parent's has met something new
+_LEAST_GROWING, _SPIKE_PARTS = 1e-7, 4096  # growth is followed down to this share of the mesh, and a spike to 1 / this
+
+# Balancing the sizes of neighbours.
+_TOUCHING = 1.1  # in radii from a patch's centre
+_MOST_RATIO, _MOST_RATIO_IN_3D, _LEAST_RATIO = 6, 3, 2  # of a patch's radius to that of one that it touches
 
 
 class History(NamedTuple):
@@ -23,13 +46,20 @@ class History(NamedTuple):
 
     strikes: np.ndarray  # how many were rough beside a smooth sibling, as at a jump and not in a fast oscillation
     searches: np.ndarray  # how many generations ago a feature was lost from sight, or 0
-    born: np.ndarray  # whether it has any: whether pilots called for a patch this small
+    has_parent: np.ndarray  # whether pilots called for a patch this small
     urgent: np.ndarray  # whether to split it whatever the tolerance: it may have glimpsed something far larger
 
 
+class Moves(NamedTuple):
+    """What to do next with each patch of a set. Each is (C,)."""
+
+    bisections: np.ndarray  # how many times over
+    steps: np.ndarray  # of the ladder, for the patch or its parts
+
+
 @dataclass(frozen=True)
-class Leaves:
-    """Patches that use the same step of their ladder of schemes."""
+class PilotedPatches:
+    """Patches that use the same step of their ladder, with what is known of the integrand on each."""
 
     patches: Patches
     ladder: tuple[Scheme, ...]
@@ -46,172 +76,252 @@ class Leaves:
 
     @property
     def stuck(self) -> np.ndarray:
-        """(C,) whether floating point has no room to split the patch."""
-        return self.pilot.blur > 1 / 256
+        """Whether floating point has no room to split each patch."""
+        return self.pilot.blur > _MOST_BLUR
 
     @property
     def suspect(self) -> np.ndarray:
-        """(C,) whether the patch or an ancestor was rough. One pilot across a singularity can look smooth by chance."""
+        """Whether each patch or an ancestor was rough. One pilot across a singularity can look smooth by chance."""
         return self.pilot.rough | (self.history.strikes > 0)
 
-    def moves(self, excess: np.ndarray, forced: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each leaf, how many times to bisect it and which step to use next, if its deviation is `excess` times
-        too large. Those `forced` are bisected in any case."""
-        rough, degree, last = self.pilot.rough, self.scheme.degree, len(self.ladder) - 1
+    def moves(self, excess: np.ndarray, forced: np.ndarray) -> Moves:
+        """Choose how to improve the patches: a smooth one takes a higher degree if it can, and the rest are bisected.
+
+        Parameters
+        ----------
+        excess : ndarray (C,)
+            How many times too large each patch's deviation is.
+        forced : ndarray (C,)
+            Whether to bisect it in any case.
+        """
+        rough, too_large = self.pilot.rough, excess > 1
         bits = np.log2(np.maximum(excess, 1e-30))
-        gain = np.where(rough, 1, 1 + (degree + 1) / self.patches.shape.dim)  # the bits that one bisection wins
-        times = np.where(excess > 1, np.clip(np.ceil(bits / gain - 0.3), 1, np.where(rough, 2, 3)), 0).astype(int)
-        # The degree at which the decay seen so far would remove the excess, with some to spare.
-        wanted = degree + (bits + 3) / -np.log2(np.clip(self.pilot.decay, 1e-9, 0.9))
-        fitting = np.minimum(np.searchsorted([scheme.degree for scheme in self.ladder], wanted), last)
-        rising = (excess > 1) & ~rough & ~forced & (self.step < last)
-        steps = np.where(rising, fitting, np.where(forced & ~rough, np.minimum(fitting, self.step), self.step))
-        times = np.maximum(times * ~rising, forced * (1 + self.history.urgent))
+        fitting = self._step_that_gains(bits)
+        rising = too_large & ~rough & ~forced & (self.step < len(self.ladder) - 1)
+
+        bisections = np.where(too_large & ~rising, self._bisections_that_gain(bits), 0)
+        least = np.where(self.history.urgent, 2, 1)
+        bisections = np.maximum(bisections, np.where(forced, least, 0))
+
+        steps = np.where(forced & ~rough, np.minimum(fitting, self.step), self.step)
+        steps = np.where(rising, fitting, steps)
         # Where all is rough, as in noise, the lowest degree takes over once a few more draws would be enough.
-        hopeless = (self.history.strikes >= _STRIKES) | ((excess < 16) & (np.count_nonzero(rough) > 200))
-        return times, np.where((times > 0) & rough & hopeless, 0, steps)
+        noisy = (excess < _SMALL_EXCESS) & (np.count_nonzero(rough) > _MANY_ROUGH)
+        hopeless = rough & (noisy | (self.history.strikes >= _STRIKES))
+        return Moves(bisections, np.where((bisections > 0) & hopeless, 0, steps))
 
     def alarm(self, index: np.ndarray, deviations: np.ndarray) -> None:
-        """Record that other draws met a feature on these leaves, which their pilots had missed."""
-        self.pilot.rough[index] = self.history.urgent[index] = True
+        """Record that other draws met a feature on these patches, which their pilots had missed."""
+        self.pilot.rough[index] = True
+        self.history.urgent[index] = True
         self.pilot.sigma[:, index] = np.maximum(self.pilot.sigma[:, index], deviations)
 
-    def take(self, index: np.ndarray) -> "Leaves":
-        index = np.flatnonzero(index) if index.dtype == bool else index
-        pilot, history = (type(rows)(*(row.take(index, -1) for row in rows)) for rows in (self.pilot, self.history))
-        return Leaves(self.patches.take(index), self.ladder, self.step, pilot, history)  # type: ignore[arg-type]
+    def take(self, index: np.ndarray) -> "PilotedPatches":
+        if index.dtype == bool:
+            index = np.flatnonzero(index)
+        pilot = Pilot._make(field.take(index, -1) for field in self.pilot)
+        history = History._make(field.take(index, -1) for field in self.history)
+        return PilotedPatches(self.patches.take(index), self.ladder, self.step, pilot, history)
+
+    def _bisections_that_gain(self, bits: np.ndarray) -> np.ndarray:
+        """Count the bisections that would take so many bits off each patch's deviation."""
+        rough = self.pilot.rough
+        gain_each = np.where(rough, 1, smooth_order(self.scheme, self.patches.shape))
+        most = np.where(rough, _MOST_IF_ROUGH, _MOST_BISECTIONS)
+        return np.clip(np.ceil(bits / gain_each - _ROUND_DOWN), 1, most).astype(int)
+
+    def _step_that_gains(self, bits: np.ndarray) -> np.ndarray:
+        """Find the step at which the decay seen so far would take so many bits off each patch's deviation."""
+        gain_a_degree = -np.log2(np.clip(self.pilot.decay, *_DECAYS))
+        wanted = self.scheme.degree + (bits + _SPARE_BITS) / gain_a_degree
+        degrees = [scheme.degree for scheme in self.ladder]
+        return np.minimum(np.searchsorted(degrees, wanted), len(self.ladder) - 1)
 
 
-def merged(sets: Iterable[Leaves]) -> list[Leaves]:
-    """The same leaves in as few sets as can hold them."""
-    alike: dict[Any, list[Leaves]] = {}
-    for each in filter(len, sets):
-        alike.setdefault((each.patches.block, each.patches.affine, each.patches.shape, each.step), []).append(each)
-    return [
-        Leaves(
-            joined(part.patches for part in parts)[0],
-            parts[0].ladder,
-            parts[0].step,
-            _stacked([part.pilot for part in parts]),
-            _stacked([part.history for part in parts]),
-        )
-        if len(parts) > 1
-        else parts[0]
-        for parts in alike.values()
-    ]
+class PilotSampler:
+    """Grows the patch tree, by making pilot draws on new patches.
 
-
-def _above(pilot: Pilot, sigma: np.ndarray) -> np.ndarray:
-    return (pilot.sigma > np.maximum(sigma, pilot.noise)).any(0)
-
-
-def _standing_out(pilot: Pilot) -> np.ndarray:
-    """Which patches deviate far more than nearly all the others, as on the far flank of a narrow peak."""
-    sigma, noise = (row / np.maximum(pilot.measure, 1e-300) for row in (pilot.sigma, pilot.noise))
-    rank = sigma.shape[1] - 1 - sigma.shape[1] // _FEW_AMONG
-    usual = np.partition(np.maximum(sigma, noise), rank, axis=1)[:, rank, None]
-    return (sigma > _OUTSTANDING * usual).any(0)
-
-
-def _stacked(parts: list[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else type(parts[0])(*(np.concatenate(r, -1) for r in zip(*parts, strict=True)))
-
-
-class Scout:
-    """Makes leaves, by pilot draws."""
+    Parameters
+    ----------
+    integrand : Integrand
+    rule : str or None
+        The one rule to use, or None for each shape's whole ladder.
+    stream : Stream
+    inset : float
+        How far inside a patch its probes lie, as a share of the way to the centroid.
+    """
 
     def __init__(self, integrand: Integrand, rule: str | None, stream: Stream, inset: float) -> None:
         self.integrand, self.rule, self._stream = integrand, rule, stream
         self.probing = Probing(inset, edges=False)
 
-    def roots(self, patches: Patches, step: int) -> Leaves:
-        """With no finer neighbours yet to show where a jump runs, their edges are probed too."""
+    def roots(self, patches: Patches, step: int) -> PilotedPatches:
+        """Pilot patches that have no parents. With no finer neighbours to show a jump, their edges are probed too."""
         history = History(*(np.zeros(len(patches), kind) for kind in (np.int8, np.int8, bool, bool)))
-        found = self._leaves(patches, step, history, edges=True)
+        found = self._piloted(patches, step, history, edges=True)
         found.history.urgent[:] = found.pilot.rough | _standing_out(found.pilot)
         return found
 
-    def raised(self, leaves: Leaves, step: int) -> Leaves:
-        found = self._leaves(leaves.patches, step, leaves.history)
+    def raised(self, old: PilotedPatches, step: int) -> PilotedPatches:
+        """Pilot the same patches again, at a higher step."""
+        found = self._piloted(old.patches, step, old.history)
         # A kink on a steep slope looks smooth, until a far higher degree gains nothing on it.
-        failed = _above(found.pilot, leaves.pilot.sigma / 10) & (found.scheme.degree > 2 * leaves.scheme.degree)
-        found.pilot.rough[failed], found.history.strikes[failed] = True, _STRIKES
+        if found.scheme.degree > 2 * old.scheme.degree:
+            failed = _above(found.pilot, old.pilot.sigma / _LEAST_GAIN)
+            found.pilot.rough[failed] = True
+            found.history.strikes[failed] = _STRIKES
         return found
 
-    def costs(self, shape: Shape, fitted: bool, edges: bool = False) -> np.ndarray:
-        """For each step of the ladder, the most that a leaf or one of its parts costs: a pilot and a pair of draws."""
-        own, halves = (
-            [
-                scheme.pilot_cost(edges or self.probing.edges) + scheme.pair_cost(fitted)
-                for scheme in schemes_for(self.rule, each)
-            ]
-            for each in (shape, cuts(shape)[0].children[0].shape)
-        )
-        return np.maximum(own, [*halves[: len(own) - 1], halves[-1]])
-
-    def children(self, parents: Leaves, times: int, step: int, total_measure: float) -> Leaves:
-        """Each parent bisected so many times over."""
-        patches, size = parents.patches, 2**times
-        for _ in range(times):
+    def children(self, parents: PilotedPatches, bisections: int, step: int, total_measure: float) -> PilotedPatches:
+        """Bisect each parent so many times over, and pilot the parts. Those of one parent stay next to each other."""
+        patches, siblings = parents.patches, 2**bisections
+        for _ in range(bisections):
             patches = patches.halves()
         if step == len(parents.ladder) - 1:
             step = len(schemes_for(self.rule, patches.shape)) - 1  # a pyramid's halves have a longer ladder
-        found = self._leaves(patches, step, History(*(row.repeat(size) for row in parents.history)))
-        old, new, (strikes, searches, born, urgent) = parents.pilot, found.pilot, found.history
-        born[:] = True
+        history = History._make(field.repeat(siblings) for field in parents.history)
+        found = self._piloted(patches, step, history)
+        history.has_parent[:] = True
 
-        if size >= 4 and found.scheme.degree >= 5:
-            new.rough[(strikes > 0) & _above(new, old.sigma.repeat(size, 1) * size**-2.5)] = True
-        mixed = ~new.rough.reshape(-1, size).all(1).repeat(size)
-        sharp = new.decay.reshape(-1, size).min(1).repeat(size) < 0.3 * new.decay
-        strikes[:] = np.minimum(strikes + new.rough * ((mixed | (strikes > 0)).astype(int) + sharp), _STRIKES)
-        # If the variance has fallen far faster than a smooth integrand's would, the children have missed something.
-        rate = size ** -(1 + (found.scheme.degree + 1) / patches.shape.dim)
-        seen = np.maximum(new.sigma, new.noise).reshape(len(new.sigma), -1, size).max(2)
-        lost = (seen < 0.01 * rate * old.sigma).any(0) & old.rough & (parents.history.searches < _SEARCHES)
-        lost = lost.repeat(size)
-        inherited = old.sigma.repeat(size, 1) / size
-        grown = _above(new, 8 * inherited) & (new.measure > 1e-7 * total_measure)
-        # The flank of a glimpsed peak is smooth, so there growth alone counts, unless a lower degree explains it.
-        climbing = parents.history.urgent.repeat(size) & (step >= parents.step)
-        urgent[:] = grown & (new.rough | climbing)
-        urgent |= new.rough & new.spike & (new.measure > total_measure / 4096)
-        # A pole is followed to the end, even once rounding has merged its probe with the vertex.
-        unsure = (lost & (searches == 0)) | (new.rough & (new.blur > self.probing.inset / 10))
-        urgent |= new.pole | (unsure & parents.history.urgent.repeat(size))
-        searches[:] = np.where(lost, searches + 1, 0)
-        np.maximum(new.sigma, inherited * lost, out=new.sigma)
-        new.rough[lost] = True
+        _add_strikes(found, parents, siblings)
+        lost = _lost_sight(found, parents, siblings)
+        inherited = parents.pilot.sigma.repeat(siblings, 1) / siblings
+        history.urgent[:] = self._urgent(found, inherited, lost, step >= parents.step, total_measure)
+        # Children that have lost a feature answer for it, until they find it or give up.
+        history.searches[:] = np.where(lost, history.searches + 1, 0)
+        np.maximum(found.pilot.sigma, inherited * lost, out=found.pilot.sigma)
+        found.pilot.rough[lost] = True
         return found
 
-    def _leaves(self, patches: Patches, step: int, history: History, edges: bool = False) -> Leaves:
-        ladder, parts, start, edges = schemes_for(self.rule, patches.shape), [], 0, edges or self.probing.edges
-        cost = ladder[step].pilot_cost(edges)
-        while start < len(patches):
+    def costs(self, shape: Shape, fitted: bool, edges: bool = False) -> np.ndarray:
+        """Give, for each step, the most that a patch or one of its parts costs: a pilot and a pair of draws."""
+        edges = edges or self.probing.edges
+
+        def by_step(shape: Shape) -> list[int]:
+            return [scheme.pilot_cost(edges) + scheme.pair_cost(fitted) for scheme in schemes_for(self.rule, shape)]
+
+        own, halves = by_step(shape), by_step(half_shape(shape))
+        return np.maximum(own, [*halves[: len(own) - 1], halves[-1]])
+
+    def _urgent(
+        self, children: PilotedPatches, inherited: np.ndarray, lost: np.ndarray, degree_kept: bool, total_measure: float
+    ) -> np.ndarray:
+        """Say which new children to split whatever the tolerance. Their history still has their parents' urgency."""
+        pilot, was_urgent = children.pilot, children.history.urgent
+        grown = _above(pilot, _GROWTH * inherited) & (pilot.measure > _LEAST_GROWING * total_measure)
+        # The flank of a glimpsed peak is smooth, so there growth alone counts, unless a lower degree explains it.
+        climbing = grown & (pilot.rough | (was_urgent & degree_kept))
+        spiked = pilot.rough & pilot.spike & (pilot.measure > total_measure / _SPIKE_PARTS)
+        # A pole is followed to the end, even once rounding has merged its probe with the vertex.
+        blurred = pilot.rough & (pilot.blur > self.probing.inset / 10)
+        just_lost = lost & (children.history.searches == 0)
+        return climbing | spiked | pilot.pole | (was_urgent & (just_lost | blurred))
+
+    def _piloted(self, patches: Patches, step: int, history: History, edges: bool = False) -> PilotedPatches:
+        ladder = schemes_for(self.rule, patches.shape)
+        probing = self.probing._replace(edges=edges or self.probing.edges)
+        cost = ladder[step].pilot_cost(probing.edges)
+        pilots, start = [], 0
+        while start < len(patches):  # the chunks grow once the integrand's width is known
             part = patches.take(slice(start, start + self.integrand.patches_at_once(cost)))
             self.integrand.spend(cost * len(part))
-            parts.append(ladder[step].pilot(self.integrand, part, self._stream, self.probing._replace(edges=edges)))
+            pilots.append(ladder[step].pilot(self.integrand, part, self._stream, probing))
             start += len(part)
-        return Leaves(patches, ladder, step, _stacked(parts), history)
+        return PilotedPatches(patches, ladder, step, _stacked(pilots), history)
 
 
-def too_coarse(sets: list[Leaves], sources: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """For each set, which leaves touch a far smaller one among `sources`.
+def merged(sets: Iterable[PilotedPatches]) -> list[PilotedPatches]:
+    """Put the same patches in as few sets as can hold them."""
+    alike: dict[Any, list[PilotedPatches]] = {}
+    for each in filter(len, sets):
+        alike.setdefault((each.patches.block, each.patches.affine, each.patches.shape, each.step), []).append(each)
+    return [_concatenated(parts) for parts in alike.values()]
+
+
+def too_coarse(sets: list[PilotedPatches], sources: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Say, for each set, which patches touch a far smaller one among those that `sources` marks.
 
     A curved jump or the flank of a peak can reach into a patch between its probes. The small patches next door show
     where it runs. With a source's size as one more coordinate, only those both near and small come within reach.
     """
     dim = sets[0].patches.shape.dim
+    smooth_ratio = _MOST_RATIO if dim < 3 else _MOST_RATIO_IN_3D
     # What one patch may hide must stay small beside the error of all the rough ones, which grows as their root.
-    count = sum(np.count_nonzero(mark & each.pilot.rough) for each, mark in zip(sets, sources, strict=True))
-    ratios = (6 if dim < 3 else 3), np.clip(0.75 * count ** (0.5 / dim), 2, 6)
-    lifted = [np.vstack([each.pilot.centre, np.take(ratios, each.pilot.rough) * each.pilot.radius]) for each in sets]
-    points = np.hstack([each[:, mark] for each, mark in zip(lifted, sources, strict=True)]).T
-    least, tree = points[:, -1].min(initial=np.inf), None
+    n_rough = sum(np.count_nonzero(mark & each.pilot.rough) for each, mark in zip(sets, sources, strict=True))
+    rough_ratio = np.clip(0.75 * n_rough ** (0.5 / dim), _LEAST_RATIO, _MOST_RATIO)
+    lifted = []
+    for each in sets:
+        heights = np.where(each.pilot.rough, rough_ratio, smooth_ratio) * each.pilot.radius
+        lifted.append(np.vstack([each.pilot.centre, heights]))
+    points = np.hstack([own[:, mark] for own, mark in zip(lifted, sources, strict=True)]).T
+    lowest = points[:, -1].min(initial=np.inf)
+
+    tree = None
     for each, own in zip(sets, lifted, strict=True):
-        reach, found = 1.1 * each.pilot.radius, np.zeros(len(each), bool)
-        if len(large := np.flatnonzero(reach > least)):
+        found = np.zeros(len(each), bool)
+        reach = _TOUCHING * each.pilot.radius
+        large = np.flatnonzero(reach > lowest)
+        if len(large):
             tree = tree or cKDTree(points, balanced_tree=False, compact_nodes=False)
             own[-1] = 0
-            found[large] = tree.query(own[:, large].T, eps=0.05, distance_upper_bound=reach.max())[0] < reach[large]
+            distances, _ = tree.query(own[:, large].T, eps=0.05, distance_upper_bound=reach.max())
+            found[large] = distances < reach[large]
         yield found
+
+
+def _add_strikes(children: PilotedPatches, parents: PilotedPatches, siblings: int) -> None:
+    """Count the signs of a jump or kink in new children: roughness beside a smooth sibling, or after earlier signs."""
+    pilot, strikes = children.pilot, children.history.strikes
+    if siblings >= 4 and children.scheme.degree >= 5:
+        # At such a degree a smooth integrand's deviation falls faster than this.
+        slow = _above(pilot, parents.pilot.sigma.repeat(siblings, 1) * siblings**-2.5)
+        pilot.rough[(strikes > 0) & slow] = True
+    has_smooth_sibling = ~pilot.rough.reshape(-1, siblings).all(1).repeat(siblings)
+    sharp = pilot.decay.reshape(-1, siblings).min(1).repeat(siblings) < _SHARP * pilot.decay
+    signs = np.count_nonzero([has_smooth_sibling | (strikes > 0), sharp], axis=0)
+    strikes[:] = np.minimum(strikes + np.where(pilot.rough, signs, 0), _STRIKES)
+
+
+def _lost_sight(children: PilotedPatches, parents: PilotedPatches, siblings: int) -> np.ndarray:
+    """Say which children have missed something: their variance has fallen far faster than a smooth integrand's."""
+    pilot = children.pilot
+    rate = siblings ** -smooth_order(children.scheme, children.patches.shape)
+    seen = np.maximum(pilot.sigma, pilot.noise).reshape(len(pilot.sigma), -1, siblings).max(2)
+    fallen = (seen < _LOST * rate * parents.pilot.sigma).any(0)
+    return (fallen & parents.pilot.rough & (parents.history.searches < _SEARCHES)).repeat(siblings)
+
+
+def smooth_order(scheme: Scheme, shape: Shape) -> float:
+    """Give the power of a patch's measure to which its deviation is proportional, on a smooth integrand."""
+    return 1 + (scheme.degree + 1) / shape.dim
+
+
+def _above(pilot: Pilot, sigma: np.ndarray) -> np.ndarray:
+    """Say on which patches some entry's deviation exceeds both `sigma` (K, C) and its rounding."""
+    return (pilot.sigma > np.maximum(sigma, pilot.noise)).any(0)
+
+
+def _standing_out(pilot: Pilot) -> np.ndarray:
+    """Say which patches deviate far more than nearly all the others, as on the far flank of a narrow peak."""
+    measure = np.maximum(pilot.measure, TINY)
+    sigma, noise = pilot.sigma / measure, pilot.noise / measure
+    rank = len(measure) - 1 - len(measure) // _FEW_AMONG
+    usual = np.partition(np.maximum(sigma, noise), rank, axis=1)[:, rank, None]
+    return (sigma > _OUTSTANDING * usual).any(0)
+
+
+def _concatenated(parts: list[PilotedPatches]) -> PilotedPatches:
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    (patches,) = joined(part.patches for part in parts)
+    pilot = _stacked([part.pilot for part in parts])
+    history = _stacked([part.history for part in parts])
+    return PilotedPatches(patches, first.ladder, first.step, pilot, history)
+
+
+def _stacked(parts: list[Any]) -> Any:
+    """Join some pilots, or some histories, along their patches."""
+    if len(parts) == 1:
+        return parts[0]
+    return type(parts[0])._make(np.concatenate(fields, -1) for fields in zip(*parts, strict=True))

@@ -1,4 +1,8 @@
-"""How a rule is used on patches: pilot draws that size up its variance, and pairs of draws that give the answer."""
+"""Schemes, or how a rule is used on patches: *pilot* draws size up its variance, and *pairs* of draws give the answer.
+
+Beside its random nodes a pilot has *probes*: fixed nodes near the patch's boundary, which show a jump that only clips
+a corner.
+"""
 
 from functools import cache
 from typing import NamedTuple, Protocol
@@ -13,6 +17,19 @@ from ...rules.haber import orbit
 from ...rules.names import unbiased_rules
 from ..patches import Patches
 from .integrand import Integrand, Values
+
+TINY = 1e-300  # stands in for a zero that would be divided by
+
+_LADDER_DEGREES = (1, 3, 5, 9)  # and then the highest that the shape has
+_PROBE_LIMIT = 10  # times the integrand's size nearby: a probe beyond it is a spike, and counts only this much
+_VALUE_ROUNDING = 8  # the deviation that the rounding of values may make, in units of their last place
+_NODE_ROUNDING = 4  # and that of the nodes' positions, in units of the change in value that it brings
+_MOST_NOISE = 0.02  # of the values' range: blurred nodes excuse no larger deviation than this from counting as rough
+_RANGE_IN_DEVIATIONS = 3.5  # about √12, as for evenly spread values
+# A patch is rough if the rule leaves over this share of the values' scatter at degree 1, times this for each further.
+_ROUGH_SHARE, _ROUGH_DECAY = 0.1, 0.74
+_PROBED_SHARE = 0.6  # of the deviation that its probes suggest, the least that a rough patch is taken to have under P1
+_TEST_FUNCTIONS, _TEST_DRAWS = 24, 100  # from which a scheme learns how its errors relate to its variance
 
 
 class Probing(NamedTuple):
@@ -38,27 +55,37 @@ class Pilot(NamedTuple):
     measure: np.ndarray  # (C,)
     centre: np.ndarray  # (D, C)
     radius: np.ndarray  # (C,)
-    blur: np.ndarray  # (C,)
+    blur: np.ndarray  # (C,) the rounding error in a node's position, as a share of the patch's width
 
 
 class Scheme(Protocol):
     degree: int
 
-    def pilot_cost(self, edges: bool) -> int: ...
+    def pilot_cost(self, edges: bool) -> int:
+        """Count the evaluations of a pilot on one patch, with or without probes on its edges."""
 
-    def pair_cost(self, fitted: bool) -> int: ...
+    def pair_cost(self, fitted: bool) -> int:
+        """Count those of a pair of draws, with or without a pilot's `fit` in place of the fixed nodes."""
 
-    def pilot(self, integrand: Integrand, patches: Patches, stream: Stream, probing: Probing) -> Pilot: ...
+    def pilot(self, integrand: Integrand, patches: Patches, stream: Stream, probing: Probing) -> Pilot:
+        """Size up the integrand on each patch."""
 
     def pair(
         self, integrand: Integrand, patches: Patches, stream: Stream, fit: np.ndarray | None
     ) -> tuple[Tensor, Values]:
-        """Two draws (K, 2, C) of each patch's integral, and the values behind them."""
+        """Make two draws (K, 2, C) of each patch's integral, and give the values behind them too."""
+
+
+class _ProbeLayout(NamedTuple):
+    points: np.ndarray  # (P, d) on the reference cell's boundary, the vertices first
+    draw_scale: float  # turns the squared error of a draw into an estimate of a draw's variance
+    orbit_scales: np.ndarray  # (O,) likewise for each orbit of probes
 
 
 class OrbitScheme:
-    """For P1 and Haber's rules, where a draw is the mean over a random orbit, less an interpolant that is fitted at
-    fixed nodes and has a known integral.
+    """The scheme for P1 and Haber's rules.
+
+    A draw is the mean over a random orbit, less an interpolant that is fitted at fixed nodes and has a known integral.
 
     The fit serves all draws. It also tells the error of a single draw, and the error that a draw would have had at
     any other point. So a probe at each vertex shows a jump that only clips a corner.
@@ -66,126 +93,164 @@ class OrbitScheme:
 
     def __init__(self, rule: CellRule) -> None:
         assert rule.symmetries is not None
-        self.rule, self.degree, self._shape, self._frames = rule, rule.degree, rule.shape, rule.symmetries
-        self._size = len(self._frames)
+        self.rule, self.degree, self._shape = rule, rule.degree, rule.shape
+        self._frames = rule.symmetries
+        self._orbit_size = len(self._frames)
         self._orbit_map = torch.tensor(self._frames.transpose(2, 0, 1)).flatten(0, 1)  # (d G, 1 + d)
-        self._fixed = rule.node_map[0, self._size :]
-        self._fit = rule.share_map[1:, self._size :]  # (M, F): the fit is minus the interpolant's coefficients
+        self._fixed = rule.node_map[0, self._orbit_size :]
+        self._fit = rule.share_map[1:, self._orbit_size :]  # (M, F): the fit is minus the interpolant's coefficients
+        # The nodes (A, d) of the interpolant. P1 has no fixed ones, and so gets the centroid.
         self._anchors = self._fixed if len(self._fixed) else self._shape.centroid[None]
         # Orthonormal invariants have mean zero, so the interpolant's integral is its constant term.
-        self._mean = self._corrected(self._anchors).mean(0) + 1 / len(self._anchors)
-        self._probes = {edges: self._probe_layout(edges) for edges in (False, True)}
+        self._mean = self._anchor_shares(self._anchors).mean(0) + 1 / len(self._anchors)
+        self._layouts = {edges: self._probe_layout(edges) for edges in (False, True)}
+        self._inset_probes: dict[tuple[bool, float], tuple[np.ndarray, np.ndarray]] = {}
 
     def pilot_cost(self, edges: bool) -> int:
-        return len(self._anchors) + len(self._probes[edges][0]) + 2 * self._size
+        return len(self._anchors) + len(self._layouts[edges].points) + 2 * self._orbit_size
 
     def pair_cost(self, fitted: bool) -> int:
-        return 2 * self._size + (0 if fitted else len(self._fixed))
+        return 2 * self._orbit_size + (0 if fitted else len(self._fixed))
 
     def pair(
         self, integrand: Integrand, patches: Patches, stream: Stream, fit: np.ndarray | None
     ) -> tuple[Tensor, Values]:
-        fixed = self._fixed[: None if fit is None else 0]
+        fixed = self._fixed if fit is None else self._fixed[:0]
         local, invariants = self._nodes(fixed, len(patches), stream)
-        values = integrand(patches, local, len(fixed), keep_graph=True)
-        draws = values.terms[:, len(fixed) :].unflatten(1, (self._size, 2)).mean(1)
-        if len(self._fixed):
-            own = torch.tensor(self._fit) @ values.terms[:, : len(fixed)] if fit is None else torch.from_numpy(fit)
-            draws = draws + (own[:, :, None] * invariants).sum(1)
-        return draws, values
+        values = integrand(patches, local, optional=len(fixed), keep_graph=True)
+        draws = values.terms[:, len(fixed) :].unflatten(1, (self._orbit_size, 2)).mean(1)
+        if not len(self._fixed):
+            return draws, values
+        at_fixed = values.terms[:, : len(fixed)]
+        coefficients = torch.tensor(self._fit) @ at_fixed if fit is None else torch.from_numpy(fit)
+        return draws + (coefficients[:, :, None] * invariants).sum(1), values
 
     def pilot(self, integrand: Integrand, patches: Patches, stream: Stream, probing: Probing) -> Pilot:
-        scales = self._probes[probing.edges][1]
-        # The probes' errors are taken where they really are, or the inset would look like a jump.
-        probes, null_rules = _inset(self, probing.edges, probing.inset)
-        count, fixed = len(self._anchors), len(self._anchors) + len(probes)
+        # Each patch's nodes are its probes, then the anchors, and then two random orbits.
+        layout = self._layouts[probing.edges]
+        probes, null_rules = self._probes(probing)
+        n_anchors = len(self._anchors)
+        n_fixed = len(probes) + n_anchors
         local, invariants = self._nodes(np.vstack([probes, self._anchors]), len(patches), stream)
-        values = integrand(patches, local, fixed)
-        terms, (nodes, measure, blur) = values.terms.numpy(), values[1:]
-        outer, inner = terms[:, : len(probes)], terms[:, len(probes) :]
-        low, high = inner.min(1), inner.max(1)
-        top, mass = np.maximum(-low, high), np.abs(inner[:, count:]).mean(1)
+        values = integrand(patches, local, optional=n_fixed)
+        terms = values.terms.numpy()
+        at_probes, inner = terms[:, : len(probes)], terms[:, len(probes) :]
+        at_anchors, at_orbits = inner[:, :n_anchors], inner[:, n_anchors:]
 
-        # Beside a singularity a probe's value says nothing of the variance, so it counts only up to a limit.
-        limit = 10 * np.maximum(top, np.maximum(probing.typical, typical_size(mass, measure)) * measure)
-        limit = np.where(limit > 0, limit, np.inf)[:, None]
-        highest, least = np.abs(outer).max(1), np.abs(inner).min(1)
-        spikes = highest > limit[:, 0]
-        pole = (spikes & (least > 0) & (highest * probing.inset**self._shape.dim > least / 2)).any(0)
-        np.clip(outer, -limit, limit, out=outer)
+        low, high = inner.min(1), inner.max(1)
+        largest, spread = np.maximum(-low, high), high - low
+        mass = np.abs(at_orbits).mean(1)
+        typical = np.maximum(probing.typical, typical_size(mass, values.measures)) * values.measures
+        spike, pole = self._clip_spikes(at_probes, inner, np.maximum(largest, typical), probing.inset)
 
         fit = self._fit @ inner[:, : len(self._fixed)]
-        draws = inner[:, count:].reshape(len(terms), self._size, 2, -1).mean(1)
+        draws = at_orbits.reshape(len(terms), self._orbit_size, 2, -1).mean(1)
         draws += np.einsum("kmc,mnc->knc", fit, invariants.numpy())
-        unit = np.maximum(np.maximum(top, np.abs(outer).max(1)), 1e-300)  # keeps squares in range
-        misses = (draws - (self._mean @ inner[:, :count])[:, None]) / unit[:, None]
-        drawn = np.square(misses[:, 0] - misses[:, 1]) / 4 + np.square(misses).sum(1) * (scales[0] / 4)
-        probed = np.square(null_rules @ terms[:, :fixed] / unit[:, None])
-        # On a smooth integrand the two agree. If only the probes see something, it is a jump that the draws missed.
-        sigma = unit * np.sqrt((2 * drawn + scales[1:] @ probed) / 3)
 
-        noise = 8 * integrand.eps * top + 4 * blur * (high - low)
-        ratio = sigma / np.maximum(np.maximum((high - low) / 3.5, sigma), 1e-300)
-        ratio = np.where(sigma > np.minimum(noise, 0.02 * (high - low) + 8 * integrand.eps * top), ratio, 0).max(0)
-        corners = nodes[:, : len(self._shape.vertices)]
-        centre = corners.mean(1)
-        radius = np.sqrt(np.square(corners - centre[:, None]).sum(0).max(0))
-        rough = ratio > 0.1 * 0.74 ** (self.degree - 1)
+        # The draws and the probes each estimate the variance. On a smooth integrand the two agree. If only the probes
+        # see something, it is a jump that the draws missed.
+        unit = np.maximum(np.maximum(largest, np.abs(at_probes).max(1)), TINY)  # keeps squares in range
+        misses = (draws - (self._mean @ at_anchors)[:, None]) / unit[:, None]
+        drawn = np.square(misses[:, 0] - misses[:, 1]) / 4 + np.square(misses).sum(1) * (layout.draw_scale / 4)
+        probed = np.square(null_rules @ terms[:, :n_fixed] / unit[:, None])
+        sigma = unit * np.sqrt((2 * drawn + layout.orbit_scales @ probed) / 3)
+
+        value_noise = _VALUE_ROUNDING * integrand.eps * largest
+        noise = value_noise + _NODE_ROUNDING * values.blur * spread
+        significant = sigma > np.minimum(noise, _MOST_NOISE * spread + value_noise)
+        scatter = np.maximum(np.maximum(spread / _RANGE_IN_DEVIATIONS, sigma), TINY)
+        left = np.where(significant, sigma / scatter, 0).max(0)  # the share of the scatter that the rule leaves
+        rough = left > _ROUGH_SHARE * _ROUGH_DECAY ** (self.degree - 1)
         if not len(self._fixed):
             # Two draws across a jump often agree by chance. The probes' error is then the steadier guide.
-            sigma = np.maximum(sigma, 0.6 * rough * unit * np.sqrt(probed.mean(1) / self._size))
-        decay = ratio ** (1 / max(self.degree, 1))
-        signs = decay, rough, spikes.any(0), pole
-        return Pilot(draws.mean(1), sigma, noise, mass, fit, *signs, measure, centre, radius, blur)
+            sigma = np.maximum(sigma, _PROBED_SHARE * rough * unit * np.sqrt(probed.mean(1) / self._orbit_size))
+
+        corners = values.nodes[:, : len(self._shape.vertices)]
+        centre = corners.mean(1)
+        return Pilot(
+            value=draws.mean(1),
+            sigma=sigma,
+            noise=noise,
+            mass=mass,
+            fit=fit,
+            decay=left ** (1 / max(self.degree, 1)),
+            rough=rough,
+            spike=spike,
+            pole=pole,
+            measure=values.measures,
+            centre=centre,
+            radius=np.sqrt(np.square(corners - centre[:, None]).sum(0).max(0)),
+            blur=values.blur,
+        )
+
+    def _clip_spikes(
+        self, at_probes: np.ndarray, inner: np.ndarray, size: np.ndarray, inset: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Clip the probes' values (K, P, C) in place, and say which patches have a spike and which a pole.
+
+        Beside a singularity a probe's value says nothing of the variance, so it counts only up to a multiple of the
+        integrand's `size` (K, C).
+        """
+        limit = _PROBE_LIMIT * size
+        limit = np.where(limit > 0, limit, np.inf)
+        highest, least = np.abs(at_probes).max(1), np.abs(inner).min(1)
+        spikes = highest > limit
+        # An integral diverges at a vertex if its integrand grows like the distance to the power -d.
+        poles = spikes & (least > 0) & (highest * inset**self._shape.dim > least / 2)
+        np.clip(at_probes, -limit[:, None], limit[:, None], out=at_probes)
+        return spikes.any(0), poles.any(0)
 
     def _nodes(self, fixed: np.ndarray, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
-        """The fixed nodes and two random orbits (d, F + 2 G, C), and the invariants (M, 2, C) on those orbits."""
-        u, dim = uniform_points(self._shape, 2 * count, stream), self._shape.dim
-        local = torch.addmm(self._orbit_map[:, :1], self._orbit_map[:, 1:], u).view(dim, 2 * self._size, count)
+        """Give the fixed nodes and two random orbits (d, F + 2 G, C), and the invariants (M, 2, C) on those orbits."""
+        u = uniform_points(self._shape, 2 * count, stream)
+        local = torch.addmm(self._orbit_map[:, :1], self._orbit_map[:, 1:], u)
+        local = local.view(self._shape.dim, 2 * self._orbit_size, count)
         if len(fixed):
             local = torch.cat([torch.tensor(fixed.T)[:, :, None].expand(-1, -1, count), local], 1)
         return local, self.rule.invariants(u).unflatten(1, (2, count))
 
-    def _corrected(self, points: np.ndarray) -> np.ndarray:
-        """(P, A) the anchors' shares in draws at `points`."""
+    def _probes(self, probing: Probing) -> tuple[np.ndarray, np.ndarray]:
+        """Give the probes (P, d), moved inwards, and their null rules there: else the inset would look like a jump."""
+        key = probing.edges, probing.inset
+        if key not in self._inset_probes:
+            points = self._layouts[probing.edges].points
+            points = points + probing.inset * (self._shape.centroid - points)
+            self._inset_probes[key] = points, self._null_rules(points)
+        return self._inset_probes[key]
+
+    def _anchor_shares(self, points: np.ndarray) -> np.ndarray:
+        """Give the anchors' shares (P, A) in the draws whose orbits pass through `points`."""
         if not len(self._fixed):
             return np.zeros((len(points), 1))
         return self.rule.invariants(torch.tensor(points.T)).numpy().T @ self._fit
 
     def _null_rules(self, probes: np.ndarray) -> np.ndarray:
-        """(O, P + A) for each orbit of probes: a draw there, less the interpolant's integral."""
+        """Give weights (O, P + A) for the error on each orbit of probes: a draw, less the interpolant's integral."""
         members = [(np.abs(orbit(self._frames, p)[:, None] - probes).max(2) < 1e-9).any(0) for p in probes]
         orbits, first = np.unique(members, axis=0, return_index=True)
-        return np.c_[orbits / orbits.sum(1, keepdims=True), self._corrected(probes[first]) - self._mean]
+        return np.c_[orbits / orbits.sum(1, keepdims=True), self._anchor_shares(probes[first]) - self._mean]
 
-    def _probe_layout(self, edges: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The probes, and the factors that turn the squared error of a draw, and then of each
-        orbit of probes, into estimates of a draw's variance. Those are fitted on exponentials."""
-        shape, stream = self._shape, Stream(0)
-        middles = [shape.vertices[list(edge)].mean(0) for edge in shape.edges if edges and shape.dim > 1]
-        probes = np.vstack([shape.vertices, *middles])
-        null_rules = self._null_rules(probes)
-        slopes = np.random.default_rng(0).normal(size=(shape.dim, 24))
+    def _probe_layout(self, edges: bool) -> _ProbeLayout:
+        """Place the probes, and fit the scales of their errors on some exponentials."""
+        shape = self._shape
+        probes = shape.vertices
+        if edges and shape.dim > 1:
+            probes = np.vstack([probes, *(shape.vertices[list(edge)].mean(0) for edge in shape.edges)])
+        slopes = np.random.default_rng(0).normal(size=(shape.dim, _TEST_FUNCTIONS))
         slopes *= (1 + self.degree / 2) / np.ptp(shape.vertices @ slopes, axis=0)
 
         def tests(x: np.ndarray) -> np.ndarray:
             return np.exp((x - shape.centroid) @ slopes)
 
-        nodes, shares = (each.numpy() for each in self.rule.sample(100, stream))
+        nodes, shares = (each.numpy() for each in self.rule.sample(_TEST_DRAWS, Stream(0)))
         misses = np.einsum("nj,njt->nt", shares, tests(nodes)) - self._mean @ tests(self._anchors)
-        probed = np.square(null_rules @ tests(np.vstack([probes, self._anchors]))).mean(1)
-        return probes, misses.var(0).mean() / np.r_[np.square(misses).mean(), len(probed) * probed]
-
-
-@cache
-def _inset(scheme: OrbitScheme, edges: bool, inset: float) -> tuple[np.ndarray, np.ndarray]:
-    probes = scheme._probes[edges][0]
-    probes = probes + inset * (scheme._shape.centroid - probes)
-    return probes, scheme._null_rules(probes)
+        probed = np.square(self._null_rules(probes) @ tests(np.vstack([probes, self._anchors]))).mean(1)
+        variance = misses.var(0).mean()
+        return _ProbeLayout(probes, variance / np.square(misses).mean(), variance / (len(probed) * probed))
 
 
 class AnyScheme:
-    """For any other rule. Its own draws give the variance, and a `scout` looks for jumps beside them."""
+    """The scheme for any other rule. Its own draws give the variance, and an `OrbitScheme` looks for jumps."""
 
     _DRAWS = 4
 
@@ -193,12 +258,12 @@ class AnyScheme:
         self.rule, self.degree = rule, max(rule.degree, 0)
 
     @property
-    def _scout(self) -> OrbitScheme:
+    def _prober(self) -> OrbitScheme:
         steps = ladder(self.rule.shape)
         return next((scheme for scheme in steps if scheme.degree >= self.degree), steps[-1])
 
     def pilot_cost(self, edges: bool) -> int:
-        return self._scout.pilot_cost(edges) + self._DRAWS * self.rule.n_points
+        return self._prober.pilot_cost(edges) + self._DRAWS * self.rule.n_points
 
     def pair_cost(self, fitted: bool) -> int:
         return 2 * self.rule.n_points
@@ -209,7 +274,7 @@ class AnyScheme:
         return self.draws(integrand, patches, stream, 2, keep_graph=True)
 
     def pilot(self, integrand: Integrand, patches: Patches, stream: Stream, probing: Probing) -> Pilot:
-        found = self._scout.pilot(integrand, patches, stream, probing)
+        found = self._prober.pilot(integrand, patches, stream, probing)
         draws = self.draws(integrand, patches, stream, self._DRAWS)[0].numpy()
         sigma = np.ptp(draws, axis=1) / 2  # the range of four normal draws is about two deviations
         return found._replace(sigma=np.maximum(sigma, found.sigma * found.rough), fit=found.fit[:, :0])
@@ -217,18 +282,19 @@ class AnyScheme:
     def draws(
         self, integrand: Integrand, patches: Patches, stream: Stream, count: int, keep_graph: bool = False
     ) -> tuple[Tensor, Values]:
-        """`count` draws (K, count, C) of each patch's integral, and the values behind them."""
+        """Make `count` draws (K, count, C) of each patch's integral, and give the values behind them too."""
         nodes, shares = self.rule.sample(count * len(patches), stream)
-        size = (self.rule.n_points, count, len(patches))
-        local = nodes.permute(2, 1, 0).reshape(nodes.shape[2], size[0] * count, len(patches))
+        n_nodes = self.rule.n_points
+        local = nodes.permute(2, 1, 0).reshape(nodes.shape[2], n_nodes * count, len(patches))
         values = integrand(patches, local, keep_graph=keep_graph)
-        return (values.terms.unflatten(1, size[:2]) * shares.T.reshape(size)).sum(1), values
+        terms = values.terms.unflatten(1, (n_nodes, count))
+        return (terms * shares.T.reshape(n_nodes, count, len(patches))).sum(1), values
 
 
 def typical_size(mass: np.ndarray, measure: np.ndarray) -> np.ndarray:
-    """(K, 1) the mean of |f| weighted by |f|, from patches' masses (K, C): for a step, its height."""
-    shares = mass / np.maximum(mass.sum(1, keepdims=True), 1e-300)
-    return (shares * mass / np.maximum(measure, 1e-300)).sum(1, keepdims=True)
+    """Give the mean (K, 1) of |f| weighted by |f|, from patches' masses (K, C). For a step, that is its height."""
+    shares = mass / np.maximum(mass.sum(1, keepdims=True), TINY)
+    return (shares * mass / np.maximum(measure, TINY)).sum(1, keepdims=True)
 
 
 @cache
@@ -238,13 +304,17 @@ def _orbit_scheme(rule: CellRule) -> OrbitScheme:
 
 @cache
 def ladder(shape: Shape) -> tuple[OrbitScheme, ...]:
-    """The schemes that `integrate` chooses among, the lowest degree first."""
+    """Give the schemes that `integrate` chooses among, the lowest degree first."""
     *lower, top = (rule for rule in unbiased_rules(shape) if rule.symmetries is not None)
-    return tuple(map(_orbit_scheme, [*(rule for rule in lower if rule.degree in (1, 3, 5, 9)), top]))
+    rules = [rule for rule in lower if rule.degree in _LADDER_DEGREES]
+    return tuple(_orbit_scheme(rule) for rule in [*rules, top])
 
 
 def schemes_for(rule: str | None, shape: Shape) -> tuple[Scheme, ...]:
+    """Give the shape's ladder, or if a rule is named, a ladder with that rule as its only step."""
     if rule is None:
         return ladder(shape)
     own = rule_for(rule, shape)
-    return (_orbit_scheme(own) if own.symmetries is not None and own.degree else AnyScheme(own),)
+    if own.symmetries is not None and own.degree:
+        return (_orbit_scheme(own),)
+    return (AnyScheme(own),)
