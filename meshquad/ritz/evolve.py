@@ -136,9 +136,8 @@ def evolve(
             steady = at_instant(fixed, snapshot.time)
             origin = Origin(formulation_of(steady), snapshot.known, snapshot.shift, time=time)
             derived = derived_problem(steady, origin, capacity)
-            states.append(
-                finisher.solve(derived, snapshot.norm_share, snapshot.space_error, snapshot.time_error, reason)
-            )
+            state = finisher.solve(derived, snapshot.norm_share, snapshot.space_error, snapshot.time_error, reason)
+            states.append(state)
             last.advance(len(states) / len(snapshots))
     finisher.warn_of_worst(states, [f"The state at t = {time:g}" for time in wanted])
     return states

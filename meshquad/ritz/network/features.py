@@ -15,8 +15,11 @@ from .singularity import Singularity
 
 @dataclass(frozen=True)
 class Features:
-    """The inputs: t = matrix @ (x - centre); the functions of each singularity, each as (f - shift) × scale; and the
-    products of Chebyshev polynomials in 2t, of degrees 2 to `degree`. Those that enter the first layer come first.
+    """The inputs of a network, in three kinds.
+
+    1. The scaled coordinates t = matrix @ (x - centre).
+    2. The functions of the singularities, each as (f - shift) × scale. Those that enter the first layer come first.
+    3. The products of Chebyshev polynomials in 2t, of degrees 2 to `degree`.
     """
 
     centre: list[float]
@@ -30,10 +33,12 @@ class Features:
 
     @classmethod
     def unit(cls, dim: int) -> "Features":
+        """Make the inputs for points about the unit cube: their coordinates alone."""
         return cls([0.5] * dim, np.eye(dim).tolist())
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Features":
+        """Make the inputs that `record` described. Older files have no thin axes."""
         singularities = [Singularity(**each) for each in record["singularities"]]
         return cls(
             record["centre"],
@@ -47,18 +52,22 @@ class Features:
         )
 
     def record(self) -> dict[str, Any]:
+        """Describe the inputs in a form that JSON can hold."""
         return asdict(self)
 
     @property
     def count(self) -> int:
+        """The number of inputs."""
         return len(self.matrix) + self.singular + len(self.polynomials.powers)
 
     @cached_property
     def inner(self) -> int:
+        """The number of those that enter the first layer."""
         return len(self.matrix) + sum(each.inner for each in self.singularities)
 
     @cached_property
     def singular(self) -> int:
+        """The number of singular functions."""
         return sum(each.count for each in self.singularities)
 
     @cached_property
@@ -67,14 +76,19 @@ class Features:
 
     @cached_property
     def _singular_jets(self) -> SingularJets:
-        later = np.concatenate([np.arange(each.count) >= each.inner for each in self.singularities])
-        places = np.argsort(np.argsort(later, kind="stable"))
-        shift, scale = np.array([self.shift, self.scale] if self.scale else [[0.0] * len(later), [1.0] * len(later)])
+        # Where each singularity's functions in turn go among the inputs.
+        last_layer_only = np.concatenate([np.arange(each.count) >= each.inner for each in self.singularities])
+        places = np.argsort(np.argsort(last_layer_only, kind="stable"))
+        if self.scale:
+            shift, scale = np.array(self.shift), np.array(self.scale)
+        else:
+            shift, scale = np.zeros(len(places)), np.ones(len(places))
         return SingularJets(self.singularities, len(self.matrix) + places, shift[places], scale[places])
 
     def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
         """Give the jets (F, 1 + D, N) of all but the polynomials, as the outputs for `materials` (N,) see them."""
-        points, matrix = np.ascontiguousarray(x.detach().numpy().T, np.float64), np.array(self.matrix)
+        points = np.ascontiguousarray(x.detach().numpy().T, np.float64)
+        matrix = np.array(self.matrix)
         jets = np.empty((len(matrix) + self.singular, 1 + len(points), len(x)))
         jets[: len(matrix), 0] = matrix @ (points - np.array(self.centre)[:, None])
         jets[: len(matrix), 1:] = matrix[..., None]
@@ -83,9 +97,10 @@ class Features:
         return torch.from_numpy(jets)
 
     def values(self, x: Tensor, materials: np.ndarray | None) -> Tensor:
-        """The inputs (N, count) at points (N, D), for autograd. Only singular functions need the `materials`."""
+        """Evaluate the inputs, (N, count), at points (N, D), for autograd. Only singular ones need the `materials`."""
         t = (x - x.new_tensor(self.centre)) @ x.new_tensor(self.matrix).T
-        first, later = [t[:, :0]], []
+        first = [t[:, :0]]
+        later = []
         for each in self.singularities:
             own = np.arange(len(x)) if each.material is None else np.flatnonzero(materials == each.material)
             found = x.new_zeros(len(x), each.count).index_copy(0, torch.from_numpy(own), each.values(x[own]))

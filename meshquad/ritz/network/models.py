@@ -12,7 +12,10 @@ from ...errors import MeshquadError, users_code
 
 
 class Model(Protocol):
-    """A network's jets (O, 1 + D, K) at K points, and their derivatives in its P parameters."""
+    """A network's jets (O, 1 + D, K) at K points, and their derivatives in its P parameters.
+
+    O counts its outputs. A *cotangent* is a weight on each entry of the jets, as in reverse-mode differentiation.
+    """
 
     @property
     def module(self) -> nn.Module: ...
@@ -21,27 +24,28 @@ class Model(Protocol):
     def parameters(self) -> Sequence[Tensor]: ...
 
     def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
-        """(..., K): the part of the work on points (K, D) that does not depend on the parameters."""
+        """Make the `inputs` (..., K) of points (K, D): all the work that does not depend on the parameters."""
 
     def values(self, x: Tensor, materials: np.ndarray) -> Tensor:
-        """(K, O) at points (K, D), in plain torch, so that autograd finds derivatives of any order in x too."""
+        """Evaluate the outputs, (K, O), in plain torch, so that autograd finds derivatives of any order in x too."""
 
     def jets(self, inputs: Tensor) -> Tensor:
-        """The jets, for autograd to differentiate in the parameters."""
+        """Evaluate the jets, for autograd to differentiate in the parameters."""
 
     def look(self, inputs: Tensor) -> Tensor:
-        """The jets alone."""
+        """Evaluate the jets, and keep nothing for a derivative."""
 
     def run(self, inputs: Tensor) -> tuple[Tensor, Any]:
-        """The jets, and a tape for `pull`."""
+        """Do the forward pass: give the jets, and a tape for `pull`."""
 
     def pull(self, tape: Any, cotangent: Tensor) -> Tensor:
-        """(P,) the derivative of Σ cotangent × jets."""
+        """Do the backward pass: give the gradient (P,) of Σ cotangent × jets."""
 
     def rows(self, inputs: Tensor, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
-        """The same for each of R cotangents (O, 1 + D, R, K) at each point apart, into `target` (P, R, N).
+        """Fill `target` (P, R, N) with rows of a Jacobian: that gradient for each point apart.
 
-        The points of each of the `spans` add to as many of the target's first points. The first span has N.
+        Each point has R `cotangents`, (O, 1 + D, R, K). The points of each of the `spans` add to as many of the
+        target's first points. The first span has N.
         """
 
     def scale(self, factor: float) -> None:
@@ -56,16 +60,19 @@ def add_spans(values: Tensor, spans: list[slice], target: Tensor) -> None:
 
 
 def flat_parameters(model: Model) -> Tensor:
+    """Copy the parameters into one tensor (P,)."""
     return torch.cat([parameter.detach().flatten() for parameter in model.parameters])
 
 
 def set_parameters(model: Model, flat: Tensor) -> None:
+    """Set the parameters from one tensor (P,)."""
     with torch.no_grad():
         for parameter, values in zip(model.parameters, split_like(model, flat), strict=True):
             parameter.copy_(values)
 
 
 def split_like(model: Model, flat: Tensor) -> list[Tensor]:
+    """View one tensor (P,) in the shapes of the parameters."""
     parts = flat.split([parameter.numel() for parameter in model.parameters])
     return [part.view_as(parameter) for part, parameter in zip(parts, model.parameters, strict=True)]
 
@@ -74,7 +81,8 @@ class ModuleJets:
     """The `Model` of any module from points (K, D) to (K,) or (K, O) that treats each point apart."""
 
     def __init__(self, module: nn.Module, dtype: torch.dtype, device: torch.device) -> None:
-        self.module, self._dtype, self._device = module, dtype, device
+        self.module = module
+        self._dtype, self._device = dtype, device
         self.amplitude = 1.0  # a factor on the module's output, whose weights offer no general way to scale it
         self._named = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
         self.parameters = list(self._named.values())
@@ -115,6 +123,8 @@ class ModuleJets:
 
     def rows(self, inputs: Tensor, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
         def paired(parameters: dict[str, Tensor], point: Tensor, cotangent: Tensor) -> Tensor:
+            """Give Σ cotangent × jets at one point."""
+
             def value(x: Tensor) -> tuple[Tensor, Tensor]:
                 values = torch.func.functional_call(self.module, parameters, (x[None],)).flatten()
                 return values, values
@@ -122,9 +132,11 @@ class ModuleJets:
             gradients, values = torch.func.jacrev(value, has_aux=True)(point)
             return values @ cotangent[:, 0] + (gradients * cotangent[:, 1:]).sum()
 
-        each = torch.vmap(torch.vmap(torch.func.grad(paired), (None, 0, 2)), (None, None, 2))
+        over_points = torch.vmap(torch.func.grad(paired), in_dims=(None, 0, 2))
+        over_cotangents = torch.vmap(over_points, in_dims=(None, None, 2))
+        parameters = {name: values.detach() for name, values in self._named.items()}
         try:
-            parts = each({name: values.detach() for name, values in self._named.items()}, inputs.T, cotangents)
+            parts = over_cotangents(parameters, inputs.T, cotangents)
         except RuntimeError as error:
             raise MeshquadError(
                 f'Gauss-Newton needs a model that torch.vmap can run, but it fails ({error}). Use optimizer="adam".'

@@ -55,20 +55,22 @@ def assemble(
     """Add up the functions. `w` now begins with log |w|² and arg w, and `work` is (monomials, 6, LANES).
 
     A row of `functions` has its singularity, its row of `jets`, its offset, and where its `entries` begin and end.
-    An entry has a monomial and the two parts of the factor on it.
+    An entry has a monomial and the two parts of the factor on it. A row of `monomials` is a `_Monomial`, whose size
+    is in `sizes`, and the tangent of half of whose angle is in `turns`.
     """
     for k in range(0, w.shape[2], LANES):
+        # Each monomial, as f + i g, and its derivatives along the two axes of z.
         for n in range(len(monomials)):
             owner, a, b = int(monomials[n, 0]), monomials[n, 1], monomials[n, 2]
             t = load(turns, (n, k))
             scale = load(sizes, (n, k)) / (1.0 + t * t)
             f, g = scale * (1.0 - t * t), scale * (t + t)
             p = q = zeros(w)  # what a logarithm adds to the derivative in log w
-            if monomials[n, 3]:
+            if monomials[n, 3]:  # logarithmic
                 p, q, log, angle = f, g, 0.5 * load(w, (owner, 0, k)), load(w, (owner, 1, k))
                 f, g = p * log - q * angle, p * angle + q * log
             r, s = load(w, (owner, 3, k)), load(w, (owner, 4, k))
-            if monomials[n, 4]:
+            if monomials[n, 4]:  # flat at the corner
                 r, s = r * load(w, (owner, 5, k)), s * load(w, (owner, 5, k))
             # The derivatives in log |w| and, but for a factor i, in arg w. Those along z's two axes follow.
             radial_f, radial_g, round_f, round_g = (a + b) * f + p, (a + b) * g + q, (a - b) * f + p, (a - b) * g + q
@@ -78,6 +80,7 @@ def assemble(
             store(work, (n, 3), radial_g * r + round_f * s)
             store(work, (n, 4), -1.0 * (radial_f * s + round_g * r))
             store(work, (n, 5), round_f * r - radial_g * s)
+        # Each function, as the real part of a sum of those.
         for i in range(len(functions)):
             owner, row = int(functions[i, 0]), int(functions[i, 1])
             value = along = across = zeros(w)
@@ -86,7 +89,7 @@ def assemble(
                 value += real * load(work, (n, 0)) - imaginary * load(work, (n, 1))
                 along += real * load(work, (n, 2)) - imaginary * load(work, (n, 3))
                 across += real * load(work, (n, 4)) - imaginary * load(work, (n, 5))
-            if planes[owner, 3, 2] >= 0:
+            if planes[owner, 3, 2] >= 0:  # it is zero outside one material
                 gap = load(materials, (start + k,)) - planes[owner, 3, 2]
                 inside = below(gap * gap, 0.5)
                 value, along, across = kept(value, inside), kept(along, inside), kept(across, inside)

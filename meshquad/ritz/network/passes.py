@@ -53,6 +53,7 @@ def evaluate(
     rows, basis, spare = top + width, int64(0), len(work) // 2
     for block in range(start, end):
         first, values = min(block * LANES, features.shape[2] - LANES), block * (1 + outputs) * rows % len(tape)
+        # The forward pass, for the neurons' values.
         for i in range(layers[0, 1]):
             store(tape, values + i, load(features, (i, 0, first)))
         for layer in range(1, depth + 1):
@@ -68,8 +69,10 @@ def evaluate(
                 for _ in range(5):
                     p, q = (p + p) * q, p * p + q * q
                 store(tape, values + row + i, p / q)
+        # The polynomials' part of the jets.
         _basis(steps, tape, values, work, basis)
         _product(series, int64(0), count, int64(1), outputs * channels, count, work, basis, work, spare)
+        # For each output: its value, a reverse pass down to the inputs, and the chain rule through their jets.
         for output in range(outputs):
             deltas = values + (1 + output) * rows
             own, total = last + output * columns, zeros(tape) + weights[last + outputs * columns + output]
@@ -125,6 +128,7 @@ def differentiate(
             deltas = values + (1 + output) * rows
             level, at = load(cotangents, (output, 0, r, own)), last + output * columns
             accumulate(target, (place, r, last + outputs * columns + output), level, folded)
+            # The inputs' derivatives along c. With more columns than neurons, the inputs reach the last layer too.
             for i in range(len(features) if columns > width else layers[0, 1]):
                 total = zeros(tape)
                 for channel in range(1, channels):
@@ -143,6 +147,7 @@ def differentiate(
                 store(work, spare + i, total)
                 if steps[i, 4]:
                     accumulate(target, (place, r, at + columns - len(steps) + i), total * (1 / steps[i, 4]), folded)
+            # The tangent pass: each neuron's derivative along c, and what tanh's curvature adds to its cotangent.
             for layer in range(1, depth + 1):
                 row, n, begin, below, m = _layer(layers, layer)
                 _product(weights, begin, m, int64(1), n, m, work, tangents + below, work, tangents + row)
@@ -150,6 +155,7 @@ def differentiate(
                     value, tangent = load(tape, values + i), load(work, tangents + i)
                     store(work, bends + i, -2.0 * value * tangent * load(tape, deltas + i))
                     store(work, tangents + i, tangent * (1.0 - value * value))
+            # The reverse pass, which adds up each layer's gradient.
             for layer in range(depth, 0, -1):
                 row, n, begin, below, m = _layer(layers, layer)
                 for i in range(n):
@@ -173,7 +179,7 @@ def differentiate(
 
 @kernel
 def _layer(layers: ndarray, layer: int) -> tuple[int, int, int, int, int]:
-    """A layer's first row, its width and where its weights begin, and the first row and the width of the one below."""
+    """Give a layer's first row, its width and where its weights begin, and the first row and width of that below."""
     return layers[layer, 0], layers[layer, 1], layers[layer, 2], layers[layer - 1, 0], layers[layer - 1, 1]
 
 
@@ -206,6 +212,7 @@ def _product(
 
 @kernel
 def _basis(steps: ndarray, tape: ndarray, values: int, work: ndarray, basis: int) -> None:
+    """Evaluate the polynomials' basis into the rows of `work` from `basis` on, by Chebyshev's recurrence."""
     store(work, basis, zeros(work) + 1.0)
     for i in range(1, len(steps)):
         raised, later = load(tape, values + steps[i, 0]) * load(work, basis + steps[i, 1]), steps[i, 3]

@@ -19,11 +19,14 @@ class Polynomials:
     """
 
     def __init__(self, matrix: np.ndarray, degree: int, thin_axes: int = 0, thin_degree: int = 0) -> None:
-        self._matrix, self._degree = matrix, degree
+        self._matrix = matrix
+        self._degree = degree
         every = np.indices([degree + 1] * len(matrix)).reshape(len(matrix), -1).T
         every = every[(every.sum(1) <= degree) & (every[:, :thin_axes].sum(1) <= thin_degree)]
-        self.powers = every[every.sum(1) >= 2]
-        self._basis = np.r_[every[every.sum(1) < 2], self.powers] if degree > 1 else every[:0]
+        self.powers = every[every.sum(1) >= 2]  # (count, D) each polynomial's degree along each axis
+        self._basis = every[:0]
+        if degree > 1:
+            self._basis = np.r_[every[every.sum(1) < 2], self.powers]
         # Each polynomial is divided by this, so that its slope is like that of the other inputs.
         self.steepness = np.square(self.powers).sum(1)
 
@@ -33,7 +36,7 @@ class Polynomials:
 
     @cached_property
     def jets(self) -> np.ndarray:
-        """(count, 1 + D, n_basis)"""
+        """The matrices (count, 1 + D, n_basis) that turn the basis's values into each polynomial's jets."""
         slopes = np.pad(chebder(np.eye(self._degree + 1)), ((0, 1), (0, 0))).T  # T_i' = Σ slopes[i, j] T_j
         same = self.powers[:, None] == self._basis
         along = [
@@ -45,7 +48,7 @@ class Polynomials:
 
     @cached_property
     def steps(self) -> np.ndarray:
-        """(n_basis, 5) the recurrence that gives each product after the first from two earlier ones.
+        """The recurrence (n_basis, 5) that gives each product after the first from two earlier ones.
 
         A row has an axis, the products whose degrees along it are lower by 1 and by 2, whether the latter exists, and
         the product's `steepness`, which is 0 below the second degree.
@@ -55,16 +58,18 @@ class Polynomials:
         for step, powers in zip(steps[1:], self._basis[1:], strict=True):
             axis = np.flatnonzero(powers)[-1]
             unit = np.arange(len(powers)) == axis
-            step[:4] = axis, numbers[tuple(powers - unit)], numbers.get(tuple(powers - 2 * unit), 0), powers[axis] > 1
+            one_lower = numbers[tuple(powers - unit)]
+            two_lower = numbers.get(tuple(powers - 2 * unit), 0)
+            step[:4] = axis, one_lower, two_lower, powers[axis] > 1
         steps[len(steps) - len(self.powers) :, 4] = self.steepness
         return steps
 
     def values(self, t: Tensor) -> Tensor:
-        """(N, count) at t (N, d), for autograd."""
+        """Evaluate the polynomials, (N, count), at t (N, D), for autograd."""
         return self._products(t.T, self.powers).T / t.new_tensor(self.steepness)
 
     def basis(self, t: Tensor) -> Tensor:
-        """(n_basis, N) at t (d, N)."""
+        """Evaluate the basis, (n_basis, N), at t (D, N)."""
         return self._products(t, self._basis)
 
     def _products(self, t: Tensor, powers: np.ndarray) -> Tensor:

@@ -21,7 +21,7 @@ class _Monomial(NamedTuple):
     a: float
     b: float
     logarithmic: bool
-    # The correction reads the corner for all points on some edges, and wants the slope along a fixed wall.
+    # The correction reads the corner for all points on some edges, and wants the slope along a fixed face.
     flat_at_corner: bool
 
 
@@ -29,13 +29,15 @@ class SingularJets:
     """Evaluates the functions of `singularities`. Taken in turn, each goes to one of `rows` as (f - shift) × scale."""
 
     def __init__(self, singularities: Sequence[Singularity], rows: ndarray, shift: ndarray, scale: ndarray) -> None:
+        # The tables are those that `monomials` describes.
         numbers: dict[_Monomial, int] = {}
         functions: list[tuple[float, ...]] = []
         entries: list[tuple[float, ...]] = []
         for owner, each in enumerate(singularities):
             parts = [part for term in each.terms for part in _parts(owner, *term)]
             for mix in np.eye(len(parts)) if each.mix is None else each.mix:
-                i, first = len(functions), len(entries)
+                i = len(functions)
+                first = len(entries)
                 for share, part in zip(mix, parts, strict=True):
                     for monomial, factor in part.items() if share else ():
                         scaled = share * factor * scale[i]
@@ -50,7 +52,7 @@ class SingularJets:
         self._planes = np.zeros((len(singularities), 4, 3))
         for plane, each in zip(self._planes, singularities, strict=True):
             plane[0, :dim], plane[1:3, :dim] = each.origin, each.frame
-            plane[3] = each.blur, each.terms[0][0] == "pole", -1 if each.material is None else each.material
+            plane[3] = each.blur, each.is_pole, -1 if each.material is None else each.material
 
     def fill(self, x: ndarray, materials: ndarray, jets: ndarray) -> None:
         """Write the functions' jets at points (D, N) into their rows of `jets` (F, 1 + D, N)."""
@@ -59,15 +61,16 @@ class SingularJets:
         total, lanes = x.shape[1], monomials.LANES
         if not (total and len(self._functions)):
             return
-        if total < lanes:
+        if total < lanes:  # the kernels take whole blocks, so the last point is repeated
             points = np.minimum(np.arange(lanes), total - 1)
-            self.fill(x.take(points, 1), materials[points], padded := jets.take(points, 2))
+            padded = jets.take(points, 2)
+            self.fill(x.take(points, 1), materials[points], padded)
             jets[:] = padded[..., :total]
             return
         if (len(x), total) != (jets.shape[1] - 1, len(materials)) or self._functions[:, 1].max() >= len(jets):
             raise ValueError("These points do not fit these functions.")  # the kernels check nothing
         size = min(max(_ENTRIES_AT_ONCE // len(self._monomials), lanes), total) // lanes * lanes
-        numbers = materials.astype(np.float64)
+        material_numbers = materials.astype(np.float64)
 
         @np.errstate(all="ignore")  # a point of another material may lie on a cut
         def block(start: int) -> None:
@@ -83,13 +86,14 @@ class SingularJets:
             # The tangent of half the angle gives its sine and its cosine, in a tenth of their time.
             np.tan(np.multiply(turns, self._winding, out=turns), out=turns)
             tables = self._planes, self._monomials, self._functions, self._entries
-            monomials.assemble(*tables, w, sizes, turns, numbers, np.empty((len(sizes), 6, lanes)), jets, start)
+            work = np.empty((len(sizes), 6, lanes))
+            monomials.assemble(*tables, w, sizes, turns, material_numbers, work, jets, start)
 
         with_helpers(block, range(0, total, size))
 
 
 def _parts(owner: int, kind: str, power: float) -> list[dict[_Monomial, complex]]:
-    """A term's two functions, each as the factors on its monomials."""
+    """Write each of a term's two functions as the factors on its monomials."""
 
     def monomial(a: float, b: float = 0, logarithmic: bool = False) -> _Monomial:
         return _Monomial(owner, a, b, logarithmic, kind != "pole" and 0 < power < 1)

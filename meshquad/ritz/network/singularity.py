@@ -50,32 +50,36 @@ class Singularity:
         return 1e-12 + 1e-15 * float((np.abs(self.frame) @ np.abs(self.origin)).max())
 
     def plane(self, x: np.ndarray) -> np.ndarray:
-        """z (N,) at points (D, N)."""
+        """Give the complex coordinate z, (N,), of points (D, N)."""
         return ((x - np.array(self.origin)[:, None]).T @ np.array(self.frame).T).view(complex)[:, 0]
 
     def is_at(self, z: np.ndarray) -> np.ndarray:
-        """Which of z (N,) are the corner itself, but for rounding."""
+        """List those of z (N,) that are the corner itself, but for rounding."""
         blur = self.blur
         near = np.flatnonzero(np.abs(z.real) < blur)
         return near[np.abs(z.imag[near]) < blur]
 
     def values(self, x: Tensor) -> Tensor:
-        """(N, count) at points (N, D), for autograd."""
-        z = torch.complex(*((x - x.new_tensor(self.origin)) @ x.new_tensor(self.frame).T).unbind(1))
+        """Evaluate the functions, (N, count), at points (N, D), for autograd."""
+        in_plane = (x - x.new_tensor(self.origin)) @ x.new_tensor(self.frame).T
+        z = torch.complex(*in_plane.unbind(1))
         z = z.index_fill(0, torch.from_numpy(self.is_at(z.detach().numpy())), JUST_INSIDE)
         terms = torch.stack([_term(kind, power, z) for kind, power in self.terms], 1)
         values = torch.stack([terms.real, terms.imag], 2).flatten(1)
-        return values if self.mix is None else values @ x.new_tensor(self.mix).T
+        if self.mix is None:
+            return values
+        return values @ x.new_tensor(self.mix).T
 
 
 def _term(kind: str, power: float, z: Tensor) -> Tensor:
-    """One term's complex value, as `Singularity` defines it."""
+    """Evaluate one term as a complex number, as `Singularity` defines it."""
     if kind == "pole" and power == 0:
         square = z.real**2 + z.imag**2
         return torch.complex(square.log() / 2, 1 / square)
     if kind == "pole":
         return z ** -int(power)
-    zeta, whole = z / (z - 1), round(power)
+    zeta = z / (z - 1)
+    whole = round(power)
     log = zeta.log()
     if kind == "power":
         return (power * log).exp()

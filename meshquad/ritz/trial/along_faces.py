@@ -10,7 +10,7 @@ from ...derivatives import by_differences, pointwise
 from ...mesh.maps import Geometry
 from ...problems.datum import Datum
 
-LEAST_ROUNDING = 2e-16
+LEAST_ROUNDING = 2e-16  # about that of float64
 ROUNDINGS = 10  # that a typical formula gathers
 
 
@@ -22,9 +22,11 @@ def values_on_faces(function: Datum, geometry: Geometry, cells: np.ndarray, refe
 
     found = reference.new_zeros(len(cells))
     smooth = _autograd_works(function, geometry, cells, reference.detach())
-    if len(rows := np.flatnonzero(smooth)):
+    rows = np.flatnonzero(smooth)
+    if len(rows):
         found[rows] = values(rows, reference[rows])
-    if len(rows := np.flatnonzero(~smooth)):
+    rows = np.flatnonzero(~smooth)
+    if len(rows):
         start = reference.detach()[rows]
         differenced = _differenced(function, geometry, cells[rows], start, span[rows], reference[rows])
         found[rows] = values(rows, start) + (differenced - differenced.detach())
@@ -35,35 +37,44 @@ def rounding_at(function: Datum, x: Tensor, tangents: Tensor) -> Tensor:
     """Give the relative error (E,) of the data as a function of reference coordinates. A small cell has more."""
     coarseness = x.detach().abs().amax(1) / tangents.detach().abs().amax((1, 2))
     unit = function.function.rounding
-    return (unit if unit > torch.finfo(torch.float64).eps else LEAST_ROUNDING) * (ROUNDINGS + coarseness)
+    if unit <= torch.finfo(torch.float64).eps:
+        unit = LEAST_ROUNDING
+    return unit * (ROUNDINGS + coarseness)
 
 
 def _autograd_works(function: Datum, geometry: Geometry, cells: np.ndarray, reference: Tensor) -> np.ndarray:
-    """(E,) whether it finds two finite derivatives. Those of √x on the wall x = 0 exist only along the wall."""
-    reference, works = reference.clone().requires_grad_(), np.ones(len(cells), bool)
+    """Say where autograd finds two finite derivatives, (E,). Those of √x on the face x = 0 exist only along it."""
+    nowhere = np.zeros(len(cells), bool)
     if function.function.uses_numpy:
-        return ~works
-    found: Tensor | None
+        return nowhere
+    reference = reference.clone().requires_grad_()
     try:
         with torch.enable_grad():
-            found = function.unchecked(geometry.at(cells, reference)[0], cells, reference)
+            values = function.unchecked(geometry.at(cells, reference)[0], cells, reference)
     except RuntimeError:  # it hands its tensors to NumPy
-        return ~works
-    for order in (1, 2):
-        if found is not None and found.requires_grad:
-            (found,) = torch.autograd.grad(found.sum(), reference, create_graph=True, allow_unused=True)
-        else:
-            found = None
-        if found is None:
-            return works & (order > 1)
-        works &= found.isfinite().all(1).numpy()
-    return works
+        return nowhere
+
+    first = _gradient(values, reference)
+    if first is None:
+        return nowhere
+    works = first.isfinite().all(1).numpy()
+    second = _gradient(first, reference)
+    if second is None:  # the data are linear
+        return works
+    return works & second.isfinite().all(1).numpy()
+
+
+def _gradient(values: Tensor, reference: Tensor) -> Tensor | None:
+    """Differentiate the sum of some values, or give None if they have no graph to `reference`."""
+    if not values.requires_grad:
+        return None
+    return torch.autograd.grad(values.sum(), reference, create_graph=True, allow_unused=True)[0]
 
 
 def _differenced(
     function: Datum, geometry: Geometry, cells: np.ndarray, start: Tensor, span: Tensor, reference: Tensor
 ) -> Tensor:
-    """The steps keep to the faces, off which the data may have no meaning."""
+    """Evaluate the data with derivatives by differences. The steps keep to the faces, where the data have a meaning."""
 
     def along_faces(moved: Tensor) -> Tensor:
         at = start + (span * (moved - start)[:, None]).sum(2)

@@ -1,6 +1,7 @@
 """The trial function at some points, as an affine function of the network's jets at those points and a few more."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,23 +29,35 @@ class BoundaryCorrection:
     def smooth(self, jets: Tensor) -> Tensor:
         """Give u without the corrections, (m, 1 + D, N), from the network's jets (O, 1 + D, N + E)."""
         own = self._chosen(jets)[..., : self.count]
-        return own if self.base is None else _contracted("ijn,mjn->min", self.base, own)
+        if self.base is None:
+            return own
+        return _contracted("ijn,mjn->min", self.base, own)
 
     def apply(self, jets: Tensor) -> Tensor:
         """Give u, (m, 1 + D, N), from the network's jets (O, 1 + D, N + E)."""
         result = self.smooth(jets)
         if len(self.rows):
             terms = _contracted("ijn,mjn->min", self.matrices, self._chosen(jets)[..., self.count :])
-            result = result.index_add(2, self.rows, terms if self.masks is None else terms * self.masks)
-        return result if self.constant is None else result + self.constant
+            if self.masks is not None:
+                terms = terms * self.masks
+            result = result.index_add(2, self.rows, terms)
+        if self.constant is not None:
+            result = result + self.constant
+        return result
 
     def transpose(self, cotangents: Tensor) -> Tensor:
-        """Cotangents (m, 1 + D, R, N) of u, as cotangents (O, 1 + D, R, N + E) of the network's jets."""
-        result = cotangents if self.base is None else _contracted("ijn,mirn->mjrn", self.base, cotangents)
+        """Turn cotangents (m, 1 + D, R, N) of u into cotangents (O, 1 + D, R, N + E) of the network's jets."""
+        result = cotangents
+        if self.base is not None:
+            result = _contracted("ijn,mirn->mjrn", self.base, cotangents)
         if len(self.rows):
             terms = _contracted("ijn,mirn->mjrn", self.matrices, _taken(cotangents, self.rows))
-            result = torch.cat([result, terms if self.masks is None else terms * self.masks[:, None]], 3)
-        return result if self.outputs is None else (self.outputs[:, None] * result).flatten(0, 1)
+            if self.masks is not None:
+                terms = terms * self.masks[:, None]
+            result = torch.cat([result, terms], 3)
+        if self.outputs is not None:
+            result = (self.outputs[:, None] * result).flatten(0, 1)
+        return result
 
     def layered(self) -> tuple["BoundaryCorrection", Tensor, list[slice]]:
         """Put the points with most projections first. Also give that order (N,), and the spans of `Model.rows`.
@@ -54,73 +67,79 @@ class BoundaryCorrection:
         rows = self.rows.cpu().numpy()
         counts = np.bincount(rows, minlength=self.count)
         order = np.argsort(-counts, kind="stable")
-        places, layers = np.argsort(order)[rows], np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-        by_layer = np.lexsort((places, layers))
+        new_rows = np.argsort(order)[rows]
+        first_projections = np.cumsum(counts) - counts
+        layers = np.arange(len(rows)) - first_projections[rows]
+        by_layer = np.lexsort((new_rows, layers))
         ends = np.cumsum([0, self.count, *np.bincount(layers)]).tolist()
-        points, projected, new_rows = (self.rows.new_tensor(each) for each in (order, by_layer, places[by_layer]))
-        both = torch.cat([points, self.count + projected])
 
+        points = self.rows.new_tensor(order)
+        projected = self.rows.new_tensor(by_layer)
+        both = torch.cat([points, self.count + projected])
         correction = BoundaryCorrection(
-            _taken(self.inputs, both),
-            self.count,
-            _taken(self.outputs, both),
-            _taken(self.base, points),
-            _taken(self.constant, points),
-            new_rows,
-            _taken(self.matrices, projected),
-            _taken(self.masks, projected),
+            inputs=_taken(self.inputs, both),
+            count=self.count,
+            outputs=_taken(self.outputs, both),
+            base=_taken(self.base, points),
+            constant=_taken(self.constant, points),
+            rows=self.rows.new_tensor(new_rows[by_layer]),
+            matrices=_taken(self.matrices, projected),
+            masks=_taken(self.masks, projected),
         )
-        return correction, points, list(map(slice, ends, ends[1:]))
+        return correction, points, [slice(start, end) for start, end in pairwise(ends)]
 
     @property
     def nbytes(self) -> int:
         return sum(values.nbytes for values in vars(self).values() if isinstance(values, Tensor))
 
     def _chosen(self, jets: Tensor) -> Tensor:
-        return jets if self.outputs is None else (self.outputs * jets.unflatten(0, (len(self.outputs), -1))).sum(0)
+        """Pick, at each point, the m outputs of its own material."""
+        if self.outputs is None:
+            return jets
+        return (self.outputs * jets.unflatten(0, (len(self.outputs), -1))).sum(0)
 
     def split(self, size: int) -> list["BoundaryCorrection"]:
         """Split into the corrections of each `size` points in turn."""
         if size >= self.count:
             return [self]
-        starts = list(range(0, self.count, size))
-        cuts = np.searchsorted(self.rows.cpu().numpy(), [*starts, self.count])
-        counts = np.diff(cuts).tolist()
+        starts = [*range(0, self.count, size), self.count]
+        cuts = np.searchsorted(self.rows.cpu().numpy(), starts).tolist()
+        pairs = zip(pairwise(starts), pairwise(cuts), strict=True)
+        return [self._part(slice(*points), slice(*projected)) for points, projected in pairs]
 
-        def points(values: Tensor | None) -> Any:
-            return [None] * len(starts) if values is None else values[..., : self.count].split(size, -1)
+    def _part(self, points: slice, projected: slice) -> "BoundaryCorrection":
+        """Give the correction of some points in a row, whose projected points are those in a row too."""
 
-        def projected(values: Tensor | None) -> Any:
-            return [None] * len(starts) if values is None else values.split(counts, -1)
+        def sliced(values: Tensor | None, part: slice) -> Any:
+            return None if values is None else values[..., part]
 
         def both(values: Tensor | None) -> Any:
             if values is None:
-                return [None] * len(starts)
-            return [
-                torch.cat(pair, -1) for pair in zip(points(values), projected(values[..., self.count :]), strict=True)
-            ]
+                return None
+            after_points = slice(self.count + projected.start, self.count + projected.stop)
+            return torch.cat([values[..., points], values[..., after_points]], -1)
 
-        sizes = np.diff([*starts, self.count]).tolist()
-        fields = both(self.inputs), sizes, both(self.outputs), points(self.base), points(self.constant)
-        return list(
-            map(
-                BoundaryCorrection,
-                *fields,
-                projected(self.rows % size),
-                projected(self.matrices),
-                projected(self.masks),
-            )
+        return BoundaryCorrection(
+            inputs=both(self.inputs),
+            count=points.stop - points.start,
+            outputs=both(self.outputs),
+            base=sliced(self.base, points),
+            constant=sliced(self.constant, points),
+            rows=self.rows[projected] - points.start,
+            matrices=self.matrices[..., projected],
+            masks=sliced(self.masks, projected),
         )
 
 
 def _contracted(formula: str, a: Tensor, b: Tensor) -> Tensor:
-    """`einsum` for short axes and points last. NumPy's is several times as fast, where no graph is needed."""
+    """Do an `einsum` with short axes and points last. NumPy's is several times as fast, where no graph is needed."""
     if a.is_cpu and not (a.requires_grad or b.requires_grad):
         return torch.from_numpy(np.einsum(formula, a.numpy(), b.numpy(), order="C"))
     return torch.einsum(formula, a, b)
 
 
 def _taken(values: Tensor | None, points: Tensor) -> Any:
+    """Pick some `points` along the last axis."""
     if values is None:
         return None
     if values.is_cpu and not values.requires_grad:

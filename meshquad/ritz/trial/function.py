@@ -1,9 +1,9 @@
-"""Evaluating the trial function: locating points, and correcting the network near the boundary and interfaces."""
+"""Evaluating the trial function: the network, corrected near the Dirichlet boundary and between materials."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -25,7 +25,16 @@ from ..network.default import default_network, singularities_of
 from ..network.models import Model, ModuleJets
 from .correction import BoundaryCorrection
 from .cutoff import BoxCutoff
-from .dirichlet import FixedValues, fixed_values
+from .dirichlet import all_constant, fixed_values
+from .projection import (
+    Correction,
+    ProjectedPoints,
+    between_jets,
+    chain,
+    points_first,
+    project,
+    reference_to_space,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,19 +42,7 @@ Result = TypeVar("Result")
 POINTS_AT_ONCE = 4064  # rows whose length is a power of two would compete for the same places in the cache
 MOST_CORRECTED = (0.7, 0.85, 0.9)  # by dimension, the share of the domain that the corrections may reach
 LEAST_SLENDER_DEPTH = 0.25  # a thinner layer would get too few nodes
-
-
-class _ProjectedPoints(NamedTuple):
-    """Points at which a function is read, and what its jets there add to the jets of u at the points `rows`."""
-
-    rows: np.ndarray  # (E,)
-    reference: np.ndarray  # (d, E), in the row's own cell
-    matrices: np.ndarray  # (1 + d, 1 + d, E), between jets in reference coordinates
-    masks: np.ndarray  # (m, E)
-    materials: np.ndarray  # (E,)
-
-    def take(self, index: np.ndarray) -> "_ProjectedPoints":
-        return _ProjectedPoints._make(field.take(index, -1) for field in self)
+_TEST_POINTS = 7  # on which a model is tried; unlike any likely number of outputs, so that a transposed result shows
 
 
 class TrialFunction:
@@ -88,7 +85,8 @@ class TrialFunction:
             raise MeshquadError("model must be a torch.nn.Module, and network= describes the built-in one instead.")
         stream = Stream(seed, dtype, device)
         self.formulation = self._followed = formulation
-        self.dtype, self.device = dtype, stream.device
+        self.dtype = dtype
+        self.device = stream.device
         self._meet_data(cutoff)
         if model is None:
             found = [] if network == "paper" else singularities_of(formulation, self.jumps)
@@ -109,7 +107,8 @@ class TrialFunction:
                 "Make a new Trial(problem), which follows the points, or solve again."
             )
         twin = copy.copy(self)
-        twin._followed, twin.dtype, twin.device = formulation, weights.dtype, weights.device
+        twin._followed = formulation
+        twin.dtype, twin.device = weights.dtype, weights.device
         twin.formulation = replace(formulation, materials=self.formulation.materials)  # each has its own output
         twin._meet_data(self.cutoff is not None)
         twin._adopt(self.model.module)
@@ -118,26 +117,28 @@ class TrialFunction:
         return twin
 
     def _meet_data(self, cutoff: bool) -> None:
+        """Read the formulation's Dirichlet data, and settle how they are met."""
         self.cutoff = BoxCutoff(self.formulation) if cutoff else None
         self.fixed_values, self.jumps = fixed_values(self.formulation)
         self.imposed = [] if cutoff else self.fixed_values
 
     def _adopt(self, module: nn.Module) -> None:
-        self.model: Model = (
-            NetworkJets(module) if type(module) is Network else ModuleJets(module, self.dtype, self.device)
-        )
+        """Take a module as the network."""
+        self.model: Model
+        if type(module) is Network:
+            self.model = NetworkJets(module)
+        else:
+            self.model = ModuleJets(module, self.dtype, self.device)
         # The built-in network and problems work from coordinates in float64. Users' functions get them in `dtype`.
         if self.dtype == torch.float32 and (isinstance(self.model, ModuleJets) or not self.formulation.quadratic):
             warn_of_float32(self.formulation.mesh, {})
         self._n_materials = self._count_outputs() // self.formulation.components
-        self._weights_like: tuple[torch.dtype, torch.device] = (
-            self.model.parameters[0].dtype,
-            self.model.parameters[0].device,
-        )
+        weights = self.model.parameters[0]
+        self._weights_like: tuple[torch.dtype, torch.device] = weights.dtype, weights.device
 
     @property
-    def corrections(self) -> list[tuple[int | FixedValues, FaceSet]]:
-        """In the order in which they apply: each one's material or fixed values, and its faces."""
+    def corrections(self) -> list[Correction]:
+        """The corrections, in the order in which they apply."""
         return [*self.interfaces, *((each, each.faces) for each in self.imposed)]
 
     @one_blas_thread()
@@ -155,8 +156,8 @@ class TrialFunction:
 
     def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Do a job that calls `prepare` for each item: in threads, unless that would call the user's code in them."""
-        numbers = all(f is None or f.constant is not None for each in self.imposed for f in each.functions)
-        if numbers and isinstance(self.model, NetworkJets) and self.device.type == "cpu":
+        constant_data = all(all_constant(each.functions) for each in self.imposed)
+        if constant_data and isinstance(self.model, NetworkJets) and self.device.type == "cpu":
             return in_threads(job, items)
         return [job(item) for item in items]
 
@@ -172,26 +173,34 @@ class TrialFunction:
         jets = located.x.new_zeros(len(located.cells), self.formulation.components, 1 + located.x.shape[1])
         for part in chunks(len(located.cells), 4 * POINTS_AT_ONCE):
             own = located.take(part)
-            if self.cutoff is not None and (constant := self.cutoff.constant(len(own.cells))) is not None:
-                jets[part] = constant
-            elif (constant := self._expand(own, along)[1]) is not None:
+            level = None if self.cutoff is None else self.cutoff.constant(len(own.cells))
+            if level is not None:
+                jets[part] = level
+                continue
+            from_data = self._project(own, along)[1]
+            if from_data is not None:
                 tangents = core_of(self.formulation.mesh).geometry.at(own.cells, own.reference)[1]
-                jets[part] = (_points_first(_out_of_cell(tangents)) @ constant).mT
+                jets[part] = (points_first(reference_to_space(tangents)) @ from_data).mT
         return jets.permute(1, 2, 0)
 
     def _count_outputs(self) -> int:
+        """Try the network, refuse one that does not suit the problem, and count its outputs."""
         formulation = self.formulation
-        probes = formulation.probe.nodes[:7]
+        probes = formulation.probe.nodes[:_TEST_POINTS]
         x = probes.to(self.device, self.dtype)
         try:
             if isinstance(self.model, ModuleJets):
                 values = self.model.outputs(x)
             else:
-                values = self.model.run(self.model.lift(probes, np.zeros(7, int)))[0][:, 0].T
+                values = self.model.run(self.model.lift(probes, np.zeros(len(probes), int)))[0][:, 0].T
         except (RuntimeError, ValueError) as error:
             raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}: {error}") from error
-        count, materials = formulation.components, formulation.materials.max() + 1
-        shapes = [(len(x),)] * (count == 1) + [(len(x), count), (len(x), count * materials)]
+
+        count = formulation.components
+        materials = formulation.materials.max() + 1
+        shapes: list[tuple[int, ...]] = [(len(x), count), (len(x), count * materials)]
+        if count == 1:
+            shapes.insert(0, (len(x),))
         if not isinstance(values, Tensor) or tuple(values.shape) not in shapes:
             found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
             raise MeshquadError(f"The model must give shape {shapes[0]} for {len(x)} points, but gave {found}.")
@@ -200,14 +209,14 @@ class TrialFunction:
         return values.numel() // len(x)
 
     def _find_interfaces(self) -> list[tuple[int, FaceSet]]:
-        """For each material but the softest, the faces on which softer ones must take its values.
+        """Find, for each material but the softest, the faces on which softer ones must take its values.
 
         ∇u has a kink there, which one smooth network cannot make, so each material has an output of its own.
         """
         if self._n_materials == 1:
             return []
-        topology, regions = core_of(self.formulation.mesh).topology, self.formulation.materials
-        owners = regions[topology.sides.cell]
+        topology = core_of(self.formulation.mesh).topology
+        owners = self.formulation.materials[topology.sides.cell]
         a, b = topology.neighbours
         # A material's outer sides count too, since two materials may meet at one vertex of the boundary.
         rims = topology.is_boundary.copy()
@@ -218,22 +227,24 @@ class TrialFunction:
         ]
 
     def _choose_depth(self) -> float:
-        """How far across their cells the corrections reach.
+        """Choose how far across their cells the corrections reach.
 
         If they filled a coarse mesh, nothing would keep the network near u, and the gradient would be far noisier.
         """
-        (located, weights), depth = self.formulation.few_probes, self._deepest()
+        located, weights = self.formulation.few_probes
+        depth = self._deepest()
         while True:
             reached = np.zeros(len(weights), bool)
             for _, faces in self.corrections:
-                if (found := faces.project(located.cells, located.reference, depth)) is not None:
+                found = faces.project(located.cells, located.reference, depth)
+                if found is not None:
                     reached[found.points] = True
             if weights[reached].sum() <= MOST_CORRECTED[self.formulation.mesh.dim - 1] * weights.sum():
                 return depth
             depth /= 2
 
     def _deepest(self) -> float:
-        """The depth that keeps the corrections within about a slender body's thickness of its supports.
+        """Find the depth that keeps the corrections within about a slender body's thickness of its supports.
 
         A clamp stops the section from contracting, but only that near it. A correction that carried this across a
         long cell would stiffen the body just where it bends most.
@@ -248,7 +259,9 @@ class TrialFunction:
 
     def outputs_in(self, cells: np.ndarray) -> np.ndarray:
         """Say which material's output of the network each of `cells` reads."""
-        return self.formulation.materials[cells] if self._n_materials > 1 else np.zeros(len(cells), int)
+        if self._n_materials == 1:
+            return np.zeros(len(cells), int)
+        return self.formulation.materials[cells]
 
     def prepare(self, located: LocatedPoints, corrected: bool = True) -> BoundaryCorrection:
         """Do all of an evaluation that does not depend on the parameters.
@@ -256,117 +269,80 @@ class TrialFunction:
         The jets of u are then `correction.apply(model.look(correction.inputs))`. Unless `corrected`, the Dirichlet
         data and the interfaces are left out.
         """
-        formulation, count = self.formulation, len(located.cells)
-        geometry, (dim, space) = core_of(formulation.mesh).geometry, (located.reference.shape[1], located.x.shape[1])
-        materials, x = self.outputs_in(located.cells), located.x
-        projected, constant = self._expand(located) if corrected else (None, None)
-        rows, matrices, masks = np.zeros(0, int), x.new_zeros(0, 1 + space, 1 + space), None
+        count, space = located.x.shape
+        x = located.x
+        materials = self.outputs_in(located.cells)
+        rows = np.zeros(0, int)
+        matrices = x.new_zeros(0, 1 + space, 1 + space)
+        masks = None
+
+        projected, constant = self._project(located) if corrected else (None, None)
         if projected is not None:
             if (np.diff(projected.rows) < 0).any():
                 projected = projected.take(np.argsort(projected.rows, kind="stable"))
-            rows, is_first = projected.rows, np.diff(projected.rows, prepend=-1) > 0
-            touched = rows[is_first]
-            out_of_cell = _out_of_cell(geometry.at(located.cells[touched], located.reference[touched])[1])
-            at, tangents = geometry.at(located.cells[rows], torch.from_numpy(projected.reference.T))
-            in_cell = _chain(projected.matrices, _with_value(tangents))
-            matrices = _points_first(_chain(out_of_cell.take(np.cumsum(is_first) - 1, 2), in_cell))
-            masks = None if projected.masks.all() else _points_first(projected.masks[:, None])
-            x, materials = torch.cat([x.T, at.T], 1).T, np.concatenate([materials, projected.materials])
-            if constant is not None:
-                own = (_points_first(out_of_cell) @ constant[touched]).mT
-                constant = own.new_zeros(count, *own.shape[1:]).index_copy(0, torch.from_numpy(touched), own)
-        base = None
+            rows = projected.rows
+            feet, matrices, constant = self._in_space(located, projected, constant)
+            x = torch.cat([x.T, feet.T], 1).T
+            materials = np.concatenate([materials, projected.materials])
+            if not projected.masks.all():
+                masks = points_first(projected.masks[:, None])
+
         if self.cutoff is not None:
-            base, constant = self.cutoff.matrices(located.x), self.cutoff.constant(count)
-        elif dim < space:
-            tangents = geometry.at(located.cells, located.reference)[1]
-            base = _points_first(_with_value(dual_basis(tangents).mT @ tangents))
+            constant = self.cutoff.constant(count)
         if not count:
-            constant = x.new_zeros(0, formulation.components, 1 + space)
+            constant = x.new_zeros(0, self.formulation.components, 1 + space)
         outputs = None
         if self._n_materials > 1:
             outputs = torch.from_numpy(materials[:, None] == np.arange(self._n_materials))[:, :, None, None]
 
         def ready(values: Tensor | None) -> Any:
-            return None if values is None else values.movedim(0, -1).to(self.device, self.dtype).contiguous()
+            """Put the points last, and match the network's device and precision."""
+            if values is None:
+                return None
+            return values.movedim(0, -1).to(self.device, self.dtype).contiguous()
 
         return BoundaryCorrection(
-            self.model.lift(x, materials),
-            count,
-            ready(outputs),
-            ready(base),
-            ready(constant),
-            torch.from_numpy(rows).to(self.device),
-            ready(matrices),
-            ready(masks),
+            inputs=self.model.lift(x, materials),
+            count=count,
+            outputs=ready(outputs),
+            base=ready(self._base(located)),
+            constant=ready(constant),
+            rows=torch.from_numpy(rows).to(self.device),
+            matrices=ready(matrices),
+            masks=ready(masks),
         )
 
-    def _expand(self, located: LocatedPoints, along: bool = False) -> tuple[_ProjectedPoints | None, Tensor | None]:
-        """Find the projected points, and the data's part (N, 1 + d, m) of u in reference coordinates.
+    def _project(self, located: LocatedPoints, along: bool = False) -> tuple[ProjectedPoints | None, Tensor | None]:
+        materials = self.outputs_in(located.cells)
+        return project(located, materials, self.formulation.components, self.corrections, self.depth, along)
 
-        u is the network after a series of corrections: towards each stiffer material, then towards each group's
-        fixed values. Each correction reads the function before it at projected points, so the series is unrolled
-        from its end.
+    def _in_space(
+        self, located: LocatedPoints, projected: ProjectedPoints, from_data: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Carry the results of `project`, with their rows in order, from reference coordinates into space.
+
+        That gives the projected points (E, D), their matrices (E, 1 + D, 1 + D), and the data's part (N, m, 1 + D).
         """
-        count, size = len(located.cells), 1 + located.reference.shape[1]
-        components = self.formulation.components
-        identity = np.broadcast_to(np.eye(size)[..., None], (size, size, count))
-        ones, reference = np.ones((components, count)), located.reference.detach().numpy().T
-        first = _ProjectedPoints(np.arange(count), reference, identity, ones, self.outputs_in(located.cells))
-        open_: list[_ProjectedPoints] = []
-        closed, constant = [], None
-        for target, faces in reversed(self.corrections):
-            for projected in [first] + ([_joined(open_)] if open_ else []):
-                softer = np.flatnonzero(projected.materials < target) if isinstance(target, int) else slice(None)
-                cells, at = located.cells[projected.rows[softer]], torch.from_numpy(projected.reference.T[softer])
-                found = faces.project(cells, at, self.depth, along=along and not isinstance(target, int))
-                if found is None:
-                    continue
-                points = np.arange(len(projected.rows))[softer][found.points]
-                rows, masks, blend = projected.rows[points], projected.masks.take(points, 1), _points_last(found.blend)
-                if projected is not first:
-                    blend = _chain(projected.matrices.take(points, 2), blend)
-                matrices, feet = _chain(blend, _with_value(found.directions)), _points_last(found.reference)
-                if isinstance(target, int):
-                    closed.append(_ProjectedPoints(rows, feet, matrices, masks, np.full(len(rows), target)))
-                else:
-                    masks = masks * target.mask.numpy()[:, None]
-                    if not target.is_zero:
-                        jets = target.jets(located.cells[rows], found.reference.contiguous(), found.directions)
-                        data = _points_first(blend) @ jets * _points_first(masks[None])
-                        if data.any() or data.requires_grad:
-                            constant = data.new_zeros(count, size, components) if constant is None else constant
-                            constant.index_add_(0, torch.from_numpy(rows), data)
-                open_.append(_ProjectedPoints(rows, feet, -matrices, masks, projected.materials[points]))
-        return (_joined(open_ + closed) if open_ else None), constant
+        geometry = core_of(self.formulation.mesh).geometry
+        is_first = np.diff(projected.rows, prepend=-1) > 0
+        touched = projected.rows[is_first]  # each of the points that have a projection, once
+        to_space = reference_to_space(geometry.at(located.cells[touched], located.reference[touched])[1])
 
+        feet, tangents = geometry.at(located.cells[projected.rows], torch.from_numpy(projected.reference.T))
+        from_space = chain(projected.matrices, between_jets(tangents))
+        matrices = points_first(chain(to_space.take(np.cumsum(is_first) - 1, 2), from_space))
+        if from_data is None:
+            return feet, matrices, None
+        own = (points_first(to_space) @ from_data[touched]).mT
+        constant = own.new_zeros(len(located.cells), *own.shape[1:]).index_copy(0, torch.from_numpy(touched), own)
+        return feet, matrices, constant
 
-def _joined(parts: list[_ProjectedPoints]) -> _ProjectedPoints:
-    if len(parts) == 1:
-        return parts[0]
-    return _ProjectedPoints._make(np.concatenate(each, -1) for each in zip(*parts, strict=True))
-
-
-def _points_last(values: Tensor) -> np.ndarray:
-    return values.detach().movedim(0, -1).numpy()
-
-
-def _points_first(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(values).movedim(-1, 0)
-
-
-def _chain(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The product of two matrices at each point. With points last, this is several times faster than a batch."""
-    return np.einsum("ijn,jkn->ikn", a, b, order="C")
-
-
-def _with_value(matrices: Tensor) -> np.ndarray:
-    """Maps (N, a, b) between gradients, as maps (1 + a, 1 + b, N) between jets."""
-    jets = np.zeros((1 + matrices.shape[1], 1 + matrices.shape[2], len(matrices)))
-    jets[0, 0], jets[1:, 1:] = 1, _points_last(matrices)
-    return jets
-
-
-def _out_of_cell(tangents: Tensor) -> np.ndarray:
-    """The maps (1 + D, 1 + d, N) from jets in reference coordinates to jets in space, from tangents (N, d, D)."""
-    return _with_value(dual_basis(tangents).mT)
+    def _base(self, located: LocatedPoints) -> Tensor | None:
+        """Make the maps (N, 1 + D, 1 + D) that apply to the network's jets at the points themselves, if any do."""
+        if self.cutoff is not None:
+            return self.cutoff.matrices(located.x)
+        if located.reference.shape[1] == located.x.shape[1]:
+            return None
+        # On a curve or a surface, only the gradient along it counts.
+        tangents = core_of(self.formulation.mesh).geometry.at(located.cells, located.reference)[1]
+        return points_first(between_jets(dual_basis(tangents).mT @ tangents))

@@ -23,7 +23,8 @@ class TrialGraph:
     """
 
     def __init__(self, function: TrialFunction, network: bool = True) -> None:
-        self._function, self._with_network = function, network
+        self._function = function
+        self._with_network = network
         self._geometry: Geometry = core_of(function.formulation.source).geometry
 
     @learning()
@@ -38,7 +39,7 @@ class TrialGraph:
         return function.cutoff.level + function.cutoff.factor(x)[:, None] * u
 
     def _corrected(self, count: int, cells: np.ndarray, reference: Tensor, materials: np.ndarray) -> Tensor:
-        """The network after the first `count` corrections. Each reads the function before it at projected points."""
+        """Evaluate the network after the first `count` corrections. Each reads the one before at projected points."""
         if not count:
             return self._network(cells, reference, materials)
         target, faces = self._function.corrections[count - 1]
@@ -57,6 +58,7 @@ class TrialGraph:
         return u.index_add(0, torch.from_numpy(rows), found.weight[:, None] * gap)
 
     def _network(self, cells: np.ndarray, reference: Tensor, materials: np.ndarray) -> Tensor:
+        """Evaluate the outputs (N, m) of the network that belong to each point's material."""
         components = self._function.formulation.components
         if not self._with_network:
             return reference.new_zeros(len(cells), components)

@@ -46,7 +46,8 @@ def nodes_of(x: Any) -> Any:
 
 def locate(formulation: Formulation, x: Any) -> Found:
     """Locate points (N, D), or the nodes of a `Draw`. One over the problem's own mesh knows its cells already."""
-    mesh, space = formulation.mesh, formulation.mesh.points.shape[1]
+    mesh = formulation.mesh
+    space = mesh.points.shape[1]
     given = as_array(nodes_of(x))
     if isinstance(x, Draw) and given.shape[1] > space and x.reference.shape[-1] <= mesh.dim and given[:, space:].any():
         raise MeshquadError(
@@ -56,11 +57,16 @@ def locate(formulation: Formulation, x: Any) -> Found:
     points = given[:, None] if given.ndim == 1 and space == 1 else given
     if points.ndim != 2 or not space <= points.shape[1] <= 3 or points.dtype.kind not in "iuf":
         raise MeshquadError(f"The points must be real numbers of shape (N, {space}), not of shape {given.shape}.")
-    size, coarse = np.abs(formulation.extent).max(), points.dtype == np.float32
+
+    size = np.abs(formulation.extent).max()
+    if points.dtype == np.float32:
+        draw_slack, search_slack = size * 4 * FLOAT32_SLACK, size * FLOAT32_SLACK
+    else:
+        draw_slack, search_slack = size * FLOAT64_SLACK, 0.0
     if isinstance(x, Draw):
         claimed = points_of(x)
-        if lie_in(mesh, claimed, size * (4 * FLOAT32_SLACK if coarse else FLOAT64_SLACK)).all():
+        if lie_in(mesh, claimed, draw_slack).all():
             return Found(claimed, np.ones(len(points), bool))
-    cells, reference = core_of(mesh).locator.locate(points[:, :space].astype(np.float64), size * FLOAT32_SLACK * coarse)
+    cells, reference = core_of(mesh).locator.locate(points[:, :space].astype(np.float64), search_slack)
     inside = (cells >= 0) & (np.abs(points[:, space:]) <= OFF_PLANE * formulation.length).all(1)
     return Found(points_at(mesh, cells[inside], reference[inside]), inside)

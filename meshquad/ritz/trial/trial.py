@@ -73,7 +73,8 @@ class Trial(nn.Module):
     ) -> None:
         super().__init__()
         self._function = TrialFunction(steady_formulation(problem), model, network, cutoff, seed, dtype, device)
-        self.problem, self.model = problem, self._function.model.module
+        self.problem = problem
+        self.model = self._function.model.module
 
     def forward(self, x: Any) -> Tensor:
         """Evaluate u.
@@ -119,34 +120,56 @@ def function_of(trial: object) -> TrialFunction:
 
 
 def _derivatives(function: TrialFunction, x: Any, order: int) -> list[Tensor]:
-    """Give u, and with an `order` of 1 also ∇u."""
-    formulation, nodes = function.formulation, nodes_of(x)
+    """Give u, and with an `order` of 1 also ∇u, by the quickest way that has the derivatives which are followed."""
+    formulation = function.formulation
+    nodes = nodes_of(x)
     if is_transformed(nodes):
-        weights = [each for each in function.model.module.parameters() if each.requires_grad]
-        points = nodes[:, None] if nodes.ndim == 1 else nodes
-        fields = [pointwise(partial(_in_x, function), points, 0, *weights)]
-        if order:
-            gradient = pointwise(partial(_in_x, function), points, 1, *weights)[..., : formulation.mesh.points.shape[1]]
-            fields.append(gradient.masked_fill(fields[0].isnan()[..., None], torch.nan))
+        fields = _for_torch_func(function, nodes, order)
     elif needs_graph(nodes) or (formulation.moves and torch.is_grad_enabled()):
-        found = locate(formulation, x)
-        points = found.with_graph(nodes)
-        u = TrialGraph(function)(found.located, points)
-        fields = [found.spread(each) for each in ([u, slopes(u, points)] if order else [u])]
+        fields = _with_graph_in_x(function, x, order)
     else:
-        found = locate(formulation, x)
-        with learning():
-            correction = function.prepare(found.located)
-        jets = correction.apply(function.model.jets(correction.inputs)) if correction.count else correction.constant
-        assert jets is not None
-        jets = found.spread(jets.permute(2, 0, 1))
-        fields = [jets[..., 0], jets[..., 1:]][: order + 1]
+        fields = _with_graph_in_parameters(function, x, order)
     fields = [each.to(function.device, function.dtype) for each in fields]
-    return [each[:, 0] for each in fields] if formulation.scalar else fields
+    if formulation.scalar:
+        return [each[:, 0] for each in fields]
+    return fields
+
+
+def _for_torch_func(function: TrialFunction, nodes: Tensor, order: int) -> list[Tensor]:
+    """Evaluate at points that torch.func has wrapped, and which cannot be located as they are."""
+    weights = [each for each in function.model.module.parameters() if each.requires_grad]
+    points = nodes[:, None] if nodes.ndim == 1 else nodes
+    u = pointwise(partial(_in_x, function), points, 0, *weights)
+    if not order:
+        return [u]
+    space = function.formulation.mesh.points.shape[1]
+    gradient = pointwise(partial(_in_x, function), points, 1, *weights)[..., :space]
+    return [u, gradient.masked_fill(u.isnan()[..., None], torch.nan)]
+
+
+def _with_graph_in_x(function: TrialFunction, x: Any, order: int) -> list[Tensor]:
+    """Evaluate in plain torch, which follows the points and the mesh too."""
+    found = locate(function.formulation, x)
+    points = found.with_graph(nodes_of(x))
+    u = TrialGraph(function)(found.located, points)
+    if not order:
+        return [found.spread(u)]
+    return [found.spread(u), found.spread(slopes(u, points))]
+
+
+def _with_graph_in_parameters(function: TrialFunction, x: Any, order: int) -> list[Tensor]:
+    """Evaluate the quick form, which follows only the weights and the Dirichlet data."""
+    found = locate(function.formulation, x)
+    with learning():
+        correction = function.prepare(found.located)
+    jets = correction.apply(function.model.jets(correction.inputs)) if correction.count else correction.constant
+    assert jets is not None
+    jets = found.spread(jets.permute(2, 0, 1))
+    return [jets[..., 0], jets[..., 1:]][: order + 1]
 
 
 def _in_x(function: TrialFunction, x: Tensor, order: int) -> Tensor:
-    """The `Derivatives` of u, for torch.func."""
+    """Give the `Derivatives` of u, for torch.func."""
     if function.formulation.moves or function.formulation.data_state("fixed").parameters:
         raise MeshquadError(
             "torch.func cannot follow a Trial whose Dirichlet data or mesh points are learnable. "
