@@ -86,7 +86,8 @@ class MeshGeometry(Geometry):
     def boundary_normal(self, x: Any) -> np.ndarray:
         """Find the outward unit normals. They are zero off the boundary, and at a corner those of either side."""
         facets, reference = self._locate(self._boundary, x)
-        normals, found = np.zeros((len(facets), self.dim)), np.flatnonzero(facets >= 0)
+        normals = np.zeros((len(facets), self.dim))
+        found = np.flatnonzero(facets >= 0)
         geometry, outward = core_of(self._boundary).geometry, core_of(self._boundary).outward
         normals[found] = normals_at(geometry, outward, facets[found], reference[found]).numpy()
         return _real(normals).reshape(np.shape(x))
@@ -108,7 +109,8 @@ class MeshGeometry(Geometry):
 
     def uniform_points(self, n: int, boundary: bool = True) -> np.ndarray:
         """Give about `n` points of a grid, with or without those that fall on the boundary."""
-        n, (low, high) = whole_number("n", n, least=0), self.bbox
+        n = whole_number("n", n, least=0)
+        low, high = self.bbox
         if n and self.mesh.measure >= _LEAST_FILL * np.prod(high - low):
             spacing = (self.mesh.measure / n) ** (1 / self.dim)
             counts = np.maximum(np.rint((high - low) / spacing).astype(int), 1)
@@ -127,7 +129,8 @@ class MeshGeometry(Geometry):
 
     def periodic_point(self, x: Any, component: int) -> np.ndarray:
         """Move points on either end of the bounding box along one axis to the other end."""
-        points, (low, high) = self._rows(x), (corner[component] for corner in self.bbox)
+        points = self._rows(x)
+        low, high = (corner[component] for corner in self.bbox)
         images = points.copy()
         for here, there in ((low, high), (high, low)):
             images[np.abs(points[:, component] - here) <= self._slack(points), component] = there

@@ -31,10 +31,11 @@ class Scatter:
         return self._at((np.arange(count) + within) / count, patches, stream)
 
     def _at(self, shares: np.ndarray, size: int, stream: Stream | None) -> np.ndarray:
-        """A point in the patch at each of the `shares` in (0, 1], on a chain of about `size` patches or more."""
+        """Put a point in the patch at each of the `shares` in (0, 1], on a chain of about `size` patches or more."""
         sets, ends = self._chain(size)
         index = np.searchsorted(ends, shares)
-        points, start = np.empty((len(shares), self._mesh.points.shape[1])), 0
+        points = np.empty((len(shares), self._mesh.points.shape[1]))
+        start = 0
         for patches in sets:
             own = (index >= start) & (index < start + len(patches))
             chosen = patches.take(index[own] - start)
@@ -46,7 +47,7 @@ class Scatter:
         return points
 
     def _chain(self, size: int) -> tuple[list[Patches], np.ndarray]:
-        """The patches in order, and the share of the measure that has been passed at the end of each."""
+        """Give the patches in order, and the share of the measure that has been passed at the end of each."""
         if size not in self._chains:
             sets = subdivided(whole_cells(core_of(self._mesh).geometry), size, lambda shape: 1)
             # Straight and curved cells are sets apart, and each set has a curve of its own.
@@ -61,7 +62,7 @@ def _centroids(patches: Patches) -> torch.Tensor:
 
 
 def _mapped(patches: Patches, local: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Points (C, D) and their cells' tangents (C, d, D), at one point (C, d) of each patch's reference cell."""
+    """Give points (C, D) and their cells' tangents (C, d, D), at one point (C, d) of each patch's reference cell."""
     return patches.geometry.at(patches.cells, patches.in_cell(local[:, None])[:, 0])
 
 

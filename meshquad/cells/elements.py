@@ -33,7 +33,7 @@ class Element:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """(n, d) reference coordinates, the vertices first."""
+        """The nodes' reference coordinates (n, d), the vertices first."""
         vertices = self.shape.vertices
         return np.array([*vertices, *(vertices[list(map(int, word))].mean(0) for word in self.extra.split())])
 
@@ -48,20 +48,20 @@ class Element:
         return tuple(found)
 
     def basis(self, reference: Tensor) -> Tensor:
-        """At points (..., d), the shape functions and then their derivatives: (..., 1 + d, n)."""
+        """Evaluate the shape functions and then their derivatives (..., 1 + d, n), at points (..., d)."""
         terms = self._terms(reference.movedim(-1, 0))
         # In memory the points come last, which is the fast order for whatever uses them.
-        basis = self._inverse_vandermonde.to(reference).T @ terms.reshape(
-            *terms.shape[:2], reference.shape[:-1].numel()
-        )
+        flat = terms.reshape(*terms.shape[:2], reference.shape[:-1].numel())
+        basis = self._inverse_vandermonde.to(reference).T @ flat
         return basis.view(terms.shape).movedim((0, 1), (-2, -1))
 
     def values(self, reference: np.ndarray) -> np.ndarray:
-        """The shape functions (..., n) at points (..., d)."""
+        """Evaluate the shape functions (..., n) at points (..., d)."""
         return self.basis(torch.tensor(reference, dtype=torch.float64))[..., 0, :].numpy()
 
     @cached_property
     def _powers(self) -> list[tuple[int, ...]]:
+        """The exponents of the monomials that span the element's space."""
         shape, order = self.shape, self.order
         splits = np.cumsum(shape.factors)[:-1]
         found = []
@@ -80,7 +80,7 @@ class Element:
         return rounded if torch.allclose(rounded, inverse, rtol=0, atol=1e-9) else inverse
 
     def _terms(self, reference: Tensor) -> Tensor:
-        """At points (d, ...), the space's monomials and their derivatives: (1 + d, n, ...)."""
+        """Evaluate the space's monomials and their derivatives (1 + d, n, ...), at points (d, ...)."""
         if self.shape.dim == 0:
             return reference.new_ones(1, 1, *reference.shape[1:])
         if self.shape.cone:
@@ -110,10 +110,11 @@ def _lower(power: tuple[int, ...], axis: int) -> tuple[int, ...]:
 
 
 def _pyramid_terms(points: Tensor, powers: list[tuple[int, ...]]) -> Tensor:
-    """Bergot, Cohen and Duruflé's rational space: u^i v^j t^(max(i, j) + k), with t = 1 - z and u = (x - ½)/t."""
+    """Evaluate Bergot, Cohen and Duruflé's rational space: u^i v^j t^(max(i, j) + k), for t = 1 - z, u = (x - ½)/t."""
     t = 1 - points[2]
     safe = t.clamp(min=1e-14)
-    u, v = ((points[0] - 0.5) / safe).clamp(-1, 1), ((points[1] - 0.5) / safe).clamp(-1, 1)
+    u = ((points[0] - 0.5) / safe).clamp(-1, 1)
+    v = ((points[1] - 0.5) / safe).clamp(-1, 1)
     terms = []
     for i, j, k in powers:
         m = max(i, j) + k
@@ -157,7 +158,7 @@ def linear_element(shape: Shape) -> Element:
 
 
 def element_like(element: Element, shape: Shape) -> Element:
-    """The cell type on `shape` that fits against `element`: of the same order, and serendipity if that is."""
+    """Find the cell type on `shape` that fits against `element`: of the same order, and serendipity if that is."""
     order = element.order if shape.dim else 1
     fitting = [each for each in ELEMENTS.values() if each.shape is shape and each.order == order]
     return min(fitting, key=lambda each: each.serendipity != element.serendipity)

@@ -12,7 +12,7 @@ _Rule = tuple[np.ndarray, np.ndarray]
 
 @cache
 def gauss_rule(shape: Shape, degree: int) -> _Rule:
-    """Nodes (J, d) inside the cell and positive shares (J,) of its measure, exact to `degree`."""
+    """Give nodes (J, d) inside the cell and positive shares (J,) of its measure, exact to `degree`."""
     count = degree // 2 + 1
     point: _Rule = (np.zeros((1, 0)), np.ones(1))
     nodes, shares = point
@@ -22,11 +22,13 @@ def gauss_rule(shape: Shape, degree: int) -> _Rule:
             factor = _cone(factor, np.zeros(k), count)
         nodes = np.c_[np.repeat(nodes, len(factor[1]), axis=0), np.tile(factor[0], (len(shares), 1))]
         shares = np.outer(shares, factor[1]).ravel()
-    return _cone((nodes, shares), shape.vertices[-1, :-1], count) if shape.cone else (nodes, shares)
+    if shape.cone:
+        return _cone((nodes, shares), shape.vertices[-1, :-1], count)
+    return nodes, shares
 
 
 def _cone(base: _Rule, foot: np.ndarray, count: int) -> _Rule:
-    """The rule on the cone over `base` whose apex stands at height 1 above `foot`."""
+    """Make the rule on the cone over `base` whose apex stands at height 1 above `foot`."""
     roots, weights = roots_jacobi(count, len(foot), 0)
     height = np.repeat((roots + 1) / 2, len(base[1]))[:, None]
     nodes = np.c_[np.tile(base[0], (count, 1)) * (1 - height) + foot * height, height]

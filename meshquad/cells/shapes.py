@@ -26,7 +26,7 @@ class Shape:
 
     @property
     def dim(self) -> int:
-        return sum(self.factors) + self.cone
+        return sum(self.factors) + int(self.cone)
 
     @property
     def is_simplex(self) -> bool:
@@ -34,7 +34,7 @@ class Shape:
 
     @cached_property
     def vertices(self) -> np.ndarray:
-        """(V, d)"""
+        """The corners, as an array (V, d)."""
         return np.array(self.corners, dtype=float)
 
     @cached_property
@@ -49,7 +49,7 @@ class Shape:
 
     @cached_property
     def regular(self) -> np.ndarray:
-        """(d, d): reference points times this lie in the cell whose edges all have length 1."""
+        """The matrix (d, d) that takes rows of reference points into the cell whose edges all have length 1."""
         edges = np.array([self.vertices[b] - self.vertices[a] for a, b in self.edges])
         squares = np.einsum("ei,ej->eij", edges, edges).reshape(len(edges), -1)
         return np.linalg.cholesky(np.linalg.pinv(squares).sum(1).reshape(self.dim, self.dim))
@@ -61,13 +61,13 @@ class Shape:
 
     @cached_property
     def facet_frames(self) -> np.ndarray:
-        """(F, d, d): the frame of each facet, from its own reference cell into this one."""
+        """The frame (F, d, d) of each facet, from its own reference cell into this one."""
         pairs = zip(self.facets, self.facet_shapes, strict=True)
         return np.array([shape.frame_onto(self.vertices[list(facet)]) for facet, shape in pairs])
 
     @cached_property
     def faces(self) -> tuple[tuple[int, tuple[int, ...]], ...]:
-        """(dimension, vertex numbers) of each vertex, edge and facet, the lowest dimension first."""
+        """The dimension and the vertex numbers of each vertex, edge and facet, the lowest dimension first."""
         found = {(self.dim - 1, tuple(sorted(facet))) for facet in self.facets}
         for facet, shape in zip(self.facets, self.facet_shapes, strict=True):
             found |= {(dim, tuple(sorted(facet[i] for i in face))) for dim, face in shape.faces}
@@ -88,9 +88,16 @@ class Shape:
         return normals, np.array([normal @ frame[0] for normal, frame in zip(normals, self.facet_frames, strict=True)])
 
     @cached_property
+    def gauge(self) -> np.ndarray:
+        """The matrix (F, d) for which max(gauge @ (x - centroid)) is 0 at the centroid, and 1 on the boundary."""
+        normals, offsets = self.halfspaces
+        return normals / (offsets - normals @ self.centroid)[:, None]
+
+    @cached_property
     def symmetries(self) -> np.ndarray:
-        """(G, 1 + d, d): the frame of each affine map of the cell onto itself, the identity first."""
+        """The frame (G, 1 + d, d) of each affine map of the cell onto itself, the identity first."""
         lifted = np.c_[np.ones(len(self.vertices)), self.vertices]
+        # A map is fixed by where it takes d + 1 vertices that span the cell.
         basis = next(
             list(rows)
             for rows in itertools.combinations(range(len(lifted)), self.dim + 1)
@@ -104,7 +111,7 @@ class Shape:
         return np.array(sorted(frames, key=lambda frame: not np.array_equal(lifted @ frame, self.vertices)))
 
     def frame_onto(self, vertices: np.ndarray) -> np.ndarray:
-        """The affine map that takes this cell's vertices to `vertices` (V, e), as a frame (1 + d, e).
+        """Find the affine map that takes this cell's vertices to `vertices` (V, e), as a frame (1 + d, e).
 
         A frame maps x to frame[0] + x @ frame[1:].
         """

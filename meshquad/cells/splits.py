@@ -44,7 +44,7 @@ _CHILDREN = {
 
 @cache
 def regular_children(shape: Shape) -> tuple[Child, ...]:
-    """The split that halves every edge. Neighbouring cells split their shared faces alike."""
+    """Give the split that halves every edge. Neighbouring cells split their shared faces alike."""
     if shape.name in _CHILDREN:
         return tuple(_child(shape, name, words) for name, rows in _CHILDREN[shape.name].items() for words in rows)
     return tuple(_product(shape, parts) for parts in itertools.product(*map(regular_children, _factors(shape))))
@@ -52,7 +52,7 @@ def regular_children(shape: Shape) -> tuple[Child, ...]:
 
 @cache
 def cuts(shape: Shape) -> tuple[Cut, ...]:
-    """Every way to bisect the cell. The halves need not match their neighbours."""
+    """List every way to bisect the cell. The halves need not match their neighbours."""
     if shape.cone:
         return (
             Cut((1, 3), (_child(shape, "tetra", "0 1 2 4"), _child(shape, "tetra", "0 2 3 4"))),
@@ -65,6 +65,7 @@ def cuts(shape: Shape) -> tuple[Cut, ...]:
             return _child(shape, shape.name, " ".join([*words[:moved], f"{moved}{kept}", *words[moved + 1 :]]))
 
         return tuple(Cut((a, b), (half(b, a), half(a, b))) for a, b in shape.edges)
+    # A product of simplices is cut by cutting one factor, and keeping the others whole.
     found = []
     wholes = [Child(factor, factor.frame_onto(factor.vertices)) for factor in _factors(shape)]
     for i, factor in enumerate(_factors(shape)):
@@ -89,6 +90,7 @@ def _product(shape: Shape, parts: tuple[Child, ...]) -> Child:
     frame, start = np.zeros((1 + shape.dim, shape.dim)), 0
     for part in parts:
         stop = start + part.shape.dim
-        frame[0, start:stop], frame[1 + start : 1 + stop, start:stop] = part.frame[0], part.frame[1:]
+        frame[0, start:stop] = part.frame[0]
+        frame[1 + start : 1 + stop, start:stop] = part.frame[1:]
         start = stop
     return Child(shape, frame)

@@ -29,7 +29,7 @@ class Block:
 
     @property
     def vertices(self) -> np.ndarray:
-        """(C, V) the corner nodes."""
+        """The point numbers (C, V) of the cells' corners."""
         return self.cells[:, : len(self.element.shape.vertices)]
 
 
@@ -39,7 +39,7 @@ def make_blocks(cells: Cells) -> tuple[Block, ...]:
 
 
 def by_block(blocks: Sequence[Block], cells: np.ndarray) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
-    """For each block that holds some of `cells`: the block, where those stand in `cells`, and their rows in it."""
+    """Yield each block that holds some of `cells`, with where those stand in `cells`, and their rows in the block."""
     for block in blocks:
         where = np.flatnonzero((cells >= block.start) & (cells < block.start + len(block)))
         if len(where):
@@ -51,7 +51,7 @@ def cells_at(blocks: Sequence[Block], numbers: np.ndarray) -> Cells:
 
 
 def without_repeats(cells: Cells) -> tuple[Cells, np.ndarray | None]:
-    """The cells with each listed once, and the numbers of those kept if any were dropped."""
+    """List each cell once, and give the numbers of those kept if any were dropped."""
     first = {kind: distinct_cells(rows) for kind, rows in cells.items()}
     if all(rows is None for rows in first.values()):
         return cells, None
@@ -66,7 +66,7 @@ def chunks(count: int, size: int) -> Iterator[slice]:
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
-    """A mesh caches what it derives, so its arrays must not change."""
+    """Make an array read-only. A mesh caches what it derives, so its arrays must not change."""
     array.flags.writeable = False
     return array
 
@@ -76,24 +76,25 @@ def as_array(values: Any) -> np.ndarray:
 
 
 def in_space(points: np.ndarray) -> np.ndarray:
-    """A copy (..., 3) of points (..., D)."""
+    """Copy points (..., D), padded with zeros to (..., 3)."""
     return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]), points.dtype)], -1)
 
 
 def checked_points(points: Any, name: str) -> np.ndarray:
-    """A finite float64 copy (P, 1 to 3)."""
+    """Copy the user's points to float64 (P, 1 to 3), or raise an error."""
     try:
         array = as_array(points).astype(np.float64, order="C", casting="same_kind")
     except (TypeError, ValueError):
         raise MeshError(f"{name}: the points must be an array of real numbers, with a row for each point.") from None
-    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim == 1:
+        array = array[:, None]
     if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
         raise MeshError(f"{name}: the points must have shape (n, 1), (n, 2) or (n, 3), not {array.shape}.")
     return array
 
 
 def checked_cells(cells: Mapping[str, Any], n_points: int, name: str) -> Cells:
-    """The blocks that are not empty, as int64 arrays that the caller cannot change."""
+    """Check the user's cells, and give the types that have any as int64 arrays that the caller cannot change."""
     if not isinstance(cells, Mapping):
         raise MeshError(f'{name}: the cells must be a dict by cell type, such as {{"triangle": array}}.')
     checked = {}
@@ -139,7 +140,7 @@ def checked_data(data: Mapping[str, Any] | None, count: int, what: str, name: st
 
 
 def used_points(cells: Cells, n_points: int) -> np.ndarray:
-    """(P,) whether some cell lists the point."""
+    """Say for each point whether some cell lists it."""
     used = np.zeros(n_points, bool)
     for rows in cells.values():
         used[rows.ravel()] = True
@@ -147,6 +148,6 @@ def used_points(cells: Cells, n_points: int) -> np.ndarray:
 
 
 def dealt(count: int, turn: int, hands: int, run: int) -> np.ndarray:
-    """One hand's numbers below `count`, when they are dealt in short runs, so that each hand is a fair sample."""
+    """Deal the numbers below `count` in short runs, so that each hand is a fair sample, and give hand `turn`."""
     rows = (np.arange(turn * run, count, hands * run)[:, None] + np.arange(run)).ravel()
     return rows[rows < count]

@@ -22,8 +22,11 @@ _SPLITS = {
     "wedge": [[0, 1, 3, 4, 5, 7], [2, 3, 1, 6, 7, 5]],
 }
 _CUBES = ("line", "quad", "hexahedron")
-_SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"]}
-_SIDES[3] = ["left", "right", "front", "back", "bottom", "top"]
+_SIDES = {  # by dimension: the low and the high side along each axis
+    1: ["left", "right"],
+    2: ["left", "right", "bottom", "top"],
+    3: ["left", "right", "front", "back", "bottom", "top"],
+}
 
 
 @cpu_default
@@ -63,18 +66,10 @@ def box(shape: int | Sequence[int], cell: str | None = None) -> Mesh:
     cell = cell or _CUBES[dim - 1]
 
     points = np.indices([count + 1 for count in counts]).reshape(dim, -1).T / counts
-    strides = np.cumprod([1, *(count + 1 for count in counts[:0:-1])])[::-1]
-    origins = np.indices(counts).reshape(dim, -1).T
-    corners = SHAPES[_CUBES[dim - 1]].vertices.astype(int)[np.array(_SPLITS[cell])]
-    patterns = np.stack([corners @ strides] * 2)
-    if cell == "tetra":
-        # Every other cube is mirrored, or the diagonals of neighbouring faces would cross.
-        patterns[1] = (np.abs(corners - [1, 0, 0]) @ strides)[:, [1, 0, 2, 3]]
-    cells = patterns[origins.sum(1) % 2]
-    cells += (origins @ strides)[:, None, None]
 
     def side(number: int) -> Cells:
-        on_side = points[:, number // 2] == number % 2
+        axis, end = divmod(number, 2)
+        on_side = points[:, axis] == end
         block = core_of(mesh).blocks[0]
         found: dict[str, list[np.ndarray]] = {}
         near = block.cells[on_side[block.cells].any(1)]
@@ -83,5 +78,20 @@ def box(shape: int | Sequence[int], cell: str | None = None) -> Mesh:
         return {kind: np.concatenate(parts) for kind, parts in found.items()}
 
     groups = [Group(name, None, dim - 1, partial(side, number)) for number, name in enumerate(_SIDES[dim])]
-    mesh = Mesh(points, {cell: cells.reshape(-1, cells.shape[2])}, groups=groups, name="the box")
+    mesh = Mesh(points, {cell: _cells(counts, cell)}, groups=groups, name="the box")
     return mesh
+
+
+def _cells(counts: list[int], cell: str) -> np.ndarray:
+    """List the cells' points (C, n), in a grid whose points are numbered with the last axis fastest."""
+    dim = len(counts)
+    strides = np.cumprod([1, *(count + 1 for count in counts[:0:-1])])[::-1]
+    origins = np.indices(counts).reshape(dim, -1).T
+    corners = SHAPES[_CUBES[dim - 1]].vertices.astype(int)[np.array(_SPLITS[cell])]
+    patterns = np.stack([corners @ strides] * 2)  # for the even and the odd divisions
+    if cell == "tetra":
+        # Every other cube is mirrored, or the diagonals of neighbouring faces would cross.
+        patterns[1] = (np.abs(corners - [1, 0, 0]) @ strides)[:, [1, 0, 2, 3]]
+    cells = patterns[origins.sum(1) % 2]
+    cells += (origins @ strides)[:, None, None]
+    return cells.reshape(-1, cells.shape[2])

@@ -15,7 +15,7 @@ import torch
 from ..cells import SHAPES, Shape, linear_element
 from .core import MeshCore
 from .mesh import Mesh, core_of, mesh_of
-from .rows import find_rows, vertex_sets
+from .rows import KEY_WIDTH, find_rows, vertex_sets
 from .topology import Sides
 
 _INSIDE = 1e-12  # a collapsed cell has no gradients on its collapsed edges, so points are kept just off them
@@ -45,15 +45,17 @@ class Uncollapsed:
         for block in core_of(original).blocks:
             nodes = core_of(original).topology.vertex_ids[block.cells]
             vertices = nodes[:, : block.vertices.shape[1]]
-            firsts = (vertices[:, :, None] == vertices[:, None]).argmax(2)
+            firsts = (vertices[:, :, None] == vertices[:, None]).argmax(2)  # the first vertex that equals each
             patterns, kinds = np.unique(firsts, axis=0, return_inverse=True)
             for kind, pattern in enumerate(patterns):
                 rows = np.flatnonzero(kinds.ravel() == kind)
                 name, cells = block.element.name, nodes[rows]
-                if block.element.order == 1 and (collapse := _collapse(block.element.shape, tuple(pattern))):
+                collapse = _collapse(block.element.shape, tuple(pattern)) if block.element.order == 1 else None
+                if collapse is not None:
                     self._kinds[block.start + rows] = len(self._collapses)
                     self._collapses.append(collapse)
-                    name, cells = collapse.true_shape.name, cells[:, np.unique(collapse.merged, return_index=True)[1]]
+                    name = collapse.true_shape.name
+                    cells = cells[:, np.unique(collapse.merged, return_index=True)[1]]
                 found.setdefault(name, []).append((cells, block.start + rows))
         by_type = {name: np.concatenate([cells for cells, _ in parts]) for name, parts in found.items()}
         self.origins = np.concatenate([numbers for parts in found.values() for _, numbers in parts])
@@ -74,18 +76,20 @@ class Uncollapsed:
         return self._numbers[cells], torch.from_numpy(result)
 
     def to_original(self, cells: np.ndarray, reference: torch.Tensor) -> tuple[np.ndarray, torch.Tensor]:
-        """The reverse of `from_original`. A vertex that is spread along an axis has no say in that coordinate."""
+        """Undo `from_original`. A vertex that is spread along an axis has no say in that coordinate."""
         result = reference.numpy().copy()
         for (shape, true_shape, merged), rows in self._by_collapse(self.origins[cells]):
             groups = [shape.vertices[merged == vertex] for vertex in range(len(true_shape.vertices))]
-            places, says = np.array([each[0] for each in groups]), np.array([np.ptp(each, 0) == 0 for each in groups])
+            corners = np.array([each[0] for each in groups])
+            says = np.array([np.ptp(each, 0) == 0 for each in groups])
             weights = linear_element(true_shape).values(result[rows]).clip(min=0) + _INSIDE
-            result[rows] = weights @ (places * says) / (weights @ says)
+            result[rows] = weights @ (corners * says) / (weights @ says)
         return self.origins[cells], torch.from_numpy(result)
 
     def _by_collapse(self, cells: np.ndarray) -> Iterator[tuple[_Collapse, np.ndarray]]:
         for kind, collapse in enumerate(self._collapses):
-            if len(rows := np.flatnonzero(self._kinds[cells] == kind)):
+            rows = np.flatnonzero(self._kinds[cells] == kind)
+            if len(rows):
                 yield collapse, rows
 
 
@@ -97,9 +101,11 @@ def has_collapsed_cells(mesh: Mesh) -> bool:
 @cache
 def _collapse(shape: Shape, pattern: tuple[int, ...]) -> _Collapse | None:
     """Find the shape that has the same edges, if any. `pattern` gives the first vertex that equals each."""
+    if shape.cone:
+        return None
     distinct = sorted(set(pattern))
     edges = {frozenset((pattern[a], pattern[b])) for a, b in shape.edges if pattern[a] != pattern[b]}
-    for other in SHAPES.values() if not shape.cone else ():
+    for other in SHAPES.values():
         if other.dim == shape.dim and len(other.vertices) == len(distinct) < len(pattern):
             for order in itertools.permutations(distinct):
                 if {frozenset((order[a], order[b])) for a, b in other.edges} == edges:
@@ -108,9 +114,9 @@ def _collapse(shape: Shape, pattern: tuple[int, ...]) -> _Collapse | None:
 
 
 def _vertices_of(mesh: Mesh, sides: Sides) -> np.ndarray:
-    keys = np.empty((len(sides.cell), 4), np.int64)
+    """Give each side as a set of vertices."""
+    ids = core_of(mesh).topology.vertex_ids
+    keys = np.empty((len(sides.cell), KEY_WIDTH), np.int64)
     for block, facet, where, rows in sides.by_facet(core_of(mesh).blocks):
-        keys[where] = vertex_sets(
-            core_of(mesh).topology.vertex_ids[block.cells[rows][:, block.element.shape.facets[facet]]]
-        )
+        keys[where] = vertex_sets(ids[block.cells[rows][:, block.element.shape.facets[facet]]])
     return keys

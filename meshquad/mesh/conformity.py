@@ -7,7 +7,9 @@ from ..functions import format_point
 from .mesh import Mesh, core_of
 from .normals import centres_and_normals
 
-_MOST_PROBES = 50_000
+_MOST_PROBES = 50_000  # facets; a larger boundary is sampled evenly
+# A probe lies just outside a facet, and hits a cell that it is in. Both are in units of the thickness of its own cell.
+_OUTSIDE, _HIT = 0.02, 1e-3
 
 
 def warn_unless_conforming(mesh: Mesh) -> None:
@@ -24,14 +26,13 @@ def warn_unless_conforming(mesh: Mesh) -> None:
     owners = core_of(boundary).parent_sides.cell[facets]
     centres, normals = centres_and_normals(core_of(boundary).geometry, core_of(boundary).outward, facets)
     thickness = mesh.cell_measures[owners] / np.maximum(boundary.cell_measures[facets], 1e-300)
-    probes = centres + 0.02 * thickness[:, None] * normals
-    cells, inside = core_of(mesh).locator.locate(probes)
+    probes = centres + _OUTSIDE * thickness[:, None] * normals
+    locator = core_of(mesh).locator
+    cells, reference = locator.locate(probes)
     hits = np.flatnonzero((cells >= 0) & (cells != owners))
     # The locator also accepts points that are only near a cell.
-    gaps = np.linalg.norm(
-        core_of(mesh).locator.geometry.at(cells[hits], inside[hits])[0].numpy() - probes[hits], axis=1
-    )
-    hits = hits[gaps < 1e-3 * thickness[hits]]
+    nearest = locator.geometry.at(cells[hits], reference[hits])[0].numpy()
+    hits = hits[np.linalg.norm(nearest - probes[hits], axis=1) < _HIT * thickness[hits]]
     if len(hits):
         warn(
             f"{mesh.name} is not conforming: a facet of cell {owners[hits[0]]}, at {format_point(centres[hits[0]])}, "

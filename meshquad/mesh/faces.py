@@ -16,15 +16,17 @@ from torch import Tensor
 from ..cells import Shape, linear_element
 from .blocks import Block, by_block
 from .mesh import Mesh, core_of
-from .rows import find_rows, vertex_sets
+from .rows import KEY_WIDTH, find_rows, vertex_sets
 from .topology import Sides
 
 ON_FACE = 1e-13  # a point at which the other vertices' functions add up to less lies on a face
 
 
 class Projections(NamedTuple):
-    """One row for each pair of a point and a face. The face's term is `blend` @ (e, the derivatives of e along
-    `directions`), and is itself a value and d derivatives in reference coordinates.
+    """The terms of the interpolation, with a row for each pair of a point and a face.
+
+    The face's term is `blend` @ (e, the derivatives of e along `directions`), and is itself a value and d derivatives
+    in reference coordinates.
     """
 
     points: np.ndarray  # (E,)
@@ -50,42 +52,38 @@ class FaceSet:
 
     def __init__(self, blocks: Sequence[Block], ids: np.ndarray, sides: Sides | np.ndarray) -> None:
         self._blocks = blocks
-        if isinstance(sides, np.ndarray):
-            keys = [vertex_sets(sides), vertex_sets(sides.reshape(-1, 1))]
-        else:
-            keys = [np.zeros((0, 4), np.int64)]
-            for block, facet, _, rows in sides.by_facet(blocks):
-                shape = block.element.shape
-                faces = [face for _, face in shape.faces if set(face) <= set(shape.facets[facet])]
-                keys += [vertex_sets(ids[block.cells[rows][:, face]]) for face in faces]
-        known = np.concatenate(keys)
+        known = _face_keys(blocks, ids, sides)
         touched = np.zeros(len(ids), bool)
         touched[known[known >= 0]] = True
 
+        # The cells that touch the set, and each cell's slot among them, or -1.
         self.cells = np.concatenate([b.start + np.flatnonzero(touched[ids[b.vertices]].any(1)) for b in self._blocks])
         self._slots = np.full(sum(map(len, blocks)), -1, np.int32)
         self._slots[self.cells] = np.arange(len(self.cells))
+        # For each face of those cells, whether it is in the set, and its sign μ.
         width = max(len(block.element.shape.faces) for block in self._blocks)
         self._members = np.zeros((len(self.cells), width), bool)
         self._signs = np.zeros((len(self.cells), width))
         for block, where, rows in by_block(self._blocks, self.cells):
             shape = block.element.shape
-            faces_ = np.concatenate([vertex_sets(ids[block.cells[rows][:, face]]) for _, face in shape.faces])
-            members = (find_rows(faces_, known) >= 0).reshape(len(shape.faces), -1).T
+            keys = np.concatenate([vertex_sets(ids[block.cells[rows][:, face]]) for _, face in shape.faces])
+            members = (find_rows(keys, known) >= 0).reshape(len(shape.faces), -1).T
             self._members[where, : len(shape.faces)] = members
-            self._signs[where, : len(shape.faces)] = members * (members @ _tables(shape)[1])
+            self._signs[where, : len(shape.faces)] = members * (members @ _inclusion_signs(shape))
 
     @classmethod
     def of(cls, mesh: Mesh, sides: np.ndarray) -> "FaceSet":
         """Make the set of the sides at some positions in a mesh's topology."""
-        return cls(core_of(mesh).blocks, core_of(mesh).topology.vertex_ids, core_of(mesh).topology.sides.take(sides))
+        topology = core_of(mesh).topology
+        return cls(core_of(mesh).blocks, topology.vertex_ids, topology.sides.take(sides))
 
     def contains(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Say which points (N, d) of `cells` (N,) lie in the set."""
-        found, near = np.zeros(len(cells), bool), np.flatnonzero(self._slots[cells] >= 0)
+        found = np.zeros(len(cells), bool)
+        near = np.flatnonzero(self._slots[cells] >= 0)
         for block, where, _ in by_block(self._blocks, cells[near]):
             shape, points = block.element.shape, near[where]
-            away = np.abs(linear_element(shape).values(reference[points])) @ (1 - _tables(shape)[0].T)
+            away = np.abs(linear_element(shape).values(reference[points])) @ (1 - _incidence(shape).T)
             found[points] = ((away < ON_FACE) & self._members[self._slots[cells[points]], : len(shape.faces)]).any(1)
         return found
 
@@ -99,7 +97,7 @@ class FaceSet:
     def project(
         self, cells: np.ndarray, reference: Tensor, depth: float, vertices: bool = True, along: bool = False
     ) -> Projections | None:
-        """The terms at points (N, d) of `cells` (N,), or None if there are none. Those of `vertices` may be left out.
+        """Give the terms at points (N, d) of `cells` (N,), or None if there are none. `vertices` may be left out.
 
         They reach the share `depth` of the way across a cell: s² becomes (1 - (1 - s) / depth)² until that is zero.
         If only derivatives `along` the set matter, a point in it keeps only the terms of the faces that hold it. On
@@ -109,7 +107,7 @@ class FaceSet:
         for shape, points, face, sign, basis in self._pairs(cells, reference, depth, vertices, along):
             # Points go last, for speed.
             lifted = np.c_[np.ones(len(shape.vertices)), shape.vertices].T
-            moments = lifted @ np.multiply(basis, _tables(shape)[0].T.take(face, 1), out=basis)
+            moments = lifted @ np.multiply(basis, _incidence(shape).T.take(face, 1), out=basis)
             s, slopes = moments[0, 0], moments[1:, 0]
             foot = moments[0, 1:] / s
             directions = (moments[1:, 1:] - slopes[:, None] * foot) / s
@@ -120,15 +118,18 @@ class FaceSet:
             parts.append((points, foot, directions, matrix))
         if not sum(len(part[0]) for part in parts):
             return None
-        points, *fields = parts[0] if len(parts) == 1 else (np.concatenate(f, -1) for f in zip(*parts, strict=True))
+        points, *fields = parts[0]
+        if len(parts) > 1:
+            points, *fields = (np.concatenate(field, -1) for field in zip(*parts, strict=True))
         return Projections(points, *(torch.from_numpy(field).movedim(-1, 0) for field in fields))
 
     def blend(self, cells: np.ndarray, reference: Tensor, depth: float, vertices: bool = True) -> Blends | None:
         """Give the terms of `project` with a graph to `reference`."""
         parts = []
         for shape, points, face, sign, _ in self._pairs(cells, reference.detach(), depth, vertices):
-            basis = linear_element(shape).basis(reference[points])[:, 0] * torch.from_numpy(_tables(shape)[0][face])
-            s, span = basis.sum(1), torch.from_numpy(_spans(shape)[face])
+            basis = linear_element(shape).basis(reference[points])[:, 0] * torch.from_numpy(_incidence(shape)[face])
+            s = basis.sum(1)
+            span = torch.from_numpy(_spans(shape)[face])
             foot = basis @ torch.from_numpy(shape.vertices) / s[:, None]
             # Not even rounding may move π off its face, across which the data can have an infinite slope.
             foot = foot.detach() + (span * (foot - foot.detach())[:, None]).sum(2)
@@ -141,7 +142,10 @@ class FaceSet:
     def _pairs(
         self, cells: np.ndarray, reference: Tensor, depth: float, vertices: bool, along: bool = False
     ) -> Iterator[tuple[Shape, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        """By shape, the terms' points, faces and signs, and the jets (1 + d, V, E) of the vertex functions."""
+        """Yield, by shape, the terms' points, faces and signs, and the vertex functions with their derivatives.
+
+        The last are (1 + d, V, E).
+        """
         near = np.flatnonzero(self._slots[cells] >= 0)
         for block, where, _ in by_block(self._blocks, cells[near]):
             shape, points = block.element.shape, near[where]
@@ -150,7 +154,7 @@ class FaceSet:
                 signs[:, : len(shape.vertices)] = 0
             basis = np.ascontiguousarray(linear_element(shape).basis(reference[points]).permute(1, 2, 0).numpy())
             # A term vanishes with its gradient where its blend does, and π may have no meaning there.
-            blends = basis[0].T @ _tables(shape)[0].T
+            blends = basis[0].T @ _incidence(shape).T
             needed = (signs != 0) & (1 - depth + 1e-12 < blends)
             if along:
                 holds = needed & (blends > 1 - ON_FACE)
@@ -160,17 +164,38 @@ class FaceSet:
             yield shape, points[point], face, signs.take(terms), basis.take(point, 2)
 
 
+def _face_keys(blocks: Sequence[Block], ids: np.ndarray, sides: Sides | np.ndarray) -> np.ndarray:
+    """List every face of the sides, themselves included, as a set of vertices."""
+    if isinstance(sides, np.ndarray):
+        return np.concatenate([vertex_sets(sides), vertex_sets(sides.reshape(-1, 1))])
+    keys = [np.zeros((0, KEY_WIDTH), np.int64)]
+    for block, facet, _, rows in sides.by_facet(blocks):
+        shape = block.element.shape
+        faces = [face for _, face in shape.faces if set(face) <= set(shape.facets[facet])]
+        keys += [vertex_sets(ids[block.cells[rows][:, face]]) for face in faces]
+    return np.concatenate(keys)
+
+
 @cache
 def _spans(shape: Shape) -> np.ndarray:
-    """The orthogonal projections (F, d, d) onto the directions within each face."""
+    """Give the orthogonal projections (F, d, d) onto the directions within each face."""
     arms = [shape.vertices[list(face)] - shape.vertices[face[0]] for _, face in shape.faces]
     spans = np.array([np.linalg.pinv(each) @ each for each in arms])
     return np.where(np.abs(spans) > 1e-9, spans, 0)
 
 
 @cache
-def _tables(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """Which vertices each face has (F, V), and (-1)^(dim H - dim F) where face H contains face F (F, F)."""
-    vertices = np.array([np.isin(range(len(shape.vertices)), face) for _, face in shape.faces], float)
-    signs = [[(-1) ** (a - b) * (set(small) <= set(large)) for b, small in shape.faces] for a, large in shape.faces]
-    return vertices, np.array(signs, float)
+def _incidence(shape: Shape) -> np.ndarray:
+    """Give the matrix (F, V) that is 1 where a face has a vertex."""
+    return np.array([np.isin(range(len(shape.vertices)), face) for _, face in shape.faces], float)
+
+
+@cache
+def _inclusion_signs(shape: Shape) -> np.ndarray:
+    """Give the matrix (F, F) that is (-1)^(dim H - dim F) where face H contains face F."""
+    signs = np.zeros((len(shape.faces), len(shape.faces)))
+    for row, (large_dim, large) in enumerate(shape.faces):
+        for column, (small_dim, small) in enumerate(shape.faces):
+            if set(small) <= set(large):
+                signs[row, column] = (-1) ** (large_dim - small_dim)
+    return signs

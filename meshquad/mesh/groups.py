@@ -41,7 +41,7 @@ class Group:
 
 
 def find_group(groups: Sequence[Group], key: Key, dim: int | None, owner: str) -> Group:
-    """The group with this name or number. Letter case and outer blanks matter only to tell two groups apart."""
+    """Find the group with this name or number. Letter case and outer blanks matter only to tell two groups apart."""
     matches: list[Group] = []
     for test in _tests(key):
         matches = matches or [group for group in groups if test(group) and dim in (None, group.dim)]
@@ -65,16 +65,17 @@ def find_group(groups: Sequence[Group], key: Key, dim: int | None, owner: str) -
 
 
 def _tests(key: Key) -> list[Callable[[Group], bool]]:
+    """Give the ways in which a group may match a key, the strictest first."""
     if isinstance(key, numbers.Integral):
         return [lambda group: group.number == key, lambda group: group.name == str(key)]
     return [
         lambda group: group.name == key,
-        lambda group: group.name is not None and _plain(group.name) == _plain(str(key)),
+        lambda group: group.name is not None and _caseless(group.name) == _caseless(str(key)),
         lambda group: group.number is not None and str(group.number) == str(key).strip(),
     ]
 
 
-def _plain(name: str) -> str:
+def _caseless(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
@@ -84,7 +85,7 @@ def merged(parts: Sequence[Cells]) -> Cells:
 
 
 def cell_numbers(blocks: Sequence[Block], cells: Cells, vertex_ids: np.ndarray | None = None) -> np.ndarray:
-    """The sorted numbers of the cells in `blocks` that have the same vertices as one of `cells`."""
+    """Find the sorted numbers of the cells in `blocks` that have the same vertices as one of `cells`."""
 
     def keys(kind: str, rows: np.ndarray) -> np.ndarray:
         corners = rows[:, : len(ELEMENTS[kind].shape.vertices)]

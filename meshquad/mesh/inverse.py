@@ -30,7 +30,8 @@ class _Inverse(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, element: Element, reference: Tensor, x: Tensor, nodes: Tensor) -> Tensor:
-        ctx.element, reference = element, reference.clone()
+        ctx.element = element
+        reference = reference.clone()
         ctx.save_for_backward(reference, nodes)
         return reference
 

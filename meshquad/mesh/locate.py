@@ -17,6 +17,12 @@ _STRAIGHT, _CURVED = 1e-6, 4e-3
 # A curved cell leaves its vertices' hull by at most this many times its nodes' offsets. That is the greatest sum of the
 # sizes of those nodes' shape functions, at the centre of a hexahedron20.
 _BULGE = 3
+_FAR_ROUNDING = 1e-14  # of a cell's distance from the origin, which is slack too
+
+# Newton's method. Sizes are in the reference cell, whose boundary is at 1 from the centroid.
+_MOST_STEPS = 30
+_REACH, _WELL_OUTSIDE = 1.2, 1.19  # how far an iterate may go, and where it counts as having gone there
+_SETTLED, _SETTLED_OUTSIDE = 1e-11, 1e-2  # the last step; a point well outside needs no more digits
 
 
 class Locator:
@@ -31,12 +37,15 @@ class Locator:
 
     def _survey(self, block: Block, rows: slice) -> tuple[np.ndarray, ...]:
         """Give some cells' centres, radii and slack, and their boxes and corners for the tree."""
-        element, affine = block.element, self.geometry.is_affine(block)[rows]
+        element = block.element
+        affine = self.geometry.is_affine(block)[rows]
         nodes = self.geometry.nodes(block, rows).permute(1, 2, 0).contiguous().numpy()  # (n, D, C)
-        vertices, space = nodes[: len(element.shape.vertices)], nodes.shape[1]
+        vertices = nodes[: len(element.shape.vertices)]
+        space = nodes.shape[1]
         centres = nodes.mean(0)
         radii = np.sqrt(np.square(nodes - centres).sum(1).max(0))
-        slack = radii * np.where(~affine & (element.order > 1), _CURVED, _STRAIGHT) + 1e-14 * np.abs(centres).max(0)
+        curved = ~affine & (element.order > 1)
+        slack = radii * np.where(curved, _CURVED, _STRAIGHT) + _FAR_ROUNDING * np.abs(centres).max(0)
         offsets = nodes - np.tensordot(linear_element(element.shape).values(element.nodes), vertices, 1)
         margin = slack + _BULGE * np.abs(offsets).max(0)
         boxes = np.stack([vertices.min(0) - margin, vertices.max(0) + margin]).transpose(2, 0, 1)
@@ -46,32 +55,39 @@ class Locator:
         return centres.T, radii, slack, boxes, corners
 
     def locate(self, x: np.ndarray, slack: float = 0.0) -> tuple[np.ndarray, Tensor]:
-        """For points (N, D): the cell (N,) that holds each, or -1, and the reference coordinates (N, d) in it.
+        """Find the cell (N,) that holds each point (N, D), or -1, and the reference coordinates (N, d) in it.
 
         `slack` is a further distance by which a point may lie outside.
         """
-        x, cells, reference = doubles(x), np.full(len(x), -1), np.zeros((len(x), self._dim))
+        x = doubles(x)
+        cells = np.full(len(x), -1)
+        reference = np.zeros((len(x), self._dim))
         if x.shape[1:] != self._centres.shape[1:]:
             raise ValueError(f"points of shape {x.shape} do not have {self._centres.shape[1]} coordinates")
         in_threads(lambda part: self._fill(x[part], slack, cells[part], reference[part]), chunks(len(x), CHUNK))
         return cells, torch.from_numpy(reference)
 
     def _fill(self, x: np.ndarray, slack: float, cells: np.ndarray, reference: np.ndarray) -> None:
-        """A point that the tree leaves open tries its nearest candidates first, and ends in the one that fits best."""
+        """Locate a chunk of points, into `cells` and `reference`.
+
+        A point that the tree leaves open tries its nearest candidates first, and ends in the one that fits best.
+        """
         gaps = np.full(len(x), np.inf)
         for points, candidates in self._tree.search(x, slack, cells, reference):
             distances = np.square(x[points] - self._centres[candidates]).sum(1)
             candidates = candidates[np.lexsort((candidates, distances, points))]
-            ranks = np.arange(len(points)) - np.searchsorted(points, points)
+            ranks = np.arange(len(points)) - np.searchsorted(points, points)  # 0 for each point's nearest candidate
             for stage in (ranks == 0, (ranks > 0) & (ranks < 3), ranks >= 3):
-                tried = np.flatnonzero(stage & (gaps[points] > ROUNDING * self._radii[cells[points]]))
+                still_open = gaps[points] > ROUNDING * self._radii[cells[points]]
+                tried = np.flatnonzero(stage & still_open)
                 rows, theirs = points[tried], candidates[tried]
                 found, gap = self.invert(x[rows], theirs)
                 better = np.flatnonzero((gap <= self._slack[theirs] + slack) & (gap < gaps[rows]))
                 better = better[np.argsort(gap[better], kind="stable")]
-                better = better[np.unique(rows[better], return_index=True)[1]]
-                chosen = rows[better]
-                cells[chosen], gaps[chosen], reference[chosen] = theirs[better], gap[better], found.numpy()[better]
+                best = better[np.unique(rows[better], return_index=True)[1]]  # one for each point
+                cells[rows[best]] = theirs[best]
+                gaps[rows[best]] = gap[best]
+                reference[rows[best]] = found.numpy()[best]
 
     def invert(self, x: np.ndarray, cells: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """Invert the maps of given cells (N,), each at one point (N, D).
@@ -92,26 +108,24 @@ class Locator:
 
     def _newton(self, block: Block, rows: np.ndarray, x: Tensor) -> tuple[Tensor, np.ndarray]:
         shape = block.element.shape
-        centroid = torch.from_numpy(shape.centroid)
-        normals, offsets = map(torch.from_numpy, shape.halfspaces)
-        gauge = normals / (offsets - normals @ centroid)[:, None]
+        centroid, gauge = torch.from_numpy(shape.centroid), torch.from_numpy(shape.gauge)
 
-        def within(reference: Tensor, margin: float) -> Tensor:
+        def within(reference: Tensor, reach: float) -> Tensor:
+            """Pull points towards the centroid, until they lie in the cell scaled by `reach`."""
             arm = reference - centroid
-            return centroid + arm / ((arm @ gauge.T).amax(1, keepdim=True) / margin).clamp(min=1)
+            return centroid + arm / ((arm @ gauge.T).amax(1, keepdim=True) / reach).clamp(min=1)
 
-        margin = 1.0 if shape.cone else 1.2  # a pyramid's map has no meaning beyond its apex
+        reach = 1.0 if shape.cone else _REACH  # a pyramid's map has no meaning beyond its apex
         reference = centroid.repeat(len(rows), 1)
         active = np.arange(len(rows))
-        for _ in range(1 if block.element.always_affine else 30):
+        for _ in range(1 if block.element.always_affine else _MOST_STEPS):
             at, tangents = self.geometry.evaluate(block, rows[active], reference[active, None])
             step = (dual_basis(tangents[:, 0]) * (x[active, None] - at)).sum(2)
-            moved = within(reference[active] + step, margin)
+            moved = within(reference[active] + step, reach)
             change = (moved - reference[active]).abs().amax(1).numpy()
             reference[active] = moved
-            # A point that has settled well outside needs no more digits.
-            outside = (((moved - centroid) @ gauge.T).amax(1) > 1.19).numpy()
-            active = active[change > np.where(outside, 1e-2, 1e-11)]
+            outside = (((moved - centroid) @ gauge.T).amax(1) > _WELL_OUTSIDE).numpy()
+            active = active[change > np.where(outside, _SETTLED_OUTSIDE, _SETTLED)]
             if not len(active):
                 break
         reference = within(reference, 1)

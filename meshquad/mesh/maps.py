@@ -14,6 +14,9 @@ from .blocks import Block, by_block, chunks
 Rows = slice | np.ndarray
 CHUNK = 1 << 15  # points mapped at once, so that the work stays in cache
 
+_AFFINE = 2e-15  # of its coordinates: a cell whose nodes are this near an affine map's differs from it only by rounding
+_CURVE_DEGREE, _SURFACE_DEGREE = 39, 15  # of the Gauss rules that measure curved cells in a space of more dimensions
+
 
 class AffineMaps(NamedTuple):
     """The maps from the reference cells, as `Mesh.affine_maps` gives them: cell c is offset[c] + matrix[c] @ ξ.
@@ -53,12 +56,12 @@ class Geometry:
         self.__dict__.update(state, points=torch.from_numpy(np.array(state["points"])))
 
     def nodes(self, block: Block, rows: Rows) -> Tensor:
-        """(C, n, D)"""
+        """Gather the coordinates (C, n, D) of some cells' nodes."""
         cells = block.cells[rows]
         return self.points.index_select(0, torch.tensor(cells.ravel())).view(*cells.shape, self.points.shape[1])
 
     def is_affine(self, block: Block) -> np.ndarray:
-        """(C,) whether the cell's map is affine, to rounding."""
+        """Say whether each cell's map is affine, to rounding."""
         if block.element.always_affine or self.learnable:
             # A derivative with respect to the points must see that moving one of them would bend the cell.
             return np.broadcast_to(block.element.always_affine, len(block))
@@ -69,12 +72,12 @@ class Geometry:
             for rows in chunks(len(block), CHUNK // 4):
                 nodes = self.nodes(block, rows)
                 gap = (misfit @ (nodes - nodes[:, :1])).abs().amax((1, 2))
-                flags.append((gap <= 2e-15 * nodes.abs().amax((1, 2))).numpy())
+                flags.append((gap <= _AFFINE * nodes.abs().amax((1, 2))).numpy())
             self._affine[block] = np.concatenate(flags)
         return self._affine[block]
 
     def frames(self, block: Block, rows: Rows) -> Tensor:
-        """(1 + d, D, C) of affine cells: the origin's image, then each axis's. Cells come last, for speed."""
+        """Give affine cells' frames (1 + d, D, C): the origin's image, then each axis's. Cells come last, for speed."""
         nodes = self.nodes(block, rows).permute(1, 2, 0).contiguous()
         nodes[1:] -= nodes[:1].clone()
         if block.element.always_affine:
@@ -82,32 +85,35 @@ class Geometry:
         return torch.cat([nodes[:1], torch.tensordot(_frame_fit(block.element)[1:, 1:], nodes[1:], 1)])
 
     def evaluate(self, block: Block, rows: Rows, reference: Tensor) -> tuple[Tensor, Tensor]:
-        """Points (C, J, D) and tangents (C, J, d, D) at reference points (C, J, d), or (J, d) for all cells."""
+        """Give points (C, J, D) and tangents (C, J, d, D) at reference points (C, J, d), or (J, d) for all cells."""
         return interpolate(block.element, self.nodes(block, rows), reference)
 
     def at(self, cells: np.ndarray, reference: Tensor) -> tuple[Tensor, Tensor]:
-        """Points (N, D) and tangents (N, d, D) at one reference point (N, d) in each of `cells` (N,)."""
+        """Give points (N, D) and tangents (N, d, D) at one reference point (N, d) in each of `cells` (N,)."""
         if len(self.blocks) == 1 and len(cells) <= CHUNK:
             x, tangents = self.evaluate(self.blocks[0], cells, reference[:, None])
             return x[:, 0], tangents[:, 0]
-        jets = self.points.new_empty(len(cells), 1 + reference.shape[1], self.points.shape[1])
+        both = self.points.new_empty(len(cells), 1 + reference.shape[1], self.points.shape[1])
         for block, where, rows in by_block(self.blocks, cells):
             for part in chunks(len(rows), CHUNK):
                 x, tangents = self.evaluate(block, rows[part], reference[where[part], None])
-                jets[where[part]] = torch.cat([x, tangents[:, 0]], 1)
-        return jets[:, 0], jets[:, 1:]
+                both[where[part]] = torch.cat([x, tangents[:, 0]], 1)
+        return both[:, 0], both[:, 1:]
 
     def measures(self, block: Block, rows: Rows) -> Tensor:
-        """(C,) lengths, areas or volumes."""
+        """Give some cells' lengths, areas or volumes (C,)."""
         shape = block.element.shape
-        rows = np.arange(*rows.indices(len(block))) if isinstance(rows, slice) else rows
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(len(block)))
         affine = self.is_affine(block)[rows]
         result = self.points.new_empty(len(rows))
         result[affine] = stretch(self.frames(block, rows[affine])[1:])
         if not affine.all():
             # The determinant is a polynomial in a solid cell, and the root of one on a curve or surface.
-            solid = shape.dim == self.points.shape[1]
-            degree = shape.dim * block.element.order - 1 if solid else 15 if shape.dim == 2 else 39
+            if shape.dim == self.points.shape[1]:
+                degree = shape.dim * block.element.order - 1
+            else:
+                degree = _SURFACE_DEGREE if shape.dim == 2 else _CURVE_DEGREE
             nodes, shares = map(torch.from_numpy, gauss_rule(shape, degree))
             curved = np.flatnonzero(~affine)
             for part in chunks(len(curved), 4 * CHUNK // len(shares)):
@@ -128,12 +134,26 @@ class Geometry:
 
 
 def interpolate(element: Element, values: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-    """From nodal values (C, n, K): values (C, J, K) and derivatives (C, J, d, K) at (C, J, d) or (J, d)."""
+    """Interpolate values at the cells' nodes.
+
+    Parameters
+    ----------
+    element : Element
+    values : Tensor (C, n, K)
+    reference : Tensor (C, J, d), or (J, d) for the same points in every cell
+
+    Returns
+    -------
+    Tensor (C, J, K)
+        The values there.
+    Tensor (C, J, d, K)
+        Their derivatives in the reference coordinates.
+    """
     # Cells go last, for speed. Working from the first node keeps the digits of a small cell far from the origin.
     values = values.permute(1, 2, 0).contiguous()
     arms = values[1:] - values[0]  # (n - 1, K, C)
     if reference.ndim == 2:
-        jets = torch.tensordot(element.basis(reference)[..., 1:], arms, 1).permute(1, 2, 0, 3)  # (1 + d, K, J, C)
+        both = torch.tensordot(element.basis(reference)[..., 1:], arms, 1).permute(1, 2, 0, 3)  # (1 + d, K, J, C)
     elif element.always_affine:
         x = values[0, :, None].expand(-1, reference.shape[1], -1)
         for arm, along in zip(arms, reference.permute(2, 1, 0).contiguous(), strict=True):
@@ -141,14 +161,14 @@ def interpolate(element: Element, values: Tensor, reference: Tensor) -> tuple[Te
         return x.permute(2, 1, 0), arms.permute(2, 0, 1)[:, None].expand(-1, reference.shape[1], -1, -1)
     else:
         basis = element.basis(reference.transpose(0, 1)).permute(3, 2, 0, 1)[1:, :, None]
-        jets = basis[0] * arms[0, :, None]
+        both = basis[0] * arms[0, :, None]
         for function, arm in zip(basis[1:], arms[1:], strict=True):
-            jets.addcmul_(function, arm[:, None])
-    return (jets[0] + values[0, :, None]).permute(2, 1, 0), jets[1:].permute(3, 2, 0, 1)
+            both.addcmul_(function, arm[:, None])
+    return (both[0] + values[0, :, None]).permute(2, 1, 0), both[1:].permute(3, 2, 0, 1)
 
 
 def orientation(tangents: Tensor) -> Tensor:
-    """The wedge product (K, ...) of tangents (d, D, ...): a determinant, a normal or a tangent."""
+    """Give the wedge product (K, ...) of tangents (d, D, ...): a determinant, a normal or a tangent."""
     dim, space = tangents.shape[:2]
     if dim == 0:
         return tangents.new_ones(1, *tangents.shape[2:])
@@ -162,13 +182,13 @@ def orientation(tangents: Tensor) -> Tensor:
 
 
 def stretch(tangents: Tensor) -> Tensor:
-    """sqrt(det JᵀJ) (...) from tangents (d, D, ...). An inverted cell counts positively."""
+    """Give the factor on measure, sqrt(det JᵀJ), from tangents (d, D, ...). An inverted cell counts positively."""
     product = orientation(tangents)
     return product[0].abs() if len(product) == 1 else (product * product).sum(0).sqrt()
 
 
 def dual_basis(tangents: Tensor) -> Tensor:
-    """(..., d, D): the gradient in space of each reference coordinate, from tangents (..., d, D)."""
+    """Give the gradient in space (..., d, D) of each reference coordinate, from tangents (..., d, D)."""
     dim = tangents.shape[-2]
     rows = tangents.unbind(-2)
     if dim == 3:
@@ -190,7 +210,7 @@ def dual_basis(tangents: Tensor) -> Tensor:
 
 @cache
 def _frame_fit(element: Element) -> Tensor:
-    """(1 + d, n): takes an affine cell's nodes to its frame, using only as many vertices as that needs."""
+    """Give the matrix (1 + d, n) from an affine cell's nodes to its frame. It uses only as many vertices as needed."""
     lifted = np.c_[np.ones(len(element.nodes)), element.nodes]
     used: list[int] = []
     for node in range(len(element.shape.vertices)):

@@ -38,7 +38,8 @@ class LearnablePoints:
 
     def __init__(self, given: Tensor, space: int, blocks: Sequence[Block], name: str) -> None:
         self._given, self._space, self._blocks, self._name = given, space, blocks, name
-        self._seen, self._moves = as_array(given).copy(), 0
+        self._seen = as_array(given).copy()
+        self._moves = 0
         self._signs = validity.jacobian_signs(self._geometry())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,7 +52,8 @@ class LearnablePoints:
         now = as_array(self._given)
         if not np.array_equal(now, self._seen):
             self._check(now)
-            self._seen, self._moves = now.copy(), self._moves + 1
+            self._seen = now.copy()
+            self._moves += 1
         return self._moves
 
     def tensor(self) -> Tensor:

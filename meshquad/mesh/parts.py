@@ -15,7 +15,7 @@ from .topology import Sides, side_cells
 
 
 def region(mesh: MeshCore, numbers: np.ndarray, name: str) -> MeshCore:
-    """The cells with these sorted numbers."""
+    """Make a mesh of the cells with these sorted numbers."""
     found = part(mesh, cells_at(mesh.blocks, numbers), mesh.dim, name, numbers)
     if mesh.make_outward is not None:
         found.make_outward = partial(_outward_of_region, mesh, numbers)
@@ -28,11 +28,11 @@ def _outward_of_region(mesh: MeshCore, numbers: np.ndarray) -> Outward:
 
 
 def facets(mesh: MeshCore, positions: np.ndarray, name: str) -> MeshCore:
-    """The topology's sides at these positions, with normals that point out of their cells."""
-
+    """Make a mesh of the topology's sides at these positions, with normals that point out of their cells."""
     cells, sides = side_cells(mesh.blocks, mesh.topology.sides.take(positions))
     found = part(mesh, cells, mesh.dim - 1, name)
-    found.sides, found.make_outward = sides, partial(_outward_of_facets, mesh, sides, found.blocks)
+    found.sides = sides
+    found.make_outward = partial(_outward_of_facets, mesh, sides, found.blocks)
     found.cell_data.update({key: values[sides.cell] for key, values in mesh.cell_data.items()})
     return found
 
@@ -42,13 +42,13 @@ def _outward_of_facets(mesh: MeshCore, sides: Sides, blocks: Sequence[Block]) ->
 
 
 def with_cells(mesh: MeshCore, cells: Cells) -> MeshCore:
-    """The mesh as it is now, with the nodes of its cells in another order."""
+    """Give the mesh as it is now, with the nodes of its cells in another order."""
     points = mesh.pose.geometry.points
     return MeshCore(points, cells, mesh.groups.copy, mesh.point_data, mesh.cell_data, mesh.name)
 
 
 def with_cell_numbers(mesh: MeshCore, name: str) -> MeshCore:
-    """The mesh and its normals, with each cell's number as its only data."""
+    """Give the mesh and its normals, with each cell's number as its only data."""
     numbers = {name: np.arange(mesh.n_cells)}
     found = MeshCore(mesh.motion or mesh.geometry.points, mesh.cells, list, {}, numbers, mesh.name, mesh.dim)
     found.make_outward = mesh.make_outward
@@ -56,14 +56,16 @@ def with_cell_numbers(mesh: MeshCore, name: str) -> MeshCore:
 
 
 def part(mesh: MeshCore, cells: Cells, dim: int, name: str, numbers: np.ndarray | None = None) -> MeshCore:
-    """A mesh of `cells`, with only the points that they use and the groups that reach them."""
+    """Make a mesh of `cells`, with only the points that they use and the groups that reach them."""
     used = np.flatnonzero(used_points(cells, len(mesh.points)))
     renumber = np.full(len(mesh.points), -1)
     renumber[used] = np.arange(len(used))
 
     def groups() -> list[Group]:
+        if not cells:
+            return []
         kept = []
-        for group in mesh.groups if cells else ():
+        for group in mesh.groups:
             if group.dim == dim:
                 ids = mesh.topology.vertex_ids if dim < mesh.dim else None
                 members = cells_at(found.blocks, cell_numbers(make_blocks(cells), group.cells, ids))
@@ -71,7 +73,8 @@ def part(mesh: MeshCore, cells: Cells, dim: int, name: str, numbers: np.ndarray 
                 members = _touching(found, {kind: renumber[rows] for kind, rows in group.cells.items()})
             else:
                 continue
-            kept += [Group(group.name, group.number, group.dim, members.copy)] if members else []
+            if members:
+                kept.append(Group(group.name, group.number, group.dim, members.copy))
         return kept
 
     point_data = {key: values[used] for key, values in mesh.point_data.items()}
@@ -86,11 +89,12 @@ def _rows_of(rows: np.ndarray, points: torch.Tensor) -> torch.Tensor:
 
 
 def _touching(mesh: MeshCore, cells: Cells) -> Cells:
-    """Those of some lower cells that lie on the mesh. Points that it lacks are numbered -1."""
+    """Keep those of some lower cells that lie on the mesh. Points that it lacks are numbered -1."""
     found: Cells = {}
     for kind, rows in cells.items():
         rows = rows[(rows >= 0).all(1)]
         if len(rows) and ELEMENTS[kind].shape.dim == mesh.dim - 1:
             rows = rows[mesh.topology.find({kind: rows}) >= 0]
-        found |= {kind: rows} if len(rows) else {}
+        if len(rows):
+            found[kind] = rows
     return found

@@ -13,7 +13,7 @@ from .maps import CHUNK, Geometry
 
 
 class Pose:
-    """Never changes and carries no gradients. A mesh whose points have moved takes a new one.
+    """One position of a mesh's points. It never changes and has no gradients: after a move, the mesh takes a new one.
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ class Pose:
 
     @cached_property
     def digest(self) -> str:
-        """Tells meshes apart by their points and cells."""
+        """A hash that tells meshes apart by their points and cells."""
         digest = hashlib.sha256()
         for array in (self.points, *(block.cells for block in self.geometry.blocks)):
             digest.update(np.ascontiguousarray(array).data)

@@ -16,6 +16,9 @@ from .groups import Group, cell_numbers, merged
 from .rows import first_rows
 from .topology import side_cells
 
+_SAME_PLACE = 1e-13  # fingerprints that are closer differ only by rounding
+_ZERO_WEIGHT = 1e-14  # and so does a shape function that is smaller, from zero
+
 
 class Family(NamedTuple):
     """The children of one type that a cell of one type has."""
@@ -36,7 +39,7 @@ def families(parent: Element) -> tuple[Family, ...]:
 
 
 def fingerprints(n_points: int) -> np.ndarray:
-    """(P, 2) a random place for each point.
+    """Give each point two random numbers.
 
     Interpolated over a cell by its vertex functions, they mark a position in a way that neighbouring cells agree
     on, whatever the mesh's scale, and that no two different positions share.
@@ -45,17 +48,17 @@ def fingerprints(n_points: int) -> np.ndarray:
 
 
 def position_labels(marks: np.ndarray) -> np.ndarray:
-    """Labels (n,) from 0 up, equal where the fingerprints (n, 2) agree to rounding."""
+    """Label the fingerprints (n, 2) from 0 up, alike where they agree to rounding."""
     labels = np.zeros(len(marks))
     for column in marks.T:
         keys = labels + 1j * column if labels.any() else column
         order = np.argsort(keys)
-        labels[order] = np.cumsum(np.r_[False, np.abs(np.diff(keys[order])) > 1e-13])
+        labels[order] = np.cumsum(np.r_[False, np.abs(np.diff(keys[order])) > _SAME_PLACE])
     return labels.astype(np.int64)
 
 
 def refined(mesh: MeshCore) -> MeshCore:
-    """The mesh with every edge halved."""
+    """Halve every edge of a mesh."""
     lower = [group for group in mesh.groups if group.dim < mesh.dim]
     split = _Refinement(len(mesh.points), mesh.blocks, [curved_like_mesh(mesh, group) for group in lower])
 
@@ -81,7 +84,7 @@ def _refined_outward(mesh: MeshCore, split: "_Refinement") -> list[torch.Tensor]
 
 
 def curved_like_mesh(mesh: MeshCore, group: Group) -> Cells:
-    """A group's cells. Facets that a file lists by their corners alone take the curvature of the mesh's own."""
+    """Give a group's cells. Facets that a file lists by their corners alone take the curvature of the mesh's own."""
     order = max(block.element.order for block in mesh.blocks)
     if group.dim == mesh.dim - 1 and any(ELEMENTS[kind].order < order for kind in group.cells):
         found = mesh.topology.find(group.cells)
@@ -90,63 +93,97 @@ def curved_like_mesh(mesh: MeshCore, group: Group) -> Cells:
     return group.cells
 
 
+class _Job(NamedTuple):
+    """Some cells of one type, and one family of their children."""
+
+    part: int  # 0 for the mesh's own cells, and from 1 for each set of lower ones
+    element: Element
+    rows: np.ndarray  # (C, n)
+    family: Family
+
+
+def _number_new_points(jobs: list[_Job], n_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number the nodes of all the children, one job after another, in the order in which their places first appear.
+
+    Returns
+    -------
+    ndarray
+        Each node's point.
+    ndarray
+        Each point's first node.
+    """
+    prints = fingerprints(n_points)
+    marks = []
+    for job in jobs:
+        n_vertices = job.family.weights.shape[2]
+        at_children = job.family.weights.reshape(-1, n_vertices) @ prints[job.rows[:, :n_vertices]]
+        marks.append(at_children.reshape(-1, 2))
+    labels = position_labels(np.concatenate(marks))
+    first = np.sort(first_rows(labels))
+    renumber = np.empty(len(first), np.int64)
+    renumber[labels[first]] = np.arange(len(first))
+    return renumber[labels], first
+
+
 class _Refinement:
-    """Splits a mesh's cells, and with them any cells of lower dimension that lie on the same points."""
+    """Splits a mesh's cells, and with them any cells of lower dimension that lie on the same points.
+
+    Attributes
+    ----------
+    cells : dict
+        The children of the mesh's cells.
+    lower : list of dict
+        Those of each set of lower cells.
+    parents : ndarray (C,)
+        The cell that each of the mesh's new ones came from.
+    """
 
     def __init__(self, n_points: int, blocks: Sequence[Block], lower: Sequence[Cells]) -> None:
+        self._blocks = blocks
         parts = [{block.element.name: block.cells for block in blocks}, *lower]
         jobs = [
-            (number, ELEMENTS[kind], rows, family)
+            _Job(number, ELEMENTS[kind], rows, family)
             for number, part in enumerate(parts)
             for kind, rows in part.items()
             for family in families(ELEMENTS[kind])
         ]
-        prints = fingerprints(n_points)
-        marks = [
-            (family.weights.reshape(-1, family.weights.shape[2]) @ prints[rows[:, : family.weights.shape[2]]])
-            for _, _, rows, family in jobs
-        ]
-        labels = position_labels(np.concatenate([mark.reshape(-1, 2) for mark in marks]))
-        first = np.sort(first_rows(labels))
-        renumber = np.empty(len(first), np.int64)
-        renumber[labels[first]] = np.arange(len(first))
-        labels = renumber[labels]
+        numbers, first = _number_new_points(jobs, n_points)
 
         pieces: list[list[Cells]] = [[] for _ in parts]
         parents: list[Cells] = []
-        stencils, start = [], 0
-        for number, element, rows, family in jobs:
+        interpolations = []  # from the old points, to the new ones that each job is the first to have
+        start = 0
+        for part, element, rows, family in jobs:
             count, width, _ = family.values.shape
             stop = start + len(rows) * count * width
-            pieces[number].append({family.element.name: labels[start:stop].reshape(-1, width)})
-            if number == 0:
+            pieces[part].append({family.element.name: numbers[start:stop].reshape(-1, width)})
+            if part == 0:
                 offset = next(block.start for block in blocks if block.element is element)
                 parents.append({family.element.name: np.repeat(offset + np.arange(len(rows)), count)})
             cell, node = np.divmod(first[(first >= start) & (first < stop)] - start, count * width)
             weights = family.values.reshape(count * width, -1)[node]
             index = np.repeat(np.arange(len(cell)), rows.shape[1]), rows[cell].ravel()
-            stencils.append(coo_array((weights.ravel(), index), shape=(len(cell), n_points)))
+            interpolations.append(coo_array((weights.ravel(), index), shape=(len(cell), n_points)))
             start = stop
         self.cells, *self.lower = [merged(piece) for piece in pieces]
-        self.parents = np.concatenate(list(merged(parents).values()))  # (C,) the cell that each new one came from
-        self._matrix = csr_array(vstack(stencils))
-        self._matrix.data[np.abs(self._matrix.data) < 1e-14] = 0
+        self.parents = np.concatenate(list(merged(parents).values()))
+        self._matrix = csr_array(vstack(interpolations))
+        self._matrix.data[np.abs(self._matrix.data) < _ZERO_WEIGHT] = 0
         self._matrix.eliminate_zeros()
-        self._blocks = blocks
 
     def point_values(self, values: np.ndarray) -> np.ndarray:
-        """Values (P, ...) at the old points, interpolated to the new."""
+        """Interpolate values (P, ...) from the old points to the new."""
         return (self._matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def points(self, points: torch.Tensor) -> torch.Tensor:
-        """The new points, differentiable in the old. Working from a neighbour keeps a flat wall exactly flat."""
+        """Give the new points, differentiable in the old. Working from a neighbour keeps a flat wall exactly flat."""
         matrix = self._matrix.tocoo()
         anchors = points[torch.from_numpy(self._matrix.indices[self._matrix.indptr[:-1]].astype(np.int64))]
         row, column = (torch.from_numpy(index.astype(np.int64)) for index in (matrix.row, matrix.col))
         return anchors.index_add(0, row, torch.tensor(matrix.data)[:, None] * (points[column] - anchors[row]))
 
     def node_values(self, values: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        """Values (C, n, K) that each cell keeps at its own nodes, for each block, interpolated to the children."""
+        """Interpolate to the children the values (C, n, K) that each block's cells keep at their own nodes."""
         found: dict[str, list[torch.Tensor]] = {kind: [] for kind in self.cells}
         for block, held in zip(self._blocks, values, strict=True):
             for family in families(block.element):

@@ -11,7 +11,7 @@ LEAF_CELLS = 4  # at most; more cost time, and fewer cost memory
 ROUNDING = 1e-12  # of a cell's size: a point that is no further from it lies in it
 ON_FACET = 1e-10  # in barycentric coordinates; such a point lies in several cells, and is left to the caller
 WIDTH_PROBES = 16  # cells of a group, that tell its widest axis
-PAIRS_AT_ONCE = 1 << 16
+PAIRS_AT_ONCE = 1 << 16  # of a point and a candidate cell
 
 
 class BoxTree:
@@ -47,10 +47,12 @@ class BoxTree:
             Each other point with every cell whose box is within `slack` of it, in the order of the points.
         """
         tree = self._boxes, self._cells, self._corners, self._points
-        pairs, start = np.empty((PAIRS_AT_ONCE, 2), np.int64), 0
-        scratch = np.empty(64 + LEAF_CELLS, np.int64), np.eye(4, 3)  # a stack of boxes, and a frame
+        pairs = np.empty((PAIRS_AT_ONCE, 2), np.int64)
+        waiting = np.empty(64 + LEAF_CELLS, np.int64)  # a stack of boxes, deeper than any tree
+        frame = np.eye(4, 3)
+        start = 0
         while start < len(x):
-            stop, count = _search(*tree, x, float(slack), start, cells, reference, pairs, *scratch)
+            stop, count = _search(*tree, x, float(slack), start, cells, reference, pairs, waiting, frame)
             if count:
                 yield pairs[:count, 0].copy(), pairs[:count, 1].copy()
             if stop == start:  # one point has more candidates than there is room for
@@ -98,12 +100,16 @@ def _search(
 ) -> tuple[int, int]:
     """Go through the points from `start` until `pairs` is full. Give the first point left, and the number of pairs."""
     n_leaves = (len(boxes) - len(numbers)) // 2
-    leaf_cells, count = len(numbers) // n_leaves, 0
+    leaf_cells = len(numbers) // n_leaves
+    count = 0
     for point in range(start, len(x)):
-        waiting[0], height, before = 1, 1, count
+        before = count
+        waiting[0] = 1  # the root
+        height = 1
         while height:
             height -= 1
-            box, holds = waiting[height], True
+            box = waiting[height]
+            holds = True
             for axis in range(x.shape[1]):
                 own = x[point, axis]
                 holds &= (boxes[box, 0, axis] <= own + slack) & (own - slack <= boxes[box, 1, axis])
@@ -117,7 +123,8 @@ def _search(
                     waiting[height + child] = first + child
                 height += width
             elif corners[slot, 0] >= 0 and _lies_in(points, corners, slot, x, point, reference, frame):
-                cells[point], count = numbers[slot], before
+                cells[point] = numbers[slot]
+                count = before  # its candidates are needed no longer
                 break
             elif count == len(pairs):
                 return point, before

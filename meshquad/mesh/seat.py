@@ -50,46 +50,55 @@ class Seat:
     """
 
     def __init__(self, mesh: Mesh, groups: Sequence[np.ndarray]) -> None:
-        self._mesh, self.sides = mesh, np.unique(np.concatenate(groups))
+        self._mesh = mesh
+        self.sides = np.unique(np.concatenate(groups))
         self.cells = core_of(mesh).topology.sides.cell[self.sides]
         labels = np.empty(len(self.sides), int)
         for number, sides in enumerate(groups):
             labels[np.searchsorted(self.sides, sides)] = number
         self.facets, nodes, self.points, own, widths = self._nodes()
-        smooth = self._smooth_patches(own, labels[self.facets])
-        sums = np.zeros((smooth.max() + 1, own.shape[1]))
-        np.add.at(sums, smooth, own / widths[:, None])  # these weights are exact on any polygon in a circle
-        self.normals = _unit(sums)[smooth]
-        # The last segment of a polygon is a chord, whose normal lies midway between those at its ends.
-        ends = np.flatnonzero((np.bincount(smooth)[smooth] == 1) & (np.bincount(self.facets)[self.facets] == 2))
-        other_ends = 2 * first_rows(self.facets)[self.facets[ends]] + 1 - ends
-        self.normals[ends] = _unit(2 * own[ends] - self.normals[other_ends])
+        self.normals = self._smoothed(own, widths, labels[self.facets])
         self.kinks = _greatest(self.facets, own - self.normals)
-        self.doubts = self.kinks + DOUBT_OF_TURN * _greatest(
-            self.facets, own - own[first_rows(self.facets)][self.facets]
-        )
+        turns = _greatest(self.facets, own - own[first_rows(self.facets)][self.facets])
+        self.doubts = self.kinks + DOUBT_OF_TURN * turns
         most_nodes = max(block.cells.shape[1] for block in core_of(mesh).blocks)
         self._by_cell_node = torch.zeros(len(self.sides), most_nodes, mesh.dim, dtype=torch.float64)
         self._by_cell_node[self.facets, nodes] = torch.from_numpy(self.normals)
 
     def _nodes(self) -> tuple[np.ndarray, ...]:
-        """For each node of each facet: the facet, its number in the cell, its point, its normal, the facet's width."""
-        mesh, parts = self._mesh, []
-        for block, facet, where, rows in core_of(mesh).topology.sides.take(self.sides).by_facet(core_of(mesh).blocks):
-            shape, nodes = block.element.shape, np.array(block.element.facets[facet][1])
+        """List each facet's nodes: the facet, the node's number in the cell, its point, its normal, and the width."""
+        core = core_of(self._mesh)
+        parts = []
+        for block, facet, where, rows in core.topology.sides.take(self.sides).by_facet(core.blocks):
+            shape = block.element.shape
+            nodes = np.array(block.element.facets[facet][1])
             reference = block.element.nodes[nodes]
             reference = reference + _INSIDE * (shape.centroid - reference)
-            tangents = core_of(mesh).geometry.evaluate(block, rows, torch.from_numpy(reference))[1]
+            tangents = core.geometry.evaluate(block, rows, torch.from_numpy(reference))[1]
             outward = (torch.from_numpy(shape.halfspaces[0][facet]) @ dual_basis(tangents)).flatten(0, 1).numpy()
             points = block.cells[rows][:, nodes]
-            widths = np.linalg.norm(np.ptp(mesh.points[points], axis=1), axis=1)
-            ids = core_of(mesh).topology.vertex_ids[points.ravel()]
+            widths = np.linalg.norm(np.ptp(core.points[points], axis=1), axis=1)
+            ids = core.topology.vertex_ids[points.ravel()]
             count = len(nodes)
             parts.append((where.repeat(count), np.tile(nodes, len(rows)), ids, _unit(outward), widths.repeat(count)))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
-    def _smooth_patches(self, own: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """(K,) labels, equal for the nodes at one point that share a normal. Two flat groups meet at a corner."""
+    def _smoothed(self, own: np.ndarray, widths: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Average the facets' `own` normals (K, D) over the nodes that share one."""
+        labels = self._sharing_labels(own, groups)
+        sums = np.zeros((labels.max() + 1, own.shape[1]))
+        np.add.at(sums, labels, own / widths[:, None])  # these weights are exact on any polygon in a circle
+        normals = _unit(sums)[labels]
+        # The last segment of a polygon is a chord, whose normal lies midway between those at its ends.
+        unshared = np.bincount(labels)[labels] == 1
+        on_segment = np.bincount(self.facets)[self.facets] == 2
+        ends = np.flatnonzero(unshared & on_segment)
+        other_ends = 2 * first_rows(self.facets)[self.facets[ends]] + 1 - ends
+        normals[ends] = _unit(2 * own[ends] - normals[other_ends])
+        return normals
+
+    def _sharing_labels(self, own: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Label alike the nodes at one point that share a normal. Two flat groups meet at a corner."""
         count = len(own)
         at_point = coo_array((np.ones(count), (np.arange(count), self.points))).tocsr()
         a, b = (at_point @ at_point.T).tocoo().coords
@@ -149,7 +158,8 @@ class Stops:
         free = ~fixed[self.nodes]
         among_free = self.across * free[:, None] * free[:, :, None]
         inverse = self._inverse(among_free) * free[:, None] * free[:, :, None]
-        self.stopped, self.excess = inverse @ among_free, inverse @ self.across
+        self.stopped = inverse @ among_free
+        self.excess = inverse @ self.across
 
     def unborne(self) -> np.ndarray:
         """Give the maps (K, D, D) from a reaction to the part of it that the seat cannot bear."""
@@ -159,7 +169,7 @@ class Stops:
         return (identity - self._inverse(left) @ left) @ settling.transpose(0, 2, 1)
 
     def _inverse(self, matrices: np.ndarray) -> np.ndarray:
-        """The pseudo-inverses, without the directions that are within the tolerance."""
+        """Give the pseudo-inverses, without the directions that are within the tolerance."""
         sizes, axes = np.linalg.eigh(matrices)
         kept = sizes > self.tolerances[:, None] ** 2
         return (axes * (kept / np.where(kept, sizes, 1))[:, None]) @ axes.transpose(0, 2, 1)
@@ -170,7 +180,7 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def _greatest(labels: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """For each label, the length of its longest vector."""
+    """Give, for each label, the length of its longest vector."""
     lengths = np.zeros(labels.max() + 1)
     np.maximum.at(lengths, labels, np.linalg.norm(vectors, axis=1))
     return lengths

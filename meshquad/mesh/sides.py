@@ -7,6 +7,8 @@ from . import parts
 from .groups import Key, find_group
 from .mesh import Mesh, core_of, mesh_of
 
+_MOST_FACETS = 8  # no cell has more, so that a cell and a facet make one number
+
 
 def sides_of_group(mesh: Mesh, key: Key) -> np.ndarray:
     """Find the positions of a group's facets among the topology's sides, in increasing order."""
@@ -21,9 +23,9 @@ def sides_of_facets(mesh: Mesh, facets: Mesh) -> np.ndarray:
     """Find where each cell of a mesh of facets stands among the topology's sides."""
     sides, own = core_of(mesh).topology.sides, core_of(facets).parent_sides
     near = np.flatnonzero(np.isin(sides.cell, own.cell))
-    codes = sides.cell[near] * 8 + sides.facet[near]
+    codes = sides.cell[near] * _MOST_FACETS + sides.facet[near]
     order = np.argsort(codes)
-    return near[order[np.searchsorted(codes[order], own.cell * 8 + own.facet)]]
+    return near[order[np.searchsorted(codes[order], own.cell * _MOST_FACETS + own.facet)]]
 
 
 def facets_on(mesh: Mesh, sides: np.ndarray) -> Mesh:

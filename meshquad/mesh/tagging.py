@@ -19,13 +19,15 @@ def given_group(key: Key, members: Mapping[str, Any], n_points: int, owner: str)
     dims = {ELEMENTS[kind].shape.dim for kind in cells}
     if len(dims) != 1:
         raise MeshError(f"{name} must have cells, all of one dimension.")
-    label, number = (key, None) if isinstance(key, str) else (None, int(key))
-    return Group(label, number, dims.pop(), cells.copy)
+    if isinstance(key, str):
+        return Group(key, None, dims.pop(), cells.copy)
+    return Group(None, int(key), dims.pop(), cells.copy)
 
 
 def passing(predicate: Data, name: str, points: np.ndarray, candidates: Cells) -> Cells:
-    """The candidates whose centres pass the test for the group `name`."""
-    test, members = PointFunction(predicate, f'the test for "{name}"', shape=()), {}
+    """Keep the candidates whose centres pass the test for the group `name`."""
+    test = PointFunction(predicate, f'the test for "{name}"', shape=())
+    members = {}
     for kind, rows in candidates.items():
         element = ELEMENTS[kind]
         offsets = element.values(element.shape.centroid) @ (points[rows] - points[rows[:, :1]])

@@ -13,7 +13,8 @@ from ..cells import ELEMENTS
 from .blocks import Block, Cells, by_block
 from .rows import find_rows, first_rows, row_labels, vertex_sets
 
-_WELD = 1e-5  # of the shortest edge at a vertex
+_WELD = 1e-5  # of the shortest edge at a vertex: vertices that are closer are one
+_WELD_NEIGHBOURS = 9  # that each is compared with, itself included; longer chains of them still join
 
 
 class Sides(NamedTuple):
@@ -26,7 +27,7 @@ class Sides(NamedTuple):
         return Sides(self.cell[index], self.facet[index])
 
     def by_facet(self, blocks: Sequence[Block]) -> Iterator[tuple[Block, int, np.ndarray, np.ndarray]]:
-        """For each block and facet number in use: those two, the positions in these sides, and the cells' rows."""
+        """Yield each block and facet number in use, with the positions in these sides, and the cells' rows."""
         for block, where, rows in by_block(blocks, self.cell):
             for facet in np.unique(self.facet[where]):
                 chosen = self.facet[where] == facet
@@ -46,14 +47,17 @@ class Topology:
             self._match()
 
     def _match(self) -> None:
+        """List the sides of all cells, and label alike those that have the same vertices."""
         keys, cells, facets = [], [], []
         for block in self.blocks:
             for number, facet in enumerate(block.element.shape.facets):
                 keys.append(vertex_sets(self.vertex_ids[block.cells[:, facet]]))
                 cells.append(block.start + np.arange(len(block)))
                 facets.append(np.full(len(block), number, np.int8))
-        self._keys, self.sides = np.concatenate(keys), Sides(np.concatenate(cells), np.concatenate(facets))
-        if not (real := self._keys[:, -self.dim] >= 0).all():  # a collapsed cell has sides of no size
+        self._keys = np.concatenate(keys)
+        self.sides = Sides(np.concatenate(cells), np.concatenate(facets))
+        real = self._keys[:, -self.dim] >= 0  # a collapsed cell has sides of no size, with too few distinct vertices
+        if not real.all():
             self._keys, self.sides = self._keys[real], self.sides.take(real)
         self.labels = row_labels(self._keys)  # equal for the sides that are one facet
         self.is_boundary = np.bincount(self.labels)[self.labels] == 1
@@ -74,36 +78,37 @@ class Topology:
         # Exact repeats go first, so that the nearest neighbours of a point are other points.
         same = row_labels((points[loose] + 0.0).view(np.int64))
         first = first_rows(same)
-        places = points[loose[first]]
-        gaps, near = KDTree(places).query(places, k=list(range(1, min(9, len(places)) + 1)))
+        distinct = points[loose[first]]
+        nearest = list(range(1, min(_WELD_NEIGHBOURS, len(distinct)) + 1))
+        gaps, near = KDTree(distinct).query(distinct, k=nearest)
         i, j = np.nonzero(gaps <= np.minimum(reach[first][:, None], reach[first][near]))
-        links = coo_array((np.ones(len(i)), (i, near[i, j])), shape=(len(places), len(places)))
+        links = coo_array((np.ones(len(i)), (i, near[i, j])), shape=(len(distinct), len(distinct)))
         count, labels = connected_components(links, directed=False)
         self.vertex_ids[loose] = loose[first_rows(labels[same])][labels[same]]
         return bool(count < len(loose))
 
     def find(self, facets: Cells) -> np.ndarray:
-        """For each of `facets`, its position among `sides`, or -1 if it is the side of no cell."""
+        """Find the position of each of `facets` among `sides`, or -1 if it is the side of no cell."""
         corners = [rows[:, : len(ELEMENTS[kind].shape.vertices)] for kind, rows in facets.items()]
         return find_rows(np.concatenate([vertex_sets(self.vertex_ids[rows]) for rows in corners]), self._keys)
 
     @cached_property
     def neighbours(self) -> np.ndarray:
-        """(2, F) pairs of positions among `sides` that are the same facet."""
+        """The pairs (2, F) of positions among `sides` that are the same facet."""
         first = first_rows(self.labels)[self.labels]
         later = np.flatnonzero(first != np.arange(len(first)))
         return np.stack([first[later], later])
 
     @cached_property
     def components(self) -> np.ndarray:
-        """(C,) labels from 0 up, equal for cells that are joined through facets."""
+        """A label for each cell, from 0 up, equal for cells that are joined through facets."""
         count = sum(map(len, self.blocks))
         a, b = self.sides.cell[self.neighbours]
         return connected_components(coo_array((np.ones(len(a), bool), (a, b)), (count, count)), directed=False)[1]
 
 
 def side_cells(blocks: Sequence[Block], sides: Sides) -> tuple[Cells, Sides]:
-    """The sides as cells of their own, and the sides again in the order of those cells."""
+    """Give the sides as cells of their own, and the sides again in the order of those cells."""
     found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
     for block, facet, where, rows in sides.by_facet(blocks):
         element, nodes = block.element.facets[facet]

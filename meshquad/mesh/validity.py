@@ -16,6 +16,7 @@ _FLAT = 1e-13  # of the product of the cell's edge lengths
 _FOLD = 1e-3  # of the cell's largest Jacobian; leaves room for a quarter-point cell stored in few digits
 _SLIGHT_FOLD = 1e-2  # the share of a cell that may be turned inside out, with a warning
 _FINE_STEPS = 16  # along each axis, of the lattice that measures that share
+_FIRST_CELLS = 256  # that are tried at once for flatness; the first chunk nearly always settles it
 
 
 def check_finite(points: np.ndarray, cells: Cells, name: str) -> None:
@@ -25,7 +26,8 @@ def check_finite(points: np.ndarray, cells: Cells, name: str) -> None:
     bad = ~usable.all(1)
     where = f"point {np.flatnonzero(bad)[0]}"
     for kind, rows in cells.items():
-        if len(hits := np.argwhere(bad[rows])):
+        hits = np.argwhere(bad[rows])
+        if len(hits):
             where = f"point {rows[tuple(hits[0])]} of {kind} cell {hits[0, 0]}"
             break
     raise MeshError(f"{name}: {where} has a coordinate that is not finite, or is above 1e100.")
@@ -49,7 +51,8 @@ def check_cells(geometry: Geometry, name: str) -> None:
         for part in chunks(len(folded), 4 * CHUNK // len(probes)):
             jacobians = _jacobians(geometry.evaluate(block, folded[part], probes)[1])
             shares = (-jacobians).clamp(min=0).sum(1) / jacobians.abs().sum(1)
-            if len(severe := folded[part][~(shares <= _SLIGHT_FOLD).numpy()]):
+            severe = folded[part][~(shares <= _SLIGHT_FOLD).numpy()]
+            if len(severe):
                 raise MeshError(
                     f"{name}: {_described(geometry, block, severe[0])} folds over itself: its Jacobian changes sign. "
                     "Check the order of its nodes, or mesh more finely."
@@ -66,7 +69,7 @@ def check_cells(geometry: Geometry, name: str) -> None:
 
 
 def _folded_cells(geometry: Geometry, block: Block) -> np.ndarray:
-    """The rows of the cells whose Jacobian changes sign."""
+    """Find the rows of the cells whose Jacobian changes sign."""
     curved = np.flatnonzero(~geometry.is_affine(block))
     probes = _probes(block.element)
     folded = np.zeros(len(curved), bool)
@@ -80,7 +83,7 @@ def _folded_cells(geometry: Geometry, block: Block) -> np.ndarray:
 
 
 def _jacobians(tangents: torch.Tensor) -> torch.Tensor:
-    """(C, J) the Jacobians along each cell's mean orientation, so that they are negative only in a fold."""
+    """Give the Jacobians (C, J) along each cell's mean orientation, so that they are negative only in a fold."""
     signed = orientation(tangents.detach().movedim((2, 3), (0, 1)))  # (K, C, J)
     mean = signed.mean(2, keepdim=True)
     direction = torch.where(mean.abs().sum(0) > 0, mean, 1)
@@ -125,7 +128,7 @@ def check_not_inverted(geometry: Geometry, signs: np.ndarray, name: str) -> None
 
 
 def qualities(geometry: Geometry) -> np.ndarray:
-    """(C,) from 0 for a flat cell to 1 for a regular one: the least mean ratio of the cell's Jacobian."""
+    """Give the least mean ratio (C,) of each cell's Jacobian: from 0 for a flat cell to 1 for a regular one."""
     found = []
     for block in geometry.blocks:
         shape = block.element.shape
@@ -142,7 +145,7 @@ def qualities(geometry: Geometry) -> np.ndarray:
 
 def _all_flat(geometry: Geometry, block: Block) -> bool:
     probes = _probes(block.element)
-    for rows in chunks(len(block), 256):
+    for rows in chunks(len(block), _FIRST_CELLS):
         x, tangents = geometry.evaluate(block, rows, probes)
         lengths = tangents.norm(dim=3)
         # Far from the origin, rounding alone gives a flat cell some thickness.
@@ -154,14 +157,14 @@ def _all_flat(geometry: Geometry, block: Block) -> bool:
 
 @cache
 def _probes(element: Element) -> torch.Tensor:
-    """(J, d) a lattice over the cell, fine enough to follow the element's Jacobian."""
+    """Make a lattice (J, d) over the cell, fine enough to follow the element's Jacobian."""
     steps = 1 if element.always_affine else 2 * element.order
     return _lattice(element, np.linspace(0, 1, steps + 1))
 
 
 @cache
 def _fine_probes(element: Element) -> torch.Tensor:
-    """(J, d) points inside the cell that stand for about equal parts of it."""
+    """Make points (J, d) inside the cell that stand for about equal parts of it."""
     return _lattice(element, (np.arange(_FINE_STEPS) + 0.5) / _FINE_STEPS)
 
 

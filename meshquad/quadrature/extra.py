@@ -85,15 +85,15 @@ class WithExtra:
         stream: Stream,
     ) -> None:
         self._space, self._rule, self._intervals, self._slices = space, rule, intervals, slices
-        # (k, S): each combination's slice along each axis
-        self._places = torch.from_numpy(np.indices(slices).reshape(len(slices), -1)).to(stream.device, stream.dtype)
+        combinations = np.indices(slices).reshape(len(slices), -1)  # (k, S) the slice of each along each axis
+        self._combinations = torch.from_numpy(combinations).to(stream.device, stream.dtype)
         self._repeats = rule.n_points ** len(slices)  # of each node in space
         self.nodes_each = space.nodes_each * self._repeats
         self.n_points = math.prod(slices) * space.n_points * self._repeats
 
     def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
         # The axes are: draws, combinations of slices, patches, a patch's nodes in space, and those along each interval.
-        axes, combinations = self._places.shape
+        axes, combinations = self._combinations.shape
         patches = (count, combinations, self._space.n_points // self._space.nodes_each)
         grid = (*patches, self._space.nodes_each, *[self._rule.n_points] * axes)
         piece = self._space.sample(count * combinations, stream, details, outward)
@@ -106,7 +106,8 @@ class WithExtra:
 
         columns, weights = [on_grid(piece.nodes)], on_grid(piece.weights)
         for axis in range(axes):
-            own = (*patches, 1, *(self._rule.n_points if other == axis else 1 for other in range(axes)))
+            own = [*patches, 1, *[1] * axes]
+            own[4 + axis] = self._rule.n_points
             coordinates, lengths = self._along(axis, patches, stream)
             columns.append(coordinates.view(own).expand(grid)[..., None])
             weights = weights * lengths.view(own)
@@ -119,5 +120,5 @@ class WithExtra:
         low, high = self._intervals[axis]
         width = (high - low) / self._slices[axis]
         nodes, shares = (each.view(*patches, -1) for each in self._rule.sample(math.prod(patches), stream))
-        coordinates = low + width * (self._places[axis, :, None, None] + nodes)
+        coordinates = low + width * (self._combinations[axis, :, None, None] + nodes)
         return coordinates.clamp(low, high), width * shares  # rounding could overstep an end

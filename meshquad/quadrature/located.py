@@ -29,7 +29,7 @@ def points_at(mesh: Mesh, cells: np.ndarray, reference: Tensor) -> LocatedPoints
 
 
 def points_of(draw: Draw) -> LocatedPoints:
-    """The nodes of one draw, or of a batch one draw after another."""
+    """Give the nodes of one draw, or of a batch one draw after another."""
     cells = draw.cells.flatten().cpu().numpy().copy()  # multiprocessing frees what a view of a sent tensor reads
     reference, x = (field.detach().to("cpu", torch.float64) for field in (draw.reference, draw.nodes))
     return LocatedPoints(cells, reference.reshape(len(cells), reference.shape[-1]), x.reshape(len(cells), x.shape[-1]))
@@ -60,23 +60,32 @@ def around_vertices(mesh: Mesh, located: LocatedPoints, regions: np.ndarray) -> 
         Which of the given points each is.
     LocatedPoints
     """
-    ids, vertices = core_of(mesh).topology.vertex_ids, np.full(len(located.cells), -1)
-    last = located.reference.numpy()[:, -1]
-    near = np.flatnonzero(np.abs(last - np.rint(last)) < AT_VERTEX)  # a vertex's last coordinate is 0 or 1
-    for block, where, rows in by_block(core_of(mesh).blocks, located.cells[near]):
-        gaps = np.abs(located.reference.numpy()[near[where], None] - block.element.shape.vertices).max(2)
-        point, vertex = np.nonzero(gaps < AT_VERTEX)
-        vertices[near[where[point]]] = ids[block.cells[rows[point], vertex]]
+    ids = core_of(mesh).topology.vertex_ids
+    vertices = _vertices_at(mesh, located)
     asked = np.flatnonzero(vertices >= 0)
     found = [(np.zeros(0, int), np.zeros(0, int), np.zeros((0, mesh.dim)))]
-    askers = csr_array((np.ones(len(asked)), (vertices[asked], asked)), shape=(len(ids), len(vertices)))
-    for block in core_of(mesh).blocks if len(asked) else ():
-        entry, point = askers[ids[block.vertices].ravel()].nonzero()
-        row, vertex = np.divmod(entry, block.vertices.shape[1])
-        alike = regions[block.start + row] == regions[located.cells[point]]
-        found.append((point[alike], block.start + row[alike], block.element.shape.vertices[vertex[alike]]))
+    if len(asked):
+        points_by_vertex = csr_array((np.ones(len(asked)), (vertices[asked], asked)), shape=(len(ids), len(vertices)))
+        for block in core_of(mesh).blocks:
+            entry, point = points_by_vertex[ids[block.vertices].ravel()].nonzero()
+            row, vertex = np.divmod(entry, block.vertices.shape[1])
+            alike = regions[block.start + row] == regions[located.cells[point]]
+            found.append((point[alike], block.start + row[alike], block.element.shape.vertices[vertex[alike]]))
     points, cells, reference = map(np.concatenate, zip(*found, strict=True))
     return points, points_at(mesh, cells, torch.from_numpy(reference))
+
+
+def _vertices_at(mesh: Mesh, located: LocatedPoints) -> np.ndarray:
+    """Find the id (N,) of the vertex at each point, or -1."""
+    core, reference = core_of(mesh), located.reference.numpy()
+    vertices = np.full(len(reference), -1)
+    last = reference[:, -1]
+    near = np.flatnonzero(np.abs(last - np.rint(last)) < AT_VERTEX)  # a vertex's last coordinate is 0 or 1
+    for block, where, rows in by_block(core.blocks, located.cells[near]):
+        gaps = np.abs(reference[near[where], None] - block.element.shape.vertices).max(2)
+        point, vertex = np.nonzero(gaps < AT_VERTEX)
+        vertices[near[where[point]]] = core.topology.vertex_ids[block.cells[rows[point], vertex]]
+    return vertices
 
 
 def in_parent(parent: Mesh, facets: Mesh, points: LocatedPoints) -> LocatedPoints:

@@ -78,26 +78,27 @@ class MappedRule:
 
     @property
     def can_fill(self) -> bool:
-        plain = self._scales.device.type == "cpu" and not self.patches.geometry.learnable
-        return plain and self.patches.affine and self.rule.shape.dim > 0 and len(self.rule.node_map) <= 1 + _FEW
+        """Whether NumPy can make a draw: on the CPU, with no gradients, by the single matrix product."""
+        in_numpy = self._scales.device.type == "cpu" and not self.patches.geometry.learnable
+        return in_numpy and self.patches.affine and self.rule.shape.dim > 0 and len(self.rule.node_map) <= 1 + _FEW
 
     def fill(self, stream: Stream, nodes: Tensor, weights: Tensor) -> None:
-        """One draw, written straight into contiguous nodes (C J, D) and weights (C J,). Only if `can_fill`.
+        """Write one draw straight into contiguous nodes (C J, D) and weights (C J,). Only if `can_fill`.
 
         This is `_map_affine` in pieces that stay in cache, for which NumPy's lighter calls matter.
         """
-        rule, frames, scales = self.rule, self._frames.numpy(), self._scales.numpy()
+        rule = self.rule
+        frames, scales = self._frames.numpy(), self._scales.numpy()
         u, v = (each.numpy() for each in rule.draw(len(scales), stream))
         space = frames.shape[1]
         summary, by_term, mixing, by_share = _fill_maps(rule, space, u.dtype)
         into_nodes, into_weights = (each.numpy().reshape(len(scales), -1) for each in (nodes, weights))
         step = min(_IN_CACHE // rule.n_points, len(scales))
-        all_terms, all_scaled = (
-            np.empty((by_term.shape[1], space, step), u.dtype),
-            np.empty((len(by_share), step), u.dtype),
-        )
+        all_terms = np.empty((by_term.shape[1], space, step), u.dtype)
+        all_scaled = np.empty((len(by_share), step), u.dtype)
         for part in chunks(len(scales), step):
-            own, count = frames[..., part], part.stop - part.start
+            own = frames[..., part]
+            count = part.stop - part.start
             terms, scaled = all_terms[..., :count], all_scaled[:, :count]
             np.matmul(summary, own.swapaxes(0, 1), out=terms[: len(summary)].swapaxes(0, 1))
             np.multiply(u[:, None, None, part], own[1:], out=terms[len(summary) :].reshape(len(u), *own[1:].shape))
@@ -118,53 +119,67 @@ class MappedRule:
         outward: Outward | None = None,
         index: Tensor | None = None,
     ) -> PatchSample:
-        """`count` independent draws on every patch, or on the patches `index`. Normals need `reference` too."""
+        """Make `count` independent draws on every patch, or on the patches `index`. Normals need `reference` too."""
         pick = slice(None) if index is None else index
-        scales, rule = self._scales[pick], self.rule
+        rule, scales = self.rule, self._scales[pick]
         size = (count, len(scales), rule.n_points)
         u, v = rule.draw(count * len(scales), stream)
         weights = rule.shares(v).view(size) * scales[:, None]
-        quick = self.patches.affine and len(u) <= _FEW
-        local = within = None
-        if reference or not quick:
-            local = within = rule.nodes(u).view(*size, rule.shape.dim)
+        by_one_product = self.patches.affine and len(u) <= _FEW
+        in_patch = in_cell = None  # the nodes in the patch's own reference cell, and in that of its cell
+        if reference or not by_one_product:
+            in_patch = in_cell = rule.nodes(u).view(*size, rule.shape.dim)
             if self._local is not None:
-                within = self._local[pick, :1] + local @ self._local[pick, 1:]
-        if quick:
-            nodes = _map_affine(rule, self._frames[..., pick], u.view(len(u), *size[:2]))
-        elif self.patches.affine:
-            assert local is not None
-            frames = self._frames[..., pick].permute(2, 0, 1)
-            nodes = frames[:, :1] + local @ frames[:, 1:]
-        else:
-            assert within is not None
-            at = within.transpose(0, 1).flatten(1, 2)
-            nodes, tangents = interpolate(self.patches.block.element, self._arms[pick], at)
-            nodes = (nodes + self._origins[pick]).unflatten(1, size[::2]).transpose(0, 1)
-            weights = weights * stretch(tangents.movedim((2, 3), (0, 1))).unflatten(1, size[::2]).transpose(0, 1)
-        normals = None if outward is None or within is None else self._normals(outward, pick, within)
-        return PatchSample(nodes, weights, within if reference else None, normals)
+                in_cell = self._local[pick, :1] + in_patch @ self._local[pick, 1:]
 
-    def _normals(self, outward: Outward, pick: Tensor | slice, within: Tensor) -> Tensor:
-        """(B, C, J, D) at points (B, C, J, d) of the cells' reference cell."""
+        if by_one_product:
+            nodes = _map_affine(rule, self._frames[..., pick], u.view(len(u), count, len(scales)))
+        elif self.patches.affine:
+            assert in_patch is not None
+            frames = self._frames[..., pick].permute(2, 0, 1)
+            nodes = frames[:, :1] + in_patch @ frames[:, 1:]
+        else:
+            assert in_cell is not None
+            arms, tangents = interpolate(self.patches.block.element, self._arms[pick], _by_patch(in_cell))
+            nodes = _by_draw(arms + self._origins[pick], in_cell)
+            weights = weights * _by_draw(stretch(tangents.movedim((2, 3), (0, 1))), in_cell)
+
+        normals = None
+        if outward is not None and in_cell is not None:
+            normals = self._normals(outward, pick, in_cell)
+        return PatchSample(nodes, weights, in_cell if reference else None, normals)
+
+    def _normals(self, outward: Outward, pick: Tensor | slice, in_cell: Tensor) -> Tensor:
+        """Give the unit normals (B, C, J, D) at points (B, C, J, d) of the cells' reference cell."""
         geometry, block, rows = self.patches.geometry, self.patches.block, self.patches.rows
         if self._outward is None:
             self._outward = outward[geometry.blocks.index(block)][rows].to(self._scales)
             if self.patches.affine:  # curved patches have them already
                 self._keep_nodes(self._scales.dtype, self._scales.device)
-        at = within.transpose(0, 1).flatten(1, 2)
+        at = _by_patch(in_cell)
         vectors = interpolate(block.element, self._outward[pick], at)[0]
         tangents = interpolate(block.element, self._arms[pick], at)[1]
-        return unit_normals(vectors, tangents).unflatten(1, within.shape[:3:2]).transpose(0, 1)
+        return _by_draw(unit_normals(vectors, tangents), in_cell)
+
+
+def _by_patch(values: Tensor) -> Tensor:
+    """Rearrange (B, C, J, ...) as (C, B J, ...), so that all of a patch's draws are mapped together."""
+    return values.transpose(0, 1).flatten(1, 2)
+
+
+def _by_draw(values: Tensor, like: Tensor) -> Tensor:
+    """Undo `_by_patch`, for values at the points `like` (B, C, J, d)."""
+    return values.unflatten(1, (like.shape[0], like.shape[2])).transpose(0, 1)
 
 
 def _map_affine(rule: CellRule, frames: Tensor, u: Tensor) -> Tensor:
-    """Nodes (B, C, J, D) from frames (1 + d, D, C) and the rule's random numbers (K, B, C).
+    """Make nodes (B, C, J, D) from frames (1 + d, D, C) and the rule's random numbers (K, B, C).
 
     Torch is slow along a last axis of 2 or 3. So the products of u and the frames are formed with cells last, and one
     matrix product both sums them and puts the coordinates last.
     """
-    count, cells, space = *u.shape[1:], frames.shape[1]
+    _, count, cells = u.shape
+    space = frames.shape[1]
     frames = frames[:, :, None]
     terms = torch.cat([frames.expand(-1, -1, count, -1), (u[:, None, None] * frames[1:]).flatten(0, 1)])
     mixing = _mixing(rule, space, u.dtype, u.device)
@@ -178,16 +193,28 @@ def _mixing(rule: CellRule, space: int, dtype: torch.dtype, device: torch.device
 
 @lru_cache(maxsize=256)
 def _fill_maps(rule: CellRule, space: int, dtype: np.dtype) -> list[np.ndarray]:
-    """From a frame to the terms that are not random; from all terms to the nodes, by coordinate and all at once; and
-    the rule's share map. If all the nodes are arranged about one point, that point stands for the whole frame."""
-    by_term, size = _by_term(rule), 1 + rule.shape.dim
+    """Give the matrices of `fill`.
+
+    Returns
+    -------
+    summary
+        From a frame to the terms that are not random. If all the nodes are arranged about one point, that point stands
+        for the whole frame.
+    by_term, mixing
+        From all the terms to the nodes: one coordinate at a time, and all at once.
+    by_share
+        The rule's share map.
+    """
+    by_term = _by_term(rule)
+    size = 1 + rule.shape.dim
     summary = np.eye(size)
     if (by_term[:size] == by_term[:size, :1]).all():
-        summary, by_term = by_term[:size, :1].T, np.vstack([by_term[:1], by_term[size:]])
+        summary = by_term[:size, :1].T
+        by_term = np.vstack([by_term[:1], by_term[size:]])
     return [each.astype(dtype) for each in (summary, by_term.T, np.kron(by_term, np.eye(space)), rule.share_map)]
 
 
 @lru_cache(maxsize=256)
 def _by_term(rule: CellRule) -> np.ndarray:
-    """(1 + d + K d, J): how much each node takes of the origin, of each axis, and of each random number times each."""
+    """Give what each node takes (1 + d + K d, J) of the origin, each axis, and each random number times each axis."""
     return np.vstack([np.ones(rule.n_points), *rule.node_map.transpose(0, 2, 1)])

@@ -34,7 +34,7 @@ def warn_of_float32(mesh: Mesh, extra: Intervals, remedy: str = "Use dtype=torch
 
 
 def _spacing(reach: float) -> float:
-    """The gap between float32 numbers of this size."""
+    """Give the gap between float32 numbers of this size."""
     return float(np.spacing(reach)) * float(np.finfo(np.float32).eps) / float(np.finfo(np.float64).eps)
 
 

@@ -20,7 +20,8 @@ class _Ancestry:
         self.children += 1
 
     def in_child(self) -> None:
-        self.line, self.children = (*self.line, self.children), 0
+        self.line = (*self.line, self.children)
+        self.children = 0
 
 
 _ancestry = _Ancestry()

@@ -14,7 +14,8 @@ from .hilbert import along_curve
 from .patches import Patches
 
 NODES_AT_ONCE = 1 << 16  # so that a chunk's work stays in cache
-_CELLS_AT_ONCE = 1 << 13
+_CELLS_AT_ONCE = 1 << 13  # affine ones, at least: a draw has dozens of small operations, whose overhead needs thousands
+_MOST_ROUNDS = 20  # of finding the patches that are always used, each of which makes the other strata smaller
 
 
 class Selection(NamedTuple):
@@ -32,20 +33,21 @@ class Selection(NamedTuple):
 def every_patch(sets: list[Patches], cost: Callable[[Shape], int]) -> Iterator[Selection]:
     """Use all the patches, in chunks, at `cost` nodes a patch."""
     for patches in sets:
-        # Drawing a rule takes dozens of small operations, whose overhead only thousands of cells repay.
         size = NODES_AT_ONCE // cost(patches.shape)
-        for part in chunks(len(patches), max(2 * size, _CELLS_AT_ONCE) if patches.affine else size):
+        if patches.affine:
+            size = max(2 * size, _CELLS_AT_ONCE)
+        for part in chunks(len(patches), size):
             yield Selection([patches.take(part)])
 
 
 def by_strata(
     sets: list[Patches], importance: list[np.ndarray], points: float, cost: Callable[[Shape], int]
 ) -> Iterator[Selection]:
-    """About `points` nodes, fewer than all the patches hold. A patch as important as a stratum is always used."""
+    """Use about `points` nodes, fewer than all the patches hold. A patch as important as a stratum is always used."""
     costs = [cost(patches.shape) for patches in sets]
     sure = [np.zeros(len(patches), bool) for patches in sets]
-    stratum = np.inf
-    for _ in range(20):
+    stratum = np.inf  # the importance in each
+    for _ in range(_MOST_ROUNDS):
         rest = sum(each * values[~mark].sum() for each, values, mark in zip(costs, importance, sure, strict=True))
         spare = points - sum(each * mark.sum() for each, mark in zip(costs, sure, strict=True))
         if spare <= 0 or rest / spare >= stratum:

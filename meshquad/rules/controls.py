@@ -11,6 +11,8 @@ from .uniform import uniform_points
 
 
 def gauss(shape: Shape, degree: int) -> CellRule:
+    """Make a rule with the same nodes in every draw. Its degree is the first odd one from `degree` on."""
+
     def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         return stream.uniform(0, count), stream.uniform(0, count)
 
@@ -19,17 +21,15 @@ def gauss(shape: Shape, degree: int) -> CellRule:
 
 
 def biased(shape: Shape) -> CellRule:
-    """A uniform point and an independent one on the opposite ray from the centroid, balanced like a lever.
+    """Balance a uniform point, like a lever, with an independent one on the opposite ray from the centroid.
 
     On an interval this is Taylor and Pardo's biased rule.
     """
-    normals, offsets = shape.halfspaces
-    gauge = normals / (offsets - normals @ shape.centroid)[:, None]
 
     def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         x = uniform_points(shape, count, stream)
         arm = x - x.new_tensor(shape.centroid)[:, None]
-        ratio = stream.uniform(1, count) / (x.new_tensor(-gauge) @ arm).amax(0).clamp(min=1e-30)
+        ratio = stream.uniform(1, count) / (x.new_tensor(-shape.gauge) @ arm).amax(0).clamp(min=1e-30)
         return torch.cat([arm, -ratio * arm]), 1 / (1 + ratio)
 
     node_map = np.concatenate([np.tile(shape.centroid, (1, 2, 1)), np.eye(2 * shape.dim).reshape(-1, 2, shape.dim)])

@@ -16,6 +16,8 @@ from .stream import Stream
 
 Sampler = Callable[[int, torch.Generator], tuple[Any, Any]]
 
+_TRIAL_DRAWS = 1000  # on which a new rule's nodes and weights are checked
+
 
 @cpu_default_methods
 class Rule(str):
@@ -89,6 +91,7 @@ def cell_rules_of(rule: Rule) -> Mapping[Shape, CellRule]:
 
 
 def shape_named(name: str) -> Shape:
+    """Give the reference cell that the user has named, or raise an error."""
     solid = [key for key, shape in SHAPES.items() if shape.dim]
     if name not in solid:
         raise MeshquadError(f'There is no reference cell "{name}".{suggest(name, solid)} The cells: {listing(solid)}.')
@@ -96,6 +99,8 @@ def shape_named(name: str) -> Shape:
 
 
 def _measured(name: str, shape: Shape, sampler: Sampler) -> CellRule:
+    """Check a user's function, and make a rule of it with the degree and bias that its draws show."""
+
     def mistake(cause: str) -> MeshquadError:
         return MeshquadError(f'On {shape.name} cells, the rule "{name}" {cause}.')
 
@@ -105,7 +110,8 @@ def _measured(name: str, shape: Shape, sampler: Sampler) -> CellRule:
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise mistake("must return two things, nodes and weights")
         nodes, shares = (each if isinstance(each, Tensor) else torch.tensor(np.asarray(each)) for each in result)
-        size = size or (shares.shape[-1] if shares.ndim == 2 else None)
+        if size is None and shares.ndim == 2:
+            size = shares.shape[1]
         if not size or nodes.shape != (count, size, shape.dim) or shares.shape != (count, size):
             raise mistake(
                 f"gave nodes of shape {tuple(nodes.shape)} and weights of shape {tuple(shares.shape)}, but must give "
@@ -113,20 +119,23 @@ def _measured(name: str, shape: Shape, sampler: Sampler) -> CellRule:
             )
         return nodes.detach(), shares.detach()
 
-    nodes, shares = (each.cpu() for each in call(1000, Stream(0), None))
+    nodes, shares = (each.cpu() for each in call(_TRIAL_DRAWS, Stream(0), None))
     normals, offsets = shape.halfspaces
     if nodes.dtype != torch.float64 or shares.dtype != torch.float64:
         raise mistake("must give float64 nodes and weights. Pass dtype=torch.float64 where they are made")
     if not (nodes.numpy() @ normals.T <= offsets + 1e-12).all():
         raise mistake(f"gave a node outside the reference cell, whose vertices are {listing(shape.corners)}")
-    totals, size = shares.sum(1), shares.shape[1]
-    if not abs(totals.mean() - 1) <= 1e-6 + 6 * totals.std() / len(totals) ** 0.5:
+    size = shares.shape[1]
+    totals = shares.sum(1)
+    stderr = totals.std() / len(totals) ** 0.5
+    if not abs(totals.mean() - 1) <= 1e-6 + 6 * stderr:  # only their mean need be 1
         raise mistake(f"gave weights that sum to {totals.mean():.6g}. They are shares of the cell, and must sum to 1")
 
     def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         nodes, shares = (each.to(stream.device, stream.dtype) for each in call(count, stream, size))
         return nodes.flatten(1).T.contiguous(), shares.T
 
+    # The random numbers are the nodes and shares themselves, so the maps are identities with no constant term.
     node_map = np.eye(1 + size * shape.dim)[:, 1:].reshape(-1, size, shape.dim)
     maps = node_map, np.eye(1 + size)[:, 1:]
     found = audit(CellRule(name, shape, -1, *maps, draw), Stream(0))

@@ -37,26 +37,30 @@ def _tables() -> dict[str, list[dict[str, Any]]]:
 @cache
 def on_line(degree: int) -> CellRule:
     """Make a rule on the line beyond the tables' degrees. Gauss's nodes as the fixed ones keep its weights small."""
-    line, orbits = SHAPES["line"], degree // 2 + 1
+    line = SHAPES["line"]
+    orbits = degree // 2 + 1
     nodes = gauss_rule(line, 4 * orbits - 3)[0]  # the centre, and a pair for each further orbit
     return from_table(line, degree | 1, True, nodes[:orbits].tolist())
 
 
 def symmetry_group(shape: Shape, mirrors: bool) -> np.ndarray:
-    """The frames (G, 1 + d, d) of the cell's rotations, and with `mirrors` of all its symmetries."""
-    return shape.symmetries[mirrors | (np.linalg.det(shape.symmetries[:, 1:]) > 0)]
+    """Give the frames (G, 1 + d, d) of the cell's rotations, and with `mirrors` of all its symmetries."""
+    is_rotation = np.linalg.det(shape.symmetries[:, 1:]) > 0
+    return shape.symmetries[is_rotation | mirrors]
 
 
 def orbit(frames: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """A point's distinct images."""
+    """Give a point's distinct images."""
     images = frames[:, 0] + point @ frames[:, 1:]
     same = np.abs(images[:, None] - images).max(2) < 1e-9
     return images[np.unique(same.argmax(1))]
 
 
 def from_table(shape: Shape, degree: int, mirrors: bool, orbits: list[list[float]]) -> CellRule:
-    """The rule whose fixed orbits hold the points `orbits`."""
-    frames, invariants, points = symmetry_group(shape, mirrors), Invariants(shape, degree), np.array(orbits)
+    """Make the rule whose fixed orbits hold the points `orbits`."""
+    frames = symmetry_group(shape, mirrors)
+    invariants = Invariants(shape, degree)
+    points = np.array(orbits)
     fixed = [orbit(frames, point) for point in points]
     sizes = np.array([len(nodes) for nodes in fixed])
     lagrange = np.linalg.inv(np.c_[np.ones(len(points)), invariants(torch.tensor(points.T)).T.numpy()])

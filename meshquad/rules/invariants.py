@@ -56,7 +56,8 @@ class Invariants:
     def __init__(self, shape: Shape, degree: int) -> None:
         degrees, self._generators = _GENERATORS[shape.name]
         every = itertools.product(*(range(degree // each + 1) for each in degrees))
-        powers = sorted((p for p in every if np.dot(p, degrees) <= degree), key=lambda p: (np.dot(p, degrees), p))
+        powers = [power for power in every if np.dot(power, degrees) <= degree]  # of the generators, in each function
+        powers.sort(key=lambda power: (np.dot(power, degrees), power))
         self.degrees = [int(np.dot(power, degrees)) for power in powers[1:]]
         nodes, shares = gauss_rule(shape, 2 * degree)
         generators = [each.numpy() for each in self._generators(torch.tensor(nodes.T))]
@@ -65,9 +66,9 @@ class Invariants:
         self._parts = np.zeros((len(powers), len(powers)))
         for k, power in enumerate(powers[1:], 1):
             factor = int(np.flatnonzero(power)[0])
-            earlier = powers.index(tuple(each - (i == factor) for i, each in enumerate(power)))
+            earlier = powers.index((*power[:factor], power[factor] - 1, *power[factor + 1 :]))
             new = generators[factor] * basis[earlier]
-            for _ in range(2):
+            for _ in range(2):  # the second pass removes what rounding left of the first
                 along = basis @ (shares * new)
                 new = new - along @ basis
                 self._parts[k, :k] -= along
@@ -80,8 +81,9 @@ class Invariants:
         return len(self._steps)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The values (M, count) at points (d, count)."""
-        generators, parts = self._generators(x), _parts(self, x.dtype, x.device)
+        """Give the values (M, count) at points (d, count)."""
+        generators = self._generators(x)
+        parts = _parts(self, x.dtype, x.device)
         basis = x.new_empty(1 + len(self), x.shape[1])
         rows = basis.unbind()
         rows[0].fill_(1)

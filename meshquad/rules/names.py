@@ -14,11 +14,13 @@ MONTE_CARLO = "MC"
 # Each family lists its unbiased rules for a shape. Where two have the same degree, the earlier family keeps the name.
 _FAMILIES = (uniform.rules, radial.rules, haber.rules)
 
+_GAUSS_DEGREE = 3  # of "gauss" with no number
+
 _NAMES = 'The rules: "P0", "P1", "P2", ... (unbiased, by degree), "MC", and the controls "gauss" and "biased".'
 
 
 def canonical_name(name: str) -> str:
-    """The usual spelling of a rule's name, or an error. A user's own rule is its own name."""
+    """Give the usual spelling of a rule's name, or raise an error. A user's own rule is its own name."""
     if isinstance(name, Rule):
         return name
     word = name.strip().lower() if isinstance(name, str) else ""
@@ -31,13 +33,13 @@ def canonical_name(name: str) -> str:
 
 @cache
 def unbiased_rules(shape: Shape) -> tuple[CellRule, ...]:
-    """One rule for each degree that the cell has, the lowest first."""
+    """Give one rule for each degree that the cell has, the lowest first."""
     by_degree = {rule.degree: rule for family in reversed(_FAMILIES) for rule in family(shape)}
     return tuple(by_degree[degree] for degree in sorted(by_degree))
 
 
 def rule_for(name: str, shape: Shape) -> CellRule:
-    """The rule that a name means on one cell. Monte Carlo puts a uniform point in each cell that it picks."""
+    """Give the rule that a name means on one cell. Monte Carlo puts a uniform point in each cell that it picks."""
     if not isinstance(name, Rule):
         return _named(canonical_name(name), shape)
     if shape.dim == 0:
@@ -50,7 +52,7 @@ def rule_for(name: str, shape: Shape) -> CellRule:
 
 
 def rule_along_interval(name: str) -> CellRule:
-    """The rule for an extra coordinate. A user's rule with no function for lines gets a built-in one of its degree."""
+    """Give the rule for an extra coordinate. A user's with no function for lines gets a built-in one of its degree."""
     line = SHAPES["line"]
     if isinstance(name, Rule):
         own = cell_rules_of(name)
@@ -71,7 +73,7 @@ def _named(name: str, shape: Shape) -> CellRule:
     if name == "biased":
         return controls.biased(shape)
     if name.startswith("gauss"):
-        return controls.gauss(shape, int(name.removeprefix("gauss") or 3))
+        return controls.gauss(shape, int(name.removeprefix("gauss") or _GAUSS_DEGREE))
     enough = [rule for rule in available if rule.degree >= int(name[1:])]
     if not enough:
         raise MeshquadError(f'There is no rule "{name}" on {shape.name} cells: the highest is "{available[-1].name}".')

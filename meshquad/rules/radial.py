@@ -31,15 +31,16 @@ def rules(shape: Shape) -> list[CellRule]:
 
 
 def _with_centroid(shape: Shape, arms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The node and share maps of an orbit with offsets `arms` (K, G, d) from the centroid, and the centroid."""
+    """Give the node and share maps of an orbit with offsets `arms` (K, G, d) from the centroid, and the centroid."""
     count = arms.shape[1]
     node_map = np.zeros((1 + len(arms), count + 1, shape.dim))
-    node_map[0], node_map[1:, :count] = shape.centroid, arms
+    node_map[0] = shape.centroid
+    node_map[1:, :count] = arms
     return node_map, np.array([[0] * count + [1], [1 / count] * count + [-1]])
 
 
 def _root(u: Tensor, power: float | Tensor) -> Tensor:
-    """u ** power in place. A logarithm and an exponential take a third of the time of `pow`."""
+    """Take u ** power in place. A logarithm and an exponential take a third of the time of `pow`."""
     if u.device.type != "cpu":
         return u.log_().mul_(power).exp_()
     values = u.numpy()  # NumPy's are twice as fast again, and do not wake torch's threads
@@ -69,7 +70,8 @@ def _square() -> CellRule:
     def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         # A quarter turn takes the density's x² term to its y² term, so the first alone gives the orbit its law.
         u = stream.uniform(2, count)
-        x, y = _root(u[0], 1 / 3), u[1].mul_(2).sub_(1)
+        x = _root(u[0], 1 / 3)
+        y = u[1].mul_(2).sub_(1)
         return u, ((2 / 3) / torch.addcmul(x * x, y, y))[None]
 
     turns = np.array([[[1, 0], [0, 1], [-1, 0], [0, -1]], [[0, 1], [-1, 0], [0, -1], [1, 0]]]) / 2
@@ -77,8 +79,11 @@ def _square() -> CellRule:
 
 
 def _product(shape: Shape, a: CellRule, b: CellRule) -> CellRule:
+    """Make the product of two independent rules. The second has one random coordinate."""
+
     def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
-        (ua, va), (ub, vb) = a.draw(count, stream), b.draw(count, stream)
+        ua, va = a.draw(count, stream)
+        ub, vb = b.draw(count, stream)
         return torch.cat([ua, ub]), torch.cat([vb, va, va * vb])
 
     node_map = np.zeros((len(a.node_map) + len(b.node_map) - 1, a.n_points, b.n_points, shape.dim))
@@ -89,7 +94,7 @@ def _product(shape: Shape, a: CellRule, b: CellRule) -> CellRule:
 
 
 def _simplex(shape: Shape) -> CellRule:
-    """P2, drawn with no rejection.
+    """Make P2, which is drawn with no rejection.
 
     Let c_k be the centroid of the first k vertices. A point is c_n + Σ τ_k (c_(k-1) - c_k) with τ_k = t_k ⋯ t_n,
     and is uniform if each t_k has density ∝ t^(k-2). The steps are orthogonal in barycentric coordinates, so
@@ -104,16 +109,18 @@ def _simplex(shape: Shape) -> CellRule:
 
     def draw(count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         u = stream.uniform(n, count)
-        t, term = u[:-1], u[-1]
+        t, term = u[:-1], u[-1]  # the last number picks the mixture's term
         # t_2 runs along a whole edge, from -1 to 1, since the even permutations hold no reflection.
         side = t[0].mul_(2).sub_(1)
         side.lerp_(_cube_root(side), (term <= thresholds[0]).to(t.dtype))
         for k, row, threshold in zip(levels[1:-1], t[1:], thresholds[1:], strict=False):
-            _root(row, (term <= threshold).to(t.dtype).mul_(1 / (k + 1) - 1 / (k - 1)).add_(1 / (k - 1)))
+            has_more_powers = (term <= threshold).to(t.dtype)
+            _root(row, has_more_powers.mul_(1 / (k + 1) - 1 / (k - 1)).add_(1 / (k - 1)))
         _root(t[-1], 1 / (n + 1))
         square = (t[-1] * t[-1]).mul_(lengths[-1])
         for i in range(n - 3, -1, -1):
-            square.addcmul_(t[i].mul_(t[i + 1]), t[i], value=lengths[i])
+            t[i].mul_(t[i + 1])  # which is now τ
+            square.addcmul_(t[i], t[i], value=lengths[i])
         return t, square.reciprocal_().mul_(mean_square)[None]
 
     centroids = np.tril(np.ones((n, n))) / np.arange(1, n + 1)[:, None]

@@ -49,7 +49,7 @@ class CellRule:
 
     @property
     def fixed(self) -> np.ndarray:
-        """(J,) whether the node is in the same place in every draw."""
+        """Whether each node is in the same place in every draw."""
         return np.abs(self.node_map[1:]).sum((0, 2)) == 0
 
     def sample(self, count: int, stream: Stream) -> ReferenceSample:
@@ -73,7 +73,7 @@ def _maps(rule: CellRule, dtype: torch.dtype, device: torch.device) -> tuple[Ten
 
 
 def orbit_map(frames: np.ndarray, fixed: np.ndarray | None = None) -> np.ndarray:
-    """The node map (1 + d, G + F, d) of a point's images under `frames` (G, 1 + d, d), then `fixed` nodes (F, d)."""
+    """Make the node map (1 + d, G + F, d) of a point's images under `frames` (G, 1 + d, d), then `fixed` (F, d)."""
     orbit = frames.transpose(1, 0, 2)
     if fixed is None:
         return orbit.copy()

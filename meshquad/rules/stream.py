@@ -42,12 +42,12 @@ class Stream:
 
     @cached_property
     def generator(self) -> torch.Generator:
-        """For code that draws with torch's own functions."""
+        """A generator for code that draws with torch's own functions."""
         device = "cpu" if self.device.type == "meta" else self.device
         return torch.Generator(device).manual_seed(int(self.seed.generate_state(5, np.uint64)[-1]) >> 1)
 
     def uniform(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
-        """Independent numbers, uniform on (0, 1]."""
+        """Draw independent numbers, uniform on (0, 1]."""
         dtype = dtype or self.dtype
         if self.device.type != "cpu":
             return 1 - torch.rand(shape, generator=self.generator, dtype=dtype, device=self.device)
@@ -55,15 +55,15 @@ class Stream:
         return torch.from_numpy(np.subtract(1, values, out=values))
 
     def child(self, *key: int) -> "Stream":
-        """An independent stream that depends on the seed and `key` alone, not on what has been drawn."""
+        """Make an independent stream that depends on the seed and `key` alone, not on what has been drawn."""
         seed = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *key))
         return Stream(seed, self.dtype, self.device)
 
     def common(self, ranks: Ranks) -> "Stream":
-        """A stream that is the same on every rank, even if the seed was left to chance."""
+        """Make a stream that is the same on every rank, even if the seed was left to chance."""
         entropy = ranks.gather(np.asarray(self.seed.entropy, object).tolist())[0]
         return Stream(np.random.SeedSequence(entropy, spawn_key=self.seed.spawn_key), self.dtype, self.device)
 
     def of_rank(self, ranks: Ranks) -> "Stream":
-        """A stream for this rank's own draws. A lone process keeps this one."""
+        """Give a stream for this rank's own draws. A lone process keeps this one."""
         return self if ranks.size == 1 else self.child(_RANKS, ranks.rank)

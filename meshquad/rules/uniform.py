@@ -10,7 +10,7 @@ from .stream import Stream
 
 
 def uniform_points(shape: Shape, count: int, stream: Stream) -> Tensor:
-    """(d, count) independent points, uniform in the cell."""
+    """Draw independent points (d, count), uniform in the cell."""
     x = stream.uniform(shape.dim, count)
     start = 0
     for dim in shape.factors:
@@ -48,11 +48,14 @@ def _orbit_rule(shape: Shape, degree: int, frames: np.ndarray) -> CellRule:
 
 
 def _cycle(shape: Shape) -> np.ndarray:
-    """The powers of the map that shifts each factor's vertices on by one. Only the centroid stays put."""
-    step, start = np.zeros((1 + shape.dim, 1 + shape.dim)), 1
+    """Give the powers of the map that shifts each factor's vertices on by one. Only the centroid stays put."""
+    step = np.zeros((1 + shape.dim, 1 + shape.dim))  # acts on rows (1, x)
     step[0, 0] = 1
+    start = 1
     for dim in shape.factors:
-        step[0, start], step[start : start + dim, start] = 1, -1
+        # The factor's first coordinate becomes 1 less the sum of them all, and each other becomes the one before.
+        step[0, start] = 1
+        step[start : start + dim, start] = -1
         step[start : start + dim - 1, start + 1 : start + dim] = np.eye(dim - 1)
         start += dim
     order = int(np.lcm.reduce([dim + 1 for dim in shape.factors]))
