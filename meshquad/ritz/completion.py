@@ -161,9 +161,6 @@ def singular_corners(function: TrialFunction) -> np.ndarray:
     return np.array(corners).reshape(-1, mesh.points.shape[1])
 
 
-_corners = singular_corners
-
-
 def _trial_cost(function: TrialFunction) -> float:
     """Estimate the work of evaluating the trial function at a point, from profiles of the built-in network."""
     parameters = sum(each.numel() for each in function.model.module.parameters())

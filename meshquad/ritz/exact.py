@@ -11,9 +11,8 @@ from ..mesh import core_of
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
 from ..quadrature.located import LocatedPoints, points_of
-from ..rules import Stream
 from .evaluation import Evaluator
-from .training.nodes import domain_quadrature
+from .training.nodes import measuring_draw
 
 POINTS = 60_000  # of the rule that integrates the errors
 STEP = 1e-5  # in reference coordinates; about the cube root of the rounding, which suits central differences
@@ -31,7 +30,7 @@ def errors_against(evaluator: Evaluator, exact: Data) -> Errors:
     formulation = evaluator.formulation
     shape = () if formulation.scalar else (formulation.components,)
     function = PointFunction(exact, "exact", shape)
-    draw = domain_quadrature(evaluator.function, "gauss5", POINTS, Stream(0)).draw()
+    draw = measuring_draw(evaluator.function, POINTS)
     located = points_of(draw)
     truth = exact_jets(formulation, function, located)
 

@@ -23,7 +23,7 @@ from ..quadrature.located import LocatedPoints
 from ..ranks import ALONE, Ranks
 from .differentiable import Gradients
 from .evaluation import Evaluator
-from .exact import Errors, errors_against, exact_jets  # noqa: F401
+from .exact import Errors, errors_against
 from .report import Report
 from .storage import History, Stored, blaming, read_solution, write_solution
 from .trial import Trial
@@ -291,9 +291,6 @@ class Solution(Solved):
     @cached_property
     def _display(self) -> Mesh:
         return self.to_mesh()
-
-    def _fields(self, cells: np.ndarray, reference: Tensor, part: str | None = None) -> dict[str, np.ndarray]:
-        return self._evaluator.in_cells(cells, reference, part)
 
 
 def evaluator_of(solution: Solution) -> Evaluator:
