@@ -149,7 +149,7 @@ class _EnergyFormulation(Formulation):
             )
 
     def _level_and_spread(self) -> tuple[Tensor, float]:
-        """Guess the size of u from its fixed values. If those are all alike, take its gradient to be about 1."""
+        """Guess the size of u from its fixed values. If those are all alike, take a gradient of order 1."""
         level, spread = self.fixed_level_and_spread()
         return level, spread or self.length / 4
 

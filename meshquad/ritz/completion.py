@@ -17,7 +17,7 @@ from ..rules import Stream
 from .progress import Stage
 from .trial import TrialFunction
 
-# By dimension, the work allowed for one component. On two cores a unit takes about a third of a microsecond.
+# By dimension, the work allowed for one component. `elements/effort.py` has the unit.
 WORK = {1: 3e6, 2: 1.2e7, 3: 3e7}
 QUADRATIC_WORK = 1.6e8  # up to which a large mesh gets quadratic elements all the same
 COMPONENTS_POWER = {1: 0.2, 2: 0.2, 3: 0.7}  # by dimension: the work allowed grows as this power of their number
