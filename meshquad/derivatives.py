@@ -12,7 +12,8 @@ from torch.autograd import forward_ad
 from .devices import cpu_default_methods
 from .errors import MeshquadError
 
-# At points (N, D), the derivatives of an order, (N, ..., D, D, ...), of a function that treats each point apart.
+# Takes points (N, D) and an order, and gives the derivatives of that order of a function that treats each point apart.
+# They have the shape of its values, (N, ...), and one more axis of length D for each order.
 Derivatives = Callable[[Tensor, int], Tensor]
 LinearMap = Callable[[np.ndarray], np.ndarray]
 
@@ -48,10 +49,15 @@ def slopes(values: Tensor, x: Tensor) -> Tensor:
 
 def by_autograd(function: Callable[[Tensor], Tensor], x: Tensor, order: int) -> Tensor:
     """Give the `Derivatives` of a function written in torch. They have a graph only if grad mode is on."""
-    keep_graph, axes = torch.is_grad_enabled(), range(x.shape[1])
+    keep_graph = torch.is_grad_enabled()
+    axes = range(x.shape[1])
 
     def descend(column: Tensor, path: tuple[int, ...], found: dict[tuple[int, ...], Tensor]) -> None:
-        """One branch at a time, since the graph grows severalfold with each order. Mixed derivatives commute."""
+        """Fill `found` with the derivatives of `column`, which is itself the derivative along the axes in `path`.
+
+        It follows one branch at a time, since the graph grows severalfold with each order. Mixed derivatives commute,
+        so only paths with their axes in order are taken.
+        """
         if len(path) == order:
             found[path] = column if keep_graph else column.detach()
             return
@@ -82,12 +88,13 @@ def by_differences(function: Callable[[Tensor], Tensor], rounding: Tensor, x: Te
     """
     step = rounding ** (1 / (order + 2))
 
-    def difference(at: Tensor, left: int) -> Tensor:
-        if not left:
+    def difference(at: Tensor, times: int) -> Tensor:
+        if times == 0:
             return function(at)
-        moves = torch.eye(x.shape[1], dtype=x.dtype)[:, None] * step[:, None]
-        gaps = torch.stack([difference(at + move, left - 1) - difference(at - move, left - 1) for move in moves], -1)
-        return gaps / (2 * step.view(-1, *[1] * (gaps.ndim - 1)))
+        moves = torch.eye(x.shape[1], dtype=x.dtype)[:, None] * step[:, None]  # (D, N, D): a step along each axis
+        by_axis = [difference(at + move, times - 1) - difference(at - move, times - 1) for move in moves]
+        changes = torch.stack(by_axis, -1)
+        return changes / (2 * step.view(-1, *[1] * (changes.ndim - 1)))
 
     return difference(x, order)
 
@@ -95,12 +102,15 @@ def by_differences(function: Callable[[Tensor], Tensor], rounding: Tensor, x: Te
 def leaves_of(*tensors: Tensor) -> list[Tensor]:
     """Find the tensors whose `grad` a backward pass from these would fill."""
     found = {id(each): each for each in tensors if each.requires_grad and each.is_leaf}
-    waiting, seen = [each.grad_fn for each in tensors], set()
+    waiting = [each.grad_fn for each in tensors]
+    seen = set()
     while waiting:
-        if (node := waiting.pop()) is None or node in seen:
+        node = waiting.pop()
+        if node is None or node in seen:
             continue
         seen.add(node)
-        if (leaf := getattr(node, "variable", None)) is not None:
+        leaf = getattr(node, "variable", None)
+        if leaf is not None:
             found[id(leaf)] = leaf
         waiting += [following for following, _ in node.next_functions]
     return list(found.values())
@@ -123,6 +133,8 @@ def first_order(values: Tensor, message: str) -> Tensor:
 
 @cpu_default_methods
 class _Pointwise(torch.autograd.Function):
+    """The derivatives of one order. Its own derivative in x is this function again, at the next order."""
+
     @staticmethod
     def forward(derivatives: Derivatives, order: int, x: Tensor, *parameters: Tensor) -> Tensor:
         return derivatives(x.detach(), order).detach()
@@ -136,7 +148,8 @@ class _Pointwise(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         x, *parameters = ctx.saved_tensors
-        in_x, in_parameters = None, [None] * len(parameters)
+        in_x = None
+        in_parameters = [None] * len(parameters)
         if ctx.needs_input_grad[2]:
             terms = pointwise(ctx.derivatives, x, ctx.order + 1, *parameters) * cotangent[..., None]
             in_x = terms[:, None].flatten(1, -2).sum(1).to(x)
@@ -162,6 +175,7 @@ class _Pointwise(torch.autograd.Function):
 def _pull_parameters(
     derivatives: Derivatives, order: int, x: Tensor, parameters: list[Tensor], cotangent: Tensor
 ) -> list[Any]:
+    """Pull a cotangent back to the parameters. Differentiating the result raises an error."""
     with torch.enable_grad():
         found = torch.autograd.grad(derivatives(x.detach(), order), parameters, cotangent, materialize_grads=True)
     message = "Inside torch.func, only first derivatives in the weights are offered. Use torch.autograd.grad."

@@ -19,7 +19,8 @@ Result = TypeVar("Result")
 Class = TypeVar("Class", bound=type)
 
 CPU = torch.device("cpu")
-_NO_TENSOR = (None,)  # has a torch function only under a mode, which is how torch keeps a default device
+# torch keeps a default device as a "function mode". `has_torch_function` of no tensor is a quick test for any mode.
+_NO_TENSOR = (None,)
 
 
 def default_device(device: torch.device) -> AbstractContextManager[Any]:

@@ -13,11 +13,11 @@ from pathlib import Path
 from types import FrameType
 from typing import Literal
 
-_FILTERS = threading.RLock()
+_FILTERS_LOCK = threading.RLock()
 _PACKAGE = str(Path(__file__).parent)
-_CALLED = "meshquad called "
+_NOTE_PREFIX = "meshquad called "
 # Controls, direction marks, line separators and undecodable bytes: with them a name could rewrite the screen.
-_UNSAFE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+_UNSAFE_CATEGORIES = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
 
 class MeshquadError(ValueError):
@@ -49,7 +49,13 @@ def printable(text: str) -> str:
     """Spell out the characters that a terminal would act on. Names come from files, and may hold any."""
     if text.isprintable():
         return text
-    return "".join(ascii(letter)[1:-1] if unicodedata.category(letter) in _UNSAFE else letter for letter in text)
+    return "".join(map(_printable_letter, text))
+
+
+def _printable_letter(letter: str) -> str:
+    if unicodedata.category(letter) in _UNSAFE_CATEGORIES:
+        return ascii(letter)[1:-1]
+    return letter
 
 
 def warn(message: str) -> None:
@@ -57,7 +63,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(printable(message), MeshquadWarning, stacklevel=level)
 
 
@@ -65,8 +72,8 @@ def warn(message: str) -> None:
 def filtering(
     action: Literal["error", "ignore"], message: str = "", category: type[Warning] = Warning
 ) -> Iterator[None]:
-    """One more filter on warnings, meanwhile. The filters are global, so threads take turns."""
-    with _FILTERS, warnings.catch_warnings():
+    """Add a filter on warnings for the length of a block. The filters are global, so threads take turns."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
         warnings.filterwarnings(action, message, category)
         yield
 
@@ -78,37 +85,41 @@ def users_code(note: str) -> Iterator[None]:
         yield
     except Exception as error:
         if not isinstance(error, MeshquadError) and not is_from_users_code(error):
-            error.add_note(f"{_CALLED}{printable(note)}.")
+            error.add_note(f"{_NOTE_PREFIX}{printable(note)}.")
         raise
 
 
 def is_from_users_code(error: BaseException) -> bool:
-    return any(note.startswith(_CALLED) for note in getattr(error, "__notes__", ()))
+    """Say whether `users_code` has marked an exception."""
+    return any(note.startswith(_NOTE_PREFIX) for note in getattr(error, "__notes__", ()))
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:
-    """' Did you mean "..."?' for the choice nearest to `word`, or nothing."""
+    """Give the sentence ' Did you mean "..."?' for the choice nearest to `word`, or "" if none is near."""
     by_lower = {str(choice).lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
     return f' Did you mean "{by_lower[close[0]]}"?' if close else ""
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:
-    """The items with commas between them, cut short after `most`."""
+    """Join the items with commas, and cut the list short after `most`."""
     words = [printable(str(item)) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest if words else "none"
+    if not words:
+        return "none"
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most} more"
+    return ", ".join(words)
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
-    """`value` as an int, or an error that names the argument."""
+    """Give `value` as an int, or raise an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise MeshquadError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 
 
 def positive_number(name: str, value: object, wanted: str = "a positive number") -> float:
-    """`value` as a finite float above 0, or an error that names the argument."""
+    """Give `value` as a finite float above 0, or raise an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise MeshquadError(f"{name} must be {wanted}, not {value!r}.")
     return float(value)

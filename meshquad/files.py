@@ -1,4 +1,4 @@
-"""Writing a file so that a failure never costs the user the one that was there."""
+"""Writing a file so that a failure never costs the user the one that was there, and the limit on unpacking one."""
 
 import os
 import secrets
@@ -10,8 +10,8 @@ from .errors import MeshquadError
 
 PathLike = str | os.PathLike[str]
 
-UNPACKED_FREELY = 100_000_000  # bytes
-MOST_RATIO = 100
+UNPACKED_FREELY = 100_000_000  # bytes that any file may unpack to, however small it is
+MOST_RATIO = 100  # further bytes for each of its own; real meshes shrink by a factor of 3 to 30
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def most_unpacked(packed: int) -> int:
-    """Give the bytes to which compressed files of a size may unpack. Real meshes shrink by a factor of 3 to 30."""
+    """Give the most bytes to which compressed files of `packed` bytes may unpack."""
     return UNPACKED_FREELY + MOST_RATIO * packed
 
 

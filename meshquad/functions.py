@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from .devices import default_device
 from .errors import MeshquadError, filtering, users_code
-from .formula import Formula
+from .formula import COORDINATES, LONGEST_QUOTED, NORMALS, Formula
 
 # A number, an array, a formula, a list of those, or a torch or NumPy function of points (N, D).
 Data = Any
 
-_COORDINATES, _NORMALS = ("x", "y", "z"), ("nx", "ny", "nz")
+_NUMERIC_KINDS = "biufc"  # of NumPy's dtypes
 
 
 class PointFunction:
@@ -25,6 +25,7 @@ class PointFunction:
     Parameters
     ----------
     data : Data
+        What the user gave.
     label : str
         Names it in errors.
     shape : tuple, optional
@@ -36,6 +37,10 @@ class PointFunction:
     ----------
     fields : sequence of str
         Those that it does use. Their values are the last arguments of each call.
+    uses_numpy : bool or None
+        Whether it takes NumPy arrays, and so has no graph. For a user's function, None until the first call.
+    constant : Tensor or None
+        Its value, if it is the same at all points. A user's own tensor is not copied.
     rounding : float
         The relative precision of the numbers that it last gave.
     """
@@ -43,33 +48,38 @@ class PointFunction:
     def __init__(
         self, data: Data, label: str, shape: tuple[int, ...] | None = None, fields: Sequence[str] = ()
     ) -> None:
-        self.data, self.label, self.shape, self.fields = data, label, shape, fields
-        self.uses_numpy: bool | None = None
+        self.data = data
+        self.label = label
+        self.shape = shape
+        self.fields = fields
+        self.uses_numpy: bool | None = False
         self.rounding = torch.finfo(torch.float64).eps
-        self.constant: Tensor | None = None  # the user's own tensor is not copied
+        self.constant: Tensor | None = None
         self._function: Callable[..., Any]
         self._parts: list[PointFunction] = []
         if isinstance(data, str):
             try:
                 formula = Formula(data, fields)
             except MeshquadError as error:
-                raise MeshquadError(f"{label[:1].upper()}{label[1:]}: {error}") from None
-            self._function, self.fields, self.uses_numpy = formula, formula.fields, False
+                raise MeshquadError(f"{_capitalised(label)}: {error}") from None
+            self._function = formula
+            self.fields = formula.fields
         elif callable(data):
-            self._function = _Coordinates.of(data) or data
-        elif isinstance(data, list | tuple) and not _numeric(data):
-            self._parts = [PointFunction(part, label) for part in data]
-            self._function, self.uses_numpy = self._stacked, False
-        elif _numeric(data):
+            self._function = _ByCoordinates.of(data) or data
+            self.uses_numpy = None
+        elif _is_numeric(data):
             self.constant = self._tensor(data)
-            self._function, self.uses_numpy = self._repeated, False
+            self._function = self._repeated
+        elif isinstance(data, list | tuple):
+            self._parts = [PointFunction(part, label) for part in data]
+            self._function = self._stacked
         else:
             raise self._error(f"must be a number, a formula or a function of points, not {data!r}")
 
     @cached_property
     def uses_normals(self) -> bool:
         """Whether it is a formula in nx, ny or nz, or a function that needs a second argument."""
-        if isinstance(self._function, Formula | _Coordinates):
+        if isinstance(self._function, Formula | _ByCoordinates):
             return self._function.uses_normals
         if self._parts:
             return any(part.uses_normals for part in self._parts)
@@ -80,26 +90,36 @@ class PointFunction:
         return self.constant.expand(len(x), *self.constant.shape)
 
     def _stacked(self, x: Tensor, *more: Tensor) -> Tensor:
-        return torch.stack([part.unchecked(x, *more[: part.uses_normals]) for part in self._parts], 1)
+        columns = []
+        for part in self._parts:
+            normals = more[:1] if part.uses_normals else ()
+            columns.append(part.unchecked(x, *normals))
+        return torch.stack(columns, 1)
 
     def __call__(self, x: Tensor, *more: Tensor) -> Tensor:
+        """Evaluate at points (N, D). `more` has the normals, if it uses them, and then the values of its fields."""
         value = self.unchecked(x, *more)
         # One sum finds a NaN or an infinity much faster than a test of each value.
-        if not torch.isfinite(value.detach().sum()) and not (finite := torch.isfinite(value)).all():
-            first = int((~finite).reshape(len(x), -1).any(1).nonzero()[0])
-            raise self.not_finite(x[first], value[first])
-        return value
+        if torch.isfinite(value.detach().sum()):
+            return value
+        finite = torch.isfinite(value)
+        if finite.all():  # only the sum overflowed
+            return value
+        first = int((~finite).reshape(len(x), -1).any(1).nonzero()[0])
+        raise self.not_finite(x[first], value[first])
 
     def not_finite(self, point: Tensor, value: Tensor) -> MeshquadError:
-        return self._error(f"is {'NaN' if value.isnan().any() else 'infinite'} at {format_point(point)}")
+        """Make the error for a value that is NaN or infinite at a point."""
+        fault = "NaN" if value.isnan().any() else "infinite"
+        return self._error(f"is {fault} at {format_point(point)}")
 
     def unchecked(self, x: Tensor, *more: Tensor) -> Tensor:
-        """The values (N, ...), which may be NaN or infinite."""
+        """Evaluate as a call does, but let values (N, ...) that are NaN or infinite pass."""
         value = self._tensor(self._call(x, *more))
         if value.is_floating_point():
             self.rounding = torch.finfo(value.dtype).eps
         if value.ndim == 0:
-            value = self._spread(value, x, *more)
+            value = self._as_constant(value, x, *more)
         if self.shape == () and value.shape == (len(x), 1):
             value = value[:, 0]
         if len(value) != len(x) or self.shape not in (None, value.shape[1:]):
@@ -108,10 +128,12 @@ class PointFunction:
                 f"gave shape {tuple(value.shape)} for points of shape {tuple(x.shape)}, but must give {wanted}: "
                 "one value for each row. The first coordinate is x[:, 0]"
             )
-        return value.to(x.device, torch.promote_types(x.dtype, torch.complex64) if value.is_complex() else x.dtype)
+        if value.is_complex():
+            return value.to(x.device, torch.promote_types(x.dtype, torch.complex64))
+        return value.to(x.device, x.dtype)
 
-    def _spread(self, value: Tensor, x: Tensor, *more: Tensor) -> Tensor:
-        """One number for all points is a constant, unless it came from a sum or norm over them."""
+    def _as_constant(self, value: Tensor, x: Tensor, *more: Tensor) -> Tensor:
+        """Repeat one number for all points. If a single point gives another, it was a sum or norm over them."""
         for rows in (slice(0, 1), slice(-1, None)):
             alone = self._tensor(self._call(x[rows], *[each[rows] for each in more]))
             if alone.ndim or (alone != value and not value.isnan()):
@@ -129,6 +151,7 @@ class PointFunction:
             return self._call_either_way(arguments)
 
     def _call_either_way(self, arguments: Sequence[Tensor]) -> Any:
+        """Call the user's function with tensors or with arrays. The first call finds out which it takes."""
         if self.uses_numpy is False:
             return self._with_torch(arguments)
         if self.uses_numpy:
@@ -141,11 +164,11 @@ class PointFunction:
             return value
         except MeshquadError:
             raise
-        except Exception as as_torch:
+        except Exception as torch_error:
             try:
                 value = self._with_numpy(arguments)
             except Exception:
-                raise as_torch from None
+                raise torch_error from None
             self.uses_numpy = True
             return value
 
@@ -154,18 +177,23 @@ class PointFunction:
         return self._function(*by_place, **by_name)
 
     def _with_torch(self, arguments: Sequence[Tensor]) -> Any:
-        x, function = arguments[0], self._function
+        x = arguments[0]
+        function = self._function
         by_place, by_name = self._split(arguments)
         with default_device(x.device):
             try:
                 return function(*by_place, **by_name)
             except RuntimeError:
                 # Modules are float32 by default. Casting the weights keeps both the points' digits and the gradients.
-                if not isinstance(function, nn.Module) or not (weights := _weights_unlike(function, x)):
+                if not isinstance(function, nn.Module):
+                    raise
+                weights = _cast_weights(function, x)
+                if not weights:
                     raise
             return torch.func.functional_call(function, weights, by_place, by_name)
 
     def _split(self, arguments: Sequence[Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Part the points and normals, which go by position, from the fields, which go by keyword."""
         count = len(arguments) - len(self.fields)
         return tuple(arguments[:count]), dict(zip(self.fields, arguments[count:], strict=True))
 
@@ -176,34 +204,40 @@ class PointFunction:
             array = np.asarray(value)
         except (ValueError, TypeError, RuntimeError):
             array = np.asarray(None)
-        if array.dtype.kind not in "biufc":
+        if array.dtype.kind not in _NUMERIC_KINDS:
             raise self._error(f"must give numbers in one tensor or array, but gave {type(value).__name__}")
         return torch.from_numpy(array.astype(np.result_type(array.dtype, np.float64)))
 
     def _error(self, cause: str) -> MeshquadError:
-        text = f' "{self.data}"' if isinstance(self.data, str) and len(self.data) <= 80 else ""
-        return MeshquadError(f"{self.label[:1].upper()}{self.label[1:]}{text} {cause}.")
+        subject = _capitalised(self.label)
+        if isinstance(self.data, str) and len(self.data) <= LONGEST_QUOTED:
+            subject += f' "{self.data}"'
+        return MeshquadError(f"{subject} {cause}.")
 
 
-class _Coordinates:
-    """A function such as `lambda x, y`, whose arguments are named as in a formula, as one of points and normals."""
+class _ByCoordinates:
+    """Wraps a function such as `lambda x, y`, with arguments named as in a formula, to take points and normals."""
 
     def __init__(self, function: Callable[..., Any], names: list[str]) -> None:
-        self._function, self._names = function, names
-        self.uses_normals = not set(names).isdisjoint(_NORMALS)
+        self._function = function
+        self._names = names
+        self.uses_normals = not set(names).isdisjoint(NORMALS)
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> "_Coordinates | None":
+    def of(cls, function: Callable[..., Any]) -> "_ByCoordinates | None":
+        """Wrap a function if its arguments are such names. Without a y or z, as in `lambda x`, x is all the points."""
         names = [name.lower() for name in _required_arguments(function)]
-        named_so = set(names) <= {*_COORDINATES, *_NORMALS} and not set(names).isdisjoint(_COORDINATES[1:])
-        return cls(function, names) if named_so and len(names) > 1 else None
+        all_known = set(names) <= {*COORDINATES, *NORMALS}
+        if all_known and len(names) > 1 and ("y" in names or "z" in names):
+            return cls(function, names)
+        return None
 
     def __call__(self, x: Any, normals: Any = None, **keywords: Any) -> Any:
         if normals is None and self.uses_normals:
             raise MeshquadError("The arguments nx, ny and nz exist only on a boundary.")
-        columns = dict(zip(_COORDINATES, x.T, strict=False))
+        columns = dict(zip(COORDINATES, x.T, strict=False))
         if normals is not None:
-            columns.update(zip(_NORMALS, normals.T, strict=False))
+            columns.update(zip(NORMALS, normals.T, strict=False))
         if missing := [name for name in self._names if name not in columns]:
             raise MeshquadError(
                 f"A function takes the argument {missing[0]}, but the mesh is {x.shape[1]}D and has no such "
@@ -214,10 +248,10 @@ class _Coordinates:
 
 def signature_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
     """Give the arguments of a function, or of a module's `forward`. There are none if Python cannot tell."""
+    if isinstance(function, nn.Module):
+        function = function.forward
     try:
-        return list(
-            inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters.values()
-        )
+        return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return []
 
@@ -227,23 +261,28 @@ def _required_arguments(function: Callable[..., Any]) -> list[str]:
     return [each.name for each in by_place if each.default is each.empty]
 
 
-def _weights_unlike(module: nn.Module, x: Tensor) -> dict[str, Tensor]:
+def _cast_weights(module: nn.Module, x: Tensor) -> dict[str, Tensor]:
     """Cast those of the module's weights whose precision or device is not that of x."""
     weights = dict(module.named_parameters()) | dict(module.named_buffers())
     real = {name: each for name, each in weights.items() if each.is_floating_point()}
     return {name: each.to(x) for name, each in real.items() if (each.dtype, each.device) != (x.dtype, x.device)}
 
 
+def _capitalised(label: str) -> str:
+    return label[:1].upper() + label[1:]
+
+
 def format_point(point: Any) -> str:
+    """Write a point's coordinates for a message, as in (0.5, 2)."""
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point.tolist()) + ")"
 
 
-def _numeric(data: Any) -> bool:
+def _is_numeric(data: Any) -> bool:
     if isinstance(data, Tensor):
         return True
-    if isinstance(data, list | tuple) and any(isinstance(each, Tensor) or not _numeric(each) for each in data):
+    if isinstance(data, list | tuple) and any(isinstance(each, Tensor) or not _is_numeric(each) for each in data):
         return False  # a tensor in a list must keep its gradient, and follow its changes
     try:
-        return np.asarray(data).dtype.kind in "biufc"
+        return np.asarray(data).dtype.kind in _NUMERIC_KINDS
     except (ValueError, TypeError, RuntimeError):
         return False

@@ -4,11 +4,11 @@ import os
 
 
 def launched_rank() -> str | None:
-    """This process's rank, if it is one of several."""
+    """Give this process's rank, or None if it is not one of several."""
     several = os.environ.get("WORLD_SIZE", "1") != "1" and "MASTER_ADDR" in os.environ
     return os.environ.get("RANK") if several else None
 
 
 def is_first() -> bool:
-    """All ranks work on an integral or a solve, and only the first speaks and writes."""
+    """Say whether this is the rank that prints and writes. All ranks work on an integral or a solve."""
     return launched_rank() in (None, "0")

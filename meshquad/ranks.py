@@ -22,8 +22,8 @@ from .errors import MeshquadError, warn
 from .launch import launched_rank
 
 _PATIENCE = timedelta(days=1)  # with a slow rank; one that dies is noticed at once
-_SECONDS_TO_WARN = 60
-_WAIT_FOR_WRITER = timedelta(seconds=10)
+_SECONDS_TO_WARN = 60  # of waiting for the other ranks to make the same call
+_WAIT_FOR_WRITER = timedelta(seconds=10)  # for rank 0 to start on a file, before another rank writes it itself
 
 
 class Ranks:
@@ -32,7 +32,8 @@ class Ranks:
     def __init__(self, store: Any = None, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
         self.bytes = 0  # the size of all that has been summed or broadcast
-        self._store, self._groups = store, 0
+        self._store = store
+        self._groups_made = 0  # a failure ends a group, and the next call makes another
         self._group: Any = None
         self._writes: Counter[str] = Counter()
 
@@ -40,15 +41,15 @@ class Ranks:
         return Ranks, ()  # a copy has no connections
 
     def total(self, values: Tensor) -> Tensor:
-        """The sum over the ranks."""
+        """Sum the values over the ranks."""
         return self._exchange(values, lambda own: self._group.allreduce([own]))
 
     def first(self, values: Tensor) -> Tensor:
-        """Rank 0's values. The others give a tensor of the same shape."""
+        """Give every rank the values of rank 0. The others pass a tensor of the same shape."""
         return self._exchange(values, lambda own: self._group.broadcast([own]))
 
     def first_bytes(self, content: bytes) -> bytes:
-        """Rank 0's bytes."""
+        """Give every rank the bytes of rank 0."""
         if self.size == 1:
             return content
         length = int(self.first(torch.tensor([len(content)])))
@@ -56,11 +57,14 @@ class Ranks:
         return self.first(own).numpy().tobytes() if length else b""
 
     def gather(self, record: Any) -> list[Any]:
-        """Each rank's record, which JSON must be able to hold."""
+        """Give every rank the records of all, in the order of their ranks. JSON must be able to hold a record."""
         if self.size == 1:
             return [record]
         text = np.frombuffer(json.dumps(record).encode(), np.uint8)
-        lengths = self.total(len(text) * (torch.arange(self.size) == self.rank))
+        # Each rank fills its own part of an array of zeros, so a sum puts the parts together.
+        lengths = torch.zeros(self.size, dtype=torch.int64)
+        lengths[self.rank] = len(text)
+        lengths = self.total(lengths)
         texts = torch.zeros(int(lengths.sum()), dtype=torch.uint8)
         texts.split(lengths.tolist())[self.rank].copy_(torch.tensor(text))
         return [json.loads(part.numpy().tobytes()) for part in self.total(texts).split(lengths.tolist())]
@@ -68,22 +72,18 @@ class Ranks:
     def agree(
         self, call: str, facts: dict[str, Any], numbers: dict[str, Any] | None = None, rtol: float = 1e-9
     ) -> bool:
-        """Whether all ranks have the same `facts`, and nearly the same lists of `numbers`. If not, it warns."""
-        (own, values), *others = self.gather([{"call": call} | facts, numbers or {}])
-        unlike = [key for key in own if any(theirs.get(key) != own[key] for theirs, _ in others)]
-        for key, mine in values.items() if not unlike else ():
-            slack = rtol * np.abs(mine).max(initial=0)
-            lists = [theirs[key] for _, theirs in others]
-            unlike += [key for each in lists if len(each) != len(mine) or not np.allclose(each, mine, 0, slack)]
-        if unlike:
+        """Say whether all ranks have the same `facts`, and nearly the same lists of `numbers`. If not, warn."""
+        records = self.gather([{"call": call} | facts, numbers or {}])
+        difference = _first_difference(records, rtol)
+        if difference is not None:
             warn(
-                f"The ranks differ in their {unlike[0]}, so each runs {call} alone. "
+                f"The ranks differ in their {difference}, so each runs {call} alone. "
                 "If that is intended, pass distributed=False."
             )
-        return not unlike
+        return difference is None
 
     def write_once(self, name: str, write: Callable[[], None]) -> None:
-        """Rank 0 writes and the others wait for it. If it makes no such call, they write the file themselves."""
+        """Have rank 0 write a file while the others wait. If it makes no such call, they write it themselves."""
         if self.size == 1:
             return write()
         self._writes[name] += 1
@@ -106,7 +106,10 @@ class Ranks:
 
     @contextmanager
     def connected(self) -> Iterator[None]:
-        """A failure inside closes the connections, so that no rank waits for this one or pairs with its next call."""
+        """Wait for all ranks to enter the block.
+
+        A failure inside closes the connections, so that no rank waits for this one or pairs with its next call.
+        """
         hint = (
             f"Rank {self.rank} is waiting for the other ranks to make the same call to meshquad. "
             "If they never do, pass distributed=False."
@@ -115,22 +118,23 @@ class Ranks:
         try:
             timer.start()
             if self._group is None:
-                self._groups += 1
+                self._groups_made += 1
                 with self._watching():
-                    store = dist.PrefixStore(f"group/{self._groups}", self._store)
+                    store = dist.PrefixStore(f"group/{self._groups_made}", self._store)
                     self._group = dist.ProcessGroupGloo(store, self.rank, self.size, _PATIENCE)  # type: ignore[call-arg]
             self.total(torch.zeros(1))
             timer.cancel()
             yield
         except BaseException as error:
             with suppress(RuntimeError):
-                self._store.compare_set(f"failure/{self._groups}", "", f"Rank {self.rank} stopped: {error!r}")
+                self._store.compare_set(f"failure/{self._groups_made}", "", f"Rank {self.rank} stopped: {error!r}")
             self._group = None
             raise
         finally:
             timer.cancel()
 
     def _exchange(self, values: Tensor, operation: Callable[[Tensor], Any]) -> Tensor:
+        """Run a collective operation, which works in place, on a copy of the values on the CPU."""
         if self.size == 1:
             return values
         own = values.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
@@ -141,13 +145,31 @@ class Ranks:
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
+        """Turn a broken connection into the user's error, with the cause that the rank which failed has left."""
         try:
             yield
         except RuntimeError as error:
-            cause, key = "Another rank has stopped or cannot be reached.", f"failure/{self._groups}"
+            cause = "Another rank has stopped or cannot be reached."
+            key = f"failure/{self._groups_made}"
             with suppress(RuntimeError):
-                cause = self._store.get(key).decode() if self._store.check([key]) else cause
+                if self._store.check([key]):
+                    cause = self._store.get(key).decode()
             raise MeshquadError(f"Rank {self.rank} cannot go on. {cause}") from error
+
+
+def _first_difference(records: list[Any], rtol: float) -> str | None:
+    """Find the key of the first fact, or else of the first list of numbers, in which a rank differs from rank 0."""
+    (facts, numbers), *others = records
+    for key, fact in facts.items():
+        if any(their_facts.get(key) != fact for their_facts, _ in others):
+            return key
+    for key, values in numbers.items():
+        slack = rtol * np.abs(values).max(initial=0)
+        for _, their_numbers in others:
+            theirs = their_numbers[key]
+            if len(theirs) != len(values) or not np.allclose(theirs, values, rtol=0, atol=slack):
+                return key
+    return None
 
 
 ALONE = Ranks()
@@ -156,22 +178,24 @@ _state = threading.local()  # `ranks` once they are found, and `busy` during a c
 
 @contextmanager
 def together(distributed: bool) -> Iterator[Ranks]:
-    """The ranks that share a call. One made inside another, as from an integrand or a callback, is not shared."""
+    """Give the ranks that share a call. One made inside another, as from an integrand or a callback, is not shared."""
     if not isinstance(distributed, bool):
         raise MeshquadError(f"distributed must be True or False, not {distributed!r}.")
-    busy, _state.busy = getattr(_state, "busy", False), True
+    was_busy = getattr(_state, "busy", False)
+    _state.busy = True
     try:
-        ranks = _launched() if distributed and not busy else ALONE
+        ranks = _launched() if distributed and not was_busy else ALONE
         if ranks.size == 1:
             yield ranks
         else:
             with ranks.connected():
                 yield ranks
     finally:
-        _state.busy = busy
+        _state.busy = was_busy
 
 
 def _launched() -> Ranks:
+    """Find this process's partners, from the program's own process group or else from torchrun's environment."""
     if hasattr(_state, "ranks"):
         return _state.ranks
     # A rank's other threads and the processes that it starts see its environment, but have no partners.
