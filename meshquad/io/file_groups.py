@@ -16,92 +16,95 @@ from ..mesh.groups import merged
 from ..mesh.topology import side_cells
 from .model import Model, Piece, Unreadable
 
-WHOLE, FREE = -1, -2  # in place of a side's number: the cell itself, and those of its sides that are boundary
+# In place of a side's number:
+WHOLE = -1  # the cell itself
+FREE = -2  # those of its sides that are boundary
+
 Faces = Mapping[str, str]  # by shape, a word for each side in the format's order: the side's vertices
-Picks = Sequence[tuple[Piece, np.ndarray]]
+Tagged = Sequence[tuple[Piece, np.ndarray]]  # pieces, each with a tag for each of its cells
+NodeSet = tuple[str | None, int | None, np.ndarray]  # a name, a number, and the positions of points
 
 _MOST_VALUES = 2000  # an array with more distinct values numbers the cells, and does not group them
-# Arrays in which zero means no group, and then others that are known to hold group numbers.
-_TAGS = ("gmsh:physical", "medit:ref", "nastran:ref", "su2:tag", "ugrid:ref", "netgen:index", "avsucd:material")
-_ENTITIES = "gmsh:geometrical"
-_LIKELY = re.compile(r"(?i)cellentityids|(mat|material|region|subdomain|block|object)s?[ _]?(ids?)?|attribute|.*:ref")
+# The arrays in which meshio keeps a format's tags. In these, zero means no group.
+_TAG_ARRAYS = ("gmsh:physical", "medit:ref", "nastran:ref", "su2:tag", "ugrid:ref", "netgen:index", "avsucd:material")
+_ENTITY_ARRAY = "gmsh:geometrical"
+# Other arrays that are known to hold the numbers of groups, and those that are known not to.
+_USUAL_NAMES = re.compile(
+    r"(?i)cellentityids|(mat|material|region|subdomain|block|object)s?[ _]?(ids?)?|attribute|.*:ref"
+)
 _BOOKKEEPING = re.compile(r"vtk[A-Z].*|gmsh:(?!physical).*|(Global|Pedigree)ElementId|cell_ids|HigherOrderDegrees")
 
 
 def add_tags(
     model: Model, names: Mapping[tuple[int, int | None], str] | None = None, tags: np.ndarray | None = None
 ) -> None:
-    """A group for each tag but zero. A cell's tag is its label, or what `tags` has at its label.
+    """Add a group for each tag but zero. A cell's tag is its label, or what `tags` has at its label.
 
     `names` is by number and dimension, or by number and None for any.
     """
-    pieces, known = list(model.pieces), names or {}
+    pieces = list(model.pieces)
+    known = names or {}
 
     def make(mesh: Mesh, earlier: list[Group]) -> list[Group]:
         return [
-            Group(known.get((tag, dim), known.get((tag, None))), tag, dim, partial(_tagged, picks, tag))
-            for (dim, tag), picks in _by_tag(_tags_of(pieces, tags)).items()
+            Group(known.get((tag, dim), known.get((tag, None))), tag, dim, partial(_cells_with_tag, tagged, tag))
+            for (dim, tag), tagged in _by_tag(_tags_of(pieces, tags)).items()
             if tag
         ]
 
-    model.groups.append(make)
+    model.group_makers.append(make)
 
 
 def add_named_tags(model: Model, names: Mapping[int, str], tags: np.ndarray) -> None:
-    """A group with no number for each tag that has a name, unless an earlier group has that name."""
+    """Add a group with no number for each tag that has a name, unless an earlier group has that name."""
     pieces = list(model.pieces)
 
     def make(mesh: Mesh, earlier: list[Group]) -> list[Group]:
         taken = {(group.name, group.dim) for group in earlier}
         return [
-            Group(names[tag], None, dim, partial(_tagged, picks, tag))
-            for (dim, tag), picks in _by_tag(_tags_of(pieces, tags)).items()
+            Group(names[tag], None, dim, partial(_cells_with_tag, tagged, tag))
+            for (dim, tag), tagged in _by_tag(_tags_of(pieces, tags)).items()
             if tag in names and (names[tag], dim) not in taken
         ]
 
-    model.groups.append(make)
+    model.group_makers.append(make)
 
 
 def add_array_groups(model: Model, names: Mapping[tuple[int, int], str] | None = None) -> None:
-    """A group for each value of each integer cell array, called "array=value".
+    """Add a group for each value of each integer cell array, called "array=value".
 
     The one array of a dimension, or else the one that is known for it, gives plain numbers. Where nothing else makes
     a group, gmsh's numbers for the parts of its geometry do.
     """
-    pieces, known = list(model.pieces), names or {}
+    pieces = list(model.pieces)
 
     def make(mesh: Mesh, earlier: list[Group]) -> list[Group]:
         groups = []
-        taken = {(group.number, group.dim) for group in earlier}
         for dim in sorted({piece.dim for piece in pieces}):
-            arrays = _tag_arrays([piece for piece in pieces if piece.dim == dim])
-            likely = [key for key in _TAGS if key in arrays] or [key for key in arrays if _LIKELY.fullmatch(key)]
-            main = likely[0] if len(likely) == 1 else next(iter(arrays)) if len(arrays) == 1 else None
-            for key, found in arrays.items():
-                for (_, tag), picks in found.items():
-                    name: str | None = f"{key}={tag}"
-                    if key == main and (len(arrays) == 1 or key in _TAGS):
-                        name = known.get((tag, dim))
-                    if (tag or key not in _TAGS) and not (key == main and (tag, dim) in taken):
-                        groups.append(Group(name, tag if key == main else None, dim, partial(_tagged, picks, tag)))
-        return groups if groups or earlier else _entity_groups(pieces)
+            arrays = _integer_arrays([piece for piece in pieces if piece.dim == dim])
+            taken = {group.number for group in earlier if group.dim == dim}
+            groups += _array_groups(arrays, names or {}, taken)
+        if groups or earlier:
+            return groups
+        return _entity_groups(pieces)
 
-    model.groups.append(make)
+    model.group_makers.append(make)
 
 
 def add_cell_set(model: Model, name: str | None, number: int | None, labels: np.ndarray) -> None:
-    """The cells that have one of these labels."""
+    """Add a group of the cells that have one of these labels."""
     add_side_set(model, name, number, {WHOLE: labels}, {})
 
 
 def add_side_set(
     model: Model, name: str | None, number: int | None, labels: Mapping[int, np.ndarray], faces: Faces
 ) -> None:
-    """For each side's number, from 0, that side of the cells that have one of its labels."""
+    """Add a group of sides. `labels` has, by a side's number from 0, the labels of the cells whose side is meant."""
     pieces = model.pieces
 
     def members(side: int) -> list[tuple[Piece, np.ndarray]]:
-        return [(piece, rows) for piece in pieces if len(rows := piece.having(labels[side]))]
+        found = [(piece, piece.having(labels[side])) for piece in pieces]
+        return [(piece, rows) for piece, rows in found if len(rows)]
 
     for side in (side for side in labels if side >= 0):
         for piece, _ in members(side):
@@ -117,51 +120,66 @@ def add_side_set(
             for dim in sorted(set(dims.values()))
         ]
 
-    model.groups.append(make)
+    model.group_makers.append(make)
 
 
-def add_node_sets(model: Model, sets: Sequence[tuple[str | None, int | None, np.ndarray]]) -> None:
-    """Each name, number and points: the boundary facets that they cover or, if there are none, the points.
+def add_node_sets(model: Model, sets: Sequence[NodeSet]) -> None:
+    """Add a group for each set of nodes: the boundary facets that it covers or, if there are none, its points.
 
     Add these last. A group of facets that has the same name or number says more exactly what was meant.
     """
-
-    def make(mesh: Mesh, earlier: list[Group]) -> list[Group]:
-        facets = side_cells(
-            core_of(mesh).blocks, core_of(mesh).topology.sides.take(core_of(mesh).topology.is_boundary)
-        )[0]
-        vertices = np.zeros(len(mesh.points), bool)
-        for block in core_of(mesh).blocks:
-            vertices[block.vertices] = True
-        groups = []
-        for name, number, nodes in sets:
-            chosen = np.zeros(len(mesh.points), bool)
-            chosen[nodes] = True
-            # A set that has no mid-side node at all is judged by the corners.
-            corners_only = vertices[nodes].all()
-            widths = {kind: len(ELEMENTS[kind].shape.vertices) if corners_only else None for kind in facets}
-            cells = {kind: rows[chosen[rows[:, : widths[kind]]].all(1)] for kind, rows in facets.items()}
-            dim, rivals = mesh.dim - 1, [group for group in earlier if group.dim == mesh.dim - 1]
-            if not any(map(len, cells.values())):
-                cells, dim, rivals = {"vertex": np.unique(nodes)[:, None]}, 0, earlier
-            if number is not None and any(group.number == number for group in rivals):
-                name, number = name or f"nodeset {number}", None
-            if len(nodes) and not (name and any((group.name or "").casefold() == name.casefold() for group in rivals)):
-                groups.append(Group(name, number, dim, cells.copy))
-        return groups
-
     if sets:
-        model.groups.append(make)
+        model.group_makers.append(partial(_node_set_groups, sets))
+
+
+def _node_set_groups(sets: Sequence[NodeSet], mesh: Mesh, earlier: list[Group]) -> list[Group]:
+    core = core_of(mesh)
+    boundary = side_cells(core.blocks, core.topology.sides.take(core.topology.is_boundary))[0]
+    is_vertex = np.zeros(len(mesh.points), bool)
+    for block in core.blocks:
+        is_vertex[block.vertices] = True
+    groups = []
+    for name, number, nodes in sets:
+        cells = _covered(boundary, nodes, is_vertex)
+        if any(map(len, cells.values())):
+            dim = mesh.dim - 1
+            rivals = [group for group in earlier if group.dim == dim]
+        else:
+            cells = {"vertex": np.unique(nodes)[:, None]}
+            dim = 0
+            rivals = earlier
+        if number is not None and any(group.number == number for group in rivals):
+            name = name or f"nodeset {number}"
+            number = None
+        name_is_taken = name and any((group.name or "").casefold() == name.casefold() for group in rivals)
+        if len(nodes) and not name_is_taken:
+            groups.append(Group(name, number, dim, cells.copy))
+    return groups
+
+
+def _covered(facets: Cells, nodes: np.ndarray, is_vertex: np.ndarray) -> Cells:
+    """Pick the facets whose nodes are all in a set. A set that has no mid-side node at all is judged by the corners."""
+    in_set = np.zeros(len(is_vertex), bool)
+    in_set[nodes] = True
+    corners_only = is_vertex[nodes].all()
+    covered = {}
+    for kind, rows in facets.items():
+        judged = rows[:, : len(ELEMENTS[kind].shape.vertices)] if corners_only else rows
+        covered[kind] = rows[in_set[judged].all(1)]
+    return covered
 
 
 def _sides(mesh: Mesh, piece: Piece, chosen: np.ndarray, side: int, faces: Faces) -> Cells:
-    element, rows = ELEMENTS[piece.kind], piece.rows[chosen]
+    """Give one side of the chosen cells of a piece, as cells. `side` is the format's number, WHOLE or FREE."""
+    element = ELEMENTS[piece.kind]
+    rows = piece.rows[chosen]
     if side == WHOLE or (side == FREE and piece.dim < mesh.dim):
         return {piece.kind: rows}
     if side == FREE:
         every = merged([{facet.name: rows[:, nodes]} for facet, nodes in element.facets])
-        places = {kind: core_of(mesh).topology.find({kind: each}) for kind, each in every.items()}
-        return {kind: every[kind][(at >= 0) & core_of(mesh).topology.is_boundary[at]] for kind, at in places.items()}
+        topology = core_of(mesh).topology
+        places = {kind: topology.find({kind: each}) for kind, each in every.items()}
+        return {kind: every[kind][(at >= 0) & topology.is_boundary[at]] for kind, at in places.items()}
     if element.shape.name in faces:
         wanted = set(map(int, faces[element.shape.name].split()[side]))
         side = [set(facet) for facet in element.shape.facets].index(wanted)
@@ -169,40 +187,74 @@ def _sides(mesh: Mesh, piece: Piece, chosen: np.ndarray, side: int, faces: Faces
     return {facet.name: rows[:, nodes]}
 
 
-def _tag_arrays(pieces: list[Piece]) -> dict[str, dict[tuple[int, int], Picks]]:
+def _integer_arrays(pieces: list[Piece]) -> dict[str, Tagged]:
+    """Find, by name, the cell arrays that can stand for groups."""
     arrays: dict[str, list[tuple[Piece, np.ndarray]]] = {}
     for piece in pieces:
         for key, values in piece.data.items():
-            whole = values.dtype.kind in "iu" or (key in _TAGS and np.isfinite(values).all())
+            whole = values.dtype.kind in "iu" or (key in _TAG_ARRAYS and np.isfinite(values).all())
             if whole and values.size == len(values) and not _BOOKKEEPING.fullmatch(key):
                 arrays.setdefault(key, []).append((piece, values.ravel()))
     return {
-        key: _by_tag(picks)
-        for key, picks in arrays.items()
-        if key in _TAGS or len(np.unique(np.concatenate([tags for _, tags in picks]))) <= _MOST_VALUES
+        key: tagged
+        for key, tagged in arrays.items()
+        if key in _TAG_ARRAYS or len(np.unique(np.concatenate([tags for _, tags in tagged]))) <= _MOST_VALUES
     }
 
 
+def _main_array(keys: list[str]) -> str | None:
+    """Choose the array whose values are the groups' numbers, if one stands out."""
+    likely = [key for key in keys if key in _TAG_ARRAYS] or [key for key in keys if _USUAL_NAMES.fullmatch(key)]
+    if len(likely) == 1:
+        return likely[0]
+    if len(keys) == 1:
+        return keys[0]
+    return None
+
+
+def _array_groups(
+    arrays: dict[str, Tagged], names: Mapping[tuple[int, int], str], taken: set[int | None]
+) -> list[Group]:
+    """Make the groups of the arrays of one dimension, in which earlier groups have `taken` some numbers."""
+    main = _main_array(list(arrays))
+    groups = []
+    for key, array in arrays.items():
+        for (dim, tag), tagged in _by_tag(array).items():
+            if tag == 0 and key in _TAG_ARRAYS:
+                continue
+            cells = partial(_cells_with_tag, tagged, tag)
+            if key != main:
+                groups.append(Group(f"{key}={tag}", None, dim, cells))
+            elif tag in taken:
+                continue
+            elif len(arrays) == 1 or key in _TAG_ARRAYS:
+                groups.append(Group(names.get((tag, dim)), tag, dim, cells))
+            else:
+                groups.append(Group(f"{key}={tag}", tag, dim, cells))
+    return groups
+
+
 def _entity_groups(pieces: list[Piece]) -> list[Group]:
-    arrays = [(piece, piece.data[_ENTITIES].ravel()) for piece in pieces if _ENTITIES in piece.data]
+    arrays = [(piece, piece.data[_ENTITY_ARRAY].ravel()) for piece in pieces if _ENTITY_ARRAY in piece.data]
     found = _by_tag(
         [(piece, tags) for piece, tags in arrays if len(tags) == len(piece.rows) and np.isfinite(tags).all()]
     )
-    return [Group(None, tag, dim, partial(_tagged, picks, tag)) for (dim, tag), picks in found.items() if tag]
+    return [Group(None, tag, dim, partial(_cells_with_tag, tagged, tag)) for (dim, tag), tagged in found.items() if tag]
 
 
-def _tags_of(pieces: list[Piece], tags: np.ndarray | None) -> Picks:
+def _tags_of(pieces: list[Piece], tags: np.ndarray | None) -> Tagged:
     labelled = [(piece, piece.labels) for piece in pieces if piece.labels is not None]
     return labelled if tags is None else [(piece, tags[labels]) for piece, labels in labelled]
 
 
-def _by_tag(picks: Picks) -> dict[tuple[int, int], Picks]:
+def _by_tag(tagged: Tagged) -> dict[tuple[int, int], Tagged]:
+    """Sort pieces by each dimension and tag that occurs in them."""
     found: dict[tuple[int, int], list[tuple[Piece, np.ndarray]]] = {}
-    for piece, tags in picks:
+    for piece, tags in tagged:
         for tag in np.unique(tags):
             found.setdefault((piece.dim, int(tag)), []).append((piece, tags))
     return {key: found[key] for key in sorted(found)}
 
 
-def _tagged(picks: Picks, tag: int) -> Cells:
-    return merged([{piece.kind: piece.rows[tags == tag]} for piece, tags in picks])
+def _cells_with_tag(tagged: Tagged, tag: int) -> Cells:
+    return merged([{piece.kind: piece.rows[tags == tag]} for piece, tags in tagged])

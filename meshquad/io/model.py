@@ -18,6 +18,7 @@ from .polygons import MOST_CORNERS, split_polygons
 MAX_CELLS = 100_000_000
 
 Arrays = Mapping[str, np.ndarray]
+GroupMaker = Callable[[Mesh, list[Group]], list[Group]]  # makes some groups, from the mesh and the groups before them
 
 
 class Unreadable(Exception):
@@ -26,7 +27,19 @@ class Unreadable(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Cells of one type, and for each the label by which the file's groups pick it and its data."""
+    """Cells of one type, with their data.
+
+    Attributes
+    ----------
+    kind : str
+        The cell type, by meshio's name.
+    rows : ndarray (C, n)
+        Each cell's nodes, as positions among the model's points.
+    labels : ndarray (C,), optional
+        What the file's groups pick each cell by. The reader chooses: a tag, an element's number, a line of the file.
+    data : dict
+        By name, arrays with a row for each cell.
+    """
 
     kind: str
     rows: np.ndarray
@@ -38,7 +51,7 @@ class Piece:
         return ELEMENTS[self.kind].shape.dim
 
     def having(self, wanted: np.ndarray) -> np.ndarray:
-        """The rows whose label is one of these."""
+        """Find the positions of the cells whose label is one of these."""
         if self.labels is None:
             return np.zeros(0, np.int64)
         if not self._counts_up:
@@ -52,13 +65,23 @@ class Piece:
 
 
 class Model:
+    """What a reader fills: points, pieces of cells of any dimension, data, groups and remarks.
+
+    Parameters
+    ----------
+    name : str
+        What messages call the file.
+    max_cells : int
+        Adding more cells raises `Unreadable`.
+    """
+
     def __init__(self, name: str, max_cells: int = MAX_CELLS) -> None:
-        self.name, self.max_cells = name, max_cells
+        self.name = name
+        self.max_cells = max_cells
         self.n_points = self.n_cells = 0
         self.pieces: list[Piece] = []
         self.point_data: dict[str, np.ndarray] = {}
-        # Each makes some groups, from the mesh and the groups before it, when the user first asks for any.
-        self.groups: list[Callable[[Mesh, list[Group]], list[Group]]] = []
+        self.group_makers: list[GroupMaker] = []  # called when the user first asks for a group
         self.remarks: list[str] = []  # warnings, given only if the mesh is read
         self._points: list[np.ndarray] = []
         self._point_data: list[Arrays] = []
@@ -66,7 +89,7 @@ class Model:
 
     @property
     def points(self) -> np.ndarray:
-        """(P, 3)"""
+        """All points so far, (P, 3)."""
         if len(self._points) != 1:
             self._points = [np.concatenate([np.zeros((0, 3)), *self._points])]
         return self._points[0]
@@ -79,11 +102,12 @@ class Model:
         """Append points (P, 1 to 3), and return the position of the first."""
         array = checked_points(points, self.name)
         self._points.append(array if array.shape[1] == 3 else in_space(array))
-        self._point_data += [data or {}] if len(array) else []
+        if len(array):
+            self._point_data.append(data or {})
         self.n_points += len(array)
         return self.n_points - len(array)
 
-    def expect(self, count: int) -> None:
+    def check_limit(self, count: int) -> None:
         """Refuse now if `count` more cells would pass the limit."""
         if self.n_cells + count > self.max_cells:
             raise Unreadable(
@@ -92,23 +116,27 @@ class Model:
             )
 
     def add(self, kind: str, rows: np.ndarray, labels: np.ndarray | None = None, data: Arrays | None = None) -> None:
+        """Add cells (C, n) of one type, with their nodes in meshio's order."""
         if len(rows):
-            self.expect(len(rows))
+            self.check_limit(len(rows))
             self.n_cells += len(rows)
             self.pieces.append(Piece(kind, rows, labels, dict(data or {})))
 
     def add_from(
         self, kind: str, rows: np.ndarray, parents: np.ndarray, labels: np.ndarray | None, data: Arrays
     ) -> None:
-        """Add cells that take their labels and data from these rows of the arrays."""
-        self.add(kind, rows, None if labels is None else labels[parents], picked(data, parents))
+        """Add cells that were cut from larger ones. `parents` has, for each, the row of its label and its data."""
+        if labels is not None:
+            labels = labels[parents]
+        self.add(kind, rows, labels, picked(data, parents))
 
     def add_polygons(
         self, corners: np.ndarray, sizes: np.ndarray, labels: np.ndarray | None = None, data: Arrays | None = None
     ) -> None:
         """Add polygons, whose corners come in one run. Those of one or two corners are vertices and lines."""
         self.check_range(corners, sizes, "face")
-        starts, data = np.cumsum(sizes) - sizes, data or {}
+        starts = np.cumsum(sizes) - sizes
+        data = data or {}
         for size, faces in by_value(sizes):
             if size == 0:
                 raise Unreadable(f"face {faces[0]} has no corners")
@@ -139,13 +167,15 @@ class Model:
         parents = np.arange(len(sizes)).repeat(counts)
         if kind == "triangle":
             odd = ranges(np.zeros_like(counts), counts) % 2 == 1
-            rows[odd] = rows[odd][:, [1, 0, 2]]
-            real = (rows != np.roll(rows, 1, 1)).all(1)  # a strip repeats a node to turn a corner
-            rows, parents = rows[real], parents[real]
+            rows[odd] = rows[odd][:, [1, 0, 2]]  # so that all face the same way
+            distinct = (rows != np.roll(rows, 1, 1)).all(1)  # a strip repeats a node to turn a corner
+            rows, parents = rows[distinct], parents[distinct]
         self.add_from(kind, rows, parents, labels, data or {})
 
     def check_range(self, nodes: np.ndarray, sizes: np.ndarray, what: str, count: int | None = None) -> None:
-        count = self.n_points if count is None else count
+        """Refuse a node that is not among the first `count` points. `nodes` is one run of lists with these sizes."""
+        if count is None:
+            count = self.n_points
         if len(nodes) and (nodes.min() < 0 or nodes.max() >= count):
             first = np.flatnonzero((nodes < 0) | (nodes >= count))[0]
             raise Unreadable(
@@ -158,24 +188,26 @@ class Model:
         self._unsupported[what] = dim
 
     def mesh(self) -> Mesh:
+        """Make the Mesh, and warn of each remark."""
         dim = self.dim
-        for what, own in self._unsupported.items():
-            if own >= dim:
+        for what, its_dim in self._unsupported.items():
+            if its_dim >= dim:
                 raise MeshError(
                     f"{self.name} has {what}, which are not supported. Export it with standard cells of order 1 or 2."
                 )
             self.remarks.append(f"has {what}, which are not supported, and are left out of its groups")
-        kinds = dict.fromkeys(piece.kind for piece in self.pieces)
-        pieces = {kind: [piece for piece in self.pieces if piece.kind == kind] for kind in kinds}
-        data = _shared([piece.data for parts in pieces.values() for piece in parts if piece.dim == dim])
+        by_kind: dict[str, list[Piece]] = {}
+        for piece in self.pieces:
+            by_kind.setdefault(piece.kind, []).append(piece)
+        cell_data = _common_arrays([piece.data for pieces in by_kind.values() for piece in pieces if piece.dim == dim])
         mesh = Mesh(
             self.points,
-            {kind: frozen(_joined([piece.rows for piece in parts])) for kind, parts in pieces.items()},
-            point_data=_shared(self._point_data) | self.point_data,
-            cell_data={key: values for key, values in data.items() if not key.startswith("gmsh:")},
+            {kind: frozen(_joined([piece.rows for piece in pieces])) for kind, pieces in by_kind.items()},
+            point_data=_common_arrays(self._point_data) | self.point_data,
+            cell_data={key: values for key, values in cell_data.items() if not key.startswith("gmsh:")},
             name=self.name,
         )
-        core_of(mesh).make_groups = partial(_all_groups, self.groups, mesh)
+        core_of(mesh).make_groups = partial(_all_groups, self.group_makers, mesh)
         for remark in dict.fromkeys(self.remarks):
             warn(f"{self.name} {remark}.")
         return mesh
@@ -191,6 +223,7 @@ def blaming(name: str) -> Iterator[None]:
 
 
 def picked(data: Arrays, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Take these rows of each array."""
     return {key: values[rows] for key, values in data.items()}
 
 
@@ -198,14 +231,16 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _shared(parts: list[Any]) -> dict[str, np.ndarray]:
-    """The arrays that every part has, joined."""
-    keys = [key for key in (parts[0] if parts else ()) if all(key in part for part in parts)]
+def _common_arrays(parts: list[Any]) -> dict[str, np.ndarray]:
+    """Join the arrays that every part has, with the same shape for a row."""
+    if not parts:
+        return {}
+    keys = [key for key in parts[0] if all(key in part for part in parts)]
     alike = [key for key in keys if len({part[key].shape[1:] for part in parts}) == 1]
     return {key: _joined([part[key] for part in parts]) for key in alike}
 
 
-def _all_groups(makers: list[Callable[[Mesh, list[Group]], list[Group]]], mesh: Mesh) -> list[Group]:
+def _all_groups(makers: list[GroupMaker], mesh: Mesh) -> list[Group]:
     groups: list[Group] = []
     for make in makers:
         groups += make(mesh, groups)

@@ -11,7 +11,7 @@ from ..files import PathLike
 
 
 def existing_file(path: PathLike, error: type[MeshquadError] = MeshquadError) -> Path:
-    """`path` if it is a file that can be read, or else an `error` that says why not."""
+    """Give `path` if it is a file that can be read, or else raise an `error` that says why not."""
     if not isinstance(path, str | os.PathLike):
         raise error(f"Expected the path of a file, not {type(path).__name__}.")
     file = Path(path)
@@ -19,8 +19,10 @@ def existing_file(path: PathLike, error: type[MeshquadError] = MeshquadError) ->
         if file.is_file():
             file.open("rb").close()
             return file
+        if file.is_dir():
+            raise error(f"{path} is a folder, not a file.")
         if file.exists():
-            raise error(f"{path} is {'a folder, ' * file.is_dir()}not a file.")
+            raise error(f"{path} is not a file.")
     except OSError as cause:
         raise error(f"Cannot read {path}: {cause.strerror or cause}.") from cause
     neighbours = []

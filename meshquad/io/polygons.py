@@ -5,24 +5,40 @@ import numpy as np
 from ..mesh.blocks import chunks
 
 MOST_CORNERS = 3000  # of a polygon that is not convex; the work grows with the square
-_STRAIGHT = 1e-12  # of the polygon's area
+_STRAIGHT = 1e-12  # of the polygon's area: a corner whose triangle has less counts as straight
+_CLEARLY = 1e6  # times that: by how much two sides must pass each other to count as crossing
+_CHUNK_CORNERS = 1 << 18  # corners at a time, which bounds the memory
+_TINY = 1e-300  # keeps a zero vector from dividing by zero
 
 
 def split_polygons(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For polygons (C, n) in space: which stay quadrilaterals, which cannot be cut, and triangles (C, n - 2, 3)."""
+    """Cut polygons (C, n) in space into triangles: as a fan if they are convex, and otherwise by clipping ears.
+
+    Returns
+    -------
+    keep : ndarray (C,)
+        Which are convex quadrilaterals, and can stay whole.
+    failed : ndarray (C,)
+        Which cannot be cut.
+    triangles : ndarray (C, n - 2, 3)
+    """
     count, n = rows.shape
     fan = np.c_[np.zeros(n - 2, int), 1 : n - 1, 2:n]
-    triangles, keep, failed = rows[:, fan], np.zeros(count, bool), np.zeros(count, bool)
-    for part in chunks(count, (1 << 18) // n):
+    triangles = rows[:, fan]
+    keep = np.zeros(count, bool)
+    failed = np.zeros(count, bool)
+    for part in chunks(count, _CHUNK_CORNERS // n):
         flat, area = _flattened(points[rows[part]])
         edges = np.roll(flat, -1, 1) - flat
-        turns = edges * np.roll(edges, 1, 1).conj()
+        turns = edges * np.roll(edges, 1, 1).conj()  # the imaginary part is positive at a turn to the left
         slack = _STRAIGHT * area[:, None]
         if n == 4:
             easy = keep[part] = ~(turns.imag < -slack).any(1)
         else:
             once = np.abs(np.angle(turns).sum(1)) < 3 * np.pi  # a star also turns one way, but twice round
-            easy = ((turns.imag > slack).all(1) & once) | ~(np.abs(turns.imag) > slack).any(1)
+            convex = (turns.imag > slack).all(1) & once
+            collinear = ~(np.abs(turns.imag) > slack).any(1)
+            easy = convex | collinear
         hard = np.flatnonzero(~easy)
         if n > MOST_CORNERS:
             failed[part.start + hard] = True
@@ -34,7 +50,7 @@ def split_polygons(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _flattened(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Polygons (C, n, 3) as complex numbers (C, n) in their own planes, anticlockwise, and their areas (C,)."""
+    """Lay polygons (C, n, 3) in their own planes, anticlockwise, as complex numbers (C, n). Give their areas too."""
     arms = corners - corners[:, :1]
     pieces = np.cross(arms, np.roll(arms, -1, 1))
     normal = pieces.sum(1)
@@ -48,11 +64,11 @@ def _flattened(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), _TINY)
 
 
-def _left(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """Twice the signed area of each triangle."""
+def _signed_area(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """Give twice the area of each triangle, which is positive if c is to the left of the line from a to b."""
     return ((b - a).conj() * (c - a)).imag
 
 
@@ -61,32 +77,52 @@ def _crosses_itself(flat: np.ndarray, slack: np.ndarray) -> np.ndarray:
     crossed = np.zeros(len(flat), bool)
     for shift in range(2, flat.shape[1] // 2 + 1):
         c, d = np.roll(a, shift, 1), np.roll(b, shift, 1)
-        sides = np.stack([_left(a, b, c), _left(a, b, d), _left(c, d, a), _left(c, d, b)])
-        signs = np.sign(sides) * (np.abs(sides) > 1e6 * slack)
+        sides = np.stack([_signed_area(a, b, c), _signed_area(a, b, d), _signed_area(c, d, a), _signed_area(c, d, b)])
+        signs = np.sign(sides) * (np.abs(sides) > _CLEARLY * slack)
         crossed |= ((signs[0] * signs[1] < 0) & (signs[2] * signs[3] < 0)).any(1)
     return crossed
 
 
 def _clip_ears(flat: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Corner numbers (C, n - 2, 3) and which polygons ran out of ears. Each turn tries one corner of every polygon."""
+    """Triangulate plane polygons (C, n) by cutting off ears. Each pass tries one corner of every polygon.
+
+    Give the triangles, as numbers of corners (C, n - 2, 3), and which polygons ran out of ears.
+    """
     count, n = flat.shape
-    before, after = (np.tile(np.roll(np.arange(n), shift), (count, 1)) for shift in (1, -1))
-    alive, corners = np.ones((count, n), bool), np.zeros((count, n - 2, 3), int)
-    at, done, misses = np.zeros((3, count), int)
-    while len(busy := np.flatnonzero((done < n - 2) & (misses <= 2 * (n - done)))):
+    # The corners that are left form a ring, linked both ways.
+    before = np.tile(np.roll(np.arange(n), 1), (count, 1))
+    after = np.tile(np.roll(np.arange(n), -1), (count, 1))
+    alive = np.ones((count, n), bool)
+    triangles = np.zeros((count, n - 2, 3), int)
+    at = np.zeros(count, int)  # the corner to try
+    done = np.zeros(count, int)  # triangles so far
+    misses = np.zeros(count, int)  # tries since the last ear
+    while True:
+        busy = np.flatnonzero((done < n - 2) & (misses <= 2 * (n - done)))
+        if len(busy) == 0:
+            return triangles, done < n - 2
         trio = np.c_[before[busy, at[busy]], at[busy], after[busy, at[busy]]]
-        others, tiny = flat[busy], slack[busy, None]
         a, b, c = flat[busy[:, None], trio].T[..., None]
-        within = (_left(a, b, others) >= -tiny) & (_left(b, c, others) >= -tiny) & (_left(c, a, others) >= -tiny)
-        blocked = (within & alive[busy] & (others != a) & (others != b) & (others != c)).any(1)
-        area = _left(a, b, c)[:, 0]
+        blocked = (_in_triangle(flat[busy], a, b, c, slack[busy, None]) & alive[busy]).any(1)
+        area = _signed_area(a, b, c)[:, 0]
         # A corner of no area is cut off only when a whole round has found nothing better.
         spike = (np.abs(area) <= slack[busy]) & (misses[busy] >= n - done[busy])
         ear = ((area > slack[busy]) & ~blocked) | spike
-        cut, (left, middle, right) = busy[ear], trio[ear].T
-        corners[cut, done[cut]] = trio[ear]
-        after[cut, left], before[cut, right], alive[cut, middle] = right, left, False
+
+        cut = busy[ear]
+        left, middle, right = trio[ear].T
+        triangles[cut, done[cut]] = trio[ear]
+        after[cut, left] = right
+        before[cut, right] = left
+        alive[cut, middle] = False
         done[cut] += 1
         misses[busy] = np.where(ear, 0, misses[busy] + 1)
         at[busy] = np.where(ear, after[busy, trio[:, 2]], trio[:, 2])
-    return corners, done < n - 2
+
+
+def _in_triangle(points: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Say which points lie in an anticlockwise triangle or on its sides, but not on its corners."""
+    inside = (points != a) & (points != b) & (points != c)
+    for start, end in ((a, b), (b, c), (c, a)):
+        inside &= _signed_area(start, end, points) >= -slack
+    return inside

@@ -15,7 +15,7 @@ _WINDOWS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code
 
 
 def decode(data: bytes) -> str:
-    """The text with "\\n" line ends and no byte-order mark. What is not Unicode is taken for Windows-1252."""
+    """Decode text, with "\\n" line ends and no byte-order mark. What is not Unicode is taken for Windows-1252."""
     if encoding := _wide_encoding(data):
         text = data.decode(encoding, "replace")
     else:
@@ -31,6 +31,7 @@ def decode(data: bytes) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
+    """Name the encoding if it is UTF-16 or UTF-32."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

@@ -11,7 +11,7 @@ _NUMBERS = {kind: number for number, kind in TYPES.items()}
 
 
 def from_gmsh_cells(number: int, nodes: np.ndarray, name: str) -> tuple[str, np.ndarray]:
-    """Cells of one gmsh type, with the name and node order that they have here."""
+    """Convert cells of one gmsh type to the name and node order that they have here."""
     if number not in TYPES:
         raise MeshError(
             f"{name} has cells of gmsh's type {number}, which are not supported. Mesh it with order 1 or 2."
@@ -22,4 +22,6 @@ def from_gmsh_cells(number: int, nodes: np.ndarray, name: str) -> tuple[str, np.
 
 
 def to_gmsh_cells(kind: str, rows: np.ndarray) -> tuple[int, np.ndarray]:
-    return _NUMBERS[kind], rows[:, np.argsort(reordered(kind, np.arange(rows.shape[1])[None], GMSH)[0])]
+    """Convert cells of one type to gmsh's number and node order."""
+    from_gmsh = reordered(kind, np.arange(rows.shape[1])[None], GMSH)[0]
+    return _NUMBERS[kind], rows[:, np.argsort(from_gmsh)]

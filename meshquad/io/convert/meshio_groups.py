@@ -9,7 +9,7 @@ from ..model import Model, Unreadable
 
 
 def add_meshio_groups(source: Any, model: Model, starts: np.ndarray) -> None:
-    """The model's cells are labelled by their places in the source, whose blocks begin at `starts`."""
+    """Add the source's groups. The model labels a cell by its place in the source, whose blocks begin at `starts`."""
     names = _physical_names(source)
     for name, sets in source.cell_sets.items():
         if str(name).startswith("gmsh:"):
@@ -34,21 +34,24 @@ def add_meshio_groups(source: Any, model: Model, starts: np.ndarray) -> None:
 
 
 def _physical_names(source: Any) -> dict[tuple[int, int], str]:
-    """The names of tags, by number and dimension."""
+    """Find the names of tags, by number and dimension."""
     if not {"gmsh:physical", "netgen:index"} & set(source.cell_data):
         return {}
     return {(int(pair[0]), int(pair[1])): name for name, pair in source.field_data.items() if np.shape(pair) == (2,)}
 
 
 def _positions(rows: Any, count: int, name: str) -> np.ndarray:
+    """Give a set's members, which may be a mask, as positions below `count`."""
     rows = np.asarray(rows)
     rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64).ravel()
-    if len(wrong := rows[(rows < 0) | (rows >= count)]):
+    wrong = rows[(rows < 0) | (rows >= count)]
+    if len(wrong):
         raise Unreadable(f'its set "{name}" lists {wrong[0]}, which is out of range')
     return rows
 
 
 def _families(groups: dict[int, list[str]], tags: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Give each MED group's name and members. `groups` lists each family's groups, and `tags` has the families."""
     numbers: dict[str, list[int]] = {}
     for number, names in groups.items():
         for name in names:

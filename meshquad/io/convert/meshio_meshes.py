@@ -16,10 +16,19 @@ from ...mesh.groups import cell_numbers
 from ..model import Model, blaming
 from .meshio_groups import add_meshio_groups
 from .node_orders import EXODUS, GMSH, best_order
-from .vtk_cells import VtkCells, add_vtk_cells
+from .vtk_cells import POLYGON, VtkCells, add_vtk_cells
 
-_LAGRANGE = ("CURVE", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE")
-_VTK_TYPES = {f"VTK_LAGRANGE_{name}": 68 + i for i, name in enumerate(_LAGRANGE)} | {"pixel": 8, "voxel": 11}
+# meshio's names for the VTK types that it does not convert.
+_VTK_TYPES = {
+    "pixel": 8,
+    "voxel": 11,
+    "VTK_LAGRANGE_CURVE": 68,
+    "VTK_LAGRANGE_TRIANGLE": 69,
+    "VTK_LAGRANGE_QUADRILATERAL": 70,
+    "VTK_LAGRANGE_TETRAHEDRON": 71,
+    "VTK_LAGRANGE_HEXAHEDRON": 72,
+    "VTK_LAGRANGE_WEDGE": 73,
+}
 
 # meshio names these two types, but leaves them out of the table that its cell blocks look up.
 topological_dimension.setdefault("wedge15", 3)
@@ -60,6 +69,7 @@ def from_meshio(source: Any, *, name: str = "the mesh") -> Mesh:
 
 
 def add_meshio(source: Any, model: Model) -> None:
+    """Add a `meshio.Mesh` to an empty model."""
     point_data = {key: np.array(values) for key, values in source.point_data.items() if not key.startswith("gmsh:")}
     model.add_points(source.points, point_data)
     starts = np.cumsum([0, *map(len, source.cells)])
@@ -80,8 +90,8 @@ def _add_block(model: Model, kind: str, rows: np.ndarray, labels: np.ndarray, da
         # meshio leaves some types in the node order of the file that they came from.
         model.add(kind, best_order(kind, rows, model.points, [GMSH, EXODUS]), labels, data)
     elif kind in _VTK_TYPES or kind.startswith("polygon"):
-        sizes, types = (np.full(len(rows), value) for value in (rows.shape[1], _VTK_TYPES.get(kind, 7)))
-        add_vtk_cells(model, VtkCells(rows.ravel().astype(np.int64), sizes, types), 0, model.n_points, data, labels)
+        cells = VtkCells.of_one_type(rows.astype(np.int64), _VTK_TYPES.get(kind, POLYGON))
+        add_vtk_cells(model, cells, 0, model.n_points, data, labels)
     else:
         model.unsupported(f'cells of type "{kind}"')
 
@@ -102,12 +112,13 @@ def to_meshio(mesh: Mesh) -> Any:
     """
     checked_mesh(mesh)
     blocks = [(kind, rows.copy()) for kind, rows in mesh.cells.items()]
-    members: dict[str, dict[int, np.ndarray]] = {}
-    for group in core_of(mesh).groups:
+    core = core_of(mesh)
+    members: dict[str, dict[int, np.ndarray]] = {}  # by group and block
+    for group in core.groups:
         chosen = members.setdefault(str(group.key), {})
         if group.dim == mesh.dim:
-            numbers = cell_numbers(core_of(mesh).blocks, group.cells)
-            for index, block in enumerate(core_of(mesh).blocks):
+            numbers = cell_numbers(core.blocks, group.cells)
+            for index, block in enumerate(core.blocks):
                 rows = numbers[(numbers >= block.start) & (numbers < block.start + len(block))] - block.start
                 chosen[index] = np.union1d(chosen.get(index, rows), rows)
         else:
@@ -116,7 +127,7 @@ def to_meshio(mesh: Mesh) -> Any:
                 blocks.append((kind, rows.copy()))
 
     def by_block(values: np.ndarray) -> list[np.ndarray]:
-        own = [values[block.start : block.start + len(block)].copy() for block in core_of(mesh).blocks]
+        own = [values[block.start : block.start + len(block)].copy() for block in core.blocks]
         return own + [np.zeros((len(rows), *values.shape[1:]), values.dtype) for _, rows in blocks[len(own) :]]
 
     return meshio.Mesh(

@@ -1,4 +1,8 @@
-"""The orders in which formats list a cell's nodes. Each word is a node: the mean of the vertices that it lists."""
+"""The orders in which formats list a cell's nodes.
+
+Each word is a node: the mean of the vertices that it lists. So "01" is the middle of the edge from vertex 0 to 1, and
+"001" is a third of the way along it. On a hexahedron, "02" is the centre of the bottom and "06" that of the cell.
+"""
 
 from collections.abc import Mapping
 from functools import cache
@@ -27,7 +31,7 @@ EXODUS = NASTRAN | {
     "hexahedron27": NASTRAN["hexahedron20"] + " 06 02 46 07 16 05 27",
     "wedge18": NASTRAN["wedge15"] + " 04 15 23",
 }
-ABAQUS = {"hexahedron27": ELEMENTS["hexahedron20"].extra + " 06 02 46 05 16 27 07"}
+ABAQUS = {"line3": "0 01 1", "hexahedron27": ELEMENTS["hexahedron20"].extra + " 06 02 46 05 16 27 07"}
 MED = {"hexahedron27": ELEMENTS["hexahedron20"].extra + " 02 05 16 27 07 46 06"}
 # Before version 9, VTK's Lagrange hexahedron had its last two edges the other way round.
 OLD_VTK = {"hexahedron27": ELEMENTS["hexahedron27"].extra.replace("26 37", "37 26")}
@@ -45,6 +49,7 @@ NETGEN = {
     "hexahedron20": "01 23 03 12 45 67 47 56 04 15 26 37",
 }
 TETGEN = {"triangle6": "12 02 01", "tetra10": "23 03 01 12 13 02"}
+# Corners and mid-side nodes in turn, round the cell.
 AROUND = {
     "line3": "0 01 1",
     "triangle6": "0 01 1 12 2 20",
@@ -57,6 +62,7 @@ UNV = AROUND | {
     "wedge15": AROUND["triangle6"] + " 03 14 25 3 34 4 45 5 53",
     "hexahedron20": AROUND["quad8"] + " 04 15 26 37 4 45 5 56 6 67 7 74",
 }
+# Row by row, as in a grid.
 TENSOR = {"quad": "0 1 3 2", "pyramid": "0 1 3 2 4", "hexahedron": "0 1 3 2 4 5 7 6"}
 COMSOL = TENSOR | {
     "triangle6": "01 02 12",
@@ -78,22 +84,28 @@ GAMBIT = AROUND | {
     "hexahedron27": "0 01 1 03 02 12 3 23 2 04 05 15 07 06 16 37 27 26 4 45 5 47 46 56 7 67 6",
 }
 
+_SAMPLED = 200  # about this many cells are enough to judge an order by
+_FAR_NEARER = 0.7  # of the misfit in meshio's order: a suspected order must have less
 _BY_SIZE = {(element.shape.name, len(element.nodes)): name for name, element in ELEMENTS.items()}
 
 
 def cell_type(shape: str, n_nodes: int) -> str | None:
+    """Name the cell type of a shape with this many nodes, if there is one."""
     return _BY_SIZE.get((shape, n_nodes))
 
 
 def reordered(kind: str, rows: np.ndarray, orders: Orders) -> np.ndarray:
-    """Cells (C, n) that were listed in a format's order, in meshio's."""
+    """Put cells (C, n) that were listed in a format's order into meshio's."""
     return rows[:, _columns(kind, orders[kind])] if kind in orders else rows
 
 
 def best_order(kind: str, rows: np.ndarray, points: np.ndarray, suspects: list[Orders]) -> np.ndarray:
-    """For cells of uncertain origin: the suspected order, if it puts the nodes far nearer to their usual places."""
+    """Reorder cells of uncertain origin by the suspected order, if any, that puts their nodes far nearer home.
+
+    A node's home is its place on the straight cell with the same corners.
+    """
     suspects = [orders for orders in suspects if kind in orders]
-    sample = rows[:: max(len(rows) // 200, 1)]
+    sample = rows[:: max(len(rows) // _SAMPLED, 1)]
     if not suspects or sample.size == 0 or sample.min() < 0 or sample.max() >= len(points):
         return rows
     straight = ELEMENTS[ELEMENTS[kind].shape.name].values(ELEMENTS[kind].nodes)
@@ -103,11 +115,12 @@ def best_order(kind: str, rows: np.ndarray, points: np.ndarray, suspects: list[O
         return float(np.square(nodes - straight @ nodes[:, : straight.shape[1]]).sum())
 
     best = min(suspects, key=misfit)
-    return reordered(kind, rows, best) if misfit(best) < 0.7 * misfit({}) else rows
+    return reordered(kind, rows, best) if misfit(best) < _FAR_NEARER * misfit({}) else rows
 
 
 @cache
 def _columns(kind: str, words: str) -> np.ndarray:
+    """Find, for each node in meshio's order, its column in the order that the words describe."""
     vertices = ELEMENTS[kind].shape.vertices
     listed = [vertices[list(map(int, word))].mean(0) for word in words.split()]
     theirs = np.array([*vertices, *listed])[-len(ELEMENTS[kind].nodes) :]

@@ -39,7 +39,8 @@ def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
 
     sizes = np.diff(convert_array(grid.GetCells().GetOffsetsArray())).astype(np.int64)
     cells = VtkCells(np.asarray(grid.cell_connectivity, np.int64), sizes, np.asarray(grid.celltypes))
-    point_data, cell_data = ({key: np.array(data[key]) for key in data} for data in (grid.point_data, grid.cell_data))
+    point_data = {key: np.array(grid.point_data[key]) for key in grid.point_data}
+    cell_data = {key: np.array(grid.cell_data[key]) for key in grid.cell_data}
     model = Model(name, sys.maxsize)
     with blaming(name):
         add_vtk(model, np.asarray(grid.points), cells, point_data, cell_data)
@@ -65,9 +66,13 @@ def to_pyvista(mesh: Mesh) -> Any:
     import pyvista
 
     connectivity, sizes, types = to_vtk(mesh)
-    cells = np.insert(connectivity, np.cumsum(sizes) - sizes, sizes)
-    grid = pyvista.UnstructuredGrid(cells, types, in_space(mesh.points)) if len(types) else pyvista.UnstructuredGrid()
+    if len(types) == 0:
+        return pyvista.UnstructuredGrid()
+    cells = np.insert(connectivity, np.cumsum(sizes) - sizes, sizes)  # each cell's size, and then its nodes
+    grid = pyvista.UnstructuredGrid(cells, types, in_space(mesh.points))
     for target, data in ((grid.point_data, mesh.point_data), (grid.cell_data, mesh.cell_data)):
-        for key, values in data.items() if len(types) else ():
-            target.set_array(values.reshape(len(values), -1).copy() if values.ndim > 2 else values.copy(), str(key))
+        for key, values in data.items():
+            if values.ndim > 2:
+                values = values.reshape(len(values), -1)
+            target.set_array(values.copy(), str(key))
     return grid

@@ -41,12 +41,16 @@ _ORDERS = {
     "tetra20": [*range(10), 11, 10, 15, 14, 13, 12, 17, 19, 18, 16],
     "pyramid14": [*range(13)],
 }
+# By VTK's number and the count of nodes. Its Lagrange cells, 68 to 73, have one number for all orders.
 _KINDS = {(number, len(ELEMENTS[kind].nodes)): kind for kind, number in NUMBERS.items()}
 _KINDS |= {(68, 2): "line", (68, 3): "line3", (68, 4): "line4", (69, 3): "triangle", (69, 6): "triangle6"}
 _KINDS |= {(70, 4): "quad", (70, 9): "quad9", (71, 4): "tetra", (71, 10): "tetra10"}
 _KINDS |= {(72, 8): "hexahedron", (72, 27): "hexahedron27", (73, 6): "wedge", (73, 18): "wedge18"}
 _RUNS = {2: "vertex", 4: "line", 6: "triangle"}  # poly-vertices, polylines and strips
-_POLYGON = 7
+_EMPTY = 0
+POLYGON = 7
+_LAGRANGE_HEXAHEDRON = 72
+_ORDER_BY_AXIS = (70, 72, 73)  # the Lagrange quadrilateral, hexahedron and wedge
 _UNSUPPORTED = {41: "convex point sets", 42: "polyhedra"} | dict.fromkeys(range(75, 82), "Bézier cells")
 _HIDDEN = {"vtkGhostType": 1 | 32, "vtkGhostLevels": 255}  # the bits that mark another piece's cell, or a blanked one
 _BLANKED_POINT = 2  # the bit of a point's vtkGhostType that hides every cell around it
@@ -55,12 +59,20 @@ _GRID_CELLS = {8: ("quad", [0, 1, 3, 2]), 11: ("hexahedron", [0, 1, 3, 2, 4, 5, 
 
 
 class VtkCells(NamedTuple):
+    """Cells of any types, as VTK holds them."""
+
     connectivity: np.ndarray  # the point numbers of all cells, in one run
     sizes: np.ndarray  # (C,) how many of them each cell has
     types: np.ndarray  # (C,)
 
+    @classmethod
+    def of_one_type(cls, rows: np.ndarray, number: int) -> "VtkCells":
+        """Hold cells (C, n) of the type with this number."""
+        return cls(rows.ravel(), np.full(len(rows), rows.shape[1]), np.full(len(rows), number))
+
 
 def to_vtk(mesh: Mesh) -> VtkCells:
+    """Give a mesh's cells with VTK's numbers and node orders."""
     cells = {kind: rows[:, _ORDERS.get(kind, slice(None))] for kind, rows in mesh.cells.items()}
     counts = np.array([len(rows) for rows in cells.values()], int)
     return VtkCells(
@@ -74,8 +86,11 @@ def add_vtk(model: Model, points: np.ndarray, cells: VtkCells, point_data: Array
     """Add a VTK data set, or one piece of it."""
     if any(len(values) != len(points) for values in point_data.values()):
         raise Unreadable("its point data does not match its points")
-    blanked = point_data["vtkGhostType"].ravel().astype(int) & _BLANKED_POINT if "vtkGhostType" in point_data else None
-    add_vtk_cells(model, cells, model.add_points(points, point_data), len(points), cell_data, blanked=blanked)
+    blanked = None
+    if "vtkGhostType" in point_data:
+        blanked = point_data["vtkGhostType"].ravel().astype(int) & _BLANKED_POINT
+    first = model.add_points(points, point_data)
+    add_vtk_cells(model, cells, first, len(points), cell_data, blanked=blanked)
 
 
 def add_vtk_cells(
@@ -94,37 +109,53 @@ def add_vtk_cells(
     if sizes.min(initial=0) < 0 or sizes.max(initial=0) > len(nodes) or sizes.sum() != len(nodes):
         raise Unreadable("the sizes of its cells do not add up")
     model.check_range(nodes, sizes, "cell", n_points)
-    if blanked is not None:
-        owners = np.arange(len(sizes)).repeat(sizes)
-        types = np.where(np.bincount(owners, blanked[nodes], len(sizes)) > 0, 0, types)
-    nodes, starts, types = nodes + first, np.cumsum(sizes) - sizes, types.astype(np.int64)
-    for key in _HIDDEN.keys() & data.keys():
-        types = np.where(data[key].ravel().astype(int) & _HIDDEN[key], 0, types)
+    types = _shown_types(cells, data, blanked)
     degrees = data.get("HigherOrderDegrees", np.zeros((0, 2)))
-    if len(degrees) and (np.isin(types, (70, 72, 73)) & (degrees[:, 0] != degrees[:, 1])).any():
+    if len(degrees) and (np.isin(types, _ORDER_BY_AXIS) & (degrees[:, 0] != degrees[:, 1])).any():
         model.unsupported("Lagrange cells whose order differs between their axes")
-    labels = np.arange(len(sizes)) if labels is None else labels
+    if labels is None:
+        labels = np.arange(len(sizes))
+    nodes = nodes + first
+    starts = np.cumsum(sizes) - sizes
     for number, members in by_value(types):
-        if number == _POLYGON or number in _RUNS:
-            lists = (
-                nodes[ranges(starts[members], sizes[members])],
-                sizes[members],
-                labels[members],
-                picked(data, members),
-            )
-            model.add_polygons(*lists) if number == _POLYGON else model.add_strips(_RUNS[number], *lists)
-        elif number:  # type 0 is an empty cell
+        if number == POLYGON:
+            corners = nodes[ranges(starts[members], sizes[members])]
+            model.add_polygons(corners, sizes[members], labels[members], picked(data, members))
+        elif number in _RUNS:
+            runs = nodes[ranges(starts[members], sizes[members])]
+            model.add_strips(_RUNS[number], runs, sizes[members], labels[members], picked(data, members))
+        elif number != _EMPTY:
             for size, part in by_value(sizes[members]):
                 own = members[part]
                 _add_block(model, number, windows(nodes, starts[own], size), labels[own], picked(data, own))
 
 
+def _shown_types(cells: VtkCells, data: Arrays, blanked: np.ndarray | None) -> np.ndarray:
+    """Give the cells' types, with that of an empty cell for each that VTK would hide."""
+    nodes, sizes, types = cells
+    if blanked is not None:
+        owners = np.arange(len(sizes)).repeat(sizes)
+        types = np.where(np.bincount(owners, blanked[nodes], len(sizes)) > 0, _EMPTY, types)
+    types = types.astype(np.int64)
+    for key in _HIDDEN.keys() & data.keys():
+        types = np.where(data[key].ravel().astype(int) & _HIDDEN[key], _EMPTY, types)
+    return types
+
+
 def _add_block(model: Model, number: int, rows: np.ndarray, labels: np.ndarray, data: Arrays) -> None:
+    """Add cells (C, n) of one VTK type."""
     size = rows.shape[1]
-    if number in _GRID_CELLS and size == len(_GRID_CELLS[number][1]):
-        model.add(_GRID_CELLS[number][0], rows[:, _GRID_CELLS[number][1]], labels, data)
-    elif kind := _KINDS.get((number, size)):
-        rows = rows[:, np.argsort(_ORDERS[kind])] if kind in _ORDERS else rows
-        model.add(kind, best_order(kind, rows, model.points, [OLD_VTK]) if number == 72 else rows, labels, data)
-    else:
+    if number in _GRID_CELLS:
+        kind, order = _GRID_CELLS[number]
+        if size == len(order):
+            model.add(kind, rows[:, order], labels, data)
+            return
+    if (number, size) not in _KINDS:
         model.unsupported(_UNSUPPORTED.get(number, f"cells of VTK type {number} with {size} nodes"))
+        return
+    kind = _KINDS[number, size]
+    if kind in _ORDERS:
+        rows = rows[:, np.argsort(_ORDERS[kind])]
+    if number == _LAGRANGE_HEXAHEDRON:
+        rows = best_order(kind, rows, model.points, [OLD_VTK])
+    model.add(kind, rows, labels, data)

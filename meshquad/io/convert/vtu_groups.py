@@ -19,19 +19,22 @@ from ...errors import MeshquadError
 from ...mesh import Group, Mesh, core_of
 from ...mesh.blocks import Cells, by_block, checked_cells
 from ...mesh.groups import cell_numbers, merged
-from ..model import Model
+from ..model import Model, Piece
 
-_INDEX, _NUMBERS = "meshquad:groups", "meshquad:group_cells"
+_INDEX = "meshquad:groups"
+_NUMBERS = "meshquad:group_cells"
 _REGIONS = "meshquad:region"
 
 
 def group_arrays(mesh: Mesh) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The field data, and for a mesh of several regions, cell data to colour them by.
+    """Make the field data and, for a mesh of several regions, cell data to colour them by.
 
     One run of numbers holds each group in turn: for a region, its rows among the cells of each type, and for a lower
     group, its cells' points. A JSON index tells how to cut the run.
     """
-    groups, cells = [group for group in core_of(mesh).groups if group.cells], mesh.cells
+    core = core_of(mesh)
+    cells = mesh.cells
+    groups = [group for group in core.groups if group.cells]
     if "pyramid13" in cells and "pyramid14" in cells:
         raise MeshquadError(f"A .vtu file cannot tell apart the kinds of curved pyramid in {mesh.name}. Write a .msh.")
     # VTK's pyramid has no node in the middle of its base, so those nodes go first.
@@ -42,27 +45,34 @@ def group_arrays(mesh: Mesh) -> tuple[dict[str, np.ndarray], dict[str, np.ndarra
     for group in groups:
         parts = group.cells
         if group.dim == mesh.dim:
-            regions.append(cell_numbers(core_of(mesh).blocks, parts))
-            parts = {block.element.name: rows for block, _, rows in by_block(core_of(mesh).blocks, regions[-1])}
+            regions.append(cell_numbers(core.blocks, parts))
+            parts = {block.element.name: rows for block, _, rows in by_block(core.blocks, regions[-1])}
         number = None if group.number is None else int(group.number)
         entries.append([group.name, number, int(group.dim), {kind: rows.shape for kind, rows in parts.items()}])
         runs += [rows.ravel() for rows in parts.values()]
     run = np.concatenate(runs)
     index = {"version": 1, "checksum": _checksum(cells, run), "pyramids": len(runs[0]), "groups": entries}
-    colours = np.zeros(mesh.n_cells, np.int32)
+    fields = {_INDEX: np.frombuffer(json.dumps(index).encode(), np.uint8), _NUMBERS: run}
+    return fields, _region_colours(regions, mesh.n_cells)
+
+
+def _region_colours(regions: list[np.ndarray], n_cells: int) -> dict[str, np.ndarray]:
+    """Number each cell by the smallest region that holds it, from 1. Give no array if all would be alike."""
+    colours = np.zeros(n_cells, np.int32)
     for place, numbers in sorted(enumerate(regions, 1), key=lambda region: -len(region[1])):
         colours[numbers] = place
-    fields = {_INDEX: np.frombuffer(json.dumps(index).encode(), np.uint8), _NUMBERS: run}
-    return fields, {_REGIONS: colours} if colours.min() < colours.max() else {}
+    return {_REGIONS: colours} if colours.min() < colours.max() else {}
 
 
 def add_saved_groups(model: Model, root: Element, array: Callable[[Element, int, str], np.ndarray]) -> bool:
     """Give the model the groups in a file's field data, and tell whether it had them. `array` decodes an array."""
-    found = [root.find(f"*/FieldData/*[@Name='{name}']") for name in (_INDEX, _NUMBERS)]
-    if found[0] is None or found[1] is None:
+    index_element = root.find(f"*/FieldData/*[@Name='{_INDEX}']")
+    run_element = root.find(f"*/FieldData/*[@Name='{_NUMBERS}']")
+    if index_element is None or run_element is None:
         return False
     try:
-        index, run = (array(each, int(each.attrib["NumberOfTuples"]), "groups") for each in (found[0], found[1]))
+        index = array(index_element, int(index_element.attrib["NumberOfTuples"]), "groups")
+        run = array(run_element, int(run_element.attrib["NumberOfTuples"]), "groups")
         _restore(model, json.loads(index.astype(np.uint8).tobytes()), run.astype(np.int64))
     except (ValueError, LookupError, TypeError, AttributeError):
         model.remarks.append("has saved groups that no longer fit its cells, and are left out")
@@ -71,19 +81,19 @@ def add_saved_groups(model: Model, root: Element, array: Callable[[Element, int,
 
 
 def _restore(model: Model, index: dict[str, Any], run: np.ndarray) -> None:
-    def cells() -> Cells:
-        return merged([{piece.kind: piece.rows} for piece in pieces])
-
-    pieces, at = model.pieces, index["pyramids"]
+    """Give the model what `group_arrays` saved. If that does not fit its cells, raise and leave the model as it is."""
+    pieces = model.pieces
+    at = index["pyramids"]
     # A filter in ParaView changes the cells and passes the field data on.
-    if index["version"] != 1 or index["checksum"] != _checksum(cells(), run):
+    if index["version"] != 1 or index["checksum"] != _checksum(_cells_of(pieces), run):
         raise ValueError("other cells")
     if at:
         pieces = [
             replace(piece, kind="pyramid14", rows=np.c_[piece.rows, run[:at]]) if piece.kind == "pyramid13" else piece
             for piece in pieces
         ]
-    own, groups = cells(), []
+    own = _cells_of(pieces)
+    groups = []
     for name, number, dim, shapes in index["groups"]:
         parts = {}
         for kind, shape in shapes.items():
@@ -100,7 +110,11 @@ def _restore(model: Model, index: dict[str, Any], run: np.ndarray) -> None:
     for piece in pieces:
         piece.data.pop(_REGIONS, None)
     model.pieces = pieces
-    model.groups.append(lambda mesh, earlier: groups)
+    model.group_makers.append(lambda mesh, earlier: groups)
+
+
+def _cells_of(pieces: list[Piece]) -> Cells:
+    return merged([{piece.kind: piece.rows} for piece in pieces])
 
 
 def _rows_of(cells: Cells, rows: dict[str, np.ndarray]) -> Cells:

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cells import ELEMENTS
-from ..arrays import by_value, windows
-from ..file_groups import add_cell_set, add_node_sets
+from ..arrays import by_value, ceil_div, windows
+from ..file_groups import NodeSet, add_cell_set, add_node_sets
 from ..model import Model, Unreadable
 from .scanning.columns import Columns
 from .scanning.numbering import Numbering
-from .scanning.numbers import record_starts, whole
+from .scanning.numbers import as_ints
+from .scanning.records import record_starts
 from .scanning.roster import Roster, cell_rows, unless_zero, within
 from .scanning.source import Source
 
+# The numbers in ANSYS's library of the elements of each cell type, such as 185 for SOLID185.
 _LIBRARY = {
     "line": "1 3 4 8 10 16 18 20 23 24 31 32 33 34 44 51 54 59 61 68 116 160 161 167 180 188 208 288",
     "line3": "189 209 289 290",
@@ -50,6 +52,8 @@ Types = dict[str, tuple[int, int]]  # by the file's own number or parameter: tha
 
 
 class _Block(NamedTuple):
+    """An NBLOCK, EBLOCK, ETBLOCK or CMBLOCK command, with the widths of its fields and its lines of numbers."""
+
     word: bytes
     arguments: list[str]
     widths: list[int]
@@ -58,6 +62,8 @@ class _Block(NamedTuple):
 
 
 class _Records(NamedTuple):
+    """The elements of one EBLOCK."""
+
     ids: np.ndarray
     materials: np.ndarray
     nodes: np.ndarray  # (C, _MOST_NODES), with zeros for none
@@ -73,33 +79,42 @@ def read(source: Source, model: Model) -> None:
         model.remarks.append(f"has elements in E or EN commands, which are left out. {_WAY_OUT}")
     listed = np.concatenate([_nodes(block) for block in blocks if block.word == b"N"])
     model.add_points(listed[:, 1:])
-    nodes, roster = Numbering(whole(listed[:, 0]), values=listed), Roster(model)
+    nodes = Numbering(as_ints(listed[:, 0]), values=listed)
     types = _types(text, blocks)
+    roster = Roster(model)
     for block in blocks:
         if block.word == b"E" and block.text:
             _add_elements(roster, nodes, types, block)
     roster.finish()
     roster.group_by_tag()
-    node_sets = []
+    _add_components(roster, nodes, blocks)
+
+
+def _add_components(roster: Roster, nodes: Numbering, blocks: list[_Block]) -> None:
     # A component that is defined again is replaced.
-    for name, block in {block.arguments[0]: block for block in blocks if block.word == b"CM"}.items():
+    components = {block.arguments[0]: block for block in blocks if block.word == b"CM"}
+    node_sets: list[NodeSet] = []
+    for name, block in components.items():
         entity = block.arguments[1].upper()
         if entity.startswith("ELEM"):
-            add_cell_set(model, name, None, _members(block, roster.ids))
+            add_cell_set(roster.model, name, None, _members(block, roster.ids))
         elif entity == "NODE":
             node_sets.append((name, None, _members(block, nodes.ids)))
-    add_node_sets(model, node_sets)
+    add_node_sets(roster.model, node_sets)
 
 
 def _blocks(text: bytes) -> Iterator[_Block]:
-    attributes, at = {"TYPE": "1", "MAT": "1"}, 0
+    attributes = {"TYPE": "1", "MAT": "1"}
+    at = 0
     while match := _BLOCK.search(text, at):
         for command in _ATTRIBUTE.finditer(text, at, match.start()):
             attributes = attributes | {command[1].decode().upper(): command[2].decode().upper()}
-        word, end = match[1].upper(), _END_OF_BLOCK.search(text, match.end())
+        word = match[1].upper()
+        end = _END_OF_BLOCK.search(text, match.end())
         if end is None and word != b"CM":
             raise Unreadable(f"its {word.decode()}BLOCK has no end, so it is cut short")
         arguments = [each.strip() for each in (match[2] or b"").decode().split(",")]
+        # The next line is a Fortran format, such as (3i9,6e21.13e3).
         fields = re.findall(rb"(?i)(\d{0,2})[iefga](\d+)(?:\.\d+(?:e\d)?)?", match[3])
         widths = [int(width) for count, width in fields for _ in range(int(count or 1))]
         at = end.start() if end else len(text)
@@ -108,45 +123,57 @@ def _blocks(text: bytes) -> Iterator[_Block]:
 
 
 def _nodes(block: _Block) -> np.ndarray:
-    """(N, 4) the number and the coordinates. In the longer form two further numbers lie between them."""
-    first = 3 if block.widths[:3] == block.widths[:1] * 3 and len(block.widths) > 4 else 1
+    """Read each node's number and coordinates, (N, 4). In the longer form two further numbers lie between them."""
+    is_longer = len(block.widths) > 4 and len(set(block.widths[:3])) == 1
+    first = 3 if is_longer else 1
     listed = Columns(block.text).read(block.widths[: first + 3], "nodes")
     listed = np.pad(listed, ((0, 0), (0, first + 3 - listed.shape[1])))
     return listed[listed[:, 0] != 0][:, [0, first, first + 1, first + 2]]
 
 
 def _types(text: bytes, blocks: list[_Block]) -> Types:
+    """Collect the element types that ET, ETBLOCK and KEYOPT define."""
     types = {own.decode().upper(): (int(number), int(option or 0)) for own, number, option in _ET.findall(text)}
     for block in blocks:
         if block.word == b"ET":
-            listed = whole(Columns(block.text).read(block.widths[:3], "element types"))
+            listed = as_ints(Columns(block.text).read(block.widths[:3], "element types"))
             types |= {str(own): (number, option) for own, number, option in listed.tolist()}
     for own, option in _FIRST_OPTION.findall(text):
-        if (key := own.decode()) in types:
+        key = own.decode()
+        if key in types:
             types[key] = types[key][0], int(option)
     return types
 
 
 def _records(block: _Block) -> _Records:
-    form, per_line = block.arguments[1].upper(), len(block.widths)
-    lines = whole(Columns(block.text).read(block.widths, "elements"))
+    """Read an EBLOCK in any of its three forms, which differ in the `head` of numbers before an element's nodes."""
+    form = block.arguments[1].upper()
+    per_line = len(block.widths)
+    lines = as_ints(Columns(block.text).read(block.widths, "elements"))
     if form == "SOLID":  # material, type, six others, the number of nodes, one other, and the element's number
         head = 11
-        starts, _ = record_starts(len(lines), lambda at: -(-(head + lines[at, 8]) // per_line), "element")
-        materials, own, counts, ids = lines[starts][:, [0, 1, 8, 10]].T
-        by_type = {str(number): which for number, which in by_value(own)}
+        starts, _ = record_starts(len(lines), lambda at: ceil_div(head + lines[at, 8], per_line), "element")
+        materials, types, counts, ids = lines[starts][:, [0, 1, 8, 10]].T
+        by_type = {str(number): which for number, which in by_value(types)}
     elif form == "COMPACT":  # only the element's number
-        head, size = 1, int(block.arguments[0])
-        starts = np.arange(0, len(lines), -(-size // per_line))
+        head = 1
+        size = int(block.arguments[0])
+        starts = np.arange(0, len(lines), ceil_div(size, per_line))
         material = int(block.attributes["MAT"]) if block.attributes["MAT"].isdigit() else 0
-        ids, materials, counts = lines[starts, 0], np.full(len(starts), material), np.full(len(starts), size - head)
+        ids = lines[starts, 0]
+        materials = np.full(len(starts), material)
+        counts = np.full(len(starts), size - head)
         by_type = {block.attributes["TYPE"]: np.arange(len(starts))}
     else:  # the element's number, type, constants, material and coordinate system
-        head, starts = 5, np.arange(len(lines))
-        ids, materials, counts = lines[:, 0], lines[:, 3], np.full(len(lines), per_line - head)
+        head = 5
+        starts = np.arange(len(lines))
+        ids = lines[:, 0]
+        materials = lines[:, 3]
+        counts = np.full(len(lines), per_line - head)
         by_type = {str(number): which for number, which in by_value(lines[:, 1])}
     values = np.append(lines, np.zeros(head + _MOST_NODES, np.int64))
-    listed = windows(values, starts * per_line + head, _MOST_NODES) * (np.arange(_MOST_NODES) < counts[:, None])
+    listed = windows(values, starts * per_line + head, _MOST_NODES)
+    listed[np.arange(_MOST_NODES) >= counts[:, None]] = 0
     return _Records(ids, unless_zero(materials), listed, by_type)
 
 
@@ -167,8 +194,8 @@ def _add_elements(roster: Roster, nodes: Numbering, types: Types, block: _Block)
 
 
 def _members(block: _Block, ids: np.ndarray) -> np.ndarray:
-    """The positions of the numbers that a component lists. A negative entry ends a range."""
-    entries = whole(Columns(block.text).read(block.widths, "components")).ravel()
+    """Find the positions of the numbers that a component lists. A negative entry ends a range."""
+    entries = as_ints(Columns(block.text).read(block.widths, "components")).ravel()
     entries = entries[entries != 0]
     if block.arguments[2].isdigit() and len(entries) < int(block.arguments[2]):
         raise Unreadable(f'its component "{block.arguments[0]}" is cut short')

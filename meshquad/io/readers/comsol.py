@@ -9,9 +9,10 @@ from ..convert.node_orders import COMSOL, reordered
 from ..file_groups import add_cell_set
 from ..model import Model, Unreadable
 from .scanning.numbering import Numbering
-from .scanning.numbers import Table, TextStream, check_room, sections, without_comments
+from .scanning.numbers import Table, check_room, sections, without_comments
 from .scanning.roster import UNTAGGED, Roster
 from .scanning.source import Source
+from .scanning.streams import TextStream
 
 _KINDS = {
     **{"vtx": "vertex", "edg": "line", "tri": "triangle", "quad": "quad", "tet": "tetra", "pyr": "pyramid"},
@@ -40,7 +41,8 @@ def read(source: Source, model: Model) -> None:
     space = _add_mesh(roster, without_comments(objects[meshes[0]][1], b"#"))
     roster.finish()
     roster.group_by_tag()
-    for kind, body in objects[meshes[0] : meshes[1] if len(meshes) > 1 else None]:
+    end = meshes[1] if len(meshes) > 1 else len(objects)
+    for kind, body in objects[meshes[0] : end]:
         if kind == b"Selection":
             _add_selection(roster, body, space)
 
@@ -48,16 +50,18 @@ def read(source: Source, model: Model) -> None:
 def _add_mesh(roster: Roster, text: bytes) -> int:
     """Add the points and cells, and return the dimension of the space."""
     stream = TextStream(_TYPE.split(text, maxsplit=1)[0])
-    (version,) = stream.integers(1, "i4")
+    version = stream.integer("i4")
     if version not in _VERSIONS:
         raise Unreadable(f"its mesh has version {version}, which is not supported. Export it as Nastran")
     space, count, lowest = stream.integers(3, "i4")
     roster.model.add_points(stream.records(count, ("f8", space), what="points")[0])
-    nodes, blocks = Numbering(lowest + np.arange(count), "point"), list(sections(text, _TYPE))
-    if stream.integers(1, "i4") != [len(blocks)] or stream.left():
+    nodes = Numbering(lowest + np.arange(count), "point")
+    blocks = list(sections(text, _TYPE))
+    if stream.integer("i4") != len(blocks) or stream.has_more():
         raise Unreadable("it lacks points or element types that it declares, so it is cut short or damaged")
     for match, body in blocks:
-        name, stream = match[1].decode(), TextStream(body)
+        name = match[1].decode()
+        stream = TextStream(body)
         size, count = stream.integers(2, "i4")
         if name not in _KINDS or size != len(ELEMENTS[_KINDS[name]].nodes):
             roster.model.unsupported(f"elements of type {name}")
@@ -66,7 +70,7 @@ def _add_mesh(roster: Roster, text: bytes) -> int:
         rows = nodes.rows(stream.records(count, ("i4", size), what="elements")[0], np.arange(1, count + 1))
         if version < _WITHOUT_PARAMETERS:
             _skip_parameters(stream, Table(body))
-        entities = stream.take(stream.integers(1, "i4")[0], "i4", "entity numbers")
+        entities = stream.take(stream.integer("i4"), "i4", "entity numbers")
         if len(entities) not in (0, count):
             raise Unreadable(f"it does not give an entity for each of its {name} elements")
         tags = _as_shown(entities, ELEMENTS[kind].shape.dim, space) if len(entities) else UNTAGGED
@@ -75,7 +79,7 @@ def _add_mesh(roster: Roster, text: bytes) -> int:
 
 
 def _skip_parameters(stream: TextStream, table: Table) -> None:
-    """Each element's parameters have a line."""
+    """Move the stream past the elements' parameters, which have a line for each element."""
     _, count = stream.integers(2, "i4")
     line = int(np.searchsorted(table.starts, stream.at))
     check_room(count, len(table) - line - 1, "parameters")
@@ -83,8 +87,8 @@ def _skip_parameters(stream: TextStream, table: Table) -> None:
 
 
 def _as_shown(entities: np.ndarray, dim: int, space: int) -> np.ndarray:
-    """COMSOL shows every number from 1, but stores only those of domains so."""
-    return entities + (dim < space)
+    """Number entities as COMSOL shows them, from 1. It stores only those of domains so, and the others from 0."""
+    return entities + 1 if dim < space else entities
 
 
 def _add_selection(roster: Roster, text: bytes, space: int) -> None:

@@ -44,9 +44,11 @@ class Format(NamedTuple):
     hint: bytes | None = None  # one that other formats match too, so that it counts only with the extension
 
     def is_named(self, name: str) -> bool:
+        """Say whether a file's name has one of the extensions."""
         return name.lower().removesuffix(".gz").endswith(tuple(self.extensions.split()))
 
     def fits(self, source: Source) -> bool:
+        """Say whether the head of a file's text looks like this format."""
         patterns = [self.signature, self.hint] if self.is_named(source.path.name) else [self.signature]
         return any(re.search(each, source.head, re.IGNORECASE | re.MULTILINE) for each in patterns if each)
 
@@ -117,6 +119,7 @@ def by_extension(name: str) -> list[str]:
 
 
 def by_content(source: Source) -> list[str]:
+    """List the formats that a file's content fits."""
     start = source.start[:8]
     if start.startswith(b"\x89HDF"):
         return [name for name, mark in _HDF5_MARKS.items() if mark in source.data]
@@ -124,13 +127,13 @@ def by_content(source: Source) -> list[str]:
         return ["stl"]
     if start[:3] == b"CDF" and start[3:4] in b"\1\2\5":
         return ["exodus"]
-    if re.fullmatch(rb"\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04]", start):
+    if re.fullmatch(rb"\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04]", start):  # a 1, and then the version
         return ["medit"]
     return [name for name, each in FORMATS.items() if each.fits(source)]
 
 
 def what_else(source: Source) -> str | None:
-    """What a file is that is plainly no mesh, as the rest of a sentence."""
+    """Say what a file is that is plainly no mesh, as the rest of a sentence."""
     if source.start.startswith(b"PK\3\4"):
         return "is a zip archive. Unpack it first"
     if source.is_gzipped and source.start.startswith((b"\x89HDF", b"\x1f\x8b")):

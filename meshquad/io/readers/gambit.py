@@ -6,12 +6,14 @@ import numpy as np
 
 from ..arrays import by_value, windows
 from ..convert.node_orders import GAMBIT, cell_type, reordered
-from ..file_groups import add_cell_set, add_node_sets, add_side_set
+from ..file_groups import NodeSet, add_cell_set, add_node_sets, add_side_set
 from ..model import Model, Unreadable
 from .scanning.numbering import Numbering
-from .scanning.numbers import TextStream, numbers, record_starts, whole
+from .scanning.numbers import as_ints, numbers
+from .scanning.records import record_starts
 from .scanning.roster import members_of
-from .scanning.source import Source, label
+from .scanning.source import Source, as_name
+from .scanning.streams import TextStream
 
 _SHAPES = {1: "line", 2: "quad", 3: "triangle", 4: "hexahedron", 5: "wedge", 6: "tetra", 7: "pyramid"}
 _FACES = {"hexahedron": "0154 1265 2376 3047 0123 4567", "wedge": "0143 1254 2035 012 345"}  # the others are meshquad's
@@ -35,23 +37,28 @@ def read(source: Source, model: Model) -> None:
         raise Unreadable("it lacks its nodes, its elements or its last ENDOFSECTION, so it is cut short")
     n_points, n_cells, n_groups, n_conditions, space = map(int, counts.groups())
     text = found[b"NODAL COORDINATES"][0]
-    space = len(text.lstrip().partition(b"\n")[0].split()[1:]) or space  # some writers give z in the plane too
+    first_line = text.lstrip().partition(b"\n")[0]
+    space = len(first_line.split()[1:]) or space  # some writers give z in the plane too
     stream = TextStream(text)
     ids, points = stream.records(n_points, ("i4", 1), ("f8", space), what="nodes")
-    stream.finish("nodes")
+    stream.check_end("nodes")
     model.add_points(points)
     nodes = Numbering(ids[:, 0])
-    elements = _add_elements(model, nodes, whole(numbers(found[b"ELEMENTS/CELLS"][0])), n_cells)
-    groups, conditions = found.get(b"ELEMENT GROUP", []), found.get(b"BOUNDARY CONDITIONS", [])
+    elements = _add_elements(model, nodes, as_ints(numbers(found[b"ELEMENTS/CELLS"][0])), n_cells)
+    groups = found.get(b"ELEMENT GROUP", [])
+    conditions = found.get(b"BOUNDARY CONDITIONS", [])
     if len(groups) < n_groups or len(conditions) < n_conditions:
         model.remarks.append("has fewer groups than it declares, so it may be cut short")
     for text in groups:
         _add_group(model, elements, text)
-    add_node_sets(model, [each for text in conditions for each in _add_condition(model, nodes, elements, text)])
+    node_sets = []
+    for text in conditions:
+        node_sets += _add_condition(model, nodes, elements, text)
+    add_node_sets(model, node_sets)
 
 
 def _add_elements(model: Model, nodes: Numbering, values: np.ndarray, count: int) -> Numbering:
-    """Each has its number, its shape, its number of nodes, and those."""
+    """Add the cells, and give their numbering. Each has its number, its shape, its count of nodes, and those."""
     starts, end = record_starts(len(values), lambda at: 3 + values.take(at + 2, mode="clip"), "element", count)
     if end != len(values):
         raise Unreadable("it has more elements than it declares")
@@ -68,30 +75,35 @@ def _add_elements(model: Model, nodes: Numbering, values: np.ndarray, count: int
 
 
 def _add_group(model: Model, elements: Numbering, text: bytes) -> None:
-    if (match := _GROUP.match(text)) is None:
+    match = _GROUP.match(text)
+    if match is None:
         raise Unreadable("the heading of one of its element groups is damaged")
     number, count, n_flags = map(int, match.groups()[:3])
-    name, values = label(match[4]), numbers(text[match.end() :])
+    name = as_name(match[4])
+    values = numbers(text[match.end() :])  # the solver's flags, and then the elements
     if not 0 <= len(values) - count <= max(n_flags, 1):
         raise Unreadable(f'its group "{name}" does not have the {count} elements that it declares')
-    ids = whole(values[len(values) - count :])
-    members_of(elements, ids, name)
+    ids = as_ints(values[len(values) - count :])
+    members_of(elements, ids, name)  # only to check them
     add_cell_set(model, name or None, number, ids)
 
 
-def _add_condition(
-    model: Model, nodes: Numbering, elements: Numbering, text: bytes
-) -> list[tuple[str, None, np.ndarray]]:
+def _add_condition(model: Model, nodes: Numbering, elements: Numbering, text: bytes) -> list[NodeSet]:
     """Add a set of sides, or return a set of nodes."""
-    if (match := _CONDITION.match(text)) is None:
+    match = _CONDITION.match(text)
+    if match is None:
         raise Unreadable("the heading of one of its boundary conditions is damaged")
-    name, on_sides, stream = label(match[1] or match[2]), match[3] == b"1", TextStream(text[match.end() :])
-    listed, _ = stream.records(int(match[4]), ("i4", 3 if on_sides else 1), ("f8", int(match[5] or 0)), what="entries")
-    stream.finish(f'entries in "{name}"')
+    name = as_name(match[1] or match[2])
+    on_sides = match[3] == b"1"
+    width = 3 if on_sides else 1  # an element, its shape and its side, or else a node
+    stream = TextStream(text[match.end() :])
+    listed, _ = stream.records(int(match[4]), ("i4", width), ("f8", int(match[5] or 0)), what="entries")
+    stream.check_end(f'entries in "{name}"')
     if not on_sides:
         return [(name, None, members_of(nodes, listed[:, 0], name))]
-    members_of(elements, listed[:, 0], name)
-    if (listed[:, 2] < 1).any():
+    ids, _, sides = listed.T
+    members_of(elements, ids, name)  # only to check them
+    if (sides < 1).any():
         raise Unreadable(f'its group "{name}" lists a side below 1')
-    add_side_set(model, name, None, {side - 1: listed[which, 0] for side, which in by_value(listed[:, 2])}, _FACES)
+    add_side_set(model, name, None, {side - 1: ids[which] for side, which in by_value(sides)}, _FACES)
     return []

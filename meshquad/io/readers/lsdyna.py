@@ -14,9 +14,10 @@ from ..model import Model, Unreadable
 from .scanning.columns import Columns
 from .scanning.degenerate import true_cells
 from .scanning.numbering import Numbering
-from .scanning.numbers import record_starts, sections, whole
+from .scanning.numbers import as_ints, sections
+from .scanning.records import record_starts
 from .scanning.roster import Roster, cell_rows, within
-from .scanning.source import Source, label
+from .scanning.source import Source, as_name
 
 _KEYWORD = re.compile(rb"(?m)^\*([A-Za-z]\w*)([^\n]*)\n?")
 _MOVING = re.compile(r"INCLUDE_(?!PATH).*|NODE_TRANSFORM|PART_(MOVE|DUPLICATE).*")
@@ -30,8 +31,10 @@ _OPTIONS = {
     "BEAM": dict.fromkeys(("THICKNESS", "SECTION", "SCALAR", "PID", "OFFSET", "ORIENTATION", "WARPAGE"), 1),
 }
 _FORMS = {"LONG=Y": "+", "LONG=K": "+", "I10=Y": "%"}
-_LONG = 20
-_FAR_STRAIGHTER = 0.25
+_LEAST_WIDTHS = {"+": 20, "%": 10}  # of a field, in each form
+_MOST_NODES = 20
+_FAMILY_SHIFT = 56  # bits, far above any element's own number
+_FAR_STRAIGHTER = 0.25  # of the twist in the format's own order: gmsh's order must leave less
 # gmsh puts a tetrahedron's tenth node on a second line, where the format has all ten.
 _RUN_ON = re.compile(rb"(?m)^(\d+, \d+),((?: \d+,){9}) \n")
 
@@ -42,7 +45,8 @@ class _Keyword(NamedTuple):
     text: bytes
 
     def widths(self, *standard: int) -> list[int]:
-        least = {"+": _LONG, "%": 10}.get(self.form, 0)
+        """Give the widths of fields in this keyword's form, from those in the standard one."""
+        least = _LEAST_WIDTHS.get(self.form, 0)
         return [max(width, least) for width in standard]
 
 
@@ -54,7 +58,8 @@ def read(source: Source, model: Model) -> None:
     points = np.concatenate(listed)
     points = points[points[:, 0] != 0]
     model.add_points(points[:, 1:])
-    nodes, roster = Numbering(whole(points[:, 0]), values=points), Roster(model)
+    nodes = Numbering(as_ints(points[:, 0]), values=points)
+    roster = Roster(model)
     for keyword in keywords:
         first, family, *options = f"{keyword.name}_".split("_")
         if first == "ELEMENT" and family in _FAMILIES:
@@ -67,10 +72,11 @@ def read(source: Source, model: Model) -> None:
 
 
 def _keywords(source: Source, form: str, seen: set[Path]) -> Iterator[_Keyword]:
-    """Those of a file and of what it includes. *END ends only its own file."""
+    """Yield the keywords of a file and of what it includes. *END ends only its own file."""
     seen.add(source.path.resolve())
     for match, text in sections(re.sub(rb"(?m)^\$.*\n?", b"", source.text), _KEYWORD):
-        name, rest = match[1].decode().upper(), match[2].decode().upper().replace(" ", "")
+        name = match[1].decode().upper()
+        rest = match[2].decode().upper().replace(" ", "")
         if name == "END":
             return
         if _MOVING.fullmatch(name):
@@ -78,35 +84,26 @@ def _keywords(source: Source, form: str, seen: set[Path]) -> Iterator[_Keyword]:
         if name.startswith("KEYWORD"):
             form = next((mark for option, mark in _FORMS.items() if option in rest), form)
         elif name == "INCLUDE":
-            for line in filter(None, map(label, re.sub(rb" \+[ \t]*\n", b"", text).split(b"\n"))):
-                if (other := source.beside(line)).path.resolve() not in seen:
+            lines = re.sub(rb" \+[ \t]*\n", b"", text).split(b"\n")  # a long name goes on after " +"
+            for file in filter(None, map(as_name, lines)):
+                other = source.beside(file)
+                if other.path.resolve() not in seen:
                     yield from _keywords(other, form, seen)
+        elif rest.startswith(("+", "-", "%")):
+            yield _Keyword(name, rest[0], text)
         else:
-            yield _Keyword(name, rest[0] if rest.startswith(("+", "-", "%")) else form, text)
+            yield _Keyword(name, form, text)
 
 
 def _add_elements(roster: Roster, nodes: Numbering, keyword: _Keyword, family: str, options: set[str]) -> None:
     if not options <= set(_OPTIONS[family]):
         roster.model.unsupported(f"elements under *{keyword.name}", _FAMILIES[family])
         return
-    text = keyword.text
-    if keyword.name == "ELEMENT_SOLID" and b", \n" in text:
-        text = _RUN_ON.sub(rb"\1\n\2", text)
-    cards, widths = Columns(text), keyword.widths(*[8] * 10)
-    used = cards.filled(widths, 0)
-    lengths = np.full(len(cards), 1 + sum(_OPTIONS[family][option] for option in options))
-    apart = ~cards.filled(widths, 2) & (family == "SOLID")  # the nodes have a card of their own
-    starts, _ = record_starts(len(cards), lambda at: np.where(used[at], lengths[at] + apart[at], 1), "element")
-    starts = starts[used[starts]]
-    fields = whole(cards.read(widths[: 4 if family == "BEAM" else 10], "elements", starts))
-    listed = np.pad(fields[:, 2:], ((0, 0), (0, 22 - fields.shape[1])))
-    later = apart[starts]
-    listed[later, :10] = whole(cards.read(widths, "elements", starts[later] + 1))
-    if "H20" in options:
-        listed[later, 10:] = whole(cards.read(widths, "elements", starts[later] + 2))
+    ids, parts, listed = _element_cards(keyword, family, options)
     if family == "SHELL" and "THICKNESS" in options and listed[:, 4:].any():
         raise Unreadable("it has shells with both mid-side nodes and thicknesses. Export it without the thicknesses")
-    ids, parts = fields[:, 0], fields[:, 1]
+    if family == "SHELL":
+        _complete_triangles(listed)
     for kind, chosen in _kinds(family, listed).items():
         rows = cell_rows(nodes, kind, listed[chosen, : len(ELEMENTS[kind].nodes)], ids[chosen])
         if kind == "hexahedron":
@@ -114,15 +111,44 @@ def _add_elements(roster: Roster, nodes: Numbering, keyword: _Keyword, family: s
         roster.add_degenerate(kind, rows, _unique_ids(ids[chosen], family), parts[chosen])
 
 
+def _element_cards(keyword: _Keyword, family: str, options: set[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Read each element's number, its part, and its nodes (C, _MOST_NODES) with zeros for none."""
+    text = keyword.text
+    if keyword.name == "ELEMENT_SOLID" and b", \n" in text:
+        text = _RUN_ON.sub(rb"\1\n\2", text)
+    cards = Columns(text)
+    widths = keyword.widths(*[8] * 10)
+    used = cards.filled(widths, 0)
+    nodes_apart = ~cards.filled(widths, 2) & (family == "SOLID")  # on a card of their own
+    usual = 1 + sum(_OPTIONS[family][option] for option in options)
+    lengths = np.where(nodes_apart, usual + 1, usual)
+    starts, _ = record_starts(len(cards), lambda at: np.where(used[at], lengths[at], 1), "element")
+    starts = starts[used[starts]]
+
+    n_fields = 4 if family == "BEAM" else 10  # a beam's further fields are not its ends
+    fields = as_ints(cards.read(widths[:n_fields], "elements", starts))
+    listed = np.zeros((len(fields), _MOST_NODES), np.int64)
+    listed[:, : n_fields - 2] = fields[:, 2:]
+    later = nodes_apart[starts]
+    listed[later, :10] = as_ints(cards.read(widths, "elements", starts[later] + 1))
+    if "H20" in options:
+        listed[later, 10:] = as_ints(cards.read(widths, "elements", starts[later] + 2))
+    return fields[:, 0], fields[:, 1], listed
+
+
+def _complete_triangles(shells: np.ndarray) -> None:
+    """Write each triangle, in place, as the usual quadrilateral that repeats its third corner."""
+    shells[:, 3] = np.where(shells[:, 3] == 0, shells[:, 2], shells[:, 3])
+    packed = (shells[:, 2] == shells[:, 3]) & (shells[:, 7] == 0)
+    shells[packed, 7] = shells[packed, 6]
+
+
 def _kinds(family: str, listed: np.ndarray) -> dict[str, np.ndarray]:
-    """Which of the cells (C, 20) have each type. This puts the nodes of triangles in their usual columns."""
+    """Say, for each cell type, which of the cells (C, _MOST_NODES) have it."""
     if family == "BEAM":
         return {"line": listed[:, 1] != 0}
     beyond_four = listed[:, 4:].max(1) > 0
     if family == "SHELL":
-        listed[:, 3] = np.where(listed[:, 3] == 0, listed[:, 2], listed[:, 3])
-        packed = (listed[:, 2] == listed[:, 3]) & (listed[:, 7] == 0)
-        listed[packed, 7] = listed[packed, 6]
         return {"quad": ~beyond_four, "quad8": beyond_four}
     twenty = listed[:, 10:].any(1)
     ten = listed[:, 8:].any(1) & ~twenty & (listed[:, 8] != listed[:, 7])
@@ -130,7 +156,10 @@ def _kinds(family: str, listed: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _untwist_wedges(bricks: np.ndarray, points: np.ndarray) -> None:
-    """The format starts a wedge with a quadrilateral face. gmsh starts with a triangle, which shows in the shape."""
+    """Reorder, in place, wedges that start with a triangle, as gmsh's do, and not with a quadrilateral face.
+
+    The order shows in the shape: in the right one, the three edges between the triangles are nearly alike.
+    """
     wedges = (bricks[:, 4] == bricks[:, 5]) & (bricks[:, 6] == bricks[:, 7]) & (bricks[:, 5] != bricks[:, 6])
     corners = points[bricks[wedges]]
 
@@ -142,35 +171,48 @@ def _untwist_wedges(bricks: np.ndarray, points: np.ndarray) -> None:
 
 
 def _unique_ids(ids: np.ndarray, family: str) -> np.ndarray:
-    """Numbers that no other family has, and that keep their order."""
-    return ids + (list(_FAMILIES).index(family) << 56)
+    """Give numbers that no other family has, and that keep their order."""
+    return ids + (list(_FAMILIES).index(family) << _FAMILY_SHIFT)
 
 
 def _parts(keyword: _Keyword) -> Iterator[tuple[int, str]]:
-    """The number and title of each part. Only a plain *PART is known to have two cards for each."""
-    lines = keyword.text.split(b"\n") if _PART.fullmatch(keyword.name) else []
-    for title, card in zip(lines[::2], lines[1 : None if keyword.name == "PART" else 2 : 2], strict=False):
-        if (number := card[: keyword.widths(10)[0]].partition(b",")[0].strip()).isdigit():
-            yield int(number), label(title)
+    """Yield the number and title of each part that a keyword defines."""
+    if not _PART.fullmatch(keyword.name):
+        return
+    lines = keyword.text.split(b"\n")
+    if keyword.name != "PART":  # only a plain *PART is known to have two cards for each
+        lines = lines[:2]
+    for title, card in zip(lines[::2], lines[1::2], strict=False):
+        number = _first_field(keyword, card).strip()
+        if number.isdigit():
+            yield int(number), as_name(title)
+
+
+def _first_field(keyword: _Keyword, card: bytes) -> bytes:
+    return card[: keyword.widths(10)[0]].partition(b",")[0]
 
 
 def _add_sets(roster: Roster, nodes: Numbering, keywords: list[_Keyword]) -> None:
-    model, node_sets = roster.model, []
+    model = roster.model
+    node_sets = []
     for keyword in keywords:
         first, family, *options = f"{keyword.name}_".split("_")
         if first != "SET" or family not in (*_FAMILIES, "NODE", "PART", "SEGMENT"):
             continue
-        title, _, text = (keyword.text if "TITLE" in options else b"\n" + keyword.text).partition(b"\n")
+        title = b""
+        text = keyword.text
+        if "TITLE" in options:
+            title, _, text = text.partition(b"\n")
         head, _, text = text.partition(b"\n")
         widths = keyword.widths(*[10] * 8)
-        name = label(title) or f"{family.lower()} set {label(head[: widths[0]].partition(b',')[0])}"
+        name = as_name(title) or f"{family.lower()} set {as_name(_first_field(keyword, head))}"
         if not set(options) <= {"", "LIST", "TITLE", "GENERATE", "COLLECT"} or b"&" in text:
             model.remarks.append(f'defines "{name}" by rules or parameters in *{keyword.name}, so it is not a group')
             continue
         if family == "SEGMENT":
-            _add_segments(model, nodes, name, whole(Columns(text).read(widths[:4], "segments")))
+            _add_segments(model, nodes, name, as_ints(Columns(text).read(widths[:4], "segments")))
             continue
-        firsts = lasts = whole(Columns(text).read(widths, "sets")).ravel()
+        firsts = lasts = as_ints(Columns(text).read(widths, "sets")).ravel()
         if "GENERATE" in options:
             firsts, lasts = firsts[::2], firsts[1::2]
         if family == "NODE":
@@ -184,13 +226,16 @@ def _add_sets(roster: Roster, nodes: Numbering, keywords: list[_Keyword]) -> Non
 
 
 def _add_segments(model: Model, nodes: Numbering, name: str, listed: np.ndarray) -> None:
-    """A group of faces, or in the plane of edges. They are not cells of the mesh."""
+    """Add a group of faces, or in the plane of edges. They are not cells of the mesh."""
     listed = listed[listed[:, 0] != 0]
     listed[:, 2] = np.where(listed[:, 2] == 0, listed[:, 1], listed[:, 2])
     listed[:, 3] = np.where(listed[:, 3] == 0, listed[:, 2], listed[:, 3])
     rows = nodes.rows(listed, np.arange(1, len(listed) + 1))
-    dim, cells = 2, {kind: own for kind, own, _ in true_cells("quad", rows)}
     if (rows[:, 1] == rows[:, 2]).all():
-        dim, cells = 1, {"line": rows[:, :2]}
+        dim = 1
+        cells = {"line": rows[:, :2]}
+    else:
+        dim = 2
+        cells = {kind: own for kind, own, _ in true_cells("quad", rows)}
     if len(rows):
-        model.groups.append(lambda mesh, earlier: [Group(name, None, dim, cells.copy)])
+        model.group_makers.append(lambda mesh, earlier: [Group(name, None, dim, cells.copy)])

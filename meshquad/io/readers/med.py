@@ -1,4 +1,8 @@
-"""MED, from Salome and Code_Aster. Each cell and node has a family, and each family lists its groups."""
+"""MED, from Salome and Code_Aster. Each cell and node has a family, and each family lists its groups.
+
+Its HDF5 paths are French abbreviations. ENS_MAA holds the meshes and FAS their families (FAM) and groups (GRO). In a
+mesh, NOE has the nodes with their coordinates (COO), and MAI the cells with their nodes (NOD). POG is a polygon.
+"""
 
 import math
 import re
@@ -11,8 +15,8 @@ from ..convert.node_orders import MED, reordered
 from ..file_groups import add_cell_set, add_node_sets
 from ..model import Model, Unreadable
 from .scanning.isolation import Item, read_hdf5
-from .scanning.numbers import whole
-from .scanning.source import Source, label
+from .scanning.numbers import as_ints
+from .scanning.source import Source, as_name
 
 _TYPES = {
     **{"PO1": "vertex", "SE2": "line", "SE3": "line3", "SE4": "line4", "TR3": "triangle", "TR6": "triangle6"},
@@ -20,6 +24,7 @@ _TYPES = {
     **{"P13": "pyramid13", "PE6": "wedge", "P15": "wedge15", "P18": "wedge18"},
     **{"HE8": "hexahedron", "H20": "hexahedron20", "H27": "hexahedron27"},
 }
+_NAME_BYTES = 80  # of a group's name
 _POLYGON_NODES = 6  # a guess, which serves only to tell the larger of two meshes
 
 
@@ -32,24 +37,12 @@ def read(source: Source, model: Model) -> None:
     if len(steps) > 1:
         model.remarks.append("has a mesh for each of several time steps. The first is read")
     root = steps[0]
-    model.add_points(items[f"{root}/NOE/COO"].values.reshape(int(mesh.get("ESP", mesh.get("DIM", 3))), -1).T)
-    for path in (key for key in items if key.rpartition("/")[0] == f"{root}/MAI"):
-        code = path.rpartition("/")[2]
-        families = whole(items[f"{path}/FAM"].values) if f"{path}/FAM" in items else None
-        if code not in (*_TYPES, "POG") or f"{path}/NOD" not in items:
-            model.unsupported(f"cells of MED type {code}", _dim(code))
-            continue
-        nodes = whole(items[f"{path}/NOD"].values) - 1
-        if code == "POG":
-            sizes = np.diff(whole(items[f"{path}/INN"].values))
-            if sizes.min() < 0 or sizes.sum() != len(nodes):
-                raise Unreadable("the sizes of its polygons do not add up")
-            model.add_polygons(nodes, sizes, families)
-            continue
-        rows = nodes.reshape(len(ELEMENTS[_TYPES[code]].nodes), -1).T
-        if families is not None and len(families) != len(rows):
-            raise Unreadable(f"it does not give a family for each {code} cell")
-        model.add(_TYPES[code], reordered(_TYPES[code], rows, MED), families)
+    space = int(mesh.get("ESP", mesh.get("DIM", 3)))
+    model.add_points(items[f"{root}/NOE/COO"].values.reshape(space, -1).T)
+    for path in items:
+        folder, _, code = path.rpartition("/")
+        if folder == f"{root}/MAI":
+            _add_cells(model, items, path, code)
     for name, numbers in _groups(items, "/ELEME/").items():
         add_cell_set(model, name, None, np.array(numbers))
     if f"{root}/NOE/FAM" in items:
@@ -58,8 +51,28 @@ def read(source: Source, model: Model) -> None:
         add_node_sets(model, [(name, None, np.flatnonzero(np.isin(families, numbers))) for name, numbers in groups])
 
 
+def _add_cells(model: Model, items: dict[str, Item], path: str, code: str) -> None:
+    """Add the cells of one type, labelled by their families."""
+    families = as_ints(items[f"{path}/FAM"].values) if f"{path}/FAM" in items else None
+    if code not in (*_TYPES, "POG") or f"{path}/NOD" not in items:
+        model.unsupported(f"cells of MED type {code}", _dim(code))
+        return
+    nodes = as_ints(items[f"{path}/NOD"].values) - 1
+    if code == "POG":
+        sizes = np.diff(as_ints(items[f"{path}/INN"].values))
+        if sizes.min() < 0 or sizes.sum() != len(nodes):
+            raise Unreadable("the sizes of its polygons do not add up")
+        model.add_polygons(nodes, sizes, families)
+        return
+    kind = _TYPES[code]
+    rows = nodes.reshape(len(ELEMENTS[kind].nodes), -1).T
+    if families is not None and len(families) != len(rows):
+        raise Unreadable(f"it does not give a family for each {code} cell")
+    model.add(kind, reordered(kind, rows, MED), families)
+
+
 def _main_mesh(items: dict[str, Item], model: Model) -> dict[str, Item]:
-    """The items of one mesh, with its name taken out of their paths: of the highest dimension, the largest."""
+    """Pick the largest mesh of the highest dimension, and give its items with its name taken out of their paths."""
     meshes: dict[str, dict[str, Item]] = {}
     for key, item in items.items():
         folder, name, *rest = key.split("/")
@@ -77,7 +90,7 @@ def _main_mesh(items: dict[str, Item], model: Model) -> dict[str, Item]:
 
 
 def _extent(items: dict[str, Item]) -> tuple[int, int]:
-    """A mesh's dimension, and how many cells it has of that dimension."""
+    """Give a mesh's dimension, and how many cells it has of that dimension."""
     counts = dict.fromkeys(range(4), 0)
     for key, item in items.items():
         if found := re.search(r"/MAI/(\w+)/NOD$", key):
@@ -94,10 +107,14 @@ def _dim(code: str) -> int:
 
 
 def _groups(items: dict[str, Item], folder: str) -> dict[str, list[int]]:
-    """The families of each group."""
+    """List the families of each group."""
     groups: dict[str, list[int]] = {}
-    for key in (key for key in items if folder in key and key.endswith("/GRO/NOM")):
-        number, names = int(items[key.removesuffix("/GRO/NOM")].attributes["NUM"]), items[key].values.tobytes()
-        for name in filter(None, (label(names[i : i + 80]) for i in range(0, len(names), 80))):
-            groups.setdefault(name, []).append(number)
+    for key, item in items.items():
+        if folder not in key or not key.endswith("/GRO/NOM"):
+            continue
+        family = int(items[key.removesuffix("/GRO/NOM")].attributes["NUM"])
+        names = item.values.tobytes()
+        for start in range(0, len(names), _NAME_BYTES):
+            if name := as_name(names[start : start + _NAME_BYTES]):
+                groups.setdefault(name, []).append(family)
     return groups

@@ -7,8 +7,9 @@ from ...cells import ELEMENTS
 from ..convert.node_orders import GMSH, MED, best_order
 from ..file_groups import add_tags
 from ..model import Model, Unreadable
-from .scanning.numbers import ByteStream, Stream, TextStream, sections, without_comments
+from .scanning.numbers import sections, without_comments
 from .scanning.source import Source
+from .scanning.streams import ByteStream, Stream, TextStream
 
 # Each keyword's code in binary files, and its cell type.
 _CELLS = {
@@ -26,7 +27,8 @@ _CELLS = {
     "tetrahedrap2": (30, "tetra10"),
     "hexahedraq2": (33, "hexahedron27"),
 }
-_CODES = {code: word for word, (code, _) in _CELLS.items()} | {3: "dimension", 4: "vertices", 54: "end"}
+_END = 54
+_CODES = {code: word for word, (code, _) in _CELLS.items()} | {3: "dimension", 4: "vertices", _END: "end"}
 _CODES |= {46: "polygons", 47: "polyhedra"} | dict.fromkeys([*range(86, 94), *range(96, 104)], "elementsp3")
 _OTHER_CELLS = re.compile(r"[a-z]+[pq][2-4](ordering)?|poly(gons|hedra)|hexaedra|tetraedra|quadrangles")
 _NOT_CELLS = re.compile(
@@ -37,33 +39,40 @@ _KEYWORD = re.compile(rb"(?i)(?<!\S)(?!nan\b|inf\b)[a-z]\w*")
 
 
 def read(source: Source, model: Model) -> None:
-    binary = source.data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
-    version = max(source.data[4:8], default=0) if binary else 2
-    real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
+    if source.data[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
+        version = max(source.data[4:8], default=0)  # in either byte order
+        keywords = _binary(source.data, version)
+    else:
+        version = 2
+        keywords = _text(source.text, model)
+    real = "f4" if version == 1 else "f8"
+    integer = "i8" if version == 4 else "i4"
     dim = 0
-    for word, stream in _binary(source.data, version) if binary else _text(source.text, model):
+    for word, stream in keywords:
         if word == "end":
             break
         if word == "dimension":
-            dim = stream.integers(1, "i4")[0]
+            dim = stream.integer("i4")
         elif word == "vertices":
             if dim not in (1, 2, 3) or model.n_points:
                 raise Unreadable("it needs a Dimension of 2 or 3, and then one list of Vertices")
-            count = stream.integers(1, integer)[0]
+            count = stream.integer(integer)
             model.add_points(stream.records(count, (real, dim), (integer, 1), what=word)[0])
-            stream.finish(word)
+            stream.check_end(word)
         elif word in _CELLS:
-            kind, count = _CELLS[word][1], stream.integers(1, integer)[0]
+            _, kind = _CELLS[word]
+            count = stream.integer(integer)
             rows, tags = stream.records(count, (integer, len(ELEMENTS[kind].nodes)), (integer, 1), what=word)
             # The format leaves the order of the mid-side nodes to the writer.
             model.add(kind, best_order(kind, rows - 1, model.points, [GMSH, MED]), tags[:, 0])
-            stream.finish(word)
+            stream.check_end(word)
         else:
             model.unsupported(f"elements under the keyword {word}")
     add_tags(model)
 
 
 def _text(text: bytes, model: Model) -> Iterator[tuple[str, Stream]]:
+    """Yield each keyword of a text file that bears on the mesh, with its numbers."""
     for match, body in sections(re.sub(rb'"[^"\n]*"', b"", without_comments(text, b"#")), _KEYWORD):
         word = match[0].decode().lower()
         if word in _CODES.values() or word in _CELLS or _OTHER_CELLS.fullmatch(word):
@@ -73,13 +82,14 @@ def _text(text: bytes, model: Model) -> Iterator[tuple[str, Stream]]:
 
 
 def _binary(data: bytes, version: int) -> Iterator[tuple[str, Stream]]:
+    """Yield each keyword of a binary file that bears on the mesh. Its code comes with the position of the next."""
     stream = ByteStream(data, "<" if data[0] else ">", 8)
     while stream.at < len(data):
-        code = stream.integers(1, "i4")[0]
-        if code == 54:
+        code = stream.integer("i4")
+        if code == _END:
             yield "end", stream
             return
-        following = stream.integers(1, "i8" if version > 2 else "i4")[0]
+        following = stream.integer("i8" if version > 2 else "i4")
         if not stream.at <= following <= len(data):
             raise Unreadable("it is cut short or damaged")
         if code in _CODES:

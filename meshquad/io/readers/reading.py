@@ -9,7 +9,7 @@ from ...mesh import Mesh
 from ..model import MAX_CELLS, Model, Unreadable
 from ..paths import existing_file
 from .formats import FORMATS, by_content, by_extension, what_else
-from .scanning.source import Source
+from .scanning.source import HEAD_BYTES, Source
 
 
 @cpu_default
@@ -73,23 +73,31 @@ def _cause(error: Exception) -> str:
 
 
 def _detected(source: Source) -> str:
-    if source.path.stat().st_size < 1 << 16 and not source.head:
+    """Tell a file's format, from its content and its extension together if they agree."""
+    if source.path.stat().st_size < HEAD_BYTES and not source.head:
         raise MeshError(f"{source.path} is empty.")
-    fitting, named = by_content(source), by_extension(source.path.name)
-    # A format that has no signature cannot be ruled out by another's.
+    fitting = by_content(source)
+    named = by_extension(source.path.name)
+    agreed = [name for name in named if name in fitting]
+    # A format that has no signature cannot be ruled out by another's. These three are known by other marks.
     unsigned = [name for name in named if FORMATS[name].signature is None and name not in ("exodus", "med", "freefem")]
-    if names := [name for name in named if name in fitting] or unsigned or fitting or named:
+    if names := agreed or unsigned or fitting or named:
         return names[0]
     if what := what_else(source):
         raise MeshError(f"{source.path} {what}.")
     raise MeshError(
         f"Cannot tell the format of {source.path} from its content or its extension. "
-        f"If it is a mesh, give format= one of: {listing(FORMATS, 50)}."
+        f"If it is a mesh, give format= one of: {listing(FORMATS, len(FORMATS))}."
     )
 
 
 def _named(format: str) -> str:
+    """Find the format that the user means by a name or an extension."""
     word = str(format).strip().lower()
-    if names := [word] if word in FORMATS else by_extension("." + word.removeprefix(".")):
+    if word in FORMATS:
+        return word
+    if names := by_extension("." + word.removeprefix(".")):
         return names[0]
-    raise MeshError(f'There is no format "{format}".{suggest(format, FORMATS)} The formats: {listing(FORMATS, 50)}.')
+    raise MeshError(
+        f'There is no format "{format}".{suggest(format, FORMATS)} The formats: {listing(FORMATS, len(FORMATS))}.'
+    )

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import by_value, windows
+from ..arrays import by_value, ceil_div, windows
 from ..convert.node_orders import UNV, reordered
 from ..file_groups import add_node_sets
 from ..model import Model, Unreadable
 from .scanning.numbering import Numbering
-from .scanning.numbers import numbers, record_starts, whole
+from .scanning.numbers import as_ints, numbers
+from .scanning.records import record_starts
 from .scanning.roster import Roster, members_of
-from .scanning.source import Source, label
+from .scanning.source import Source, as_name
 
 
 class _Layout(NamedTuple):
@@ -37,6 +38,7 @@ _KINDS = {
     | {10: "tetra10", 13: "pyramid13", 15: "wedge15", 20: "hexahedron20"},
 }
 _NODE, _ELEMENT = 7, 8  # the kinds of a group's members
+_PER_LINE = 8  # numbers, in a group's list of members
 
 
 def read(source: Source, model: Model) -> None:
@@ -46,15 +48,18 @@ def read(source: Source, model: Model) -> None:
         raise Unreadable("it needs a data set 2411 with four whole numbers and three coordinates for each node")
     listed = values.reshape(-1, 7)
     model.add_points(listed[:, 4:])
-    nodes, roster = Numbering(whole(listed[:, 0]), values=listed[:, 4:]), Roster(model)
+    nodes = Numbering(as_ints(listed[:, 0]), values=listed[:, 4:])
+    roster = Roster(model)
     skipped = [np.zeros(0, np.int64)]
     for number, body in data_sets:
         if number in _ELEMENTS:
-            skipped += _add_elements(roster, nodes, whole(numbers(body)), _ELEMENTS[number])
+            skipped += _add_elements(roster, nodes, as_ints(numbers(body)), _ELEMENTS[number])
     roster.finish()
     node_sets = []
     for number, body in data_sets:
-        for name, own, members in _groups(body, _MEMBER_WIDTHS[number]) if number in _MEMBER_WIDTHS else ():
+        if number not in _MEMBER_WIDTHS:
+            continue
+        for name, own, members in _groups(body, _MEMBER_WIDTHS[number]):
             kinds, ids = members[:, 0], members[:, 1]
             if (kinds == _ELEMENT).any():
                 roster.group(name or None, own, np.setdiff1d(ids[kinds == _ELEMENT], np.concatenate(skipped)))
@@ -64,6 +69,7 @@ def read(source: Source, model: Model) -> None:
 
 
 def _data_sets(text: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the number and the body of each data set. A line of -1 opens it, and another closes it."""
     parts = _DELIMITER.split(text)
     if len(parts) % 2 == 0 or parts[-1].strip():
         raise Unreadable("its last data set does not end with -1, so it is cut short or not a universal file")
@@ -76,7 +82,8 @@ def _add_elements(roster: Roster, nodes: Numbering, values: np.ndarray, layout: 
     """Add the cells, and return the numbers of the other elements."""
 
     def first_node(at: np.ndarray) -> np.ndarray:
-        return at + layout.head + layout.beam * (values.take(at + layout.type_at, mode="clip") <= _LAST_BEAM)
+        is_beam = values.take(at + layout.type_at, mode="clip") <= _LAST_BEAM
+        return at + layout.head + np.where(is_beam, layout.beam, 0)
 
     def size(at: np.ndarray) -> np.ndarray:
         return values.take(at + layout.head - 1, mode="clip")
@@ -84,7 +91,7 @@ def _add_elements(roster: Roster, nodes: Numbering, values: np.ndarray, layout: 
     starts, _ = record_starts(len(values), lambda at: first_node(at) + size(at) - at, "element")
     skipped = []
     for descriptor, same_type in by_value(values[starts + layout.type_at]):
-        dim = 1 + (descriptor > _LAST_BEAM) + (descriptor > _LAST_FACE)
+        dim = _dim(descriptor)
         for count, same_size in by_value(size(starts[same_type])):
             at = starts[same_type[same_size]]
             kind = _KINDS[dim].get(count)
@@ -100,14 +107,24 @@ def _add_elements(roster: Roster, nodes: Numbering, values: np.ndarray, layout: 
     return skipped
 
 
+def _dim(descriptor: int) -> int:
+    if descriptor <= _LAST_BEAM:
+        return 1
+    if descriptor <= _LAST_FACE:
+        return 2
+    return 3
+
+
 def _groups(body: bytes, width: int) -> Iterator[tuple[str, int, np.ndarray]]:
-    """Each group's name, number and members (M, width), which come eight numbers to a line."""
-    lines, at = body.rstrip().split(b"\n"), 0
+    """Yield each group's name, number and members (M, width)."""
+    lines = body.rstrip().split(b"\n")
+    at = 0
     while at + 1 < len(lines):
-        head, name = whole(numbers(lines[at])), label(lines[at + 1])
+        head = as_ints(numbers(lines[at]))
+        name = as_name(lines[at + 1])
         size = int(head[-1]) * width
-        end = at + 2 + -(-size // 8)
-        members = whole(numbers(b"\n".join(lines[at + 2 : end])))
+        end = at + 2 + ceil_div(size, _PER_LINE)
+        members = as_ints(numbers(b"\n".join(lines[at + 2 : end])))
         if len(members) != size:
             raise Unreadable(f'its group "{name}" does not have the {head[-1]} members that it declares')
         yield name, int(head[0]), members.reshape(-1, width)

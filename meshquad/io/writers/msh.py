@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,15 +14,20 @@ from ...mesh import Group, Mesh, core_of
 from ...mesh.blocks import Cells, chunks, in_space
 from ...mesh.groups import cell_numbers, merged
 from ...mesh.rows import first_rows, row_labels
+from ..arrays import by_value
 from ..convert.gmsh_cells import to_gmsh_cells
 from ..model import Arrays
+from ..readers.msh import WIDEST_DATA
 from .vtu import real_arrays
 
 _LONGEST_NAME = 250  # bytes; gmsh reads no more of the line
-_WIDEST_DATA = 81
+_TAG_LIMIT = 2**31  # gmsh keeps a tag in a signed int
+_CHUNK_LINES = 50_000  # formatted at a time, which bounds the memory
 
 
 class _Entity(NamedTuple):
+    """Cells of one dimension that are all in the same groups."""
+
     dim: int
     tags: list[int]  # of its physical groups
     cells: Cells
@@ -38,13 +43,15 @@ def write_msh(mesh: Mesh, file: Path, point_data: Arrays, cell_data: Arrays) -> 
         for tag, group in tagged
         if group.name is not None or group.number != tag
     ]
-    sections = [
-        ("MeshFormat", ["4.1 0 8\n"]),
-        *([("PhysicalNames", [f"{len(names)}\n", *names])] if names else []),
+    sections: list[tuple[str, Iterable[str]]] = [("MeshFormat", ["4.1 0 8\n"])]
+    if names:
+        sections.append(("PhysicalNames", [f"{len(names)}\n", *names]))
+    sections += [
         ("Entities", _entity_lines(entities, points)),
         ("Nodes", _node_lines(points, mesh.dim)),
         ("Elements", _element_lines(entities)),
     ]
+    # The mesh's own cells come after all lower ones, and in the order of their entities.
     own = np.concatenate([entity.numbers for entity in entities if entity.dim == mesh.dim])
     first = 1 + sum(len(entity.numbers) for entity in entities if entity.dim < mesh.dim)
     sections += [("NodeData", _data_lines(name, values, 1)) for name, values in real_arrays(point_data)]
@@ -55,13 +62,13 @@ def write_msh(mesh: Mesh, file: Path, point_data: Arrays, cell_data: Arrays) -> 
 
 
 def _tagged(groups: list[Group]) -> list[tuple[int, Group]]:
-    """Each group with its number, or with one that nothing else goes by if gmsh cannot take that."""
+    """Pair each group with its number, or with one that nothing else goes by if gmsh cannot take that."""
     taken = {str(each) for group in groups for each in (group.name, group.number)}
     free = (number for number in itertools.count(1) if str(number) not in taken)
     found: dict[tuple[int, int], Group] = {}
     for group in groups:
         tag = int(group.number or 0)
-        if not 0 < tag < 2**31 or (group.dim, tag) in found:
+        if not 0 < tag < _TAG_LIMIT or (group.dim, tag) in found:
             tag = next(free)
             if group.name is not None and group.number is not None:
                 warn(f'A .msh file cannot give the group "{group.name}" the number {group.number}, so it has {tag}.')
@@ -70,34 +77,31 @@ def _tagged(groups: list[Group]) -> list[tuple[int, Group]]:
 
 
 def _entities(mesh: Mesh, dim: int, tagged: list[tuple[int, Group]]) -> Iterator[_Entity]:
+    """Split the cells of one dimension into entities, one for each mix of groups."""
     groups = {tag: group for tag, group in tagged if group.dim == dim}
     if dim == mesh.dim:
-        cells, members = (
-            mesh.cells,
-            {tag: cell_numbers(core_of(mesh).blocks, group.cells) for tag, group in groups.items()},
-        )
+        cells = mesh.cells
+        members = {tag: cell_numbers(core_of(mesh).blocks, group.cells) for tag, group in groups.items()}
     else:
         cells, members = _shared_cells(groups)
     starts = np.cumsum([0, *map(len, cells.values())])
     # Two cells have the same mix just if they are in the same groups. A point entity holds one point.
     mixes = np.zeros(starts[-1], np.int64) if dim else np.arange(starts[-1])
-    tags: list[list[int]] = [[]] * (1 if dim else len(mixes))
+    tags: list[list[int]] = [[]] * (1 if dim else len(mixes))  # by mix
     for tag, numbers in members.items():
         before, inverse = np.unique(mixes[numbers], return_inverse=True)
         mixes[numbers] = len(tags) + inverse
         tags += [[*tags[mix], tag] for mix in before]
-    order = np.argsort(mixes, kind="stable")
-    parts = np.split(order, np.flatnonzero(np.diff(mixes[order])) + 1) if len(order) else []
-    for numbers in sorted(parts, key=lambda part: part[0]):
+    for mix, numbers in by_value(mixes):
         runs = np.split(numbers, np.searchsorted(numbers, starts[1:-1]))
         own = {
             kind: cells[kind][run - start] for kind, run, start in zip(cells, runs, starts, strict=False) if len(run)
         }
-        yield _Entity(dim, tags[mixes[numbers[0]]], own, numbers)
+        yield _Entity(dim, tags[mix], own, numbers)
 
 
 def _shared_cells(groups: Mapping[int, Group]) -> tuple[Cells, dict[int, np.ndarray]]:
-    """The cells of some groups, each once, and the numbers among them of each group's."""
+    """List the cells of some groups, each once, and give the numbers among them of each group's."""
     cells: Cells = {}
     members: dict[int, list[np.ndarray]] = {tag: [] for tag in groups}
     for kind, rows in merged([group.cells for group in groups.values()]).items():
@@ -112,6 +116,7 @@ def _shared_cells(groups: Mapping[int, Group]) -> tuple[Cells, dict[int, np.ndar
 
 
 def _numbered(entities: list[_Entity]) -> Iterator[tuple[int, _Entity]]:
+    """Number the entities from 1 within each dimension."""
     for _, alike in itertools.groupby(entities, lambda entity: entity.dim):
         yield from enumerate(alike, 1)
 
@@ -120,8 +125,12 @@ def _entity_lines(entities: list[_Entity], points: np.ndarray) -> Iterator[str]:
     yield " ".join(str(sum(entity.dim == dim for entity in entities)) for dim in range(4)) + "\n"
     for number, entity in _numbered(entities):
         own = points[np.concatenate([rows.ravel() for rows in entity.cells.values()])]
-        box, tags = [*own.min(0).tolist(), *own.max(0).tolist()], [len(entity.tags), *entity.tags]
-        yield " ".join(map(str, [number, *box, *tags, 0] if entity.dim else [number, *box[:3], *tags])) + "\n"
+        low, high = own.min(0).tolist(), own.max(0).tolist()
+        if entity.dim == 0:
+            fields = [number, *low, len(entity.tags), *entity.tags]
+        else:  # the last field says that it lists no bounding entities
+            fields = [number, *low, *high, len(entity.tags), *entity.tags, 0]
+        yield " ".join(map(str, fields)) + "\n"
 
 
 def _node_lines(points: np.ndarray, dim: int) -> Iterator[str]:
@@ -131,7 +140,8 @@ def _node_lines(points: np.ndarray, dim: int) -> Iterator[str]:
 
 
 def _element_lines(entities: list[_Entity]) -> Iterator[str]:
-    count, first = sum(len(entity.numbers) for entity in entities), 1
+    count = sum(len(entity.numbers) for entity in entities)
+    first = 1
     yield f"{sum(len(entity.cells) for entity in entities)} {count} 1 {count}\n"
     for number, entity in _numbered(entities):
         for kind, rows in entity.cells.items():
@@ -144,14 +154,15 @@ def _element_lines(entities: list[_Entity]) -> Iterator[str]:
 def _data_lines(name: str, values: np.ndarray, first: int) -> Iterator[str]:
     columns = values.reshape(len(values), -1).astype(float)
     width = columns.shape[1]
-    if not 0 < width <= _WIDEST_DATA:
+    if not 0 < width <= WIDEST_DATA:
         raise MeshquadError(f'The data "{name}" has {width} components, which a .msh file cannot hold. Write a .vtu.')
+    # One string, the name; one real, the time; and three integers: the time step, the components and the rows.
     yield f"1\n{_quoted(name)}\n1\n0\n3\n0\n{width}\n{len(values)}\n"
     yield from _table(np.c_[first + np.arange(len(values)), columns], "%d" + " %r" * width)
 
 
 def _table(rows: np.ndarray, pattern: str) -> Iterator[str]:
-    for part in chunks(len(rows), 50_000):
+    for part in chunks(len(rows), _CHUNK_LINES):
         yield (pattern + "\n") * len(rows[part]) % tuple(rows[part].ravel().tolist())
 
 

@@ -12,9 +12,13 @@ from ...mesh.validity import jacobian_signs
 
 def positively_oriented(mesh: Mesh) -> Mesh:
     """Give the same solid or plane cells with positive Jacobians. Curves, and surfaces in space, keep their sense."""
-    if mesh.dim < 2 or not (mirrored := jacobian_signs(core_of(detached(mesh)).geometry) < 0).any():
+    if mesh.dim < 2:
         return mesh
-    cells, flags = {}, np.split(mirrored, np.cumsum([len(rows) for rows in mesh.cells.values()]))
+    mirrored = jacobian_signs(core_of(detached(mesh)).geometry) < 0
+    if not mirrored.any():
+        return mesh
+    flags = np.split(mirrored, np.cumsum([len(rows) for rows in mesh.cells.values()]))
+    cells = {}
     for (kind, rows), flag in zip(mesh.cells.items(), flags, strict=False):
         cells[kind] = np.where(flag[:, None], rows[:, _reflection(ELEMENTS[kind])], rows)
     return mesh_of(with_cells(core_of(mesh), cells))
@@ -22,6 +26,6 @@ def positively_oriented(mesh: Mesh) -> Mesh:
 
 @cache
 def _reflection(element: Element) -> np.ndarray:
-    """The order of the nodes once the first two axes are swapped, which maps every reference cell onto itself."""
+    """Give the order of the nodes with the first two axes swapped, which maps every reference cell onto itself."""
     swapped = element.nodes[:, [1, 0, *range(2, element.shape.dim)]]
     return np.abs(swapped[:, None] - element.nodes).sum(2).argmin(1)

@@ -32,7 +32,7 @@ def write_vtu(mesh: Mesh, file: Path, point_data: Arrays, cell_data: Arrays) -> 
 
 
 def write_vtp(points: np.ndarray, file: Path, point_data: Arrays) -> None:
-    """Points (N, D) as a cloud."""
+    """Write points (N, D) as a cloud."""
     numbers = np.arange(len(points))
     sections = {
         "Points": {"Points": in_space(points)},
@@ -43,7 +43,7 @@ def write_vtp(points: np.ndarray, file: Path, point_data: Arrays) -> None:
 
 
 def real_arrays(arrays: Arrays) -> Iterator[tuple[str, np.ndarray]]:
-    """Each name and array, with a complex one as two."""
+    """Yield each name and array, with a complex one as two."""
     for name, values in arrays.items():
         if values.dtype.kind == "c":
             yield from ((f"{name}_real", values.real), (f"{name}_imag", values.imag))
@@ -58,7 +58,8 @@ def _write(file: Path, kind: str, counts: str, sections: Mapping[str, Arrays], f
         out.write('<?xml version="1.0" encoding="UTF-8"?>\n')
         out.write(f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n')
         out.write(f"<{kind}>\n")
-        out.writelines(_section("FieldData", fields) if fields else ())
+        if fields:
+            out.writelines(_section("FieldData", fields))
         out.write(f"<Piece {counts}>\n")
         for section, arrays in sections.items():
             out.writelines(_section(section, arrays))
@@ -68,13 +69,16 @@ def _write(file: Path, kind: str, counts: str, sections: Mapping[str, Arrays], f
 def _section(section: str, arrays: Arrays) -> Iterator[str]:
     yield f"<{section}>\n"
     for name, values in real_arrays(arrays):
-        yield from _data_array(name, values, f' NumberOfTuples="{len(values)}"' if section == "FieldData" else "")
+        count = f' NumberOfTuples="{len(values)}"' if section == "FieldData" else ""
+        yield from _data_array(name, values, count)
     yield f"</{section}>\n"
 
 
 def _data_array(name: str, values: np.ndarray, count: str) -> Iterator[str]:
     kind = values.dtype.kind.replace("b", "u")
-    size = min(max(values.itemsize, 4), 8) if kind == "f" else values.itemsize
+    size = values.itemsize
+    if kind == "f":  # VTK has only Float32 and Float64
+        size = min(max(size, 4), 8)
     raw = values.astype(f"<{kind}{size}").tobytes()
     components = f' NumberOfComponents="{np.prod(values.shape[1:])}"' if values.ndim > 1 else ""
     # XML has no way to spell these characters.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ...model import Unreadable
 from ..scanning.numbers import Table, sections
-from ..scanning.source import Source, label
+from ..scanning.source import Source, as_name
 
 GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import", "symmetricmodelgeneration")
 # The keywords that shape a mesh, each with its parameters. A deck may shorten any of these words.
@@ -24,7 +24,7 @@ _SHORTEST_KEYWORD = 3  # fewer letters also start keywords that are not listed h
 
 
 def _shortened(word: bytes, least: int) -> bytes:
-    """A pattern for the word, and for each start of it that has enough letters."""
+    """Make a pattern for the word, and for each start of it that has enough letters."""
     return b"(?:" + b"|".join(word[:size] for size in range(len(word), least - 1, -1)) + b")"
 
 
@@ -37,24 +37,27 @@ _KEYWORD = re.compile(rb"(?im)^[ \t]*\*((?:[^\n]*,[ \t]*\n(?=" + _OPTIONS + rb")
 
 
 class Keyword(NamedTuple):
+    """A keyword line, with the data lines under it."""
+
     name: str  # in full, in lower case and without blanks, as are the names of the options
     options: dict[str, str]
     body: bytes
 
     def table(self) -> Table:
-        """The data lines as numbers. An empty field is zero."""
+        """Read the data lines as numbers. An empty field is zero."""
         text = self.body
         if re.search(rb",[ \t]*,", text):
             text = re.sub(rb",(?=[ \t]*,[ \t,]*[^\s,])", b",0", text)
         return Table(text.replace(b",", b" "))
 
     def says(self, option: str, value: str) -> bool:
-        """Whether the option has this value, or a start of it."""
+        """Say whether the option has this value, or a start of it."""
         given = _key(self.options.get(option, ""))
         return bool(given) and value.startswith(given)
 
 
 def keywords(source: Source, remarks: list[str]) -> list[Keyword]:
+    """List the keywords of a deck and of the files that it includes."""
     text = source.with_includes(_INCLUDE) if b"incl" in source.text.lower() else source.text
     found = []
     for match, body in sections(re.sub(rb"(?m)^[ \t]*\*\*[^\n]*\n?", b"", text), _KEYWORD):
@@ -80,13 +83,13 @@ def _options(name: str, entries: list[bytes], remarks: list[str]) -> dict[str, s
         word, _, value = entry.partition(b"=")
         key = _in_full(_key(word.decode()), known)
         if name in _FULLY_LISTED and key not in known:
-            remarks.append(f'gives *{name.upper()} the unknown parameter "{label(word)[:40]}", which is ignored')
-        options[key] = label(value)
+            remarks.append(f'gives *{name.upper()} the unknown parameter "{as_name(word)[:40]}", which is ignored')
+        options[key] = as_name(value)
     return options
 
 
 def _in_full(word: str, choices: Collection[str]) -> str:
-    """The one choice that starts with the word, or else the word."""
+    """Give the one choice that starts with the word, or else the word."""
     fitting = [choice for choice in choices if choice.startswith(word)]
     return fitting[0] if len(fitting) == 1 else word
 

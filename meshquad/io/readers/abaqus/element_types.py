@@ -13,6 +13,7 @@ Sides = Mapping[str, int]  # by a surface's label, the side's number from 0, or 
 
 
 def _numbered(word: str, labels: range) -> dict[str, int]:
+    """Map labels such as S1, S2, ... to the sides 0, 1, ..."""
     return {f"{word}{number}": side for side, number in enumerate(labels)}
 
 
@@ -52,7 +53,7 @@ class ElementType(NamedTuple):
 
 
 def element_type(name: str) -> ElementType | None:
-    """None if the type is not supported."""
+    """Look up an element's name. Give None if the type is not supported."""
     name = "".join(name.upper().split())
     if re.fullmatch(_NOT_CELLS, name):
         return ElementType("", {})
@@ -67,7 +68,7 @@ def element_type(name: str) -> ElementType | None:
 
 
 def meaning_of_f3d4(lines: list[Keyword]) -> ElementType:
-    """F3D4 is a tetrahedron in CalculiX and a facet in Abaqus. The rest of the deck shows which program it is for."""
+    """Tell from the rest of the deck whether F3D4 is CalculiX's tetrahedron or Abaqus's facet."""
     words = {line.name for line in lines}
     words |= {line.options.get("type", "").upper() for line in lines if line.name == "element"}
     if words & {"cfd", "fluidconstants", "F3D6", "F3D8", "F3D8R"}:

@@ -12,8 +12,8 @@ from ...file_groups import WHOLE, add_cell_set, add_node_sets, add_side_set
 from ...model import Model, Unreadable
 from ..scanning.frames import Frame
 from ..scanning.numbering import Numbering
-from ..scanning.numbers import Table, numbers, whole
-from ..scanning.source import Source, label
+from ..scanning.numbers import Table, as_ints, numbers
+from ..scanning.source import Source, as_name
 from .coordinates import local_system, placement, read_nodes
 from .deck import GENERATORS, Keyword, keywords
 from .element_types import PLANE, ElementType, Sides, element_type, meaning_of_f3d4
@@ -30,13 +30,18 @@ class _Scope:
     """An instance, or the level above them all. Each numbers its own nodes and elements, and has its own sets."""
 
     def __init__(self, deck: "_Deck", name: str) -> None:
-        self.deck, self.model, self.name = deck, deck.model, name
-        self.sets: dict[tuple[str, str], Members] = {}  # by keyword and name in lower case
-        self.titles: dict[tuple[str, str], str] = {}
+        self.deck = deck
+        self.model = deck.model
+        self.name = name
+        # By the keyword ("nset", "elset" or "surface") and the name in lower case:
+        self.sets: dict[tuple[str, str], Members] = {}
+        self.titles: dict[tuple[str, str], str] = {}  # the name as it was first written
+        # By "nset" for nodes and "elset" for elements: their own numbers, and where they start in the whole deck.
         self.numbering: dict[str, Numbering] = {}
         self.first = {"nset": self.model.n_points, "elset": deck.n_elements}
 
     def fill(self, lines: list[Keyword], places: list[Frame]) -> None:
+        """Read the nodes, elements, sets and surfaces under these keywords. `places` move the nodes, in turn."""
         self._nodes(lines, places)
         ids = [self._elements(line) for line in lines if line.name == "element"]
         self.numbering["elset"] = Numbering(np.concatenate([_NONE, *ids]), "element")
@@ -48,7 +53,9 @@ class _Scope:
                 self._surface(line)
 
     def _nodes(self, lines: list[Keyword], places: list[Frame]) -> None:
-        system, ids, parts = Frame(), [_NONE], [np.zeros((0, 3))]
+        system = Frame()
+        ids = [_NONE]
+        parts = [np.zeros((0, 3))]
         types = [self.deck.type_of(line) for line in lines if line.name == "element"]
         plane = all(each.sides is PLANE for each in types)
         for line in lines:
@@ -66,10 +73,11 @@ class _Scope:
 
     def _elements(self, line: Keyword) -> np.ndarray:
         """Add one keyword's elements, and return their numbers."""
-        name, start = line.options.get("type", ""), self.deck.n_elements
+        name = line.options.get("type", "")
+        start = self.deck.n_elements
         kind, sides = self.deck.type_of(line)
         if kind == "":
-            ids = whole(numbers(b" ".join(re.findall(rb"(?m)^[ \t]*\d+", line.body))))
+            ids = as_ints(numbers(b" ".join(re.findall(rb"(?m)^[ \t]*\d+", line.body))))
         else:
             # At the assembly's level, an element may join the nodes of instances, as in Part-1.7.
             if not self.name and self.deck.instances and re.search(rb"[A-Za-z]", line.body):
@@ -78,39 +86,40 @@ class _Scope:
             records = _records(line.table(), kind, name, self.model.remarks)
             ids, listed = records[:, 0], records[:, 1:]
             rows = self.first["nset"] + self.numbering["nset"].rows(listed, ids)
-            rows = rows[:, [0, 2, 1]] if kind == "line3" else reordered(kind, rows, ABAQUS)
-            self.model.add(kind, rows, start + np.arange(len(ids)))
+            self.model.add(kind, reordered(kind, rows, ABAQUS), start + np.arange(len(ids)))
         self.deck.count(len(ids), sides)
         self._extend("elset", line.options.get("elset"), {WHOLE: start + np.arange(len(ids))})
         return ids
 
     def _extend(self, kind: str, title: str | None, members: Members) -> None:
+        """Add members to the set with this title, if there is a title."""
         if title:
             self.titles.setdefault((kind, title.casefold()), title)
             _unite(self.sets.setdefault((kind, title.casefold()), {}), members)
 
     def _set(self, line: Keyword) -> np.ndarray:
+        """Find the members of an *Nset or *Elset."""
         owner = self.deck.instance(line.options["instance"]) if "instance" in line.options else self
         if line.name == "nset" and "elset" in line.options:
             labels = owner.named("elset", line.options["elset"])[WHOLE]
-            pieces = self.model.pieces
-            return np.concatenate([_NONE, *(p.rows[p.having(labels)].ravel() for p in pieces)])
+            return np.concatenate([_NONE, *(piece.rows[piece.having(labels)].ravel() for piece in self.model.pieces)])
         if "generate" not in line.options:
             return owner.listed(line.name, line.body)
-        ids, table = owner.numbering[line.name].ids, line.table()
+        ids = owner.numbering[line.name].ids
+        table = line.table()
         table.require(2, "GENERATE line")
         chosen = np.zeros(len(ids), bool)
-        for first, last, step in whole(table.padded(3)).tolist():
+        for first, last, step in as_ints(table.padded(3)).tolist():
             chosen |= (ids >= first) & (ids <= last) & ((ids - first) % (step or 1) == 0)
         return owner.first[line.name] + np.flatnonzero(chosen)
 
     def listed(self, kind: str, text: bytes) -> np.ndarray:
-        """The nodes or elements that a text lists, by number and by the names of other sets."""
+        """Find the nodes or elements that a text lists, by number and by the names of other sets."""
         parts = []
         if text.translate(None, b"0123456789, \t\n"):
-            parts = [self.named(kind, label(word))[WHOLE] for word in _NAME.findall(text)]
+            parts = [self.named(kind, as_name(word))[WHOLE] for word in _NAME.findall(text)]
             text = _NAME.sub(b"", text)
-        wanted = whole(numbers(text.replace(b",", b" ")))
+        wanted = as_ints(numbers(text.replace(b",", b" ")))
         found = self.numbering[kind].find(wanted)
         if (found < 0).any():
             what = self.numbering[kind].what
@@ -118,6 +127,7 @@ class _Scope:
         return np.concatenate([self.first[kind] + found[found >= 0], *parts])
 
     def named(self, kind: str, title: str) -> Members:
+        """Find the members that a word stands for: a set, a number, or either in an instance, as in Part-1.top."""
         if (kind, title.casefold()) in self.sets:
             return self.sets[kind, title.casefold()]
         if title.isdecimal() and kind != "surface":
@@ -130,14 +140,17 @@ class _Scope:
         raise Unreadable(f'it uses the {kind} "{title}", which it has not defined')
 
     def _surface(self, line: Keyword) -> None:
-        title, of_nodes = line.options.get("name"), line.says("type", "node")
+        """Add a *Surface: a union of others, a list of nodes, or a list of elements with the label of a side."""
+        title = line.options.get("name")
+        of_nodes = line.says("type", "node")
         of_faces = "type" not in line.options or line.says("type", "element")
         entries = re.findall(rb"(?m)^[ \t]*([^,\s][^,\n]*),?[ \t]*([^,\s]*)", line.body)
         if line.says("combine", "union") and "crop" not in line.options:
             for word in _NAME.findall(line.body):
-                key = ("nset", label(word).casefold())
-                known = "nset" if key in self.sets and ("surface", key[1]) not in self.sets else "surface"
-                self._extend(known, title, self.named(known, label(word)))
+                name = as_name(word)
+                only_nodes = ("nset", name.casefold()) in self.sets and ("surface", name.casefold()) not in self.sets
+                kind = "nset" if only_nodes else "surface"
+                self._extend(kind, title, self.named(kind, name))
         elif not (of_nodes or of_faces) or {"combine", "crop"} & set(line.options):
             self.model.remarks.append(f'has a surface "{title}" that is not a list of faces or nodes, and is left out')
         elif entries:
@@ -147,12 +160,16 @@ class _Scope:
                 return
             for side in np.unique(sides):
                 elements = self.listed("elset", b",".join(words[sides == side]))
-                self._extend("surface", title, self.deck.faces(elements, label(side).upper(), title))
+                self._extend("surface", title, self.deck.faces(elements, as_name(side).upper(), title))
 
 
 class _Deck:
+    """What the scopes share: the instances, and one count of all elements, by which the model labels them."""
+
     def __init__(self, model: Model, lines: list[Keyword]) -> None:
-        self.model, self.lines, self.n_elements = model, lines, 0
+        self.model = model
+        self.lines = lines
+        self.n_elements = 0
         self._starts: list[int] = []  # of each keyword's elements
         self._sides: list[Sides] = []
         self.instances: dict[str, _Scope] = {}
@@ -172,7 +189,7 @@ class _Deck:
         self.n_elements += n_elements
 
     def faces(self, elements: np.ndarray, face: str, surface: str | None) -> Members:
-        """The sides that a label names, which depends on the type of each element."""
+        """Find the sides that a label such as S1 names, which depends on the type of each element."""
         parts: dict[int, list[np.ndarray]] = {}
         for block, rows in by_value(np.searchsorted(self._starts, elements, "right") - 1):
             sides = self._sides[block]
@@ -188,9 +205,11 @@ class _Deck:
         return self.instances[name.casefold()]
 
     def place(self, name: str, lines: list[Keyword], places: list[Frame]) -> None:
+        """Add an instance, made of these keywords and moved by `places`."""
         if name.casefold() in self.instances:
             raise Unreadable(f'it defines the instance "{name}" twice')
-        scope, start = _Scope(self, name), self.n_elements
+        start = self.n_elements
+        scope = _Scope(self, name)
         scope.fill(lines, places)
         self.instances[name.casefold()] = scope
         if self.n_elements > start:
@@ -199,30 +218,34 @@ class _Deck:
 
 def read(source: Source, model: Model) -> None:
     deck = _Deck(model, keywords(source, model.remarks))
-    blocks = list(_blocks(deck.lines))
-    parts, top = {}, []
-    for head, lines in blocks:
+    parts = {}
+    instances = []
+    top_level = []
+    for head, lines in _blocks(deck.lines):
         if head.name == "part":
             parts[head.options.get("name", "").casefold()] = (head, lines)
-        elif head.name != "instance":
-            top.append(head)
-    for head, lines in (block for block in blocks if block[0].name == "instance"):
+        elif head.name == "instance":
+            instances.append((head, lines))
+        else:
+            top_level.append(head)
+    for head, lines in instances:
         part = head.options.get("part", "")
         if part.casefold() not in parts:
             raise Unreadable(f'an instance places the part "{part}", which it has not defined')
-        deck.place(head.options.get("name", part), parts[part.casefold()][1] + lines, placement(head.table()))
-    if parts and not deck.instances:
+        _, part_lines = parts[part.casefold()]
+        deck.place(head.options.get("name", part), part_lines + lines, placement(head.table()))
+    if parts and not instances:
         if len(parts) > 1:
             model.remarks.append("has parts but no instances, so each part is read once, where it was drawn")
         for head, lines in parts.values():
             deck.place(head.options.get("name", ""), lines, [])
     assembly = _Scope(deck, "")
-    assembly.fill(top, [])
+    assembly.fill(top_level, [])
     _add_groups(deck, assembly)
 
 
 def _blocks(lines: list[Keyword]) -> Iterator[tuple[Keyword, list[Keyword]]]:
-    """Each part and instance with the keywords inside it, and each other keyword with none."""
+    """Yield each part and instance with the keywords inside it, and each other keyword with none."""
     opened: list[tuple[Keyword, list[Keyword]]] = []
     for line in lines:
         if line.name in GENERATORS:
@@ -247,9 +270,9 @@ def _blocks(lines: list[Keyword]) -> Iterator[tuple[Keyword, list[Keyword]]]:
 
 
 def _records(table: Table, kind: str, name: str, remarks: list[str]) -> np.ndarray:
-    """(C, 1 + n) each element's number and nodes, which may run over several lines."""
+    """Read each element's number and nodes, (C, 1 + n). They may run over several lines."""
     width = 1 + len(ELEMENTS[kind].nodes)
-    values = whole(table.values)
+    values = as_ints(table.values)
     if kind.startswith("line") and ((table.sizes == width) | (table.sizes == width + 1)).all():
         return windows(values, table.starts, width)  # a beam may add a node for its orientation
     if len(table) and table.sizes.min() == table.sizes.max() > width:
@@ -268,20 +291,25 @@ def _unite(target: Members, members: Members) -> None:
 
 
 def _add_groups(deck: _Deck, assembly: _Scope) -> None:
-    """A part's set goes by its own name, over all instances, and by "instance.name" in each."""
+    """Make groups of all sets. A part's set goes by its own name over all instances, and by "instance.name" in each."""
     sets = {key: (assembly.titles[key], members) for key, members in assembly.sets.items()}
     for scope in deck.instances.values():
         for (kind, key), members in scope.sets.items():
             title = scope.titles[kind, key]
             if (kind, key) not in assembly.sets:
-                _unite(sets.setdefault((kind, key), (title, {}))[1], members)
+                _, united = sets.setdefault((kind, key), (title, {}))
+                _unite(united, members)
             if scope.name and not _SURFACE_PART.fullmatch(title):
                 sets[kind, f"{scope.name}.{key}".casefold()] = (f"{scope.name}.{title}", members)
-    for name, labels in deck.extents.items() if len(deck.extents) > 1 else ():
-        sets.setdefault(("elset", name.casefold()), (name, {WHOLE: labels}))
+    if len(deck.extents) > 1:
+        for name, labels in deck.extents.items():
+            sets.setdefault(("elset", name.casefold()), (name, {WHOLE: labels}))
+    node_sets = []
     for (kind, _), (title, members) in sets.items():
         if kind == "surface":
             add_side_set(deck.model, title, None, members, _FACES)
-        elif kind == "elset" and not _SURFACE_PART.fullmatch(title):
+        elif kind == "nset":
+            node_sets.append((title, None, members[WHOLE]))
+        elif not _SURFACE_PART.fullmatch(title):
             add_cell_set(deck.model, title, None, members[WHOLE])
-    add_node_sets(deck.model, [(title, None, of[WHOLE]) for (kind, _), (title, of) in sets.items() if kind == "nset"])
+    add_node_sets(deck.model, node_sets)

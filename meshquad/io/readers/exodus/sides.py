@@ -35,6 +35,7 @@ class SideSet(NamedTuple):
 
 
 def add_side_sets(model: Model, blocks: list[Block], sets: list[SideSet], n_axes: int) -> None:
+    """Add a group for each side set. The model labels its cells by their places in the blocks."""
     starts = np.cumsum([0, *(block.n_cells for block in blocks)])
     # The first two sides of these are the element itself, seen from either side.
     two_faced = np.array(["SHELL" in block.element or block.element.startswith("BEA") for block in blocks], bool)
@@ -48,7 +49,8 @@ def add_side_sets(model: Model, blocks: list[Block], sets: list[SideSet], n_axes
             block = blocks[index]
             if block.sizes is not None:  # a polygon may have been cut up, so its edges become cells of their own
                 edges = _polygon_edges(block.nodes, block.sizes, labels[rows] - starts[index], sides[rows])
-                labels[rows], sides[rows] = free_label + np.arange(len(rows)), WHOLE
+                labels[rows] = free_label + np.arange(len(rows))
+                sides[rows] = WHOLE
                 model.add("line", edges, labels[rows])
                 free_label += len(rows)
             elif two_faced[index]:
@@ -57,7 +59,7 @@ def add_side_sets(model: Model, blocks: list[Block], sets: list[SideSet], n_axes
 
 
 def _polygon_edges(corners: np.ndarray, sizes: np.ndarray, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """(S, 2) each side runs from the corner of its number to the next."""
+    """Give the ends (S, 2) of polygons' sides. Each runs from the corner of its number to the next."""
     if (sides >= sizes[cells]).any():
         raise Unreadable("a side set lists a side that its polygon does not have")
     firsts = (np.cumsum(sizes) - sizes)[cells]
@@ -65,12 +67,17 @@ def _polygon_edges(corners: np.ndarray, sizes: np.ndarray, cells: np.ndarray, si
 
 
 def _are_shells(model: Model, blocks: list[Block], chosen: np.ndarray, starts: np.ndarray, sets: list[SideSet]) -> bool:
-    """Triangles with three coordinates are shells by the standard, but some writers number their sides as in the plane.
+    """Guess whether triangles with three coordinates are shells, as the standard has it.
 
-    The signs of that are a set that would mix faces with edges, and sets that would follow the mesh's rim.
+    Some writers number their sides as in the plane. The signs of that are a set that would mix faces with edges, and
+    sets that would follow the mesh's rim.
     """
     is_chosen = np.repeat(chosen, np.diff(starts))
-    picks = [(each.cells[own], each.sides[own]) for each in sets if (own := is_chosen[each.cells]).any()]
+    picks = []  # of each set that has any of the triangles, those and their sides
+    for each in sets:
+        on_triangles = is_chosen[each.cells]
+        if on_triangles.any():
+            picks.append((each.cells[on_triangles], each.sides[on_triangles]))
     used = {int(side) for _, sides in picks for side in np.unique(sides)}
     if not used or max(used) > 2:
         return True

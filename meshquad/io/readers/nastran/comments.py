@@ -9,7 +9,7 @@ from ...file_groups import add_cell_set, add_named_tags, add_node_sets
 from ...model import Model
 from ..scanning.numbering import Numbering
 from ..scanning.numbers import without_comments
-from ..scanning.source import label
+from ..scanning.source import as_name
 from .cards import Cards
 
 _NUMBER_AND_NAME = (
@@ -39,11 +39,15 @@ class Elements(NamedTuple):
 
 
 def with_headings(text: bytes) -> tuple[bytes, list[Heading]]:
-    """The text with a numbered card for each comment that starts a run of elements, and what each run belongs to."""
+    """Put a numbered card for each comment that starts a run of elements, and list what each run belongs to."""
     headings: list[Heading] = []
 
     def card(match: re.Match[bytes]) -> bytes:
-        headings.append(int(match[1]) if match[1] else label(match[2] or b"") or None)
+        component, collector = match.groups(b"")
+        if component:
+            headings.append(int(component))
+        else:
+            headings.append(as_name(collector) or None)
         return f"{_HEADING_CARD},{len(headings) - 1}".encode()
 
     if b"$HMCOMP" in text or b"Mesh Collector:" in text:
@@ -52,18 +56,19 @@ def with_headings(text: bytes) -> tuple[bytes, list[Heading]]:
 
 
 def property_names(text: bytes) -> dict[int, str]:
+    """Find the name that a comment gives each property, by its number."""
     pairs = [(int(number), name) for pattern in _NUMBER_AND_NAME for number, name in re.findall(pattern, text)]
     if found := _NAME_AND_CARD.findall(text):
         names, lines = zip(*found, strict=True)
         cards = Cards(without_comments(b"\n".join(lines), b"$").upper())
         pairs += zip(cards.integers(np.arange(len(names)), [0])[:, 0].tolist(), names, strict=True)
-    return {number: label(name) for number, name in pairs if label(name)}
+    return {number: as_name(name) for number, name in pairs if as_name(name)}
 
 
 def add_components(model: Model, text: bytes, cards: Cards, elements: Elements, headings: list[Heading]) -> None:
     """Add HyperMesh's components and NX's collectors. An element is in one at most."""
     described = _COMPONENT.findall(text)
-    names = {int(number): label(name) for number, name, _ in described}
+    names = {int(number): as_name(name) for number, name, _ in described}
     # Collectors have no numbers, so they take negative ones.
     collectors = dict.fromkeys(heading for heading in headings if isinstance(heading, str))
     numbers: dict[Heading, int] = {name: -place for place, name in enumerate(collectors, 1)}
@@ -79,24 +84,32 @@ def add_components(model: Model, text: bytes, cards: Cards, elements: Elements, 
     for number, lines in _MOVE.findall(text):
         words = Cards(b"HMMOVE" + lines.replace(b"$", b" ")).words(0)
         owners[order[_listed(words, ids)]] = int(number)
-    # What is left goes by its property. Old versions give a component and its property one number.
+    # What is left goes by its property.
     filled = set(np.unique(owners[elements.ids > 0]).tolist())
-    claims = {int(own): int(number) for number, _, own in described if own and int(number) in filled}
-    claims |= {int(number): int(number) for number, _, own in described if not own and int(number) not in filled}
-    claims |= {int(own): int(number) for number, _, own in described if own and int(number) not in filled}
-    if claims:
+    if claims := _components_by_property(described, filled):
         places = Numbering(np.array(list(claims))).find(elements.properties)
         owners = np.where((owners == 0) & (places >= 0), np.array(list(claims.values()))[places], owners)
     add_named_tags(model, names, owners)
 
 
+def _components_by_property(described: list[tuple[bytes, bytes, bytes]], filled: set[int]) -> dict[int, int]:
+    """Choose a component for each property. One that is not yet `filled` with elements has the better claim."""
+    stated = [(int(own), int(number)) for number, _, own in described if own]
+    unstated = [int(number) for number, _, own in described if not own]
+    claims = {own: number for own, number in stated if number in filled}
+    # Old versions give a component and its property one number.
+    claims |= {number: number for number in unstated if number not in filled}
+    claims |= {own: number for own, number in stated if number not in filled}
+    return claims
+
+
 def add_sets(model: Model, text: bytes, cards: Cards, elements: Elements, nodes: Numbering) -> None:
     """Add the lists of grids and of elements that HyperMesh names."""
-    named = {int(number): (kind == b"1", label(name)) for number, kind, name in _SET.findall(text)}
+    named = {int(number): (kind == b"1", as_name(name)) for number, kind, name in _SET.findall(text)}
     if not named:
         return
-    orders = {True: np.argsort(nodes.ids), False: np.argsort(elements.ids)}
-    ids = {True: nodes.ids[orders[True]], False: elements.ids[orders[False]]}
+    grid_order, element_order = np.argsort(nodes.ids), np.argsort(elements.ids)
+    grid_ids, element_ids = nodes.ids[grid_order], elements.ids[element_order]
     node_sets = []
     for card in cards.called("SET", "SET1", "SET3"):
         words = cards.words(card)
@@ -107,16 +120,15 @@ def add_sets(model: Model, text: bytes, cards: Cards, elements: Elements, nodes:
         if not (np.char.isdigit(words) | (words == b"THRU")).all():
             model.remarks.append(f'has a set "{name}" that is not a plain list, and is left out')
             continue
-        members = orders[of_grids][_listed(words, ids[of_grids])]
         if of_grids:
-            node_sets.append((name, None, members))
+            node_sets.append((name, None, grid_order[_listed(words, grid_ids)]))
         else:
-            add_cell_set(model, name, None, members)
+            add_cell_set(model, name, None, element_order[_listed(words, element_ids)])
     add_node_sets(model, node_sets)
 
 
 def _listed(words: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """The positions among sorted numbers of those that a list holds, singly or in ranges such as 4 THRU 9."""
+    """Find the positions among sorted numbers of those that a list holds, singly or in ranges such as 4 THRU 9."""
     numeric = np.char.isdigit(words)
     values = words[numeric].astype(np.int64)
     opens_range = np.append(words[1:] == b"THRU", False)[: len(words)][numeric]

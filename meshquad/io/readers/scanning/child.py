@@ -10,13 +10,16 @@ import sys
 from contextlib import suppress
 from typing import Any
 
+_MOST_SHRINKING = 1100  # of a chunked data set; deflate cannot shrink anything by more than about 1032
+_LONGEST_CAUSE = 200  # characters, since a cause may quote a name from the file
+
 
 class Refusal(Exception):
     """A cause in words for the user, unlike those of the libraries' own errors."""
 
 
 def hdf5(path: str, wanted: str, most: int) -> dict[str, tuple[Any, dict[str, Any]]]:
-    """By path, the values (None for a group) and the plain attributes of the objects whose paths match."""
+    """Give, by path, the values (None for a group) and the plain attributes of the objects whose paths match."""
     import h5py
     import numpy as np
 
@@ -30,8 +33,9 @@ def hdf5(path: str, wanted: str, most: int) -> dict[str, tuple[Any, dict[str, An
         if isinstance(item, h5py.Dataset):
             if item.external or item.is_virtual:
                 raise Refusal(f"{name} is stored in another file")
+            shrinking = _MOST_SHRINKING if item.chunks else 1
             # HDF5 would fill in what was never written.
-            if item.nbytes > (1100 if item.chunks else 1) * item.id.get_storage_size():
+            if item.nbytes > shrinking * item.id.get_storage_size():
                 raise Refusal(f"{name} claims more values than the file holds")
             values = np.asarray(item[()])
         plain = [key for key in item.attrs if item.attrs.get_id(key).dtype.kind in "iufS" or key == "elem_type"]
@@ -59,6 +63,7 @@ def check_unpacked(path: str, wanted: str, most: int) -> None:
 
 
 def with_meshio(path: str, format: str, most: int) -> Any:
+    """Read a file with meshio's reader for one format. `meshio.read` itself would print and exit on an error."""
     from meshio._helpers import reader_map
     from meshio._mesh import topological_dimension
 
@@ -70,6 +75,7 @@ def with_meshio(path: str, format: str, most: int) -> Any:
 
 
 def main(task: str, path: str, argument: str, seconds: str, memory: str, most: str) -> None:
+    """Run a task within the limits, and write a pickle of its result and, if it failed, of the cause."""
     with suppress(ImportError, ValueError, OSError):  # not every system has these limits
         import resource
 
@@ -78,11 +84,11 @@ def main(task: str, path: str, argument: str, seconds: str, memory: str, most: s
         resource.setrlimit(resource.RLIMIT_DATA, (int(memory), int(memory)))
     result: tuple[Any, str | None]
     with os.fdopen(os.dup(1), "wb") as out:
-        os.dup2(2, 1)
+        os.dup2(2, 1)  # what a library prints must stay out of the pickle
         try:
             result = {"hdf5": hdf5, "meshio": with_meshio}[task](path, argument, int(most)), None
         except Refusal as error:
-            result = None, " ".join(str(error).split())[:200]
+            result = None, " ".join(str(error).split())[:_LONGEST_CAUSE]
         except MemoryError:
             result = None, "it asks for far more memory than a file of its size should, so it is probably damaged"
         except (Exception, SystemExit):

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...arrays import windows
 from ...model import Unreadable
-from .numbers import Lines, numbers
+from .numbers import BLANK, Lines, numbers
 
-_WIDEST = 80
+_WIDEST = 80  # letters of a field, which is a whole card
 
 
 class Columns:
@@ -25,28 +25,30 @@ class Columns:
         return len(self._starts)
 
     def filled(self, widths: Sequence[int], field: int) -> np.ndarray:
-        """Whether each line has anything in this field."""
-        return self._letters(widths, field, slice(None)).max(1) > 32
+        """Say whether each line has anything in this field."""
+        return self._letters(widths, field, slice(None)).max(1) > BLANK
 
     def read(self, widths: Sequence[int], what: str, lines: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """(L, F) the first fields of these lines, with zero for a blank one."""
+        """Read the first fields of these lines, as an array (lines, fields) with zero for a blank one."""
         columns = []
         for field in range(len(widths)):
             letters = self._letters(widths, field, lines)
-            letters[(letters <= 32).all(1), 0] = ord("0")
+            letters[(letters <= BLANK).all(1), 0] = ord("0")
             values = numbers(letters.tobytes())
-            if len(values) != len(letters) or (letters[:, -1] > 32).any():
+            if len(values) != len(letters) or (letters[:, -1] > BLANK).any():
                 raise Unreadable(f"the numbers of its {what} are not in their columns. Export it again")
             columns.append(values)
         return np.stack(columns, axis=1)
 
     def _letters(self, widths: Sequence[int], field: int, lines: slice | np.ndarray) -> np.ndarray:
-        """(L, W) with a blank after each field."""
-        starts, ends, first = self._starts[lines], self._ends[lines], self._first_comma[lines]
-        free = self._commas[first] < ends
-        after_comma = self._commas.take(first + field - 1, mode="clip") + 1 if field else starts
-        begins = np.minimum(np.where(free, after_comma, starts + sum(widths[:field])), ends)
-        stops = np.where(free, self._commas.take(first + field, mode="clip"), begins + widths[field])
-        sizes = np.minimum(stops, ends) - begins
+        """Cut one field out of each line, as bytes (lines, width) with a blank after each."""
+        starts, ends = self._starts[lines], self._ends[lines]
+        first_comma = self._first_comma[lines]
+        has_commas = self._commas[first_comma] < ends
+        after_comma = self._commas.take(first_comma + field - 1, mode="clip") + 1 if field else starts
+        next_comma = self._commas.take(first_comma + field, mode="clip")
+        begins = np.minimum(np.where(has_commas, after_comma, starts + sum(widths[:field])), ends)
+        stops = np.minimum(np.where(has_commas, next_comma, begins + widths[field]), ends)
+        sizes = stops - begins
         width = min(int(sizes.max(initial=1)), _WIDEST - 1) + 2
-        return np.where(np.arange(width) < sizes[:, None], windows(self._bytes, begins, width), np.uint8(32))
+        return np.where(np.arange(width) < sizes[:, None], windows(self._bytes, begins, width), np.uint8(BLANK))

@@ -21,18 +21,22 @@ _PATTERNS = {
 
 
 def true_cells(kind: str, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Sort cells (C, n), linear or with mid-side nodes, by true shape: yield each type, its cells and their rows."""
+    """Sort cells (C, n), linear or with mid-side nodes, by their true shape.
+
+    Yield each type, its cells, and their positions among those that were given.
+    """
     element = ELEMENTS[kind]
-    left = np.ones(len(rows), bool)
+    unsorted = np.ones(len(rows), bool)
     for pattern, shape, corners in _PATTERNS.get(element.shape.name, ()):
-        fits = left & (rows[:, : len(pattern)] == rows[:, list(map(int, pattern))]).all(1)
+        fits = unsorted & (rows[:, : len(pattern)] == rows[:, list(map(int, pattern))]).all(1)
         if not fits.any():
             continue
-        left &= ~fits
+        unsorted &= ~fits
         true = element_like(element, ELEMENTS[shape].shape)
+        # Each edge of the true cell takes the mid-side node of the edge that joins the same two corners.
         edges = [{pattern[int(end)] for end in word} for word in element.extra.split()]
         middles = [edges.index({corners[int(end)] for end in word}) for word in true.extra.split()]
         columns = [*map(int, corners), *(len(pattern) + middle for middle in middles)]
         yield true.name, rows[fits][:, columns], np.flatnonzero(fits)
-    if left.any():
-        yield kind, rows[left], np.flatnonzero(left)
+    if unsorted.any():
+        yield kind, rows[unsorted], np.flatnonzero(unsorted)

@@ -9,22 +9,25 @@ from ...model import Unreadable
 
 
 class Frame(NamedTuple):
+    """A coordinate system, or the rigid motion that takes the global one to it."""
+
     origin: np.ndarray = np.zeros(3)
     axes: np.ndarray = np.eye(3)  # a row each
 
     def place(self, local: np.ndarray) -> np.ndarray:
+        """Convert local coordinates (..., 3) to global ones."""
         return self.origin + local @ self.axes
 
 
 def frame_through(origin: np.ndarray, on_first: np.ndarray, in_plane: np.ndarray) -> Frame:
-    """The right-handed frame whose first axis passes through one point, and whose second leans towards another."""
+    """Make the right-handed frame whose first axis passes through one point, and whose second leans to another."""
     first = _unit(on_first - origin)
     third = _unit(np.cross(first, in_plane - origin))
     return Frame(origin, np.array([first, np.cross(third, first), third]))
 
 
 def rotation(start: np.ndarray, end: np.ndarray, angle: float) -> Frame:
-    """The turn about the line from `start` to `end`."""
+    """Make the turn about the line from `start` to `end`."""
     axis = _unit(end - start)
     along = np.outer(axis, axis)
     turn = along + cosdg(angle) * (np.eye(3) - along) + sindg(angle) * np.cross(axis, np.eye(3))
@@ -40,6 +43,7 @@ def from_spherical(r: np.ndarray, from_pole: np.ndarray, around: np.ndarray) -> 
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
-    if not 0 < (length := np.linalg.norm(vector)) < np.inf:
+    length = np.linalg.norm(vector)
+    if not 0 < length < np.inf:
         raise Unreadable("the points that define one of its axes or coordinate systems coincide or lie in a line")
     return vector / length

@@ -14,18 +14,23 @@ from ...model import Unreadable
 _SECONDS = 6  # of processor time for any file, and as much again for each megabyte
 _MEMORY = 1 << 30  # bytes, for the libraries themselves
 _COPIES = 8  # of the unpacked content, that they may hold
+_WALL_TIME = 20  # times the processor time, which allows for a busy machine or a slow disk
 _TOO_COMPRESSED = "too compressed"  # as child.py says it
 
 
 class Item(NamedTuple):
+    """An object of an HDF5 or netCDF file."""
+
     values: Any  # an array, or None for a group
     attributes: dict[str, Any]
 
 
 def in_child(task: str, file: Path, argument: str) -> Any:
-    """The result of one of the tasks in `child.py`."""
+    """Run one of the tasks in `child.py`, and give its result."""
     size = file.stat().st_size
-    seconds, memory = _SECONDS * (1 + (size >> 20)), _MEMORY + _COPIES * most_unpacked(size)
+    megabytes = size >> 20
+    seconds = _SECONDS * (1 + megabytes)
+    memory = _MEMORY + _COPIES * most_unpacked(size)
     # With -P the readers' own modules do not shadow others, and nor does the user's folder.
     script = [sys.executable, "-P", str(Path(__file__).with_name("child.py"))]
     try:
@@ -35,7 +40,7 @@ def in_child(task: str, file: Path, argument: str) -> Any:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             env=dict(os.environ) | {"OPENBLAS_NUM_THREADS": "1", "PYTHONUTF8": "1"},
-            timeout=20 * seconds,
+            timeout=_WALL_TIME * seconds,
             check=True,
         )
     except subprocess.SubprocessError:
@@ -49,5 +54,5 @@ def in_child(task: str, file: Path, argument: str) -> Any:
 
 
 def read_hdf5(file: Path, wanted: str) -> dict[str, Item]:
-    """The groups and data sets whose paths match a regular expression."""
+    """Read the groups and data sets whose paths match a regular expression."""
     return {name: Item(*pair) for name, pair in in_child("hdf5", file, wanted).items()}

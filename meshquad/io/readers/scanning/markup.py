@@ -7,7 +7,7 @@ from ...model import Unreadable
 
 
 def parse_xml(text: bytes) -> ElementTree.Element:
-    """`text` is UTF-8. Entities that name other files are not fetched."""
+    """Parse UTF-8 text. Entities that name other files are not fetched, and an error gives only its line."""
     try:
         return ElementTree.fromstring(re.sub(rb"\A\s*<\?xml[^>]*>", b"", text))
     except ElementTree.ParseError as error:

@@ -4,19 +4,29 @@ import numpy as np
 
 from ...model import Unreadable
 
+_SPARSEST_TABLE = 8  # entries for each number: sparser numbers are found by binary search
+
 
 class Numbering:
-    """Takes memory in step with how many numbers there are, however large they are.
+    """Finds where a file's numbers stand in its list, in memory that follows their count and not their size.
 
-    A number may come twice only if `values` has the same row both times.
+    Parameters
+    ----------
+    ids : ndarray (N,)
+        The numbers, in the file's order.
+    what : str
+        What errors call one of them.
+    values : ndarray (N, k), optional
+        A number may come twice only if this has the same row both times.
     """
 
     def __init__(self, ids: np.ndarray, what: str = "node", values: np.ndarray | None = None) -> None:
-        self.ids, self.what = ids, what
+        self.ids = ids
+        self.what = what
         self._low, high = (int(ids.min()), int(ids.max())) if len(ids) else (0, -1)
-        self._in_order = high - self._low + 1 == len(ids) and bool((ids[1:] > ids[:-1]).all())
+        self._consecutive = high - self._low + 1 == len(ids) and bool((ids[1:] > ids[:-1]).all())
         self._table: np.ndarray | None = None
-        if self._in_order:
+        if self._consecutive:
             return
         self._order = np.argsort(ids, kind="stable")
         self._sorted = ids[self._order]
@@ -25,15 +35,16 @@ class Numbering:
             twice = twice[(values[self._order[twice]] != values[self._order[twice + 1]]).any(1)]
         if len(twice):
             raise Unreadable(f"it defines {what} {self._sorted[twice[0]]} twice")
-        if high - self._low < 8 * len(ids):
+        if high - self._low < _SPARSEST_TABLE * len(ids):
+            # A spare entry at each end answers for the numbers that are out of range.
             self._table = np.full(high - self._low + 3, -1)
             self._table[ids - self._low + 1] = np.arange(len(ids))
 
     def find(self, wanted: np.ndarray) -> np.ndarray:
-        """The position of each, or -1."""
-        if self._in_order:
+        """Find the position of each number, or -1."""
+        if self._consecutive:
             found = wanted - self._low
-            if found.view(np.uint64).max(initial=0) >= len(self.ids):
+            if found.view(np.uint64).max(initial=0) >= len(self.ids):  # unsigned, a negative one is large too
                 found[(found < 0) | (found >= len(self.ids))] = -1
             return found
         if self._table is not None:
@@ -42,9 +53,15 @@ class Numbering:
         return np.where(self._sorted[places] == wanted, self._order[places], -1)
 
     def rows(self, nodes: np.ndarray, elements: np.ndarray, absent: np.ndarray | None = None) -> np.ndarray:
-        """The positions of the nodes (C, n) of the elements with these numbers, and -1 where `absent`."""
+        """Find the positions of elements' nodes (C, n), with -1 where `absent`. `elements` has numbers for errors."""
         found = self.find(nodes)
-        if found.min(initial=0) < 0 and len(lost := np.argwhere((found < 0) & (True if absent is None else ~absent))):
-            row, column = lost[0]
-            raise Unreadable(f"element {elements[row]} lists {self.what} {nodes[row, column]}, which is not defined")
+        if found.min(initial=0) < 0:
+            undefined = found < 0
+            if absent is not None:
+                undefined &= ~absent
+            if undefined.any():
+                row, column = np.argwhere(undefined)[0]
+                raise Unreadable(
+                    f"element {elements[row]} lists {self.what} {nodes[row, column]}, which is not defined"
+                )
         return found if absent is None else np.where(absent, -1, found)

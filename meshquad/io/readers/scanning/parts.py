@@ -9,6 +9,7 @@ from ...model import Model
 
 
 def join_parts(model: Model) -> None:
+    """Make the model's parts share the cells that they repeat, and the facets that they name."""
     places = row_labels((model.points.astype(np.float64) + 0.0).view(np.int64))  # adding zero turns -0.0 into 0.0
     _share_repeated_cells(model, places)
     _attach_lower_cells(model, places)
@@ -27,7 +28,8 @@ def _share_repeated_cells(model: Model, places: np.ndarray) -> None:
 
 def _attach_lower_cells(model: Model, places: np.ndarray) -> None:
     """Give the cells of a part such as an inlet the points of the mesh, so that they are its facets."""
-    dim, chosen = model.dim, first_rows(places)
+    dim = model.dim
+    chosen = first_rows(places)  # the point that stands for each place
     for piece in model.pieces:
         if piece.dim == dim:
             chosen[places[piece.rows]] = piece.rows

@@ -27,7 +27,8 @@ class Roster:
     def add(self, kind: str, rows: np.ndarray, ids: np.ndarray | int = 0, tags: np.ndarray | int = UNTAGGED) -> None:
         """Add cells (C, n), in which -1 stands for a mid-side node that the file leaves out."""
         self._blocks.append((kind, rows))
-        self._columns.append(np.array([np.broadcast_to(each, len(rows)) for each in (ids, tags, _dim(kind))]))
+        dim = ELEMENTS[kind].shape.dim
+        self._columns.append(np.array([np.broadcast_to(each, len(rows)) for each in (ids, tags, dim)]))
 
     def add_degenerate(self, kind: str, rows: np.ndarray, ids: np.ndarray, tags: np.ndarray) -> None:
         """Add cells of which some may stand for another shape."""
@@ -35,6 +36,7 @@ class Roster:
             self.add(true, cells, ids[which], tags[which])
 
     def finish(self) -> None:
+        """Give the cells to the model. Call this before making groups."""
         self.ids, self.tags, self.dims = np.concatenate(self._columns, axis=1)
         if any(rows.min(initial=0) < 0 for _, rows in self._blocks):
             self._fill_middles()
@@ -60,32 +62,38 @@ class Roster:
 
     def _fill_middles(self) -> None:
         """Give each edge without a mid-side node that of another cell or, failing that, one that makes it straight."""
-        curved = [(ELEMENTS[kind].extra.split(), rows) for kind, rows in self._blocks]
-        slots = [
-            (rows, column - len(words), list(map(int, word[:2])))
-            for words, rows in curved
-            for column, word in enumerate(words)
-        ]
-        ends = np.sort(np.concatenate([rows[:, edge] for rows, _, edge in slots]), axis=1)
+        columns = []  # views of each column of mid-side nodes
+        end_parts = []
+        for kind, rows in self._blocks:
+            words = ELEMENTS[kind].extra.split()
+            for column, word in enumerate(words, rows.shape[1] - len(words)):
+                columns.append(rows[:, column])
+                end_parts.append(rows[:, [int(word[0]), int(word[1])]])
+        ends = np.sort(np.concatenate(end_parts), axis=1)
         edges = row_labels(ends)
-        middles = np.full(edges.max() + 1, -1)
-        np.maximum.at(middles, edges, np.concatenate([rows[:, column] for rows, column, _ in slots]))
+        middles = np.full(edges.max() + 1, -1)  # by edge
+        np.maximum.at(middles, edges, np.concatenate(columns))
+
         bare = np.flatnonzero(middles[edges] < 0)
-        new, first = np.unique(edges[bare], return_index=True)
-        middles[new] = self.model.add_points(self.model.points[ends[bare[first]]].mean(1)) + np.arange(len(new))
-        for rows, column, _ in slots:
-            own, edges = edges[: len(rows)], edges[len(rows) :]
-            rows[:, column] = np.where(rows[:, column] < 0, middles[own], rows[:, column])
+        bare_edges, first = np.unique(edges[bare], return_index=True)
+        first_new = self.model.add_points(self.model.points[ends[bare[first]]].mean(1))
+        middles[bare_edges] = first_new + np.arange(len(bare_edges))
+
+        start = 0
+        for listed in columns:
+            own = edges[start : start + len(listed)]
+            listed[:] = np.where(listed < 0, middles[own], listed)
+            start += len(listed)
 
 
 def cell_rows(nodes: Numbering, kind: str, listed: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """The positions of the cells' nodes (C, n), with -1 where a mid-side node is given as zero."""
+    """Find the positions of the cells' nodes (C, n), with -1 where a mid-side node is given as zero."""
     is_middle = np.arange(listed.shape[1]) >= len(ELEMENTS[kind].shape.vertices)
     return nodes.rows(listed, ids, (listed == 0) & is_middle)
 
 
 def members_of(numbering: Numbering, ids: np.ndarray, group: str) -> np.ndarray:
-    """The positions of the nodes or elements that a group lists."""
+    """Find the positions of the nodes or elements that a group lists, or refuse the file."""
     found = numbering.find(ids)
     if (found < 0).any():
         raise Unreadable(f'its group "{group}" lists {numbering.what} {ids[found < 0][0]}, which is not defined')
@@ -93,16 +101,12 @@ def members_of(numbering: Numbering, ids: np.ndarray, group: str) -> np.ndarray:
 
 
 def unless_zero(tags: np.ndarray) -> np.ndarray:
-    """The tags of a format in which zero means no group."""
+    """Convert the tags of a format in which zero means no group."""
     return np.where(tags == 0, UNTAGGED, tags)
 
 
 def within(ids: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
-    """Whether each number is in one of the ranges, which may be far longer than there are numbers."""
+    """Say whether each number is in one of the ranges, which may be far longer than there are numbers."""
     order = np.argsort(firsts)
     reach = np.maximum.accumulate(np.append(UNTAGGED, lasts[order]))
     return ids <= reach[np.searchsorted(firsts[order], ids, "right")]
-
-
-def _dim(kind: str) -> int:
-    return ELEMENTS[kind].shape.dim

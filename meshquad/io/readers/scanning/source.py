@@ -16,15 +16,16 @@ from ...text import decode
 
 _MOST_INCLUDES = 2000
 _GZIP = b"\x1f\x8b\x08"
-_HEAD = 1 << 16  # bytes
-_CHUNK = 1 << 24
+HEAD_BYTES = 1 << 16  # from which a format is told
+_CHUNK = 1 << 24  # bytes that are unpacked between two checks of the limit
 
 
 class Source:
     """One file, unpacked if it is gzipped. `main` is the one that the user named, if another file named this one."""
 
     def __init__(self, path: Path, main: "Source | None" = None) -> None:
-        self.path, self._main = path, main
+        self.path = path
+        self._main = main
         self._sizes = {path.resolve(): path.stat().st_size}  # in the main one, of every file so far
         self._unpacked = 0
 
@@ -42,6 +43,7 @@ class Source:
 
     @cached_property
     def data(self) -> bytes:
+        """All the file's bytes."""
         if not self.is_gzipped:
             return self.path.read_bytes()
         parts = []
@@ -54,8 +56,9 @@ class Source:
     @cached_property
     def start(self) -> bytes:
         """The first of `data`, without reading the rest."""
-        with self._gunzipped() if self.is_gzipped else self.path.open("rb") as file:
-            return file.read(_HEAD)
+        opened = self._gunzipped() if self.is_gzipped else self.path.open("rb")
+        with opened as file:
+            return file.read(HEAD_BYTES)
 
     @contextmanager
     def _gunzipped(self) -> Iterator[gzip.GzipFile]:
@@ -67,6 +70,7 @@ class Source:
 
     @cached_property
     def text(self) -> bytes:
+        """All the file's text, as `plain` gives it."""
         return plain(self.data)
 
     @cached_property
@@ -74,10 +78,12 @@ class Source:
         """Enough of the text to tell its format."""
         data = self.start
         # Binary values after a header of text could pass for UTF-16.
-        return plain(data if b"\0" in data[:16] else data.partition(b"\0")[0]).lstrip()
+        if b"\0" not in data[:16]:
+            data = data.partition(b"\0")[0]
+        return plain(data).lstrip()
 
     def beside(self, name: str) -> "Source":
-        """A file that this one names, perhaps as Windows spells it, or by its path on the machine that made it."""
+        """Open a file that this one names, perhaps as Windows spells it, or by its path on another machine."""
         given = PureWindowsPath(name.strip())
         for path in (self.path.parent / given.as_posix(), self.path.parent / given.name):
             if path.is_file():
@@ -89,14 +95,15 @@ class Source:
         raise Unreadable(f'it needs the file "{name.strip()}", which is not beside it')
 
     def _named(self, path: Path) -> "Source":
-        main, place = self._main or self, path.resolve()
+        main = self._main or self
+        place = path.resolve()
         if place not in main._sizes and not place.is_relative_to(main.path.parent.resolve()):
             warn(f"{main.path.name} takes in {place}, which lies outside its folder.")
         main._sizes[place] = place.stat().st_size
         return Source(path, main)
 
     def with_includes(self, statement: re.Pattern[bytes]) -> bytes:
-        """The text, with each statement replaced by the file that the pattern's last matching group names."""
+        """Give the text, with each statement replaced by the file that the pattern's last matching group names."""
         count = 0
 
         def expand(source: Source, parents: tuple[Path, ...]) -> bytes:
@@ -122,12 +129,12 @@ def _folded(name: str) -> str:
 
 
 def plain(data: bytes) -> bytes:
-    """Text as UTF-8 with "\\n" line ends, however it was saved."""
+    """Recode text as UTF-8 with "\\n" line ends, however it was saved."""
     if data.isascii() and not any(mark in data for mark in (b"\r", b"\0", b"\x1a")):
         return data
     return decode(data).replace("\xa0", " ").encode()
 
 
-def label(raw: bytes) -> str:
-    """A name as a file stores it, without its padding and quotes."""
+def as_name(raw: bytes) -> str:
+    """Decode a name as a file stores it, and strip its padding and quotes."""
     return decode(raw.partition(b"\0")[0]).strip().strip('"').strip()

@@ -11,8 +11,9 @@ from ...arrays import lattice
 from ...file_groups import add_tags
 from ...model import Model, Unreadable
 from ..scanning.degenerate import true_cells
-from ..scanning.numbers import Table, TextStream
+from ..scanning.numbers import Table
 from ..scanning.source import Source
+from ..scanning.streams import TextStream
 from .records import Zone, records
 
 _KINDS = {"LINESEG": "line", "TRIANGLE": "triangle", "QUADRILATERAL": "quad", "TETRAHEDRON": "tetra"}
@@ -29,8 +30,7 @@ class _Content(NamedTuple):
 
 def read(source: Source, model: Model) -> None:
     names, zones = records(source.text)
-    matches = [(match[1].lower(), i) for i, name in enumerate(names) if (match := _AXIS.fullmatch(name))]
-    axes = [i for _, i in sorted(dict(reversed(matches)).items())]
+    axes = _axes(names)
     if not axes or not zones:
         raise Unreadable("it needs VARIABLES, with the coordinates named X, Y and Z, and then a ZONE")
     times = [_time(zone) for zone in zones]
@@ -53,30 +53,46 @@ def read(source: Source, model: Model) -> None:
         by_cell = {names[i]: values[i] for i in sorted(centred)}
         for true, cells, which in true_cells(kind, rows):
             model.add_from(true, starts[key] + cells, which, np.full(len(rows), number), by_cell)
-    add_tags(
-        model, {(number, None): title for number, zone in enumerate(zones, 1) if (title := zone.settings.get("T"))}
-    )
+    titles = [zone.settings.get("T") for zone in zones]
+    add_tags(model, {(number, None): title for number, title in enumerate(titles, 1) if title})
+
+
+def _axes(names: list[str]) -> list[int]:
+    """Find the variables that are x, y and z: for each, the first that is named so."""
+    found: dict[str, int] = {}
+    for i, name in enumerate(names):
+        if match := _AXIS.fullmatch(name):
+            found.setdefault(match[1].lower(), i)
+    return [found[axis] for axis in sorted(found)]
 
 
 def _time(zone: Zone) -> float | None:
-    """None for a zone that is there at all times."""
+    """Give a zone's time, or None if it is there at all times."""
     if zone.word("STRANDID") == "0" or not zone.word("SOLUTIONTIME"):
         return None
     return float(zone.word("SOLUTIONTIME").replace("D", "E"))
 
 
 def _content(model: Model, zone: Zone, count: int, earlier: list[_Content]) -> _Content:
-    """A zone's `count` variables and its cells. It may take either from an earlier zone."""
-    text, kind = zone.numbers(), _kind(zone)
-    centred, stream = _centred(zone, count), TextStream(text)
+    """Read a zone's `count` variables and its cells. It may take either from an earlier zone."""
+    text = zone.numbers()
+    kind = _kind(zone)
+    centred = _centred(zone, count)
+    stream = TextStream(text)
     if kind is None:
-        sizes = [zone.count(axis) or 1 for axis in "IJK"] if zone.word(*"IJK") else [len(stream.values) // count]
-        n_points, n_cells = math.prod(sizes), math.prod(max(size - 1, 1) for size in sizes)
+        sizes = [len(stream.values) // count]  # without I, J or K, it is one line of points
+        if zone.word("I", "J", "K"):
+            sizes = [zone.count(axis) or 1 for axis in "IJK"]
+        n_points = math.prod(sizes)
+        n_cells = math.prod(max(size - 1, 1) for size in sizes)
     else:
-        n_points, n_cells = zone.count("NODES", "N", "I"), zone.count("ELEMENTS", "E", "J")
-    model.expect(n_cells)
+        n_points = zone.count("NODES", "N", "I")
+        n_cells = zone.count("ELEMENTS", "E", "J")
+    model.check_limit(n_cells)
+
     lengths = [n_cells if i in centred else n_points for i in range(count)]
-    found, passive = _shared(zone, count, earlier), zone.variables("PASSIVEVARLIST", count)
+    found = _shared(zone, count, earlier)
+    passive = zone.variables("PASSIVEVARLIST", count)  # these are not listed, and are zero
     own = [i for i in range(count) if i not in found and i not in passive]
     if own and not centred and _is_by_point(zone, text, len(own), n_points):
         found |= zip(own, stream.records(n_points, ("f8", len(own)), what="points")[0].T, strict=True)
@@ -84,21 +100,23 @@ def _content(model: Model, zone: Zone, count: int, earlier: list[_Content]) -> _
         found |= {i: stream.take(lengths[i], "f8") for i in own}
     if not found or any(len(found[i]) != lengths[i] for i in found):
         raise Unreadable("a zone shares variables with one of another size")
+
     if kind is None:
         kind, rows = lattice(sizes)
     elif zone.word("CONNECTIVITYSHAREZONE") or "FECONNECT" in zone.word("D"):
         rows = earlier[zone.count("CONNECTIVITYSHAREZONE") - 1].rows
     else:
         rows = stream.records(n_cells, ("i4", len(ELEMENTS[kind].nodes)), what="elements")[0] - 1
-    if len(wrong := rows[(rows < 0) | (rows >= n_points)]):
+    wrong = rows[(rows < 0) | (rows >= n_points)]
+    if len(wrong):
         raise Unreadable(f"a zone lists node {wrong[0] + 1}, and its nodes are numbered from 1 to {n_points}")
     if zone.count("FACENEIGHBORCONNECTIONS") == 0:
-        stream.finish("numbers in a zone")
+        stream.check_end("numbers in a zone")
     return _Content([found[i] if i in found else np.zeros(lengths[i]) for i in range(count)], centred, kind, rows)
 
 
 def _kind(zone: Zone) -> str | None:
-    """The type of its cells, or None if it is an ordered zone."""
+    """Name the type of a zone's cells, or give None if it is an ordered zone."""
     shape = zone.word("ZONETYPE", "ET").removeprefix("FE")
     if not shape and zone.word("F").startswith("FE"):
         return "quad"
@@ -112,18 +130,19 @@ def _kind(zone: Zone) -> str | None:
 
 
 def _shared(zone: Zone, count: int, earlier: list[_Content]) -> dict[int, np.ndarray]:
-    """The variables that come from a given zone, or else from the one before."""
+    """Take the variables that come from a given zone, or else from the one before."""
     lenders = zone.variables("VARSHARELIST", count) | {int(i) - 1: "" for i in re.findall(r"\d+", zone.word("D"))}
     return {i: earlier[int(lender or 0) - 1].values[i] for i, lender in lenders.items()}
 
 
 def _centred(zone: Zone, count: int) -> set[int]:
+    """Find the variables that have a value for each cell. VARLOCATION lists them by number, or gives all in turn."""
     in_turn = dict(enumerate(re.findall(r"[A-Z]+", zone.word("VARLOCATION"))))
     return {i for i, place in (zone.variables("VARLOCATION", count) or in_turn).items() if place == "CELLCENTERED"}
 
 
 def _is_by_point(zone: Zone, text: bytes, count: int, n_points: int) -> bool:
-    """Whether each point's values come together. Versions differ in the default, so the lines must agree."""
+    """Say whether each point's values come together. Versions differ in the default, so the lines must agree."""
     if packing := zone.word("DATAPACKING", "F"):
         return packing.endswith("POINT")
     by_line = bool((Table(text).sizes[:n_points] == count).all())

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model import Unreadable
 from ..scanning.numbers import sections, without_comments
-from ..scanning.source import label
+from ..scanning.source import as_name
 
 _STRING = rb'"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\''
 _RECORD = re.compile(
@@ -20,15 +20,18 @@ _MOST_REPEATS = 200  # for each byte of a zone
 
 
 class Zone:
+    """A zone's settings, such as N=4, by their names in upper case, and the text of its numbers."""
+
     def __init__(self, text: bytes) -> None:
         self.settings: dict[str, str] = {}
         at = 0
         while match := _SETTING.match(text, at):
-            self.settings[match[1].decode().upper()], at = label(match[2].strip(b"'")), match.end()
+            self.settings[match[1].decode().upper()] = as_name(match[2].strip(b"'"))
+            at = match.end()
         self._text = text[at:]
 
     def word(self, *keys: str) -> str:
-        """The first of these settings that the zone has, in upper case."""
+        """Give the first of these settings that the zone has, in upper case, or else ""."""
         return next((self.settings[key].upper() for key in keys if key in self.settings), "")
 
     def count(self, *keys: str) -> int:
@@ -38,16 +41,16 @@ class Zone:
         return int(word)
 
     def variables(self, key: str, count: int) -> dict[int, str]:
-        """From a setting such as ([1,3-4]=2, [5]), the value for each of the `count` variables that it lists."""
-        return {
-            variable: value
-            for listed, value in re.findall(r"\[([^]]*)\](?:\s*=\s*(\w+))?", self.word(key))
-            for first, last in re.findall(r"(\d+)(?:\s*-\s*(\d+))?", listed)
-            for variable in range(int(first) - 1, min(int(last or first), count))
-        }
+        """Read a setting such as ([1,3-4]=2, [5]), as a value for each of the `count` variables that it lists."""
+        found = {}
+        for listed, value in re.findall(r"\[([^]]*)\](?:\s*=\s*(\w+))?", self.word(key)):
+            for first, last in re.findall(r"(\d+)(?:\s*-\s*(\d+))?", listed):
+                for variable in range(int(first) - 1, min(int(last or first), count)):
+                    found[variable] = value
+        return found
 
     def numbers(self) -> bytes:
-        """The text of the numbers, with repeats such as 3*1.5 written out."""
+        """Give the text of the numbers, with repeats such as 3*1.5 written out."""
         text = without_comments(self._text, b"#").replace(b",", b" ")
         if b"*" in text:
             if np.array([count for count, _ in _REPEAT.findall(text)], float).sum() > _MOST_REPEATS * len(text):
@@ -57,6 +60,7 @@ class Zone:
 
 
 def records(text: bytes) -> tuple[list[str], list[Zone]]:
+    """Find the names of the variables, and the zones."""
     names, zones = [], []
     for match, body in sections(re.sub(rb"(?m)^[ \t]*#.*", b"", text), _RECORD):
         if match[1].upper() == b"VARIABLES":
@@ -67,4 +71,4 @@ def records(text: bytes) -> tuple[list[str], list[Zone]]:
 
 
 def _words(text: bytes) -> Iterator[str]:
-    return (label(word.strip(b"'")) for word in re.findall(_STRING + rb"|[^\s,=]+", text))
+    return (as_name(word.strip(b"'")) for word in re.findall(_STRING + rb"|[^\s,=]+", text))

@@ -36,7 +36,7 @@ def add_blocks(tree: Element, model: Model, add_file: Callable[[str], None]) -> 
 
 
 def _leaves(node: Element, names: tuple[str, ...]) -> Iterator[tuple[str, tuple[str, ...]]]:
-    """Each file, with its own name and those of the blocks that hold it."""
+    """Yield each file, with its own name and those of the blocks that hold it."""
     if name := node.get("name", "").strip():
         names = (*names, name)
     if file := node.get("file"):

@@ -10,7 +10,7 @@ from ...convert.vtk_cells import VtkCells, add_vtk
 from ...convert.vtu_groups import add_saved_groups
 from ...file_groups import add_array_groups
 from ...model import Model, Unreadable
-from ..scanning.numbers import numbers, whole
+from ..scanning.numbers import as_ints, numbers
 from ..scanning.source import Source
 from .arrays import XmlFile
 from .blocks import COMPOSITES, add_blocks
@@ -18,6 +18,8 @@ from .grids import POLYDATA, add_grid, grid_size, polydata_cells, product_points
 
 _GRIDS = ("StructuredGrid", "RectilinearGrid", "ImageData")
 _KINDS = ("UnstructuredGrid", "PolyData", *_GRIDS)
+_PARALLEL_KINDS = tuple(f"P{kind}" for kind in _KINDS)  # each piece is in a file of its own
+_MOST_NODES = 27  # of a cell, so more points than this many for each allowed cell are past the limit too
 
 
 def read(source: Source, model: Model) -> None:
@@ -38,6 +40,7 @@ def read(source: Source, model: Model) -> None:
 
 @contextmanager
 def _naming(file: str) -> Iterator[None]:
+    """Say in a refusal which of the files it is about."""
     try:
         yield
     except Unreadable as error:
@@ -46,7 +49,7 @@ def _naming(file: str) -> Iterator[None]:
 
 def _add_file(source: Source, file: XmlFile, model: Model) -> None:
     kind = file.root.get("type", "")
-    if kind not in (f"P{each}" for each in _KINDS):
+    if kind not in _PARALLEL_KINDS:
         _add_pieces(file, model)
         return
     for piece in file.root.iterfind(f"{kind}/Piece[@Source]"):
@@ -60,30 +63,32 @@ def _add_pieces(file: XmlFile, model: Model) -> None:
     dataset = file.root.find(kind) if kind in _KINDS else None
     if dataset is None:
         raise Unreadable(f'its type, "{kind}", is not one mesh. Save one block or time step as .vtu')
-    for piece in dataset:
-        if piece.tag == "Piece":
-            _add_grid(file, dataset, piece, model) if kind in _GRIDS else _add_cells(file, kind, piece, model)
+    for piece in dataset.iterfind("Piece"):
+        if kind in _GRIDS:
+            _add_grid(file, dataset, piece, model)
+        else:
+            _add_cells(file, kind, piece, model)
 
 
 def _add_cells(file: XmlFile, kind: str, piece: Element, model: Model) -> None:
     def lists(section: str) -> tuple[np.ndarray, np.ndarray]:
         count = int(piece.get(f"NumberOf{section}", 0))
-        model.expect(count)
-        ends = whole(file.array(piece.find(f"{section}/*[@Name='offsets']"), count, "offsets"))
+        model.check_limit(count)
+        ends = as_ints(file.array(piece.find(f"{section}/*[@Name='offsets']"), count, "offsets"))
         total = int(ends[-1]) if count else 0
         nodes = file.array(piece.find(f"{section}/*[@Name='connectivity']"), total, "cells")
         if count == 0 and (piece.findtext(f"{section}/*[@Name='offsets'][@format='ascii']") or "").strip():
             raise Unreadable("it has more cells than it declares")
-        return whole(nodes), np.diff(ends, prepend=0)
+        return as_ints(nodes), np.diff(ends, prepend=0)
 
     if kind == "PolyData":
         cells = polydata_cells({key: lists(key.title()) for key in POLYDATA})
     else:
         nodes, sizes = lists("Cells")
-        cells = VtkCells(nodes, sizes, whole(file.array(piece.find("Cells/*[@Name='types']"), len(sizes), "types")))
+        cells = VtkCells(nodes, sizes, as_ints(file.array(piece.find("Cells/*[@Name='types']"), len(sizes), "types")))
     count = int(piece.get("NumberOfPoints", 0))
-    if count > 27 * model.max_cells:
-        model.expect(count)
+    if count > _MOST_NODES * model.max_cells:
+        model.check_limit(count)
     points = file.array(piece.find("Points/DataArray"), count, "points")
     add_vtk(model, points, cells, _data(file, piece, "Point", count), _data(file, piece, "Cell", len(cells.sizes)))
 
@@ -92,10 +97,11 @@ def _add_grid(file: XmlFile, dataset: Element, piece: Element, model: Model) -> 
     def given(key: str, default: str) -> np.ndarray:
         return numbers(dataset.get(key, default).encode())
 
-    low, high = whole(numbers(piece.get("Extent", "").encode())).reshape(3, 2).T
+    low, high = as_ints(numbers(piece.get("Extent", "").encode())).reshape(3, 2).T
     counts = (high - low + 1).tolist()
     n_points, n_cells = grid_size(model, counts)
-    point_data, cell_data = _data(file, piece, "Point", n_points), _data(file, piece, "Cell", n_cells)
+    point_data = _data(file, piece, "Point", n_points)
+    cell_data = _data(file, piece, "Cell", n_cells)
     if dataset.tag == "StructuredGrid":
         points = file.array(piece.find("Points/DataArray"), n_points, "points")
     elif dataset.tag == "RectilinearGrid":
@@ -103,7 +109,9 @@ def _add_grid(file: XmlFile, dataset: Element, piece: Element, model: Model) -> 
         points = product_points([file.array(axis, count, "coordinates") for axis, count in axes])
     else:
         steps = (low + product_points([np.arange(count) for count in counts])) * given("Spacing", "1 1 1").reshape(3)
-        points = given("Origin", "0 0 0").reshape(3) + steps @ given("Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3).T
+        origin = given("Origin", "0 0 0").reshape(3)
+        direction = given("Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3)
+        points = origin + steps @ direction.T
     add_grid(model, counts, points, point_data, cell_data)
 
 

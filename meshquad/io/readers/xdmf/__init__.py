@@ -1,0 +1,5 @@
+"""XDMF 2 and 3."""
+
+from .reader import read
+
+__all__ = ["read"]
