@@ -21,11 +21,13 @@ from ..problems import Coefficients, Formulation, Term
 from ..problems.datum import learning
 from ..threads import one_blas_thread
 from .approximation import Approximation
-from .discrete import DiscreteEnergy, Part, state_of
+from .coarse import NotPositive
+from .discrete import DiscreteEnergy, Part
 from .effort import Effort
 from .fluxes import balanced_fluxes
 from .remainder import Function
-from .solvers import LinearSolver, NotPositive
+from .solvers import LinearSolver
+from .state import NODAL, state_of
 from .stiffness import Stiffness
 
 MOST_POINTS_IN_GRAPH = 200_000  # beyond which the data are evaluated again in the backward pass, to save memory
@@ -53,8 +55,12 @@ class Adjoint:
     """
 
     def __init__(self, approximation: Approximation, learnable: Learnable, effort: Effort, rtol: float) -> None:
-        self.approximation, self.space, self.learnable, self._rtol = approximation, approximation.space, learnable, rtol
-        self.energy, share = DiscreteEnergy(self.space, effort), approximation.share
+        self.approximation = approximation
+        self.space = approximation.space
+        self.learnable = learnable
+        self._rtol = rtol
+        self.energy = DiscreteEnergy(self.space, effort)
+        share = approximation.share
         if share != 1:
             self.energy.sample_remainder(approximation.remainder)
         if share:
@@ -78,32 +84,30 @@ class Adjoint:
         except NotPositive:
             raise MeshquadError(_NO_MINIMUM) from None
         if self.space.formulation.floating:
-            solution[:-2] -= self.energy.mean(solution)
+            solution[NODAL] -= self.energy.mean(solution)
         return solution
 
     def term_of(self, part: Part) -> Term:
+        """Give a part's term with the user's own parameters."""
         formulation = self.learnable.formulation
-        term = formulation.domain_term if part.batch.rule.facet is None else formulation.boundary_term
+        term = formulation.boundary_term if part.batch.on_boundary else formulation.domain_term
         assert term is not None
         return term
 
     @learning()
     def energy_and_forms(self, part: Part) -> tuple[Tensor, Tensor]:
         """Give a part's energy, and its derivative (m, 1 + D, N) in the jets, with graphs to the parameters."""
-        term, jets = self.term_of(part), self.jets(part).requires_grad_()
+        term = self.term_of(part)
+        jets = part.jets(self.state).requires_grad_()
         energy = term.density(part.batch.coefficients(term), jets) @ torch.from_numpy(part.batch.weights.ravel())
         return energy, torch.autograd.grad(energy, jets, create_graph=True)[0].nan_to_num(0)
 
-    def jets(self, part: Part) -> Tensor:
-        """Evaluate the solution at a part's points."""
-        return torch.from_numpy(self.spread(part, self.state))
-
-    def spread(self, part: Part, state: np.ndarray) -> np.ndarray:
+    def to_points(self, part: Part, state: np.ndarray) -> np.ndarray:
         """Give the jets (m, 1 + D, N) of a state at a part's points."""
-        return part.batch.in_space(part.local_jets(state)).numpy()
+        return part.jets(state).numpy()
 
-    def gathered(self, part: Part, forms: np.ndarray) -> np.ndarray:
-        """Transpose `spread`: turn forms (m, 1 + D, N) on a part's jets into one on a state."""
+    def from_points(self, part: Part, forms: np.ndarray) -> np.ndarray:
+        """Transpose `to_points`: turn forms (m, 1 + D, N) on a part's jets into one on a state."""
         total = np.zeros(len(self.state))
         part.add_forms(part.batch.pulled_back(forms.reshape(*forms.shape[:2], *part.batch.weights.shape)), total)
         return total
@@ -114,11 +118,12 @@ class Adjoint:
         space = self.space
         nodes = np.flatnonzero(space.fixed.any(1))
         values = torch.zeros(space.shape, dtype=torch.float64)
-        values[nodes] = self.learnable.lifting(space.node_points(nodes))[:, 0].T * torch.from_numpy(space.fixed[nodes])
+        given = self.learnable.lifting(space.node_points(nodes))[:, 0].T
+        values[nodes] = given * torch.from_numpy(space.fixed[nodes])
         flat = values.flatten()
         if space.sliding is not None:
-            flat = linear(space.sliding.settling.dot, space.sliding.settling.T.dot, flat)
-        return torch.cat([flat, values.new_zeros(2)])
+            flat = linear(space.sliding.seating.dot, space.sliding.seating.T.dot, flat)
+        return torch.cat([flat, values.new_zeros(2)])  # T and R take no part
 
 
 class Variation:
@@ -134,40 +139,46 @@ class Variation:
     """
 
     def __init__(self, adjoint: Adjoint) -> None:
-        self._adjoint, self.spent = adjoint, False
+        self._adjoint = adjoint
+        self.spent = False
         energy, gradient = self._totals()
         fixed = _change(adjoint.fixed_values())
         self._gradient = _change(gradient)
-        state = fixed - linear(adjoint.solve, adjoint.solve, self._gradient + self._times_stiffness(fixed))
+        residual = self._gradient + self._times_stiffness(fixed)
+        state = fixed - linear(adjoint.solve, adjoint.solve, residual)  # K⁻¹ is its own transpose
         self._state = self._guarded(state)
-        self.values = self._state[:-2].view(adjoint.space.shape)
+        self.values = self._state[NODAL].view(adjoint.space.shape)
         self.energy = self._guarded(_change(energy) + gradient.detach() @ fixed)
 
     def _totals(self) -> tuple[Tensor, Tensor]:
+        """Sum the energy and its gradient in the state over the parts, with graphs to the parameters."""
         adjoint = self._adjoint
         evaluate: Callable[[Part], tuple[Tensor, Tensor]] = adjoint.energy_and_forms
         if adjoint.energy.n_points > MOST_POINTS_IN_GRAPH:
             evaluate = partial(checkpoint, evaluate, use_reentrant=False)
-        energy, gradient = torch.zeros((), dtype=torch.float64), torch.zeros(len(adjoint.state), dtype=torch.float64)
+        energy = torch.zeros((), dtype=torch.float64)
+        gradient = torch.zeros(len(adjoint.state), dtype=torch.float64)
         for part in adjoint.energy.parts:
             own, forms = evaluate(part)
             energy = energy + own
-            gradient = gradient + linear(partial(adjoint.gathered, part), partial(adjoint.spread, part), forms)
+            gradient = gradient + linear(partial(adjoint.from_points, part), partial(adjoint.to_points, part), forms)
         return energy, gradient
 
     @cached_property
     def fluxes(self) -> dict[Key, Tensor]:
-        """By named boundary, (m,)."""
+        """The change in the flux (m,) through each named boundary."""
         adjoint = self._adjoint
 
         def derivative(term: Term, data: Coefficients, part: Part) -> Tensor:
-            jets = adjoint.jets(part).requires_grad_()
-            jets = jets + linear(partial(adjoint.spread, part), partial(adjoint.gathered, part), self._state)
+            """Differentiate a density in the jets, with a graph through both its data and the change in u."""
+            jets = part.jets(adjoint.state).requires_grad_()
+            jets = jets + linear(partial(adjoint.to_points, part), partial(adjoint.from_points, part), self._state)
             return torch.autograd.grad(term.density(data, jets).sum(), jets, create_graph=True)[0].nan_to_num(0)
 
         @learning()
         def load(part: Part) -> Tensor:
-            return derivative(adjoint.term_of(part), part.batch.coefficients(adjoint.term_of(part)), part)[:, 0]
+            term = adjoint.term_of(part)
+            return derivative(term, part.batch.coefficients(term), part)[:, 0]
 
         @learning()
         def flux(part: Part, x: Tensor, cells: np.ndarray) -> Tensor:
@@ -183,6 +194,7 @@ class Variation:
         return linear(product, product, state)
 
     def _guarded(self, values: Tensor) -> Tensor:
+        """Make an output refuse second derivatives, and mark this variation as spent in a backward pass."""
         values = first_order(values, _ONCE)
         if values.requires_grad:
             values.register_hook(partial(_spend, weakref.ref(self)))
@@ -190,10 +202,12 @@ class Variation:
 
 
 def _spend(variation: "weakref.ref[Variation]", _: Tensor) -> None:
-    """The reference is weak, since the garbage collector cannot see a cycle that goes through a graph."""
-    if (alive := variation()) is not None:
+    """Mark a variation as spent. It is held weakly, since the garbage collector cannot see a cycle through a graph."""
+    alive = variation()
+    if alive is not None:
         alive.spent = True
 
 
 def _change(values: Tensor) -> Tensor:
+    """Give zeros that have the graph of some values."""
     return values - values.detach()

@@ -18,6 +18,8 @@ from .space import Space
 from .subdivision import Simplices, Subdivision, Tree, triangulate
 
 POINTS_AT_ONCE = 1 << 13  # so that their maps stay in cache
+TRIAL_ALONE_DEGREE = {1: 4, 2: 4, 3: 2}  # by dimension, of the elements that stand beside a trial function alone
+MOST_STORED_DEGREE = 20  # far above any that a solve reaches, so a record with more is damaged
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,15 @@ class Approximation:
     @classmethod
     def of_trial(cls, formulation: Formulation, trial: Function, lifting: Function) -> "Approximation":
         """Give the trial function alone, beside elements on the mesh's cells that are all zero."""
-        space = Space(formulation, Subdivision.of(formulation.mesh), 2 if formulation.mesh.dim == 3 else 4)
+        space = Space(formulation, Subdivision.of(formulation.mesh), TRIAL_ALONE_DEGREE[formulation.mesh.dim])
         return cls(space, np.zeros(space.shape), 1.0, trial, Remainder(space, lifting))
 
     def jets(self, located: LocatedPoints) -> Tensor:
         """Evaluate u and ∇u, (m, 1 + D, N)."""
         jets = self.element_jets(located)
-        return jets + self.share * self.trial(located) if self.share else jets
+        if self.share:
+            return jets + self.share * self.trial(located)
+        return jets
 
     @one_blas_thread()
     def u(self, located: LocatedPoints) -> Tensor:
@@ -52,7 +56,9 @@ class Approximation:
         if self.share != 1:
             own += (1 - self.share) * self.remainder.jets(elements, local)[:, :, 0]
         u = torch.from_numpy(own.T)
-        return u + self.share * self.trial(located)[:, 0] if self.share else u
+        if self.share:
+            return u + self.share * self.trial(located)[:, 0]
+        return u
 
     @one_blas_thread()
     def element_jets(self, located: LocatedPoints) -> Tensor:
@@ -66,8 +72,9 @@ class Approximation:
         jets[:, 0] = own[:, :, 0].T
 
         def fill_gradient(part: slice) -> None:
-            duals = dual_basis(torch.from_numpy(subdivision.place(elements[part], local[part])[1])).numpy()
-            jets[:, 1:, part] = (own[part, :, 1:] @ duals).transpose(1, 2, 0)
+            _, tangents = subdivision.place(elements[part], local[part])
+            inverse_jacobians = dual_basis(torch.from_numpy(tangents)).numpy()
+            jets[:, 1:, part] = (own[part, :, 1:] @ inverse_jacobians).transpose(1, 2, 0)
 
         in_threads(fill_gradient, chunks(len(own), POINTS_AT_ONCE))
         return torch.from_numpy(jets)
@@ -80,7 +87,7 @@ class Approximation:
     def restore(
         cls, record: dict[str, Any], formulation: Formulation, trial: Function, lifting: Function
     ) -> "Approximation":
-        """Raise IndexError if the arrays do not fit together."""
+        """Make it again from its `record`. Raise IndexError if the arrays do not fit together."""
         space = recorded_space(record, formulation)
         return cls(space, record["values"], float(record["share"]), trial, Remainder(space, lifting))
 
@@ -102,7 +109,7 @@ def recorded_space(record: dict[str, Any], formulation: Formulation) -> Space:
         tree = Tree(*(record[name] for name in Tree._fields))
         _check_tree(tree, simplices, subdivision.mesh)
         subdivision = replace(subdivision, points=record["points"], simplices=simplices, tree=tree)
-    if not 1 <= int(record["degree"]) <= 20:
+    if not 1 <= int(record["degree"]) <= MOST_STORED_DEGREE:
         raise IndexError(f"no elements have degree {record['degree']}")
     space = Space(formulation, subdivision, int(record["degree"]))
     if record["values"].shape != space.shape:
@@ -114,7 +121,8 @@ def _check_tree(tree: Tree, simplices: Simplices, mesh: Mesh) -> None:
     """Raise IndexError for whatever would lead a kernel outside its arrays, since kernels check no index."""
     count, dim = len(tree.children), mesh.dim
     shapes = tree.children.shape, tree.edges.shape, simplices.corners.shape
-    if shapes != ((count,), (count, 2), (len(simplices.cells), dim + 1, dim)) or count < len(triangulate(mesh).cells):
+    expected = (count,), (count, 2), (len(simplices.cells), dim + 1, dim)
+    if shapes != expected or count < len(triangulate(mesh).cells):
         raise IndexError("the elements are not those of the mesh")
     if tree.children.dtype.kind != "i" or tree.edges.dtype.kind != "i":
         raise IndexError("the elements' numbers are not whole")

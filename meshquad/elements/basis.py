@@ -20,6 +20,7 @@ _BASIX_NAMES = {
 }
 _SYMMETRIC_UP_TO = {"triangle": 30, "tetra": 15}  # the degrees for which Xiao and Gimbutas give a rule
 _SHEAR = np.array([[1, 0, 0], [0, 1, 0], [-0.5, -0.5, 1]])  # Basix's pyramid has its apex above a corner
+_ON_PLANE = 1e-9  # a node that is closer to a facet's plane lies on it
 _BELOW_APEX = 1e-12  # the gradient has no limit at the apex, so it is taken along the axis
 
 
@@ -45,13 +46,13 @@ class Lagrange:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """(n, d)"""
+        """The local coordinates of the nodes, (n, d)."""
         nodes = self._definition[0]
         return nodes @ np.linalg.inv(_SHEAR) if self.shape.cone else nodes
 
     @cached_property
     def lattice(self) -> np.ndarray:
-        """(n, V) whole numbers that name each node on a face by that face's vertices, alike in all cells that share it.
+        """Whole numbers (n, V) that name each node on a face by that face's vertices, alike in all cells with it.
 
         They are the vertex functions at the node's place in the equispaced lattice, times the degree squared.
         """
@@ -60,9 +61,9 @@ class Lagrange:
 
     @cached_property
     def on_facet(self) -> np.ndarray:
-        """(F, n) whether each node lies on each facet."""
+        """Whether each node lies on each facet, (F, n)."""
         normals, offsets = self.shape.halfspaces
-        return np.abs(normals @ self.nodes.T - offsets[:, None]) < 1e-9
+        return np.abs(normals @ self.nodes.T - offsets[:, None]) < _ON_PLANE
 
     def values(self, local: np.ndarray) -> np.ndarray:
         """Evaluate the functions, (N, n), at points (N, d)."""
@@ -79,27 +80,34 @@ class Lagrange:
         """Evaluate the functions' derivatives of an order, (N, n, d, d, ...), at points (N, d)."""
         import basix
 
-        dim, table = self.shape.dim, self._tabulate(order, local)
-        axes = itertools.product(range(dim), repeat=order)
-        found = np.stack([table[basix.index(*map(each.count, range(dim)))] for each in axes], 2)
-        found = found.reshape(*found.shape[:2], *[dim] * order)
-        for _ in range(order if self.shape.cone else 0):
-            found = np.tensordot(found, _SHEAR, (2, 1))
+        dim = self.shape.dim
+        table = self._tabulate(order, local)
+        columns = []
+        for axes in itertools.product(range(dim), repeat=order):
+            powers = [axes.count(axis) for axis in range(dim)]
+            columns.append(table[basix.index(*powers)])
+        found = np.stack(columns, 2).reshape(len(local), len(self), *[dim] * order)
+        if self.shape.cone:
+            for _ in range(order):
+                found = np.tensordot(found, _SHEAR, (2, 1))
         return found
 
     def _tabulate(self, order: int, local: np.ndarray) -> np.ndarray:
+        """Evaluate all derivatives up to an order, (k, N, n), in Basix's own order and along its own axes."""
         from basix import PolysetType, polynomials
 
         if self.shape.cone:
             at_apex = local[:, 2:] > 1 - _BELOW_APEX
             local = np.where(at_apex, (0.5, 0.5, 1 - _BELOW_APEX), local) @ _SHEAR
-        local, kind = np.ascontiguousarray(local, np.float64), _cell_type(self.shape)
+        local = np.ascontiguousarray(local, np.float64)
+        kind = _cell_type(self.shape)
         orthonormal = polynomials.tabulate_polynomial_set(kind, PolysetType.standard, self.degree, order, local)
         return orthonormal.mT @ self._definition[1].T
 
 
 @cache
 def lagrange(shape: Shape, degree: int, equispaced: bool) -> Lagrange:
+    """Give the one shared instance of a basis, by which its tables are cached."""
     return Lagrange(shape, degree, equispaced)
 
 
@@ -121,7 +129,8 @@ class Rule:
 def rule(shape: Shape, degree: int, facet: int | None = None) -> Rule:
     """Give the rule of a degree. Those on facets are symmetric, so two cells that share a facet share the nodes."""
     if facet is not None:
-        own, frame = rule(shape.facet_shapes[facet], degree), shape.facet_frames[facet]
+        own = rule(shape.facet_shapes[facet], degree)
+        frame = shape.facet_frames[facet]
         return Rule(shape, degree, facet, frame[0] + own.nodes @ frame[1:], own.weights)
     if degree <= _SYMMETRIC_UP_TO.get(shape.name, -1):
         import basix

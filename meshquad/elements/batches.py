@@ -21,7 +21,7 @@ from .nodal import over_batches
 from .subdivision import Subdivision
 
 POINTS_AT_ONCE = 1 << 15  # times components; few enough to stay in cache
-MAPS_AT_ONCE = 1 << 13
+MAPS_AT_ONCE = 1 << 13  # of affine elements, which have one each
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +32,23 @@ class Batch:
     rule: Rule
     elements: np.ndarray  # (E,)
     labels: np.ndarray  # (E,) their cells, or on the boundary the numbers of their facets
-    places: np.ndarray  # (E, J, D) the points, or where the elements are affine their frames (E, 1 + d, D)
+    coordinates: np.ndarray  # (E, J, D) the points, or where the elements are affine their frames (E, 1 + d, D)
     affine: bool
-    duals: np.ndarray  # (E, d, D, J) the gradients of the local coordinates
-    sizes: np.ndarray  # (E, J) the measure in space for a unit of the rule's
+    inverse_jacobians: np.ndarray  # (E, d, D, J) the gradients of the local coordinates
+    determinants: np.ndarray  # (E, J) the measure in space for a unit of the rule's
 
     @property
     def rows(self) -> np.ndarray:
+        """The elements' rows in their block, (E,)."""
         return self.elements - self.block.start
+
+    @property
+    def on_boundary(self) -> bool:
+        return self.rule.facet is not None
+
+    @property
+    def space_dim(self) -> int:
+        return self.inverse_jacobians.shape[2]
 
     @property
     def n_points(self) -> int:
@@ -48,49 +57,55 @@ class Batch:
     @property
     def x(self) -> np.ndarray:
         """The points, (E, J, D)."""
-        return self.places[:, :1] + self.rule.nodes @ self.places[:, 1:] if self.affine else self.places
+        if self.affine:
+            return self.coordinates[:, :1] + self.rule.nodes @ self.coordinates[:, 1:]
+        return self.coordinates
 
     @property
     def weights(self) -> np.ndarray:
-        """(E, J)"""
-        return self.sizes * self.rule.weights
+        """The rule's weights in space, (E, J)."""
+        return self.determinants * self.rule.weights
 
     @property
     def normals(self) -> Tensor | None:
-        """(E J, D) outward, on the boundary."""
+        """The outward unit normals (E J, D), or None in the domain."""
         if self.rule.facet is None:
             return None
-        outward = np.einsum("i,eikj->ejk", self.rule.shape.halfspaces[0][self.rule.facet], self.duals)
+        local_normal = self.rule.shape.halfspaces[0][self.rule.facet]
+        outward = np.einsum("i,eikj->ejk", local_normal, self.inverse_jacobians)
         outward /= np.linalg.norm(outward, axis=2, keepdims=True).clip(min=1e-300)
-        return torch.tensor(np.broadcast_to(outward, (len(outward), len(self.rule), outward.shape[2]))).flatten(0, 1)
+        at_each_point = np.broadcast_to(outward, (len(outward), len(self.rule), self.space_dim))
+        return torch.tensor(at_each_point).flatten(0, 1)
 
     def arguments(self) -> tuple[Tensor, np.ndarray, Tensor | None]:
-        """Give those of a term's `coefficients`."""
+        """Give the points, their labels and their normals, as a term's `coefficients` takes them."""
         return torch.from_numpy(self.x).flatten(0, 1), np.repeat(self.labels, len(self.rule)), self.normals
 
     def coefficients(self, term: Term) -> Coefficients:
+        """Evaluate a term's data at the points."""
         return term.coefficients(*self.arguments())
 
     def in_space(self, local: np.ndarray) -> Tensor:
         """Turn local jets into jets (m, 1 + D, E J)."""
         count, components, _, points = local.shape
-        jets = np.empty((components, 1 + self.duals.shape[2], count, points))
+        jets = np.empty((components, 1 + self.space_dim, count, points))
         jets[:, 0] = local[:, :, 0].transpose(1, 0, 2)
-        if self.duals.shape[3] == 1:
-            jets[:, 1:] = (self.duals[:, None, :, :, 0].mT @ local[:, :, 1:]).transpose(1, 2, 0, 3)
+        if self.inverse_jacobians.shape[3] == 1:
+            jets[:, 1:] = (self.inverse_jacobians[:, None, :, :, 0].mT @ local[:, :, 1:]).transpose(1, 2, 0, 3)
         else:
-            np.einsum("eikj,emij->mkej", self.duals, local[:, :, 1:], out=jets[:, 1:])
+            np.einsum("eikj,emij->mkej", self.inverse_jacobians, local[:, :, 1:], out=jets[:, 1:])
         return torch.from_numpy(jets).flatten(2)
 
     def pulled_back(self, forms: np.ndarray) -> np.ndarray:
         """Turn linear forms (r, 1 + D, E, J) on jets into forms (E, r, 1 + d, J) on local jets."""
-        points = max(forms.shape[3], self.duals.shape[3])
-        local = np.empty((len(self.elements), len(forms), 1 + self.duals.shape[1], points))
+        points = max(forms.shape[3], self.inverse_jacobians.shape[3])
+        local = np.empty((len(self.elements), len(forms), 1 + self.inverse_jacobians.shape[1], points))
         local[:, :, 0] = forms[:, 0].transpose(1, 0, 2)
-        if self.duals.shape[3] == 1:
-            local[:, :, 1:] = self.duals[:, None, :, :, 0] @ np.ascontiguousarray(forms[:, 1:].transpose(2, 0, 1, 3))
+        if self.inverse_jacobians.shape[3] == 1:
+            on_gradients = np.ascontiguousarray(forms[:, 1:].transpose(2, 0, 1, 3))
+            local[:, :, 1:] = self.inverse_jacobians[:, None, :, :, 0] @ on_gradients
         else:
-            np.einsum("eikj,rkej->erij", self.duals, forms[:, 1:], out=local[:, :, 1:])
+            np.einsum("eikj,rkej->erij", self.inverse_jacobians, forms[:, 1:], out=local[:, :, 1:])
         return local
 
 
@@ -107,9 +122,8 @@ def boundary_batches(
 ) -> Iterator[Batch]:
     """Cover the `chosen` (F,) facets of the boundary, with rules of a degree."""
     facets = np.flatnonzero(chosen)
-    sides, among = subdivision.sides_on(
-        core_of(formulation.mesh).topology.sides.take(formulation.boundary_sides[facets])
-    )
+    of_cells = core_of(formulation.mesh).topology.sides.take(formulation.boundary_sides[facets])
+    sides, among = subdivision.sides_on(of_cells)
     for block, facet, where, rows in sides.by_facet(subdivision.blocks):
         points = rule(block.element.shape, degree, facet)
         yield from _batches(formulation, subdivision, block, points, block.start + rows, facets[among[where]])
@@ -123,21 +137,23 @@ def _batches(
     elements: np.ndarray,
     labels: np.ndarray,
 ) -> Iterator[Batch]:
+    """Cut some of a block's elements into batches, each with cells of one type that are all affine or all not."""
+    core = core_of(subdivision.mesh)
     size = max(POINTS_AT_ONCE // (len(points) * formulation.components), 1)
+    affine_at_once = size * max(MAPS_AT_ONCE // size, 1)  # their maps are small, so several batches' are made together
     groups = []
-    for parent, where, rows in by_block(core_of(subdivision.mesh).blocks, subdivision.cells[elements]):
-        is_affine = core_of(subdivision.mesh).geometry.is_affine(parent)[rows]
-        for affine in (True, False):
+    for parent, where, rows in by_block(core.blocks, subdivision.cells[elements]):
+        is_affine = core.geometry.is_affine(parent)[rows]
+        for affine, at_once in ((True, affine_at_once), (False, size)):
             members = where[is_affine == affine]
-            at_once = size * max(MAPS_AT_ONCE // size, 1) if affine else size
             groups += [(parent, affine, members[some]) for some in chunks(len(members), at_once)]
 
     def batches(group: tuple[Block, bool, np.ndarray]) -> list[Batch]:
         parent, affine, members = group
         own, own_labels = elements[members], labels[members]
-        places, duals, sizes = _maps(subdivision, parent, own, points, affine)
+        x, inverses, determinants = _maps(subdivision, parent, own, points, affine)
         return [
-            Batch(block, points, own[some], own_labels[some], places[some], affine, duals[some], sizes[some])
+            Batch(block, points, own[some], own_labels[some], x[some], affine, inverses[some], determinants[some])
             for some in chunks(len(own), size)
         ]
 
@@ -147,7 +163,7 @@ def _batches(
 def _maps(
     subdivision: Subdivision, parent: Block, elements: np.ndarray, points: Rule, affine: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give a batch's `places`, `duals` and `sizes`, for elements whose cells lie in the block `parent`."""
+    """Give a batch's coordinates, inverse Jacobians and determinants, for elements in cells of the block `parent`."""
     geometry, shape = core_of(subdivision.mesh).geometry, points.shape
     rows = subdivision.cells[elements] - parent.start
     local = shape.centroid[None] if affine else points.nodes
@@ -158,22 +174,28 @@ def _maps(
         x, tangents = geometry.evaluate(parent, rows, torch.from_numpy(frames[:, :1] + local @ frames[:, 1:]))
         tangents = torch.from_numpy(frames[:, None, 1:]) @ tangents
     if affine:
-        x = torch.cat([x - torch.from_numpy(local) @ tangents[:, 0], tangents[:, 0]], 1)
-    duals = dual_basis(tangents).permute(0, 2, 3, 1).contiguous()
+        origins = x - torch.from_numpy(local) @ tangents[:, 0]
+        x = torch.cat([origins, tangents[:, 0]], 1)
+    inverse_jacobians = dual_basis(tangents).permute(0, 2, 3, 1).contiguous()
     if points.facet is not None:
         tangents = torch.from_numpy(shape.facet_frames[points.facet, 1:]) @ tangents
-    sizes = stretch(tangents.movedim((2, 3), (0, 1))).contiguous()
-    return x.contiguous().numpy(), duals.numpy(), sizes.numpy()
+    determinants = stretch(tangents.movedim((2, 3), (0, 1))).contiguous()
+    return x.contiguous().numpy(), inverse_jacobians.numpy(), determinants.numpy()
+
+
+def jets_by_element(jets: np.ndarray, count: int) -> np.ndarray:
+    """Turn jets (E J, m, 1 + d), at the same J points in each of `count` elements, into local jets."""
+    return np.moveaxis(jets.reshape(count, -1, *jets.shape[1:]), 1, 3)
 
 
 @cache
 def sampling_nodes(points: Rule) -> np.ndarray:
-    """Give the local points at which `consistent` needs a function: the rule's, then those of each facet."""
+    """Give the local points at which `consistent_jets` needs a function: the rule's, then those of each facet."""
     facets = [rule(points.shape, points.degree, facet).nodes for facet in range(len(points.shape.facets))]
     return np.concatenate([points.nodes, *facets])
 
 
-def consistent(basis: Lagrange, points: Rule, samples: np.ndarray) -> np.ndarray:
+def consistent_jets(basis: Lagrange, points: Rule, samples: np.ndarray) -> np.ndarray:
     """Give local jets at the rule's nodes, from those at `sampling_nodes`, with which the rule integrates by parts.
 
     A function that is not a polynomial is integrated inexactly against the flux, which is large, and so appears to
@@ -189,14 +211,19 @@ def consistent(basis: Lagrange, points: Rule, samples: np.ndarray) -> np.ndarray
 
 @cache
 def _green(basis: Lagrange, points: Rule) -> tuple[np.ndarray, np.ndarray]:
-    """What the corrected derivatives take from all values, (S, d, J), and from the rule's own derivatives, (J, J)."""
+    """Give what the corrected derivatives take from all S values, (S, d, J), and from the rule's derivatives, (J, J).
+
+    Green's formula gives a derivative's moments against the basis from values alone: ∫ φ ∇v = ∮ φ v n - ∫ v ∇φ. The
+    derivative's projection on the basis is swapped for the polynomial that has those moments.
+    """
     shape, inside = points.shape, table(basis, points)
     weighted = inside * points.weights[:, None]
     moments = [-weighted[1:]]
     for facet, (normal, frame) in enumerate(zip(shape.halfspaces[0], shape.facet_frames, strict=True)):
-        own = rule(shape, points.degree, facet)
+        on_facet = rule(shape, points.degree, facet)
         area = np.sqrt(np.linalg.det(frame[1:] @ frame[1:].T))
-        moments.append(area * normal[:, None, None] * table(basis, own)[0] * own.weights[:, None])
-    lift = np.linalg.solve(inside[0].T @ weighted[0], inside[0].T)
-    from_values = (np.concatenate(moments, 1) @ lift).transpose(1, 0, 2)
-    return np.ascontiguousarray(from_values), np.eye(len(points)) - weighted[0] @ lift
+        moments.append(area * normal[:, None, None] * table(basis, on_facet)[0] * on_facet.weights[:, None])
+    mass = inside[0].T @ weighted[0]
+    from_moments = np.linalg.solve(mass, inside[0].T)  # (n, J) to their polynomial at the rule's nodes
+    from_values = (np.concatenate(moments, 1) @ from_moments).transpose(1, 0, 2)
+    return np.ascontiguousarray(from_values), np.eye(len(points)) - weighted[0] @ from_moments

@@ -29,6 +29,11 @@ class Marks(NamedTuple):
     elements: np.ndarray  # (E,) how many times to bisect each
     vertices: np.ndarray  # (P,) how many times to bisect, at least, the pieces that touch each
 
+    @classmethod
+    def none(cls, subdivision: Subdivision) -> "Marks":
+        """Make marks that ask for nothing, to be filled in."""
+        return cls(np.zeros(len(subdivision), int), np.zeros(len(subdivision.points), int))
+
 
 def bisect(subdivision: Subdivision, marks: Marks) -> tuple[Subdivision, np.ndarray]:
     """Refine as marked, and as far around as conformity needs. Also give the old element that holds each new one."""
@@ -39,15 +44,17 @@ def bisect(subdivision: Subdivision, marks: Marks) -> tuple[Subdivision, np.ndar
     room = int(FIRST_ROOM * (np.exp2(asked.elements).sum() + VERTEX_ROOM * asked.vertices.sum()))
     while (refined := _refined(old, asked, room)) is None:
         room *= FIRST_ROOM
-    return refined[0], origins[refined[1]]
+    finer, parents = refined
+    return finer, origins[parents]
 
 
 def evenly_refined(subdivision: Subdivision, factor: float) -> Subdivision:
     """Bisect all elements alike, until they are at least `factor` times as many."""
     if factor <= 1 or subdivision.collapsed:
         return subdivision
-    counts = np.full(len(subdivision), math.ceil(math.log2(factor)))
-    return bisect(subdivision, Marks(counts, np.zeros(len(subdivision.points), int)))[0]
+    marks = Marks.none(subdivision)
+    marks.elements[:] = math.ceil(math.log2(factor))
+    return bisect(subdivision, marks)[0]
 
 
 def _as_simplices(subdivision: Subdivision) -> Subdivision:
@@ -64,16 +71,20 @@ def _refined(old: Subdivision, marks: Marks, room: int) -> tuple[Subdivision, np
     assert old.simplices is not None and old.tree is not None
 
     def with_room(array: np.ndarray, dtype: type, extra: int = room) -> np.ndarray:
-        longer: np.ndarray = np.zeros(
-            (len(array) + extra, *array.shape[1:]), dtype
-        )  # rows that stay unused take no memory
+        """Copy an array into a longer one. The rows that stay unused take no memory."""
+        longer: np.ndarray = np.zeros((len(array) + extra, *array.shape[1:]), dtype)
         longer[: len(array)] = array
         return longer
 
-    vertices, corners = with_room(old.simplices.vertices, np.int64), with_room(old.simplices.corners, np.float64)
-    origins, leaves = with_room(np.arange(len(old)), np.int64), with_room(old.tree.leaves, np.int64)
-    children, edges = with_room(old.tree.children, np.int64, 2 * room), with_room(old.tree.edges, np.int8, 2 * room)
-    points, vertex_marks = with_room(old.points, np.float64), with_room(marks.vertices, np.int64)
+    # A split adds one element, two nodes of the tree, and at most one point.
+    vertices = with_room(old.simplices.vertices, np.int64)
+    corners = with_room(old.simplices.corners, np.float64)
+    origins = with_room(np.arange(len(old)), np.int64)
+    leaves = with_room(old.tree.leaves, np.int64)
+    children = with_room(old.tree.children, np.int64, 2 * room)
+    edges = with_room(old.tree.edges, np.int8, 2 * room)
+    points = with_room(old.points, np.float64)
+    vertex_marks = with_room(marks.vertices, np.int64)
     generations = np.zeros(len(origins), np.int64)  # since the old subdivision
     checked = np.zeros(len(origins), np.int64)  # the number of points when the element was last found to be in order
     halved = np.zeros((len(points), 3), np.int64)
@@ -124,6 +135,7 @@ def _bisect(
         if latest < checked[row]:  # nothing has been halved here since
             row, settled = (row + 1) % count, settled + 1
             continue
+        # An element hangs if a neighbour has halved one of its edges.
         asked, hangs = marks[origins[row]], False
         for first in range(size):
             asked = max(asked, vertex_marks[vertices[row, first]])
@@ -133,6 +145,7 @@ def _bisect(
             checked[row] = n_points
             continue
 
+        # Find the midpoint of the longest edge, or make it.
         first, second = _longest_edge(vertices, points, row)
         one, other = vertices[row, first], vertices[row, second]
         middle = _midpoint(halved, one, other)
@@ -144,6 +157,7 @@ def _bisect(
                 points[middle, axis] = (points[one, axis] + points[other, axis]) / 2
             n_points += 1
 
+        # Copy the element, and move one end of that edge to the midpoint in each copy.
         for vertex in range(size):
             vertices[count, vertex] = vertices[row, vertex]
             for axis in range(size - 1):
@@ -155,6 +169,7 @@ def _bisect(
         generations[row], checked[row] = generations[row] + 1, 0
         origins[count], generations[count] = origins[row], generations[row]
 
+        # Record the split in the tree.
         parent = leaves[row]
         children[parent], edges[parent, 0], edges[parent, 1] = n_nodes, first, second
         children[n_nodes] = children[n_nodes + 1] = -1
@@ -174,6 +189,7 @@ def _midpoint(halved: np.ndarray, one: int, other: int) -> int:
 
 @kernel
 def _is_large(vertices: np.ndarray, corners: np.ndarray, points: np.ndarray, row: int, shortest_in_cell: float) -> bool:
+    """Say whether an element is large enough to split, both in its cell and in space."""
     in_cell = in_space = farthest = 0.0
     for first in range(vertices.shape[1]):
         for second in range(vertices.shape[1]):
@@ -188,9 +204,10 @@ def _is_large(vertices: np.ndarray, corners: np.ndarray, points: np.ndarray, row
 
 @kernel
 def _longest_edge(vertices: np.ndarray, points: np.ndarray, row: int) -> tuple[int, int]:
-    """Give its two local vertex numbers. All elements rank edges alike, so two that share a face split it alike.
+    """Find an element's longest edge, as two local vertex numbers.
 
-    The leading digits of a length rank it, so that rounding breaks no tie. A hash of the edge does that.
+    All elements rank edges alike, so two that share a face split it alike. Only the leading digits of a length count,
+    so that rounding breaks no tie. A hash of the edge does that.
     """
     longest, best_hash, best = -1.0, 0, (0, 0)
     for second in range(vertices.shape[1]):

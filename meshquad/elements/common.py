@@ -9,18 +9,19 @@ import numpy as np
 
 from ..problems import Formulation
 from ..rules import Seed
-from .adapt import CLEARLY_MET, FIRST_AIM, STALLED_LEVELS, STALLED_SHARE, USUAL_GAIN
+from .adapt import CLEARLY_MET, FIRST_AIM, USUAL_GAIN, has_stalled
 from .approximation import Approximation
-from .discrete import state_of
 from .effort import Effort
+from .estimator import decays_of
+from .exponents import Exponents
 from .level import Level
-from .marking import Exponents
-from .planning import Size
+from .planning import LevelSize
 from .reasons import MET, SLOW, STALLED
 from .remainder import Function, Remainder
 from .space import Space
+from .state import constant_state
 from .stiffness import Stiffness
-from .strategy import Goal, Step, Strategy
+from .strategy import Discretisation, Goal, Strategy
 
 log = logging.getLogger(__name__)
 
@@ -36,47 +37,47 @@ class Comparison:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._changes, self._tops, self._squares, self._measures = np.zeros((4, len(space.subdivision)))
+        count = len(space.subdivision)
+        self._new_surplus = np.zeros(count)  # the squares of what the changes hold of the new degree
+        self._surplus = np.zeros(count)  # of what the functions hold of their own highest
+        self._about_mean = np.zeros(count)  # of the functions, about their means
+        self._measures = np.zeros(count)
         self.errors: list[float] = []
 
     def add(self, own: Stiffness, rich: Stiffness, state: np.ndarray, change: np.ndarray, weight: float) -> None:
         """Add the squares, times a `weight`, of a `state` of the space and of its `change` in the richer one."""
-        mean = state_of(np.broadcast_to(own.energy.mean(state), own.space.shape))
-        self._changes += weight * rich.top_squares(change)
-        self._tops += weight * own.top_squares(state)
-        self._squares += weight * own.domain_squares(state - mean)
+        mean = constant_state(own.space, own.energy.mean(state))
+        self._new_surplus += weight * rich.surplus_squares(change)
+        self._surplus += weight * own.surplus_squares(state)
+        self._about_mean += weight * own.domain_squares(state - mean)
         self._measures = own.energy.measures()
 
     def level(self, lifting: Function) -> Level:
-        """Give a level with the worst of the errors, which holds no function."""
-        space, changes = self._space, self._changes + 1e-300
+        """Give a level to mark the elements by. It has the worst of the errors, and holds no function."""
+        space = self._space
+        new_surplus = self._new_surplus + 1e-300
         return Level(
             approximation=Approximation(space, np.zeros(space.shape), 0.0, lifting, Remainder(space, lifting)),
             energy=math.nan,
             energy_error=math.nan,
             norm=1.0,
-            indicators=changes / changes.sum() * max(self.errors) ** 2,
-            decays=np.sqrt(changes / np.maximum(self._tops, changes)).clip(min=1e-30),
+            indicators=new_surplus / new_surplus.sum() * max(self.errors) ** 2,
+            decays=decays_of(self._surplus, new_surplus),
             measures=self._measures,
-            densities=self._squares / (self._squares.sum() or 1) / self._measures.clip(min=1e-300),
-            trial_distance=None,
-            trial_squares=None,
-            trial_gain=0.0,
-            top_alone=0.0,
-            gap=None,
-            mean=np.zeros(space.shape[1]),
+            densities=self._about_mean / (self._about_mean.sum() or 1) / self._measures.clip(min=1e-300),
+            mean=np.zeros(space.formulation.components),
             fluxes={},
         )
 
 
 class Refined(NamedTuple):
-    step: Step
+    elements: Discretisation
     errors: np.ndarray  # estimated, of each function
     reason: str
 
 
 class CommonSpace(NamedTuple):
-    """The adaptive loop.
+    """The adaptive loop for several functions at once.
 
     Attributes
     ----------
@@ -95,7 +96,7 @@ class CommonSpace(NamedTuple):
     effort: Effort
     seed: Seed
 
-    def refine(self, solve: Callable[[Step, float], Comparison], least: int, pace: float) -> Refined:
+    def refine(self, solve: Callable[[Discretisation, float], Comparison], least: int, pace: float) -> Refined:
         """Refine until the goal is met or the effort is spent. The result is that of the last call of `solve`.
 
         Parameters
@@ -108,33 +109,39 @@ class CommonSpace(NamedTuple):
             A guess at the work of `solve`, over that of a steady level.
         """
         formulation, goal, effort = self.formulation, self.goal, self.effort
-        strategy, exponents = Strategy(formulation, goal, effort, self.seed, pace), Exponents()
+        strategy = Strategy(formulation, goal, effort, self.seed, pace)
+        exponents = Exponents()
         aim = max(FIRST_AIM, goal.error)
-        step = strategy.first(np.zeros((0, formulation.mesh.dim)), aim, least)._replace(origins=None)
-        worst: list[float] = []
+        no_corners = np.zeros((0, formulation.mesh.dim))
+        elements = strategy.first(no_corners, aim, least)
+        worst: list[float] = []  # the greatest error of each level
         while True:
-            before = effort.spent
-            comparison = solve(step, aim)
-            strategy.learn_pace(Size.of(formulation, step.subdivision), step.degree, False, effort.spent - before)
+            spent_before = effort.spent
+            comparison = solve(elements, aim)
+            size = LevelSize.of(formulation, elements.subdivision)
+            strategy.learn_pace(size, elements.degree, effort.spent - spent_before)
+
             level = comparison.level(self.lifting)
             exponents.learn(level)
             squares = exponents.squared_errors(level)
-            unseen = math.sqrt(squares.sum() / (level.indicators.sum() or 1))
-            errors = np.hypot(unseen * np.array(comparison.errors), step.unresolved)
+            unseen = math.sqrt(squares.sum() / (level.indicators.sum() or 1))  # the error over what shows of it
+            errors = np.hypot(unseen * np.array(comparison.errors), elements.unresolved)
             worst.append(float(errors.max()))
-            log.info("%d elements of degree %d: error %.3g", len(step.subdivision), step.degree, worst[-1])
+            log.info("%d elements of degree %d: error %.3g", len(elements.subdivision), elements.degree, worst[-1])
 
-            is_measured = exponents.untried_share(level, squares) < 0.5
-            following = self._reason_to_stop(worst, is_measured)
-            following = following or strategy.next(level, squares, exponents, goal.error, False)
-            if isinstance(following, str):
-                return Refined(step, errors, MET if worst[-1] <= goal.error else following)
+            reason = self._reason_to_stop(worst, exponents.are_measured(level, squares))
+            elements_or_reason = reason or strategy.next(level, squares, exponents, goal.error, with_trial=False)
+            if isinstance(elements_or_reason, str):
+                return Refined(elements, errors, MET if worst[-1] <= goal.error else elements_or_reason)
             aim = max(worst[-1] / USUAL_GAIN, goal.error)
-            step = strategy.with_data_resolved(following, aim)
+            elements = strategy.with_data_resolved(elements_or_reason, aim)
 
-    def _reason_to_stop(self, errors: list[float], is_measured: bool) -> Step | str | None:
-        if errors[-1] <= self.goal.error / (1 if is_measured else CLEARLY_MET):
+    def _reason_to_stop(self, errors: list[float], is_measured: bool) -> str | None:
+        margin = 1 if is_measured else CLEARLY_MET
+        if errors[-1] <= self.goal.error / margin:
             return MET
-        if not errors[-1] <= STALLED_SHARE * min(errors[:-STALLED_LEVELS], default=math.inf):
+        if has_stalled(errors):
             return STALLED
-        return SLOW if errors[-1] <= self.goal.fair else None
+        if errors[-1] <= self.goal.fair:
+            return SLOW
+        return None

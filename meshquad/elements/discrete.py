@@ -1,27 +1,27 @@
-"""The energy on a space, with a fixed rule.
+"""The energy on a space, as a function of a state, integrated with a fixed rule."""
 
-A *state* is a flat vector: the nodal values (N m,), then the factors of the trial function T and of the remainder R.
-"""
-
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..mesh.blocks import chunks
 from ..problems import Coefficients, Term
 from .basis import table
-from .batches import Batch, boundary_batches, consistent, domain_batches, sampling_nodes
+from .batches import Batch, boundary_batches, consistent_jets, domain_batches, jets_by_element, sampling_nodes
 from .effort import COSTS, Effort
 from .nodal import gathered, over_batches, scatter, summed
 from .remainder import Function, Remainder, local_jets
 from .space import Space
+from .state import NODAL, REMAINDER, TRIAL, nodal_values
+from .subdivision import in_each_element
 
-TRIAL, REMAINDER = -2, -1  # where their factors stand in a state
-SAMPLES_AT_ONCE = 1 << 14
-BATCHES_AT_ONCE = 16
+SAMPLES_AT_ONCE = 1 << 14  # points at which T or R is evaluated in one call
+BATCHES_AT_ONCE = 16  # whose points are held while their data are read
 
 
 class Samples(NamedTuple):
@@ -40,15 +40,20 @@ class Part:
     nodes: np.ndarray  # (E, n)
     components: int  # m
     table: np.ndarray  # (1 + d, J, n)
-    samples: dict[int, Samples] = field(default_factory=dict)  # by the position of the function's factor
+    samples: dict[int, Samples] = field(default_factory=dict)  # of T and R, by their positions in a state
 
     @cached_property
     def data(self) -> Coefficients:
+        """The term's coefficients at the batch's points."""
         return self.batch.coefficients(self.term)
+
+    def forget_data(self) -> None:
+        """Have the data read again at their next use."""
+        vars(self).pop("data", None)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of its local jets, (E, m, 1 + d, J)."""
+        """The shape of its local jets, (E, m, 1 + d, J)."""
         return len(self.nodes), self.components, *self.table.shape[:2]
 
     def local_jets(self, state: np.ndarray) -> np.ndarray:
@@ -57,11 +62,16 @@ class Part:
         jets = np.empty(self.shape)
         by_component = jets.reshape(*self.shape[:2], -1).transpose(1, 0, 2)
         np.matmul(nodal.mT, self.table.reshape(-1, self.table.shape[2]).T, out=by_component)
-        jets[:, :, 0] += state[:-2].reshape(-1, self.components)[self.nodes[:, 0], :, None]
+        # The values were gathered relative to each element's first, which is now put back.
+        jets[:, :, 0] += state[NODAL].reshape(-1, self.components)[self.nodes[:, 0], :, None]
         for position, (rows, own) in self.samples.items():
             if state[position]:
                 jets[rows] += state[position] * own
         return jets
+
+    def jets(self, state: np.ndarray) -> Tensor:
+        """Evaluate it there with its gradient in space, (m, 1 + D, E J)."""
+        return self.batch.in_space(self.local_jets(state))
 
     def add_forms(self, forms: np.ndarray, total: np.ndarray) -> None:
         """Add to `total` what linear forms (E, m, 1 + d, J) on local jets give for each entry of a state."""
@@ -83,10 +93,14 @@ class DiscreteEnergy:
 
     Attributes
     ----------
+    degree : int
+        That of the rule.
     parts : list of Part
         Those in the domain, then those on the boundary.
     free : ndarray
         Which entries of a state are free nodal values.
+    n_points : int
+        Of the rule, in all the parts.
     """
 
     def __init__(self, space: Space, effort: Effort) -> None:
@@ -100,15 +114,24 @@ class DiscreteEnergy:
             self.parts += [self.part(batch, formulation.boundary_term) for batch in batches]
         self.free = np.append(~space.fixed.ravel(), [False, False])
         self.n_points = sum(part.batch.n_points for part in self.parts)
-        effort.spend(COSTS.geometry * self.n_points + COSTS.numbering * sum(n.size for n in space.nodes.values()))
+        element_nodes = sum(nodes.size for nodes in space.nodes.values())
+        effort.spend(COSTS.geometry * self.n_points + COSTS.numbering * element_nodes)
 
     @property
     def domain(self) -> list[Part]:
-        return [part for part in self.parts if part.batch.rule.facet is None]
+        """The parts in the domain."""
+        return [part for part in self.parts if not part.batch.on_boundary]
+
+    @property
+    def boundary(self) -> list[Part]:
+        """The parts on the loaded boundary."""
+        return [part for part in self.parts if part.batch.on_boundary]
 
     def part(self, batch: Batch, term: Term) -> Part:
-        nodes = self.space.nodes[batch.block].take(batch.rows, 0)
-        return Part(batch, term, nodes, self.space.shape[1], table(self.space.bases[batch.block], batch.rule))
+        """Make the part for a batch of this space's elements."""
+        space = self.space
+        nodes = space.nodes[batch.block].take(batch.rows, 0)
+        return Part(batch, term, nodes, space.formulation.components, table(space.bases[batch.block], batch.rule))
 
     def read_data(self) -> None:
         """Evaluate the parts' data now, in this thread, since they may be the user's own functions."""
@@ -134,27 +157,36 @@ class DiscreteEnergy:
         return True
 
     def sample_remainder(self, remainder: Remainder, parts: list[Part] | None = None) -> None:
+        """Sample R where it is not zero on `parts`, by default the energy's own."""
+
         def jets(elements: np.ndarray, local: np.ndarray) -> np.ndarray:
-            self.effort.spend(COSTS.remainder * self.space.shape[1] * len(elements))
+            self.effort.spend(COSTS.remainder * self.space.formulation.components * len(elements))
             return remainder.jets(elements, local)
 
         for part in self.parts if parts is None else parts:
-            if len(rows := np.flatnonzero(remainder.reaches[part.batch.elements])):
+            rows = np.flatnonzero(remainder.reaches[part.batch.elements])
+            if len(rows):
                 part.samples[REMAINDER] = Samples(rows, self._sampled(part.batch, part.batch.elements[rows], jets))
 
     def _sampled(
         self, batch: Batch, elements: np.ndarray, jets: Callable[[np.ndarray, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        inside = batch.rule.facet is None
-        local = sampling_nodes(batch.rule) if inside else batch.rule.nodes
+        """Evaluate a function's local jets (E, m, 1 + d, J) in some of a batch's elements.
+
+        In the domain they are corrected for consistent integration.
+        """
+        local = batch.rule.nodes if batch.on_boundary else sampling_nodes(batch.rule)
         pieces = []
-        for some in np.array_split(elements, -(-len(elements) * len(local) // SAMPLES_AT_ONCE)):
-            own = jets(np.repeat(some, len(local)), np.tile(local, (len(some), 1)))
-            pieces.append(np.moveaxis(own.reshape(len(some), len(local), *own.shape[1:]), 1, 3))
+        for some in np.array_split(elements, math.ceil(len(elements) * len(local) / SAMPLES_AT_ONCE)):
+            by_point = jets(*in_each_element(some, local))
+            pieces.append(jets_by_element(by_point, len(some)))
         samples = np.concatenate(pieces)
-        return consistent(self.space.bases[batch.block], batch.rule, samples) if inside else samples
+        if batch.on_boundary:
+            return samples
+        return consistent_jets(self.space.bases[batch.block], batch.rule, samples)
 
     def evaluate(self, state: np.ndarray) -> Evaluation:
+        """Evaluate the energy and its gradient."""
         formulation = self.space.formulation
         cost = COSTS.evaluation if formulation.quadratic else COSTS.autograd
         self.effort.spend(cost * formulation.components * self.n_points)
@@ -163,7 +195,7 @@ class DiscreteEnergy:
         def add(part: Part, gradient: np.ndarray) -> tuple[float, float]:
             batch, weights = part.batch, part.batch.weights
             with np.errstate(invalid="ignore", over="ignore"):  # the caller sees an energy that is not finite
-                jets = batch.in_space(part.local_jets(state))
+                jets = part.jets(state)
                 density = part.term.density(part.data, jets).numpy()
                 derivative = part.term.derivative(part.data, jets).numpy()
                 forms = derivative.reshape(*derivative.shape[:2], *weights.shape) * weights
@@ -175,7 +207,7 @@ class DiscreteEnergy:
 
     @cached_property
     def integrals(self) -> np.ndarray:
-        """Those of the function of each entry of a state, summed over its components, without T and R."""
+        """The integral of each nodal value's basis function, laid out as a state."""
 
         def add(part: Part, total: np.ndarray) -> None:
             own = part.table[0].T @ part.batch.weights.T
@@ -184,17 +216,17 @@ class DiscreteEnergy:
         return summed(add, self.domain, len(self.free))[0]
 
     def measures(self) -> np.ndarray:
-        """(E,) of the elements."""
+        """Give the length, area or volume of each element, (E,)."""
         measures = np.empty(len(self.space.subdivision))
         for part in self.domain:
             measures[part.batch.elements] = part.batch.weights.sum(1)
         return measures
 
     def mean(self, state: np.ndarray) -> np.ndarray:
-        """(m,) of the state's function over the domain."""
-        integrals = self.integrals[:-2].reshape(self.space.shape)[:, 0]
-        values = state[:-2].reshape(self.space.shape)
-        total = integrals @ (values - values[0])
+        """Average a whole state's function over the domain, (m,)."""
+        integrals = nodal_values(self.space, self.integrals)[:, 0]
+        values = nodal_values(self.space, state)
+        total = integrals @ (values - values[0])  # which keeps the digits of a small variation
         for part in self.domain:
             for position, (rows, own) in part.samples.items():
                 total += state[position] * np.einsum("emj,ej->m", own[:, :, 0], part.batch.weights[rows])
@@ -202,9 +234,7 @@ class DiscreteEnergy:
 
 
 def rule_degree(degree: int, dim: int) -> int:
-    """Exact for the mass matrix. Below three dimensions two more cost little, and suit rough data better."""
-    return 2 * degree + 2 * (dim < 3 and degree > 1)
-
-
-def state_of(values: np.ndarray, trial: float = 0.0, remainder: float = 0.0) -> np.ndarray:
-    return np.append(values.ravel(), [trial, remainder])
+    """Give the degree of the rule for elements of a degree, which is exact for their mass matrix."""
+    if dim < 3 and degree > 1:  # two more cost little, and suit rough data better
+        return 2 * degree + 2
+    return 2 * degree

@@ -12,6 +12,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+OVERRUN = 2  # times the `most` work, at which even a level that is under way is cut short
+NOMINAL_PACE = 1e6  # the work to expect of a second, before any has been timed
+
 
 @dataclass(frozen=True)
 class Costs:
@@ -29,10 +32,13 @@ class Costs:
     gather: float = 0.007  # for an unknown of an element, in a product with the stiffness
     multiply: float = 0.0003  # for an entry of the table that it meets there
     uniform_entry: float = 0.0006  # for an entry of a tangent, at a point
-    varying_entry: float = 0.0015
+    varying_entry: float = 0.0015  # the same, if the tangent varies within its element
     product: float = 4.0  # products with a whole state, over those with nodal values
     assembly: float = 0.04  # for an entry of an element's matrix
-    curved_assembly: float = 0.08
+    curved_assembly: float = 0.08  # the same, if its tangent varies
+    factoring: float = 4.0  # for an unknown, apart from the fill
+    multigrid_setup: float = 0.6  # for an entry of the lower triangle
+    multigrid_cycle: float = 0.04  # the same, in each solve
     iteration: float = 0.03  # for an unknown, in a step of conjugate gradients
 
 
@@ -49,6 +55,7 @@ class Effort:
     Parameters
     ----------
     allowed : float
+        The work to plan for.
     most : float
         What a first level may take, rather than have linear elements.
     memory : float
@@ -62,6 +69,8 @@ class Effort:
 
     Attributes
     ----------
+    spent : float
+        The work so far.
     binding : bool
         Whether work past the deadline raises `OutOfTime`. It must not, until there is a result to fall back on.
     """
@@ -75,11 +84,18 @@ class Effort:
         deadline: float = math.inf,
         on_progress: Callable[[float], None] = lambda share: None,
     ) -> None:
-        self.allowed, self._most, self.memory, self.trial_cost = allowed, most, memory, trial_cost
-        self.spent, self.binding = 0.0, False
-        self._start, self._deadline, self._on_progress = time.monotonic(), deadline, on_progress
+        self.allowed = allowed
+        self.memory = memory
+        self.trial_cost = trial_cost
+        self.spent = 0.0
+        self.binding = False
+        self._most = most
+        self._start = time.monotonic()
+        self._deadline = deadline
+        self._on_progress = on_progress
 
     def spend(self, work: float) -> None:
+        """Count some work, and raise `OutOfTime` if a binding deadline has passed."""
         self.spent += work
         self._on_progress(self.spent / max(self.spent + self.left, 1))
         if self.binding and time.monotonic() > self._deadline:
@@ -96,21 +112,23 @@ class Effort:
 
     @property
     def most_left(self) -> float:
+        """What is left of the `most` work, and that there is time for."""
         return min(self._most - self.spent, self._time_left())
 
     @property
     def overspent(self) -> bool:
         """Whether even a level that is under way should be cut short."""
-        return self.spent > 2 * self._most or self._time_left() < 0
+        return self.spent > OVERRUN * self._most or self._time_left() < 0
 
     @property
     def short_of_time(self) -> bool:
+        """Whether the deadline will come before the allowed work is spent."""
         return self._time_left() < self.allowed - self.spent
 
     def _time_left(self) -> float:
-        """As work, at the pace so far. That starts from the nominal one, which weighs as much as a second."""
+        """Give the work that there is time for, at the pace so far. The nominal pace counts as one second of that."""
         now = time.monotonic()
-        return (self._deadline - now) * (self.spent + 1e6) / (now - self._start + 1)
+        return (self._deadline - now) * (self.spent + NOMINAL_PACE) / (now - self._start + 1)
 
 
 def available_memory() -> float:

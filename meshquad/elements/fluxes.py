@@ -16,6 +16,7 @@ from .discrete import DiscreteEnergy, Part
 from .minimise import Minimum
 from .pins import pin_forces
 from .space import Space
+from .state import NODAL
 
 LEAST_SHARE = 1e-9  # of a reaction along a seat, which is only rounding or the elements' error but must go somewhere
 
@@ -30,20 +31,21 @@ def boundary_fluxes(minimum: Minimum, approximation: Approximation) -> tuple[dic
     dict
         By pin, the sum of the sizes of its forces, which a couple has too.
     """
-    stiffness, state = minimum.solver.stiffness, minimum.state
+    stiffness, state = minimum.stiffness, minimum.state
     formulation = stiffness.space.formulation
     if not formulation.named_boundaries:
         return {}, {}
     # One more coarse step leaves no residual at the free vertices, however roughly the rest was solved.
     gradient = minimum.evaluation.gradient
     step = -minimum.solver.coarse_correction(gradient)
-    state, gradient = state + step, gradient + stiffness @ step
+    state = state + step
+    gradient = gradient + stiffness @ step
 
     def load(part: Part) -> Tensor:
-        return part.term.derivative(part.data, part.batch.in_space(part.local_jets(state)))[:, 0]
+        return part.term.derivative(part.data, part.jets(state))[:, 0]
 
     def flux(part: Part, x: Tensor, cells: np.ndarray) -> Tensor:
-        return formulation.flux(x, cells, part.batch.in_space(part.local_jets(state)))
+        return formulation.flux(x, cells, part.jets(state))
 
     fluxes, gross = balanced_fluxes(stiffness.energy, approximation, torch.from_numpy(gradient), load, flux)
     return {key: values.numpy() for key, values in fluxes.items()}, gross
@@ -63,6 +65,9 @@ def balanced_fluxes(
 
     Parameters
     ----------
+    energy : DiscreteEnergy
+    approximation : Approximation
+        The solution, on that energy's space.
     gradient : Tensor
         The energy's, in a state.
     load : function
@@ -73,51 +78,66 @@ def balanced_fluxes(
     space, formulation = energy.space, energy.space.formulation
     vertices = Space(formulation, space.subdivision, 1)
     embedding = space.embedding(vertices)
-    reactions = linear(embedding.T.dot, embedding.dot, gradient[:-2].view(space.shape))
+    reactions = linear(embedding.T.dot, embedding.dot, gradient[NODAL].view(space.shape))
 
+    # Where u is free.
     by_facet = gradient.new_zeros(formulation.boundary.n_cells, formulation.components)
-    for part in energy.parts[len(energy.domain) :]:
-        given = load(part).reshape(-1, *part.batch.weights.shape) * torch.from_numpy(part.batch.weights)
+    for part in energy.boundary:
+        weights = torch.from_numpy(part.batch.weights)
+        given = load(part).reshape(-1, *weights.shape) * weights
         by_facet = _added(by_facet, part.batch.labels, -given.sum(2).T)
 
-    supported = formulation.fixed.max(0) | formulation.slides
-    batches = boundary_batches(formulation, space.subdivision, energy.degree, supported)
-    parts = [energy.part(batch, formulation.domain_term) for batch in batches]
-    energy.sample_remainder(approximation.remainder, parts)
-    if approximation.share:
-        energy.sample_trial(approximation.trial, parts)
-    supports, shares = gradient.new_zeros(vertices.shape), []
-    for part in parts:
+    # Where it is supported, u's own flux explains most of the reactions. Each facet also has a claim on the rest.
+    total_claims = gradient.new_zeros(vertices.shape)
+    facet_claims = []
+    for part in _supported_parts(energy, approximation):
         batch, normals = part.batch, part.batch.normals
         assert normals is not None
         cells = np.repeat(space.subdivision.problem_cells[batch.elements], len(batch.rule))
-        outflow = (flux(part, torch.from_numpy(batch.x).flatten(0, 1), cells) * normals.T).sum(1)
-        outflow, weights = _borne(formulation, batch, outflow)
+        normal_flux = (flux(part, torch.from_numpy(batch.x).flatten(0, 1), cells) * normals.T).sum(1)
+        borne, claim_weights = _borne(formulation, batch, normal_flux)
         hats = torch.from_numpy(table(vertices.bases[batch.block], batch.rule)[0])
-        nodes, sizes = vertices.nodes[batch.block][batch.rows], (weights @ hats**2).permute(1, 2, 0)
-        by_facet = _added(by_facet, batch.labels, outflow.sum(2).T)
-        reactions = _added(reactions, nodes, -(outflow @ hats).permute(1, 2, 0))
-        supports = _added(supports, nodes, sizes)
-        shares.append((batch.labels, nodes, sizes))
+        nodes = vertices.nodes[batch.block][batch.rows]
+        claims = (claim_weights @ hats**2).permute(1, 2, 0)  # (E, n, m)
+        by_facet = _added(by_facet, batch.labels, borne.sum(2).T)
+        reactions = _added(reactions, nodes, -(borne @ hats).permute(1, 2, 0))
+        total_claims = _added(total_claims, nodes, claims)
+        facet_claims.append((batch.labels, nodes, claims))
+
+    # The pins take their part of the rest, and the facets share what is left by their claims.
     on_pins, reactions = pin_forces(vertices, reactions)
     held = torch.tensor(vertices.fixed_on_sides)
     if vertices.sliding is not None:
         held[vertices.sliding.stops.nodes] = True
-    held &= supports > 0
-    reactions = reactions * torch.where(held, 1 / supports, 0)
-    for facets, nodes, sizes in shares:
-        by_facet = _added(by_facet, facets, (sizes * reactions[nodes]).sum(1))
+    held &= total_claims > 0
+    per_claim = reactions * torch.where(held, 1 / total_claims, 0)
+    for facets, nodes, claims in facet_claims:
+        by_facet = _added(by_facet, facets, (claims * per_claim[nodes]).sum(1))
+
     fluxes = {key: by_facet[facets].sum(0) for key, facets in formulation.named_boundaries.items()}
     gross = {key: float(forces.detach().norm(dim=1).sum()) for key, forces in on_pins.items()}
     return fluxes | {key: forces.sum(0) for key, forces in on_pins.items()}, gross
 
 
-def _borne(formulation: Formulation, batch: Batch, outflow: Tensor) -> tuple[Tensor, Tensor]:
-    """Give what the supports bear of an `outflow` (m, E J) times the weights, and their claims on the reactions.
+def _supported_parts(energy: DiscreteEnergy, approximation: Approximation) -> list[Part]:
+    """Cover the facets where u is fixed or slides, with parts on which the whole of u can be evaluated."""
+    formulation = energy.space.formulation
+    supported = formulation.fixed.any(0) | formulation.slides
+    batches = boundary_batches(formulation, energy.space.subdivision, energy.degree, supported)
+    parts = [energy.part(batch, formulation.domain_term) for batch in batches]
+    energy.sample_remainder(approximation.remainder, parts)
+    if approximation.share:
+        energy.sample_trial(approximation.trial, parts)
+    return parts
 
-    Both are (m, E, J).
+
+def _borne(formulation: Formulation, batch: Batch, outflow: Tensor) -> tuple[Tensor, Tensor]:
+    """Give what the supports bear of an `outflow` (m, E J), and their claims on the reactions.
+
+    Both are (m, E, J), and carry the rule's weights. A seat bears and claims only along its normal.
     """
-    weights, fixed = torch.from_numpy(batch.weights), torch.from_numpy(formulation.fixed[:, batch.labels, None])
+    weights = torch.from_numpy(batch.weights)
+    fixed = torch.from_numpy(formulation.fixed[:, batch.labels, None])
     outflow = outflow.reshape(-1, *weights.shape)
     if formulation.seat is None:
         return outflow * (weights * fixed), weights * fixed
@@ -125,8 +145,10 @@ def _borne(formulation: Formulation, batch: Batch, outflow: Tensor) -> tuple[Ten
     slides = torch.from_numpy(formulation.slides[batch.labels, None])
     normals = batch.normals.T.reshape(outflow.shape) * slides
     borne = torch.where(fixed, outflow, normals * (normals * outflow).sum(0))
-    return borne * weights, torch.where(fixed, 1, normals**2 + LEAST_SHARE * slides) * weights
+    claims = torch.where(fixed, 1, normals**2 + LEAST_SHARE * slides)
+    return borne * weights, claims * weights
 
 
 def _added(total: Tensor, rows: np.ndarray, values: Tensor) -> Tensor:
+    """Add values to some rows of a total, out of place, for autograd's sake."""
     return total.index_add(0, torch.tensor(rows.ravel()), values.reshape(rows.size, -1))

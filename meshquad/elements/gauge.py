@@ -15,22 +15,24 @@ from torch import Tensor
 from ..problems import Formulation
 from ..quadrature.located import LocatedPoints
 from .basis import rule
-from .batches import consistent, sampling_nodes
+from .batches import consistent_jets, jets_by_element, sampling_nodes
 from .bisection import evenly_refined
-from .discrete import TRIAL, DiscreteEnergy, Part, Samples, rule_degree, state_of
+from .discrete import DiscreteEnergy, Part, Samples, rule_degree
 from .effort import Effort
-from .planning import Size
+from .planning import LevelSize
 from .remainder import local_jets
 from .solvers import LinearSolver
 from .space import Space
+from .state import TRIAL, state_of
 from .stiffness import Stiffness
-from .subdivision import Subdivision
+from .subdivision import Subdivision, in_each_element
 
 MOST_QUADRATIC = 400_000  # unknowns; a mesh that would have more is fine enough for linear elements
 MOST_CONSISTENT = 400_000  # points; on a larger mesh those on the facets are not worth their work
 MOST_SOLID_DEGREE = 4  # a higher degree needs a third of the points that as many nodes of smaller solids would
-CACHE_BYTES = 1 << 28
-RTOL = 0.1
+MOST_COLLAPSED_DEGREE = 6  # collapsed cells cannot be bisected, so only their degree can rise
+CACHE_BYTES = 1 << 28  # for the prepared points that are kept from one measure to the next
+RTOL = 0.1  # of the linear solve, whose norm alone is wanted
 
 
 class Prepared(Protocol):
@@ -42,29 +44,34 @@ class Prepared(Protocol):
 
 
 class Gauge:
-    """Measures in quadratic elements, or in finer ones until they have at least `least_nodes`."""
+    """Measures a trial function's error in fixed elements.
+
+    Parameters
+    ----------
+    formulation : Formulation
+    prepare : function
+        Takes some points, and gives a `Prepared` for them.
+    least_nodes : float
+        The elements are quadratic, or finer until they have about so many nodes.
+
+    Attributes
+    ----------
+    n_points : int
+        Those in the domain at which one measure evaluates the trial function.
+    """
 
     def __init__(
         self, formulation: Formulation, prepare: Callable[[LocatedPoints], Prepared], least_nodes: float
     ) -> None:
         self._formulation, self._prepare = formulation, prepare
-        subdivision = Subdivision.of(formulation.mesh)
-        unknowns = Size.of(formulation, subdivision).unknowns(2)
-        self._degree = 2 if unknowns < MOST_QUADRATIC else 1
-        shortfall = least_nodes * formulation.components / unknowns
-        if shortfall > 1 and subdivision.collapsed:
-            self._degree = min(math.ceil(2 * shortfall ** (1 / formulation.mesh.dim)), 6)
-        elif shortfall > 1 and formulation.mesh.dim == 3:
-            self._degree = min(math.ceil(2 * shortfall ** (1 / 3)), MOST_SOLID_DEGREE)
-            shortfall /= (self._degree / 2) ** 3
-        self._subdivision = subdivision = evenly_refined(subdivision, shortfall)
-        rules = [
-            (len(b), rule(b.element.shape, rule_degree(self._degree, formulation.mesh.dim))) for b in subdivision.blocks
-        ]
-        self.n_points = sum(count * len(sampling_nodes(points)) for count, points in rules)
-        self._consistent = self.n_points <= MOST_CONSISTENT
-        if not self._consistent:
-            self.n_points = sum(count * len(points) for count, points in rules)
+        self._subdivision, self._degree = _elements_for(formulation, least_nodes)
+        inner_points = all_points = 0
+        for block in self._subdivision.blocks:
+            points = rule(block.element.shape, rule_degree(self._degree, formulation.mesh.dim))
+            inner_points += len(block) * len(points)
+            all_points += len(block) * len(sampling_nodes(points))
+        self._consistent = all_points <= MOST_CONSISTENT
+        self.n_points = all_points if self._consistent else inner_points
         self._kept: dict[Part, tuple[Prepared, np.ndarray]] = {}
         self._kept_bytes = 0
         self._solver: LinearSolver | None = None
@@ -75,37 +82,57 @@ class Gauge:
 
     def error(self) -> float:
         """Give the relative error in the energy norm, or infinity if the energy is not finite."""
-        energy, state = self._energy, self._sampled_state()
+        energy = self._energy
+        state = self._sampled_state()
         evaluation = energy.evaluate(state)
         if not (math.isfinite(evaluation.energy) and np.isfinite(evaluation.gradient).all()):
             return math.inf
         if self._solver is None or not self._formulation.quadratic:
             self._solver = LinearSolver(Stiffness(energy, state))
         correction = self._solver.solve(evaluation.gradient, 0, RTOL)
-        return math.sqrt(abs(evaluation.gradient @ correction)) / self._solver.stiffness.mean_and_norm(state)[1]
+        return math.sqrt(abs(evaluation.gradient @ correction)) / self._solver.stiffness.norm_about_mean(state)
 
     def mean(self) -> np.ndarray:
         """Give the trial function's mean, (m,)."""
         return self._energy.mean(self._sampled_state())
 
     def _sampled_state(self) -> np.ndarray:
+        """Sample the trial function as it is now, and give its state."""
         for part in self._energy.parts:
             part.samples[TRIAL] = Samples(slice(None), self._sample(part))
         return state_of(np.zeros(self._energy.space.shape), trial=1)
 
     def _sample(self, part: Part) -> np.ndarray:
+        """Evaluate the trial function's local jets on a part."""
         batch = part.batch
-        corrected = self._consistent and batch.rule.facet is None
+        corrected = self._consistent and not batch.on_boundary
         local = sampling_nodes(batch.rule) if corrected else batch.rule.nodes
         if part in self._kept:
             prepared, tangents = self._kept[part]
         else:
-            elements = np.repeat(batch.elements, len(local))
-            located, tangents = self._subdivision.place(elements, np.tile(local, (len(batch.elements), 1)))
+            located, tangents = self._subdivision.place(*in_each_element(batch.elements, local))
             prepared = self._prepare(located)
             self._kept_bytes += prepared.nbytes + tangents.nbytes
             if self._kept_bytes <= CACHE_BYTES:
                 self._kept[part] = prepared, tangents
-        jets = local_jets(prepared(), tangents)
-        samples = np.moveaxis(jets.reshape(len(batch.elements), len(local), *jets.shape[1:]), 1, 3)
-        return consistent(self._energy.space.bases[batch.block], batch.rule, samples) if corrected else samples
+        samples = jets_by_element(local_jets(prepared(), tangents), len(batch.elements))
+        if corrected:
+            return consistent_jets(self._energy.space.bases[batch.block], batch.rule, samples)
+        return samples
+
+
+def _elements_for(formulation: Formulation, least_nodes: float) -> tuple[Subdivision, int]:
+    """Choose the elements and their degree. More nodes come from a higher degree where that is best, or bisection."""
+    dim = formulation.mesh.dim
+    subdivision = Subdivision.of(formulation.mesh)
+    quadratic_unknowns = LevelSize.of(formulation, subdivision).unknowns(2)
+    degree = 2 if quadratic_unknowns < MOST_QUADRATIC else 1
+    growth = least_nodes * formulation.components / quadratic_unknowns
+    if growth > 1:
+        enough_degree = math.ceil(2 * growth ** (1 / dim))
+        if subdivision.collapsed:
+            degree = min(enough_degree, MOST_COLLAPSED_DEGREE)
+        elif dim == 3:
+            degree = min(enough_degree, MOST_SOLID_DEGREE)
+            growth /= (degree / 2) ** 3
+    return evenly_refined(subdivision, growth), degree

@@ -34,7 +34,9 @@ def sum_with_trial(
     u = _at_local(space, torch.from_numpy(approximation.values), elements, local)
     if share != 1:
         u = u + (1 - share) * _remainder(approximation, lifting, elements, local)
-    return u + share * trial(located, x) if share else u
+    if share:
+        u = u + share * trial(located, x)
+    return u
 
 
 def _find(subdivision: Subdivision, located: LocatedPoints, x: Tensor) -> tuple[np.ndarray, Tensor]:
@@ -47,6 +49,7 @@ def _find(subdivision: Subdivision, located: LocatedPoints, x: Tensor) -> tuple[
 
 
 def _at_local(space: Space, values: Tensor, elements: np.ndarray, local: Tensor) -> Tensor:
+    """Evaluate nodal values, (N, m), at one point (N, d) of each of `elements`."""
     found = local.new_zeros(len(elements), values.shape[1])
     for block, where, rows in by_block(space.subdivision.blocks, elements):
         functions = pointwise(partial(_tabulated, space.bases[block]), local[where])
@@ -61,16 +64,19 @@ def _tabulated(basis: Lagrange, local: Tensor, order: int) -> Tensor:
 
 
 def _remainder(approximation: Approximation, lifting: Graph, elements: np.ndarray, local: Tensor) -> Tensor:
+    """Evaluate R, (N, m), as `Remainder.jets` does."""
     space, subdivision = approximation.space, approximation.space.subdivision
     columns = [local.new_zeros(len(elements))] * space.shape[1]
     for component, faces in approximation.remainder.faces.items():
-        if (found := faces.blend(elements, local, 1.0, vertices=False)) is None:
+        found = faces.blend(elements, local, 1.0, vertices=False)
+        if found is None:
             continue
         owners = elements[found.points.numpy()]
         frames = torch.tensor(subdivision.frames(owners))
         reference = frames[:, 0] + torch.einsum("ni,nid->nd", found.reference, frames[:, 1:])
-        feet = core_of(subdivision.mesh).geometry.at(subdivision.cells[owners], reference)[0]
-        given = lifting(subdivision.place(owners, found.reference.detach().numpy())[0], feet)
+        x, _ = core_of(subdivision.mesh).geometry.at(subdivision.cells[owners], reference)
+        located, _ = subdivision.place(owners, found.reference.detach().numpy())
+        given = lifting(located, x)
         gap = given - _at_local(space, torch.from_numpy(approximation.remainder.data), owners, found.reference)
         columns[component] = columns[component].index_add(0, found.points, found.weight * gap[:, component])
     return torch.stack(columns, 1)

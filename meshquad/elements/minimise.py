@@ -1,4 +1,4 @@
-"""The least energy on one space: Newton's method for the nodal values, and a line search for the network's share."""
+"""The least energy on one space: Newton's method for the nodal values, and a line search for the trial function."""
 
 import math
 from contextlib import suppress
@@ -6,22 +6,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .discrete import REMAINDER, TRIAL, DiscreteEnergy, Evaluation
-from .solvers import Coarse, LinearSolver, NotPositive
+from .coarse import Coarse, NotPositive
+from .discrete import DiscreteEnergy, Evaluation
+from .solvers import LinearSolver
+from .state import REMAINDER, TRIAL
 from .stiffness import Stiffness
 
 MOST_NEWTON_STEPS = 40
 NEWTON_RTOL = 0.01  # of a step, which is itself only a guess
-TOP_SHARE = 0.02  # the algebra may leave this share of the highest degree's norm
-NEARLY_ALL = 0.8  # a greater share is taken as 1, which forgoes at most a sixteenth of the gain in energy
 ROUGH_RTOL = 0.5  # enough to tell a step's size
+NEARLY_ALL = 0.8  # a greater share is taken as 1, which forgoes at most a sixteenth of the gain in energy
+
+# Polishing.
+SURPLUS_SHARE = 0.02  # the algebra may leave this share of the highest degree's norm
+POLISH_SLACK = 2  # it may leave this many times more, rather than solve again
+POLISH_MARGIN = 3  # a further solve aims this many times lower, since that norm may fall with the algebra's error
+
+# The line search.
+SUFFICIENT_DECREASE = 0.1  # of what the slope promises
+LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1  # bounds for the factor on a step that fails
+BLIND_SHRINK = 0.25  # that factor, if the energy there is not finite
+SHORTEST_STEP = 1e-12  # of the whole one
 ROUNDING = 1e-14  # of the size of the energy: a smaller change cannot be seen
 
 
 class Minimum(NamedTuple):
     state: np.ndarray
     evaluation: Evaluation
-    solver: LinearSolver  # with the stiffness at the state, or close to it
+    solver: LinearSolver
+
+    @property
+    def stiffness(self) -> Stiffness:
+        """That at the state, or close to it."""
+        return self.solver.stiffness
 
 
 def newton_step(
@@ -42,7 +59,7 @@ def newton_step(
         stiffness = Stiffness(energy, state, convex)
         solver = LinearSolver(stiffness, coarse)
         # One coarse step shows the size of u, however poor the state is.
-        size = norm or stiffness.mean_and_norm(state - solver.coarse_correction(gradient))[1]
+        size = norm or stiffness.norm_about_mean(state - solver.coarse_correction(gradient))
         return -solver.solve(gradient, accuracy * size, rtol), solver
 
     if not energy.space.formulation.quadratic:
@@ -55,16 +72,19 @@ def minimise(energy: DiscreteEnergy, state: np.ndarray, accuracy: float) -> Mini
     """Minimise over the free nodal values, to a relative `accuracy` in the energy norm."""
     now = energy.evaluate(state)
     if energy.space.formulation.quadratic:
-        step, solver = newton_step(energy, state, now.gradient, accuracy, 0)
-        return Minimum(state + step, energy.evaluate(state + step), solver)
+        step, solver = newton_step(energy, state, now.gradient, accuracy, rtol=0)
+        state = state + step
+        return Minimum(state, energy.evaluate(state), solver)
     for _ in range(MOST_NEWTON_STEPS):
         step, solver = newton_step(energy, state, now.gradient, accuracy, NEWTON_RTOL)
-        if (found := _line_search(energy, state, now, step)) is None:
+        found = _line_search(energy, state, now, step)
+        if found is None:
             break
         state, now = found
         # Near the minimum the old factors show, at little cost, that another step is not needed.
-        atol = accuracy * solver.stiffness.mean_and_norm(state)[1]
-        if now.gradient @ solver.solve(now.gradient, atol, ROUGH_RTOL) <= atol**2 or energy.effort.overspent:
+        atol = accuracy * solver.stiffness.norm_about_mean(state)
+        next_square = now.gradient @ solver.solve(now.gradient, atol, ROUGH_RTOL)
+        if next_square <= atol**2 or energy.effort.overspent:
             break
     return Minimum(state, now, solver)
 
@@ -74,17 +94,18 @@ def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, f
 
     What the function holds of the highest degree hints at the elements' error.
     """
-    energy = minimum.solver.stiffness.energy
-    if minimum.solver.is_exact and energy.space.formulation.quadratic:
+    energy = minimum.stiffness.energy
+    quadratic = energy.space.formulation.quadratic
+    if quadratic and minimum.solver.is_exact:
         return minimum, accuracy
     while accuracy > finest:
         state, evaluation, solver = minimum
-        norm = solver.stiffness.mean_and_norm(state)[1]
-        wanted = TOP_SHARE * math.sqrt(solver.stiffness.top_squares(state).sum()) / norm
-        if wanted > accuracy / 2:
+        norm = solver.stiffness.norm_about_mean(state)
+        wanted = SURPLUS_SHARE * math.sqrt(solver.stiffness.surplus_squares(state).sum()) / norm
+        if wanted > accuracy / POLISH_SLACK:
             break
-        accuracy = max(wanted / 3, finest)
-        if energy.space.formulation.quadratic:
+        accuracy = max(wanted / POLISH_MARGIN, finest)
+        if quadratic:
             state = state - solver.solve(evaluation.gradient, accuracy * norm)
             minimum = Minimum(state, energy.evaluate(state), solver)
         else:
@@ -92,15 +113,17 @@ def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, f
     return minimum, accuracy
 
 
-def add_trial(
-    energy: DiscreteEnergy, alone: Minimum, gap: np.ndarray, accuracy: float, norm: float
-) -> tuple[Minimum, float]:
+def add_trial(alone: Minimum, gap: np.ndarray, accuracy: float, norm: float) -> tuple[Minimum, float]:
     """Go from the elements' minimum towards the trial function T, as far as the energy falls and no further than T.
 
     Parameters
     ----------
+    alone : Minimum
+        That of the elements alone, whose energy has since sampled T.
     gap : ndarray
         The state of T less its interpolant and the remainder, which is zero where u is fixed.
+    accuracy, norm : float
+        The error that the algebra may leave, and the norm of u to which it is relative.
 
     Returns
     -------
@@ -108,17 +131,20 @@ def add_trial(
     float
         The energy norm of the move.
     """
-    solver, stiffness = alone.solver, alone.solver.stiffness
+    solver, stiffness = alone.solver, alone.stiffness
+    energy = stiffness.energy
+    # The part of the gap that the elements cannot make: it is orthogonal to them in the energy.
     direction = gap - solver.solve(stiffness.product(gap), accuracy * norm)
     curvature = stiffness.norm(direction) ** 2
-    alone = alone._replace(evaluation=energy.evaluate(alone.state))  # now that T is sampled
+    alone = alone._replace(evaluation=energy.evaluate(alone.state))  # the gradient now has an entry for T
     slope = float(alone.evaluation.gradient @ direction)
     if not (curvature > 0 and slope < 0):
         return alone, 0.0
     # The rule misses some of a singular function's own energy, and so would ask for more than all of it. On large
     # elements its error in the source moves the share too, which spoils a trial function that is far better than they.
     share = -slope / curvature
-    share = 1.0 if share > NEARLY_ALL else share
+    if share > NEARLY_ALL:
+        share = 1.0
     found = _line_search(energy, alone.state, alone.evaluation, share * direction)
     if found is None:
         return alone, 0.0
@@ -133,14 +159,21 @@ def add_trial(
 def _line_search(
     energy: DiscreteEnergy, state: np.ndarray, now: Evaluation, step: np.ndarray
 ) -> tuple[np.ndarray, Evaluation] | None:
-    """Shorten the step until the energy falls by a fair share of what its slope promises (Armijo's rule)."""
-    slope, length = float(now.gradient @ step), 1.0
-    while slope < 0 and length > 1e-12:
-        there = energy.evaluate(state + length * step)
+    """Shorten the step until the energy falls by a fair share of what its slope promises (Armijo's rule).
+
+    Give the state there and its evaluation, or None if no length will do.
+    """
+    slope = float(now.gradient @ step)
+    length = 1.0
+    while slope < 0 and length > SHORTEST_STEP:
+        moved = state + length * step
+        there = energy.evaluate(moved)
         rise = there.energy - now.energy
-        if rise <= 0.1 * length * slope + ROUNDING * now.size:
-            return state + length * step, there
-        # The least of the parabola through what is known, within reason.
-        guess = -slope * length / (2 * (rise - slope * length)) if math.isfinite(rise) else 0.25
-        length *= min(max(guess, 0.1), 0.5)
+        if rise <= SUFFICIENT_DECREASE * length * slope + ROUNDING * now.size:
+            return moved, there
+        if math.isfinite(rise):
+            least_of_parabola = -slope * length / (2 * (rise - slope * length))
+            length *= min(max(least_of_parabola, MOST_SHRINK), LEAST_SHRINK)
+        else:
+            length *= BLIND_SHRINK
     return None

@@ -10,6 +10,7 @@ from ..problems.inertia import Field, Inertial, Mass
 from .discrete import DiscreteEnergy, Evaluation
 from .effort import Effort
 from .space import Space
+from .state import REMAINDER, TRIAL, nodal_values, state_of
 from .stiffness import Stiffness
 from .subdivision import Subdivision
 
@@ -37,6 +38,8 @@ class Pencil:
         With the latest shift σ.
     mass : Stiffness
         M.
+    zero : ndarray
+        The state of u = 0.
     """
 
     def __init__(
@@ -49,34 +52,34 @@ class Pencil:
         mass_alone = replace(formulation, domain_term=Mass(mass), boundary_term=None, quadratic=True)
         self.mass = Stiffness(DiscreteEnergy(Space(mass_alone, subdivision, degree), effort), self.zero)
 
-    def shift(self, shift: float, afresh: bool = False) -> None:
+    def set_shift(self, shift: float, afresh: bool = False) -> None:
         """Set σ. The data are read again if it has changed, or `afresh`."""
         if afresh or shift != self._term.shift:
             self._term.shift = shift
             for part in self.energy.parts:
-                vars(part).pop("data", None)
+                part.forget_data()
 
     def stiffness(self, shift: float, state: np.ndarray) -> Stiffness:
         """Give K + σ M, with the data as they are now."""
-        self.shift(shift, afresh=True)
+        self.set_shift(shift, afresh=True)
         return Stiffness(self.energy, state)
 
     def moments(self, field: Field) -> np.ndarray:
-        """Integrate m w times the function of each entry of a state, for a scalar `field` w."""
+        """Integrate m w against each basis function, for a scalar `field` w. The result is laid out as a state."""
         total = self.zero.copy()
         for part in self.mass.energy.parts:
             batch = part.batch
             weighted = part.data["m"] * batch.coefficients(Mass(field))["m"]
             forms = np.zeros(part.shape)
-            forms[:, 0, 0] = weighted.expand(batch.weights.size).reshape(batch.weights.shape).numpy() * batch.weights
+            weights = batch.weights
+            forms[:, 0, 0] = weighted.expand(weights.size).reshape(weights.shape).numpy() * weights
             part.add_forms(forms, total)
         return total
 
     def embedded(self, source: Space, state: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
         """Interpolate a state of another space, as `Space.interpolate` does."""
-        values = self.space.interpolate(source, state[:-2].reshape(source.shape), origins)
-        return np.append(values, [0.0, 0.0])
+        return state_of(self.space.interpolate(source, nodal_values(source, state), origins))
 
-    def settled(self, state: np.ndarray) -> np.ndarray:
-        """Make a state slide on the problem's seat, as `Space.settled` does."""
-        return np.append(self.space.settled(state[:-2].reshape(self.space.shape)), state[-2:])
+    def seated(self, state: np.ndarray) -> np.ndarray:
+        """Make a state slide on the problem's seat, as `Space.seated` does."""
+        return state_of(self.space.seated(nodal_values(self.space, state)), state[TRIAL], state[REMAINDER])

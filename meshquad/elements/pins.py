@@ -10,8 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import core_of
-from ..mesh.faces import FaceSet
 from ..mesh.groups import Key
 from ..problems import Formulation
 from .space import Space
@@ -23,13 +21,14 @@ def pin_forces(vertices: Space, reactions: Tensor) -> tuple[dict[Key, Tensor], T
     """Take each pin's forces (K, m) out of the reactions (N, m) of a linear space. Also give those that are left."""
     forces = {}
     for pin, nodes in zip(vertices.formulation.pins, vertices.pinned, strict=True):
-        shares = np.tile(np.eye(len(pin.mask)), (len(nodes), 1, 1))
+        # At each node, a matrix picks the part of the reaction that neither a seat nor a fixed face bears.
+        projections = np.tile(np.eye(len(pin.mask)), (len(nodes), 1, 1))
         if vertices.sliding is not None:
             stops = vertices.sliding.stops
-            _, own, theirs = np.intersect1d(nodes, stops.nodes, return_indices=True)
-            shares[own] = stops.unborne()[theirs]
-        shares *= (pin.mask & ~vertices.fixed_on_sides[nodes])[..., None]
-        forces[pin.key] = (torch.from_numpy(shares) @ reactions[nodes][..., None])[..., 0]
+            _, in_pin, in_seat = np.intersect1d(nodes, stops.nodes, return_indices=True)
+            projections[in_pin] = stops.unborne()[in_seat]
+        projections *= (pin.mask & ~vertices.fixed_on_sides[nodes])[..., None]
+        forces[pin.key] = (torch.from_numpy(projections) @ reactions[nodes][..., None])[..., 0]
         reactions = reactions.index_add(0, torch.from_numpy(nodes), -forces[pin.key])
     return forces, reactions
 
@@ -45,10 +44,7 @@ def loaded_pins(formulation: Formulation, forces: dict[Key, float], norm: float)
 
 def away_from_pins(space: Space, loaded: Sequence[int], squares: np.ndarray) -> np.ndarray:
     """Leave out the squared errors (E,) in the cells at loaded pins, so that the work goes where it converges."""
-    mesh = space.subdivision.mesh
     for number in loaded:
-        cells = FaceSet(
-            core_of(mesh).blocks, core_of(mesh).topology.vertex_ids, space.formulation.pins[number].vertices
-        ).cells
+        cells = space.faces_of(space.formulation.pins[number]).cells
         squares = np.where(np.isin(space.subdivision.cells, cells), 0, squares)
     return squares

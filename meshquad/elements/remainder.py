@@ -40,9 +40,9 @@ class Remainder:
     Attributes
     ----------
     data : ndarray (N, m)
-        I g, with zeros at the free nodes.
+        The nodal values of I g, with zeros at the free nodes.
     faces : dict
-        By component, those of the elements on which its data vary.
+        By component, the elements' faces on which its data vary.
     reaches : ndarray (E,)
         Whether R may be other than zero in each element.
     """
@@ -51,7 +51,8 @@ class Remainder:
         self._space, self._lifting = space, lifting
         self.data = np.zeros(space.shape)
         nodes = np.flatnonzero(space.fixed.any(1))
-        self.data[nodes] = lifting(space.node_points(nodes))[:, 0].numpy().T * space.fixed[nodes]
+        given = lifting(space.node_points(nodes))[:, 0].numpy().T
+        self.data[nodes] = given * space.fixed[nodes]
 
         subdivision = space.subdivision
         self.faces: dict[int, FaceSet] = {}
@@ -71,7 +72,7 @@ class Remainder:
             return np.ones(len(sides.cell), bool)
         varying = np.zeros(len(sides.cell), bool)
         for block, facet, where, rows in sides.by_facet(space.subdivision.blocks):
-            values = self.data[space.nodes[block][rows][:, space.bases[block].on_facet[facet]], component]
+            values = self.data[space.facet_nodes(block, rows, facet), component]
             varying[where] = np.ptp(values, axis=1) > ROUNDING * np.abs(values).max(1)
         return varying
 
@@ -84,6 +85,7 @@ class Remainder:
         return jets
 
     def _jets(self, elements: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """Project each point onto its element's Dirichlet faces, and blend the values of g - I g there."""
         space = self._space
         jets = np.zeros((len(elements), space.shape[1], 1 + local.shape[1]))
         for component, faces in self.faces.items():
@@ -91,10 +93,11 @@ class Remainder:
             found = faces.project(elements, torch.from_numpy(local), 1.0, vertices=False)
             if found is None:
                 continue
-            owners, feet = elements[found.points], found.reference.numpy()
-            located, tangents = space.subdivision.place(owners, feet)
+            owners, projected = elements[found.points], found.reference.numpy()
+            located, tangents = space.subdivision.place(owners, projected)
             gap = local_jets(self._lifting(located), tangents)[:, component]
-            gap -= space.jets(self.data[:, [component]], owners, feet)[:, 0]
+            gap -= space.jets(self.data[:, [component]], owners, projected)[:, 0]
+            # The chain rule through the projection, and then the product rule with the blending weight.
             gap[:, 1:] = np.einsum("nij,nj->ni", found.directions.numpy(), gap[:, 1:])
             np.add.at(jets[:, component], found.points, np.einsum("nij,nj->ni", found.blend.numpy(), gap))
         return jets

@@ -12,9 +12,10 @@ class SlidingNodes:
     Attributes
     ----------
     stops : Stops
+        The nodes on the seat, and the directions in which each is stopped.
     along : csr_array
         Projects onto the directions that the seat leaves free.
-    settling : csr_array
+    seating : csr_array
         Changes the free components, and only those, so that the values slide.
     """
 
@@ -22,9 +23,10 @@ class SlidingNodes:
         self.stops, self._size = stops, size
         self._stopped = self._matrix(self.stops.stopped)
         self.along = csr_array(eye_array(self._size) - self._stopped)
-        self.settling = csr_array(eye_array(self._size) - self._matrix(self.stops.excess))
+        self.seating = csr_array(eye_array(self._size) - self._matrix(self.stops.excess))
 
     def _matrix(self, blocks: np.ndarray) -> csr_array:
+        """Put a block (m, m) on the diagonal for each node of the seat."""
         unknowns = self.stops.nodes[:, None] * blocks.shape[1] + np.arange(blocks.shape[1])
         rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None])
         return coo_array((blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(self._size, self._size)).tocsr()

@@ -15,16 +15,18 @@ from ..mesh.rows import scramble
 from ..mesh.seat import Stops
 from ..mesh.topology import Sides
 from ..problems import Formulation
+from ..problems.contract import Pin
 from ..quadrature.located import LocatedPoints
 from ..threads import in_threads
 from .basis import lagrange
 from .numbering import number_nodes
 from .sliding import SlidingNodes
-from .subdivision import Subdivision
+from .subdivision import Subdivision, in_each_element
 
 ENTRIES_AT_ONCE = 1 << 19  # of the elements' nodal values
 TABLE_ENTRIES = 1 << 15  # of the basis functions at scattered points, so that they stay in cache
-NODES_AT_ONCE = 1 << 15
+NODES_AT_ONCE = 1 << 15  # of a finer space, at which one task evaluates a coarser one
+ROUNDING = 1e-13  # a basis function with a smaller value at a node is zero there
 
 
 class Space:
@@ -44,6 +46,8 @@ class Space:
         # Basix has only equispaced nodes on a pyramid, and its neighbours must match them.
         equispaced = any(block.element.shape.cone for block in blocks)
         self.bases = {block: lagrange(block.element.shape, degree, equispaced) for block in blocks}
+        # One flat list holds each node of each element of each block. `_firsts` are the places in it at which the nodes
+        # first appear, and `_starts` those at which the blocks begin.
         numbers, self._firsts = number_nodes(self.bases)
         self._starts = np.cumsum([0, *(len(block) * len(self.bases[block]) for block in blocks)])
         parts = np.split(numbers, self._starts[1:-1])
@@ -54,22 +58,24 @@ class Space:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of a function's values."""
+        """The shape of a function's nodal values, (N, m)."""
         return len(self), self.formulation.components
 
     @cached_property
     def fixed_sides(self) -> list[Sides]:
         """For each component, the elements' sides on which it is given."""
-        formulation, found = self.formulation, []
+        formulation = self.formulation
+        found = []
         for component in range(formulation.components):
             given = [each.sides for each in formulation.constraints if each.values[component] is not None]
             positions = np.unique(np.concatenate([np.zeros(0, int), *given]))
-            found.append(self.subdivision.sides_on(core_of(formulation.mesh).topology.sides.take(positions))[0])
+            of_cells = core_of(formulation.mesh).topology.sides.take(positions)
+            found.append(self.subdivision.sides_on(of_cells)[0])
         return found
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """(N, m) whether each value is given."""
+        """Whether each nodal value is given, (N, m)."""
         fixed = self.fixed_on_sides.copy()
         for pin, nodes in zip(self.formulation.pins, self.pinned, strict=True):
             fixed[nodes] |= pin.mask
@@ -80,43 +86,52 @@ class Space:
         """For each of the problem's pins, its nodes."""
         if not self.formulation.pins:
             return []
-        mesh, (elements, local) = self.subdivision.mesh, self.node_places()
-        cells, reference = self.subdivision.cells[elements], self.subdivision.reference(elements, local)
-        sets = [
-            FaceSet(core_of(mesh).blocks, core_of(mesh).topology.vertex_ids, pin.vertices)
-            for pin in self.formulation.pins
-        ]
-        return [np.flatnonzero(faces.contains(cells, reference)) for faces in sets]
+        elements, local = self.node_places()
+        cells = self.subdivision.cells[elements]
+        reference = self.subdivision.reference(elements, local)
+        return [np.flatnonzero(self.faces_of(pin).contains(cells, reference)) for pin in self.formulation.pins]
+
+    def faces_of(self, pin: Pin) -> FaceSet:
+        """Find a pin's points or edges in the cells that hold the elements."""
+        core = core_of(self.subdivision.mesh)
+        return FaceSet(core.blocks, core.topology.vertex_ids, pin.vertices)
+
+    def facet_nodes(self, block: Block, rows: np.ndarray, facet: int) -> np.ndarray:
+        """Give the numbers (E, k) of the nodes on one facet of some of a block's elements."""
+        return self.nodes[block][rows][:, self.bases[block].on_facet[facet]]
 
     @cached_property
     def fixed_on_sides(self) -> np.ndarray:
-        """(N, m) whether each value is given by a constraint, rather than by a pin."""
+        """Whether each nodal value is given by a constraint, rather than by a pin, (N, m)."""
         fixed = np.zeros(self.shape, bool)
         for component, sides in enumerate(self.fixed_sides):
             for block, facet, _, rows in sides.by_facet(self.subdivision.blocks):
-                fixed[self.nodes[block][rows][:, self.bases[block].on_facet[facet]], component] = True
+                fixed[self.facet_nodes(block, rows, facet), component] = True
         return fixed
 
     @cached_property
     def sliding(self) -> SlidingNodes | None:
         """The nodes on the problem's seat, if it has one."""
-        if (seat := self.formulation.seat) is None:
+        seat = self.formulation.seat
+        if seat is None:
             return None
         sides, among = self.subdivision.sides_on(core_of(self.formulation.mesh).topology.sides.take(seat.sides))
         parts = []
         for block, facet, where, rows in sides.by_facet(self.subdivision.blocks):
-            on_facet = self.bases[block].on_facet[facet]
-            local = self.bases[block].nodes[on_facet]
-            elements, facets = (block.start + rows).repeat(len(local)), among[where].repeat(len(local))
-            located = self.subdivision.place(elements, np.tile(local, (len(rows), 1)))[0]
-            normals = seat.normals_at(facets, located.reference).numpy()
-            parts.append((self.nodes[block][rows][:, on_facet].ravel(), normals, seat.doubts[facets]))
+            basis = self.bases[block]
+            local = basis.nodes[basis.on_facet[facet]]
+            located, _ = self.subdivision.place(*in_each_element(block.start + rows, local))
+            seat_facets = among[where].repeat(len(local))
+            normals = seat.normals_at(seat_facets, located.reference).numpy()
+            parts.append((self.facet_nodes(block, rows, facet).ravel(), normals, seat.doubts[seat_facets]))
         nodes, normals, doubts = map(np.concatenate, zip(*parts, strict=True))
         return SlidingNodes(Stops(nodes, normals, doubts, self.fixed), self.fixed.size)
 
-    def settled(self, values: np.ndarray) -> np.ndarray:
+    def seated(self, values: np.ndarray) -> np.ndarray:
         """Change the free ones among some values (N, m), so that they slide on the problem's seat."""
-        return values if self.sliding is None else (self.sliding.settling @ values.ravel()).reshape(self.shape)
+        if self.sliding is None:
+            return values
+        return (self.sliding.seating @ values.ravel()).reshape(self.shape)
 
     @cached_property
     def conforming(self) -> bool:
@@ -124,14 +139,16 @@ class Space:
         if not self.subdivision.collapsed:
             return True
         topology = core_of(self.subdivision.mesh).topology
-        sums = np.zeros(len(topology.labels), np.uint64)
+        hashes = np.zeros(len(topology.labels), np.uint64)  # of the set of nodes on each side
         for block, facet, where, rows in topology.sides.by_facet(self.subdivision.blocks):
-            nodes = np.sort(self.nodes[block][rows][:, self.bases[block].on_facet[facet]])
-            sums[where] = (scramble(nodes) * (np.diff(nodes, prepend=-1) > 0)).sum(1, dtype=np.uint64)
-        return bool(np.equal(*sums[topology.neighbours]).all())
+            nodes = np.sort(self.facet_nodes(block, rows, facet))
+            distinct = np.diff(nodes, prepend=-1) > 0
+            hashes[where] = (scramble(nodes) * distinct).sum(1, dtype=np.uint64)
+        one_side, other_side = hashes[topology.neighbours]
+        return bool((one_side == other_side).all())
 
     def _owners(self, nodes: Rows = slice(None)) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
-        """For the nodes in turn, by block: the row of the first element that has each, and its number there."""
+        """Find the first element that has each node. Give, by block, its row and the node's number within it."""
         firsts = self._firsts[nodes]
         cuts = np.searchsorted(firsts, self._starts)
         for number, block in enumerate(self.subdivision.blocks):
@@ -161,7 +178,8 @@ class Space:
         if len(values) != len(self):
             raise IndexError(f"the elements have {len(self)} nodes, not {len(values)}")
         values = doubles(values)
-        jets = np.empty((len(elements), values.shape[1], 1 + derivatives * local.shape[1]))
+        n_jets = 1 + local.shape[1] if derivatives else 1
+        jets = np.empty((len(elements), values.shape[1], n_jets))
 
         def fill(task: tuple[Block, np.ndarray, np.ndarray]) -> None:
             block, where, rows = task
@@ -169,11 +187,10 @@ class Space:
             table = basis.jets(local[where]) if derivatives else basis.values(local[where])[None]
             _combine(doubles(table), values, integers(self.nodes[block][rows]), where, jets)
 
-        tasks = [
-            (block, where[part], rows[part])
-            for block, where, rows in by_block(self.subdivision.blocks, elements)
-            for part in chunks(len(rows), TABLE_ENTRIES // len(self.bases[block]))
-        ]
+        tasks = []
+        for block, where, rows in by_block(self.subdivision.blocks, elements):
+            for some in chunks(len(rows), TABLE_ENTRIES // len(self.bases[block])):
+                tasks.append((block, where[some], rows[some]))
         in_threads(fill, tasks)
         return jets
 
@@ -184,7 +201,8 @@ class Space:
         """
         if origins is not None:
             return self._from_coarser(source, values, origins)
-        result, pieces = np.empty(self.shape), []
+        result = np.empty(self.shape)
+        pieces = []
         for (block, nodes), start in zip(self.nodes.items(), self._starts, strict=False):
             pieces += [(block, start, rows) for rows in chunks(len(block), ENTRIES_AT_ONCE // nodes.shape[1])]
 
@@ -192,10 +210,11 @@ class Space:
             """Set the nodes that first appear in some rows of a block."""
             block, start, rows = piece
             functions = source.bases[block].values(self.bases[block].nodes)
-            own = np.tensordot(values.take(source.nodes[block][rows], 0), functions, (1, 1)).swapaxes(0, 1)
-            ends = start + len(functions) * np.array([rows.start, rows.stop])
-            fresh = slice(*np.searchsorted(self._firsts, ends))
-            result[fresh] = own.reshape(len(own), -1).take(self._firsts[fresh] - ends[0], 1).T
+            at_nodes = np.tensordot(values.take(source.nodes[block][rows], 0), functions, (1, 1))  # (E, m, n)
+            listed = at_nodes.swapaxes(0, 1).reshape(values.shape[1], -1)  # (m, E n), as in the flat list
+            begin, end = start + len(functions) * np.array([rows.start, rows.stop])
+            fresh = slice(*np.searchsorted(self._firsts, [begin, end]))
+            result[fresh] = listed.take(self._firsts[fresh] - begin, 1).T
 
         in_threads(fill, pieces)
         return result
@@ -205,18 +224,20 @@ class Space:
 
         def fill(nodes: slice) -> None:
             elements, local = self.node_places(nodes)
-            local = source.subdivision.local(origins[elements], self.subdivision.reference(elements, local))
-            result[nodes] = source.values(values, origins[elements], local)
+            reference = self.subdivision.reference(elements, local)
+            parents = origins[elements]
+            result[nodes] = source.values(values, parents, source.subdivision.local(parents, reference))
 
         in_threads(fill, chunks(len(self), NODES_AT_ONCE))
         return result
 
     def embedding(self, source: "Space", nodes: slice = slice(None)) -> csr_array:
         """Give `interpolate` from a space of lower degree on the same subdivision, as a matrix, for some `nodes`."""
-        entries, columns, lengths = [], [], [np.zeros(1, np.int32)]
+        entries, columns = [], []
+        lengths = [np.zeros(1, np.int32)]  # of the matrix's rows, after a zero from which their starts add up
         for block, rows, own in self._owners(nodes):
             functions = source.bases[block].values(self.bases[block].nodes)
-            functions[np.abs(functions) < 1e-13] = 0
+            functions[np.abs(functions) < ROUNDING] = 0
             entries.append(functions.take(own, 0).ravel())
             columns.append(source.nodes[block].take(rows, 0).ravel())
             lengths.append(np.full(len(rows), functions.shape[1], np.int32))
@@ -229,10 +250,11 @@ class Space:
 def elements_fit(formulation: Formulation) -> bool:
     """Say whether elements on the problem's mesh are continuous, which only strangely collapsed cells prevent."""
     subdivision = Subdivision.of(formulation.mesh)
-    return not subdivision.collapsed or Space(formulation, subdivision, 3).conforming
+    return not subdivision.collapsed or Space(formulation, subdivision, degree=3).conforming
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Concatenate arrays, without copying a single one."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 

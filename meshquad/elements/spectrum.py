@@ -14,17 +14,19 @@ from ..problems import Formulation
 from ..rules import Seed
 from .common import CommonSpace, Comparison
 from .effort import Effort
+from .estimator import CHECK_RTOL
 from .known import KnownField
-from .level import CHECK_RTOL
 from .pencil import Pencil
 from .remainder import Function
 from .solvers import LinearSolver
 from .space import Space
+from .state import nodal_values
 from .stiffness import Stiffness
-from .strategy import MEASURING_ELEMENTS, Goal, Step
+from .strategy import MEASURING_ELEMENTS, Discretisation, Goal
 
 LEAST_SPARES = 3  # further modes in the block, which speed up the last one wanted and may overtake it
 ELEMENTS_PER_MODE = 4  # with fewer, the first level might have nothing like some of the modes
+UNKNOWNS_PER_MODE = 3  # the iteration works in a span of up to three states for each
 PACE_PER_MODE = 0.5  # the work of a level for each mode of the block, over that of a steady level
 ALGEBRA = 0.01  # of the error to expect, which the iteration may leave
 ROUGH_RTOL = 0.1  # of a search direction
@@ -58,83 +60,109 @@ class Spectrum:
         effort: Effort,
         seed: Seed,
     ) -> None:
-        self._formulation, self._count, self._shift = formulation, count, shift
+        self._formulation = formulation
+        self._count = count
+        self._shift = shift
         self._common = CommonSpace(formulation, lifting, goal, effort, seed)
-        self._size = count + max(LEAST_SPARES, count // 2)
+        self._block_size = count + max(LEAST_SPARES, count // 2)
         self._last: tuple[Space, np.ndarray] | None = None  # a space, and the block's states on it
         self._modes: list[Mode] = []
 
     def run(self) -> tuple[list[Mode], str]:
         """Give the modes, and the reason why they are no better."""
-        least = max(MEASURING_ELEMENTS[self._formulation.mesh.dim], ELEMENTS_PER_MODE * self._size)
-        _, errors, reason = self._common.refine(self._solve, least, PACE_PER_MODE * self._size)
+        least = max(MEASURING_ELEMENTS[self._formulation.mesh.dim], ELEMENTS_PER_MODE * self._block_size)
+        _, errors, reason = self._common.refine(self._solve, least, PACE_PER_MODE * self._block_size)
         return [mode._replace(error=float(error)) for mode, error in zip(self._modes, errors, strict=True)], reason
 
-    def _pencil(self, step: Step, more_degrees: int = 0) -> Pencil:
-        formulation = self._formulation
-        return Pencil(formulation, formulation.mass, step.subdivision, step.degree + more_degrees, self._common.effort)
+    def _pencil(self, elements: Discretisation, extra_degrees: int = 0) -> Pencil:
+        formulation, degree = self._formulation, elements.degree + extra_degrees
+        return Pencil(formulation, formulation.mass, elements.subdivision, degree, self._common.effort)
 
-    def _solve(self, step: Step, aim: float) -> Comparison:
-        """A mode's error is judged by its residual with one more degree, whatever modes share its eigenvalue."""
-        own = self._pencil(step)
+    def _solve(self, elements: Discretisation, aim: float) -> Comparison:
+        """Find the modes on some elements, and keep them.
+
+        A mode's error is judged by its residual with one more degree, whatever modes share its eigenvalue.
+        """
+        own = self._pencil(elements)
         solver = LinearSolver(own.stiffness(self._shift, own.zero))
         accuracy = ALGEBRA * (self._common.goal.error if solver.is_exact else aim)
-        block = least_quotients(solver, own.mass, self._start(own, solver, step), self._count, accuracy)
-        self._last, self._modes = (own.space, block), []
+        block = least_quotients(solver, own.mass, self._start(own, solver, elements), self._count, accuracy)
+        self._last = own.space, block
         stiffness, coarse = solver.stiffness, solver.coarse
         del solver
 
-        rich = self._pencil(step, 1)
+        rich = self._pencil(elements, extra_degrees=1)
         checker = LinearSolver(rich.stiffness(self._shift, rich.zero), coarse)
-        space, comparison = Space(self._formulation, step.subdivision, step.degree), Comparison(own.space)
+        space = Space(self._formulation, elements.subdivision, elements.degree)
+        comparison = Comparison(own.space)
+        modes = []
         for state in block[: self._count]:
+            sign = np.sign(state[np.abs(state).argmax()])
+            state = state / own.mass.norm(state) * sign
             # Summed by element, the energy loses no digits to a slender body's stiffness.
-            state = state / own.mass.norm(state) * np.sign(state[np.abs(state).argmax()])
-            value = stiffness.norm(state) ** 2
+            quotient = stiffness.norm(state) ** 2
             embedded = rich.embedded(own.space, state)
-            seated = rich.settled(embedded)
-            residual = value * (rich.mass @ seated) - checker.stiffness @ seated
-            change = checker.solve(residual, ALGEBRA * accuracy * value**0.5, CHECK_RTOL)
-            shown = abs(residual @ change)
-            if rich.space.sliding is not None:  # between its own nodes u leaves a curved seat, which is an error too
-                change += seated - embedded
-                shown = checker.stiffness.norm(change) ** 2
-            comparison.add(stiffness, checker.stiffness, state, change, 1 / value)
-            comparison.errors.append(math.sqrt((shown + checker.shortfall) / value))
-            known = KnownField(space, value * state[:-2].reshape(space.shape))
-            share = stiffness.mean_and_norm(state)[1] / value**0.5
-            self._modes.append(Mode(max(value - self._shift, 0.0), known, share, math.nan))
-        self._modes, comparison.errors = _in_order(self._modes, comparison.errors)
+            change, square = _correction(rich, checker, embedded, quotient, ALGEBRA * accuracy)
+            comparison.add(stiffness, checker.stiffness, state, change, 1 / quotient)
+            mode = Mode(
+                eigenvalue=max(quotient - self._shift, 0.0),
+                known=KnownField(space, quotient * nodal_values(space, state)),
+                norm_share=stiffness.norm_about_mean(state) / quotient**0.5,
+                error=math.sqrt(square / quotient),
+            )
+            modes.append(mode)
+        self._modes = sorted(modes, key=lambda mode: mode.eigenvalue)  # rounding may swap equal ones
+        comparison.errors = [mode.error for mode in self._modes]
         return comparison
 
-    def _start(self, pencil: Pencil, solver: LinearSolver, step: Step) -> np.ndarray:
+    def _start(self, pencil: Pencil, solver: LinearSolver, elements: Discretisation) -> np.ndarray:
+        """Give the first block: the last level's, or else noise that one inverse iteration has smoothed."""
         if self._last is not None:
             space, block = self._last
-            carried = _each(lambda state: pencil.embedded(space, state, step.origins), block) * pencil.energy.free
-            return _each(pencil.settled, carried)
-        if pencil.energy.free.sum() < 3 * self._size:
+            carried = _each(lambda state: pencil.embedded(space, state, elements.origins), block) * pencil.energy.free
+            return _each(pencil.seated, carried)
+        if pencil.energy.free.sum() < UNKNOWNS_PER_MODE * self._block_size:
             raise MeshquadError(
                 f"The elements on {self._formulation.mesh.name} are too few for {self._count} modes. "
                 "Use a finer mesh, or allow more effort."
             )
-        noise = np.random.default_rng(self._common.seed).standard_normal((self._size, len(pencil.zero)))
+        noise = np.random.default_rng(self._common.seed).standard_normal((self._block_size, len(pencil.zero)))
         return _each(lambda state: solver.solve(pencil.mass @ state, 0, ROUGH_RTOL), noise)
+
+
+def _correction(
+    rich: Pencil, checker: LinearSolver, mode: np.ndarray, quotient: float, accuracy: float
+) -> tuple[np.ndarray, float]:
+    """Solve for a mode's residual in the richer space. Give the change in its state, and that change's squared norm."""
+    seated = rich.seated(mode)
+    residual = quotient * (rich.mass @ seated) - checker.stiffness @ seated
+    change = checker.solve(residual, accuracy * quotient**0.5, CHECK_RTOL)
+    if rich.space.sliding is None:
+        square = abs(residual @ change)
+    else:  # between its own nodes u leaves a curved seat, which is an error too
+        change += seated - mode
+        square = checker.stiffness.norm(change) ** 2
+    return change, square + checker.shortfall
 
 
 def least_quotients(
     solver: LinearSolver, mass: Stiffness, block: np.ndarray, count: int, accuracy: float
 ) -> np.ndarray:
     """Improve a `block` (B, n) of states until the first `count` are modes to a relative `accuracy`, in their order."""
-    size, stiffness, effort = len(block), solver.stiffness, solver.stiffness.energy.effort
+    size = len(block)
+    stiffness = solver.stiffness
+    effort = stiffness.energy.effort
 
     def with_products(states: np.ndarray) -> np.ndarray:
         return np.stack([states, _each(stiffness.__matmul__, states), _each(mass.__matmul__, states)])
 
     basis = with_products(block)  # (3, k, n): states, and their products with K and M
     for iteration in range(MOST_ITERATIONS):
-        inverses, weights = _ritz_pairs(basis, size)
-        best, moves = weights @ basis, weights[:, size:] @ basis[:, size:]
-        residuals = (best[1] - best[2] / inverses[:, None]) * stiffness.energy.free
+        inverse_quotients, weights = _ritz_pairs(basis, size)
+        best = weights @ basis
+        moves = weights[:, size:] @ basis[:, size:]  # what the new block has from beyond the last one
+        states, times_stiffness, times_mass = best
+        residuals = (times_stiffness - times_mass / inverse_quotients[:, None]) * stiffness.energy.free
         directions = _each(lambda residual: solver.solve(residual, 0, ROUGH_RTOL), residuals)
         unsettled = np.einsum("bn,bn->b", residuals, directions) > accuracy**2
         # The first spare must settle too: it may yet fall below the last mode wanted.
@@ -142,24 +170,23 @@ def least_quotients(
             break
         earlier = [with_products(moves[0, unsettled])] if iteration else []
         basis = np.concatenate([best, with_products(directions[unsettled]), *earlier], 1)
-    return best[0]
+    return states
 
 
 def _ritz_pairs(basis: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Give the greatest inverse quotients (size,) in a span, and the weights (size, k) of states with unit energy."""
-    stiffness, mass = basis[0] @ basis[1].T, basis[0] @ basis[2].T
+    states, times_stiffness, times_mass = basis
+    stiffness = states @ times_stiffness.T
+    mass = states @ times_mass.T
+
+    # A frame of the span that is orthonormal in the energy, without the directions that are only rounding.
     scales = stiffness.diagonal().clip(min=1e-300) ** -0.5
-    sizes, axes = np.linalg.eigh(scales[:, None] * (stiffness + stiffness.T) / 2 * scales)
-    kept = sizes > DEPENDENT * sizes[-1]
-    frame = scales[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
-    inverses, vectors = np.linalg.eigh(frame.T @ mass @ frame)
-    return inverses[::-1][:size], (frame @ vectors[:, ::-1][:, :size]).T
+    squares, axes = np.linalg.eigh(scales[:, None] * (stiffness + stiffness.T) / 2 * scales)
+    kept = squares > DEPENDENT * squares[-1]
+    frame = scales[:, None] * axes[:, kept] / np.sqrt(squares[kept])
 
-
-def _in_order(modes: list[Mode], errors: list[float]) -> tuple[list[Mode], list[float]]:
-    """Rounding may swap equal eigenvalues."""
-    order = np.argsort([mode.eigenvalue for mode in modes], kind="stable")
-    return [modes[number] for number in order], [errors[number] for number in order]
+    inverse_quotients, vectors = np.linalg.eigh(frame.T @ mass @ frame)
+    return inverse_quotients[::-1][:size], (frame @ vectors[:, ::-1][:, :size]).T
 
 
 def _each(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problems.transient import Transient
-from .discrete import TRIAL, state_of
 from .effort import Effort
 from .minimise import minimise
 from .pencil import Pencil
 from .remainder import Function
 from .solvers import LinearSolver
+from .state import TRIAL, state_of
 from .subdivision import Subdivision
 
+# Butcher's tableau. A stage's time, as a share of the step, is the sum of its row.
 DIAGONAL = 1 / 4
 BELOW_DIAGONAL = (
     (),
@@ -32,14 +33,14 @@ WITH_START = (1 / 4, -11 / 16, -11 / 32, 25 / 32, 0, 0)
 ROUGH_RTOL = 0.2  # enough to tell the size of an error
 
 
-class Stride(NamedTuple):
+class TimeStep(NamedTuple):
     """A step that has been tried."""
 
     end: float
     length: float
     state: np.ndarray
     rate: np.ndarray  # ∂u/∂t at the end
-    gaps: list[np.ndarray]  # to the states of embedded methods
+    gaps: list[np.ndarray]  # from the state to those of the embedded methods
 
 
 class Stepper:
@@ -75,8 +76,10 @@ class Stepper:
         accuracy: float,
     ) -> None:
         formulation = transient.formulation
-        self._clock, self._lifting, self._accuracy = transient.clock, lifting, accuracy
-        self._one_stiffness = formulation.quadratic and not formulation.stiffness_uses_time
+        self._clock = transient.clock
+        self._lifting = lifting
+        self._accuracy = accuracy
+        self._stiffness_is_constant = formulation.quadratic and not formulation.stiffness_uses_time
         self._loads_change = bool(formulation.timed_readings("domain", "boundary"))
         self._fixed_change = bool(formulation.timed_readings("fixed"))
         self.pencil = pencil = Pencil(formulation, transient.capacity, subdivision, degree, effort)
@@ -90,44 +93,52 @@ class Stepper:
         self.state = state_of(np.zeros(pencil.space.shape), trial=1)
         self._solver: LinearSolver | None = None
         self._factored_shift = 0.0
-        self._rate: np.ndarray | None = None
+        self._rate: np.ndarray | None = None  # ∂u/∂t now, if the last step tells it
 
-    def attempt(self, end: float, length: float) -> Stride:
-        shift, stage = 1 / (DIAGONAL * length), self.guess
+    def attempt(self, end: float, length: float) -> TimeStep:
+        """Try a step of some `length`, up to the time `end`."""
+        shift = 1 / (DIAGONAL * length)
+        stage = self.guess
         changes: list[np.ndarray] = []  # each stage's ∂u/∂t, times the length
         for row in BELOW_DIAGONAL:
-            self._clock.time = end if len(row) == 4 else end - length * (1 - DIAGONAL - sum(row))
+            if row is BELOW_DIAGONAL[-1]:  # with no rounding, since the data may switch just after
+                self._clock.time = end
+            else:
+                self._clock.time = end - length * (1 - DIAGONAL - sum(row))
             known = self.state + sum(weight * change for weight, change in zip(row, changes, strict=True))
             stage = self._minimum(shift, known, stage)
             changes.append((stage - known) / DIAGONAL)
         gaps = [stage - self.state - np.dot(THIRD_ORDER, changes)]
         if self._rate is not None and self._clock.readers:
             gaps.append(np.dot(WITH_START, [length * self._rate, *changes]))
-        return Stride(end, length, stage, changes[-1] / length, gaps)
+        return TimeStep(end, length, stage, changes[-1] / length, gaps)
 
-    def accept(self, stride: Stride) -> None:
-        self.state = self.guess = stride.state
-        self._rate = stride.rate
+    def accept(self, step: TimeStep) -> None:
+        """Go on from the end of a step."""
+        self.state = self.guess = step.state
+        self._rate = step.rate
 
     def forget_rate(self) -> None:
         """Say that ∂u/∂t jumps now."""
         self._rate = None
 
     def advance(self, end: float, length: float) -> None:
+        """Take a step, whatever its error."""
         self.accept(self.attempt(end, length))
 
-    def lasting_error(self, stride: Stride, wait: float) -> float:
-        """Estimate the energy norm of what is left of the latest stride's error after a further `wait`.
+    def lasting_error(self, step: TimeStep, wait: float) -> float:
+        """Estimate the energy norm of what is left of the latest step's error after a further `wait`.
 
         One more stage damps a gap as the method does, after Shampine. Diffusion then goes on to smooth it.
         """
         assert self._solver is not None
-        span = DIAGONAL * stride.length
-        loads = [self._heat(gap) / span for gap in stride.gaps]
+        span = DIAGONAL * step.length
+        loads = [self._heat(gap) / span for gap in step.gaps]
         square = max(abs(float(load @ self._solver.solve(load, 0, ROUGH_RTOL))) for load in loads)
         return (square * span / (span + wait)) ** 0.5
 
     def _heat(self, state: np.ndarray) -> np.ndarray:
+        """Multiply a state by the mass matrix, with its share of the initial temperature."""
         return self.pencil.mass @ state + state[TRIAL] * self._initial_heat
 
     def _read_fixed(self) -> np.ndarray:
@@ -135,13 +146,15 @@ class Stepper:
 
     def _minimum(self, shift: float, known: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Minimise the steady energy plus ½ `shift` ∫ capacity (u - `known`)²."""
-        pencil, state = self.pencil, guess.copy()
+        pencil = self.pencil
+        state = guess.copy()
         state[self._fixed] = self._read_fixed() if self._fixed_change else self._fixed_values
-        pencil.shift(shift, afresh=self._loads_change)
+        pencil.set_shift(shift, afresh=self._loads_change)
         pencil.energy.load = shift * self._heat(known)
-        if not self._one_stiffness:
+        if not self._stiffness_is_constant:
             state, _, self._solver = minimise(pencil.energy, state, self._accuracy)
             return state
         if self._solver is None or shift != self._factored_shift:
-            self._solver, self._factored_shift = LinearSolver(pencil.stiffness(shift, state)), shift
+            self._solver = LinearSolver(pencil.stiffness(shift, state))
+            self._factored_shift = shift
         return state - self._solver.solve(pencil.energy.evaluate(state).gradient, 0, self._accuracy)

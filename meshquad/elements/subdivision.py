@@ -3,6 +3,7 @@
 A point has *reference* coordinates in its cell, and *local* ones in its element.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -19,8 +20,12 @@ from ..mesh.search import barycentric
 from ..mesh.topology import Sides
 from ..quadrature.located import LocatedPoints
 
+_QUAD_HALVES = [(0, 1, 2), (0, 2, 3)]  # its vertices, counted round from the lowest
+
 
 class Simplices(NamedTuple):
+    """Simplices within a mesh's cells. Saved files use the names of these fields, and of a `Tree`'s."""
+
     cells: np.ndarray  # (E,) the cell that holds each
     corners: np.ndarray  # (E, d + 1, d) in that cell's reference cell; dyadic fractions, and so exact
     vertices: np.ndarray  # (E, d + 1) numbers, equal where simplices meet
@@ -38,7 +43,8 @@ class Tree(NamedTuple):
 class Subdivision:
     """A conforming set of E elements. Without `simplices` they are the cells of `mesh`.
 
-    That is the problem's mesh, unless it is the one in `uncollapsed`. Located points and sides refer to the problem's.
+    That is the problem's mesh, unless it has collapsed cells: then it is the one in `uncollapsed`, where they have
+    their true shapes. Located points and sides always refer to the problem's.
     """
 
     mesh: Mesh
@@ -49,6 +55,7 @@ class Subdivision:
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Subdivision":
+        """Take a mesh's cells as the elements."""
         if not has_collapsed_cells(mesh):
             return cls(mesh, mesh.points, None)
         uncollapsed = Uncollapsed(mesh)
@@ -59,12 +66,12 @@ class Subdivision:
 
     @cached_property
     def cells(self) -> np.ndarray:
-        """(E,) the cell that holds each element."""
+        """The cell that holds each element, (E,)."""
         return np.arange(self.mesh.n_cells) if self.simplices is None else self.simplices.cells
 
     @cached_property
     def problem_cells(self) -> np.ndarray:
-        """(E,) those cells, as the problem's mesh numbers them."""
+        """Those cells as the problem's mesh numbers them, (E,)."""
         return self.cells if self.uncollapsed is None else self.uncollapsed.origins[self.cells]
 
     @cached_property
@@ -72,22 +79,33 @@ class Subdivision:
         """The elements by shape, each listing its vertices."""
         if self.simplices is not None:
             return (Block(linear_element(simplex(self.mesh.dim)), self.simplices.vertices, 0),)
-        ids = core_of(self.mesh).topology.vertex_ids
-        return tuple(
-            Block(linear_element(b.element.shape), ids[b.vertices], b.start) for b in core_of(self.mesh).blocks
-        )
+        core = core_of(self.mesh)
+        ids = core.topology.vertex_ids
+        return tuple(Block(linear_element(each.element.shape), ids[each.vertices], each.start) for each in core.blocks)
 
     @cached_property
     def collapsed(self) -> bool:
         """Whether some cell lists a vertex twice, and has none of the known shapes. It cannot be bisected."""
         return self.uncollapsed is not None and has_collapsed_cells(self.mesh)
 
+    def sum_at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Sum the elements' values (E,) around each vertex, (P,)."""
+        sums = np.zeros(len(self.points))
+        for block in self.blocks:
+            np.add.at(sums, block.cells, values[block.start : block.start + len(block), None])
+        return sums
+
+    def over_own_vertices(self, reduce: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
+        """Reduce the vertices' values (P,) over each element, (E,), with a function such as `np.max`."""
+        return np.concatenate([reduce(values[block.cells], axis=1) for block in self.blocks])
+
     def frames(self, elements: np.ndarray) -> np.ndarray:
         """Give the maps (N, 1 + d, d) from local to reference coordinates: the origin's image, then each axis's."""
         dim = self.mesh.dim
         if self.simplices is None:
             return np.broadcast_to(np.eye(1 + dim, dim, -1), (len(elements), 1 + dim, dim))
-        return _frames(self.simplices.corners[elements])
+        corners = self.simplices.corners[elements]
+        return np.concatenate([corners[:, :1], corners[:, 1:] - corners[:, :1]], 1)
 
     def reference(self, elements: np.ndarray, local: np.ndarray) -> np.ndarray:
         """Give the reference coordinates (N, d) of one point (N, d) of each of `elements`."""
@@ -98,7 +116,8 @@ class Subdivision:
 
     def place(self, elements: np.ndarray, local: np.ndarray) -> tuple[LocatedPoints, np.ndarray]:
         """Locate one point (N, d) of each of `elements`. Also give the tangents (N, d, D) of the local axes there."""
-        cells, reference = self.cells[elements], torch.tensor(self.reference(elements, local))
+        cells = self.cells[elements]
+        reference = torch.tensor(self.reference(elements, local))
         x, tangents = core_of(self.mesh).geometry.at(cells, reference)
         if self.simplices is not None:
             tangents = torch.from_numpy(self.frames(elements)[:, 1:]) @ tangents
@@ -127,7 +146,8 @@ class Subdivision:
         """Find the simplex of the triangulation that each point lies deepest in, and its barycentric coordinates."""
         corners, starts = self._roots
         first, last = starts[cells], starts[cells + 1] - 1
-        nodes, weights = first.copy(), barycentric(corners, first, reference)
+        nodes = first.copy()
+        weights = barycentric(corners, first, reference)
         for offset in range(1, int((last - first).max(initial=0)) + 1):
             others = np.minimum(first + offset, last)
             theirs = barycentric(corners, others, reference)
@@ -143,6 +163,7 @@ class Subdivision:
 
     @cached_property
     def _branches(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tree's children and edges, in the form that the kernel takes."""
         assert self.tree is not None
         return integers(self.tree.children), integers(self.tree.edges)
 
@@ -159,21 +180,28 @@ class Subdivision:
             sides = self.uncollapsed.sides(sides)
         if self.simplices is None:
             return sides, np.arange(len(sides.cell))
-        most = max(len(block.element.shape.facets) for block in core_of(self.mesh).blocks)
-        numbers = np.full((self.mesh.n_cells, most), -1, np.int32)
-        numbers[sides.cell, sides.facet] = np.arange(len(sides.cell))
-        near = np.flatnonzero(numbers.max(1)[self.cells] >= 0)
-        facets = np.array(simplex(self.mesh.dim).facets)
+        cell_blocks = core_of(self.mesh).blocks
+        most_facets = max(len(block.element.shape.facets) for block in cell_blocks)
+        side_numbers = np.full((self.mesh.n_cells, most_facets), -1, np.int32)  # by cell and facet, or -1
+        side_numbers[sides.cell, sides.facet] = np.arange(len(sides.cell))
+        near = np.flatnonzero(side_numbers.max(1)[self.cells] >= 0)
+        simplex_facets = np.array(simplex(self.mesh.dim).facets)
         found = [np.zeros((3, 0), int)]
-        for block, where, _ in by_block(core_of(self.mesh).blocks, self.cells[near]):
+        for block, where, _ in by_block(cell_blocks, self.cells[near]):
             elements = near[where]
             normals, offsets = _whole_halfspaces(block.element.shape)
-            on_plane = self.simplices.corners[elements] @ normals.T == offsets
-            theirs = numbers[self.cells[elements], : len(offsets)]
-            row, facet, plane = np.nonzero(on_plane[:, facets].all(2) & (theirs >= 0)[:, None])
-            found.append(np.stack([elements[row], facet, theirs[row, plane]]))
+            corner_on_plane = self.simplices.corners[elements] @ normals.T == offsets
+            facet_on_plane = corner_on_plane[:, simplex_facets].all(2)  # (elements, their facets, the cell's facets)
+            numbers = side_numbers[self.cells[elements], : len(offsets)]
+            row, facet, plane = np.nonzero(facet_on_plane & (numbers >= 0)[:, None])
+            found.append(np.stack([elements[row], facet, numbers[row, plane]]))
         elements, facet, among = np.concatenate(found, 1)
         return Sides(elements, facet), among
+
+
+def in_each_element(elements: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the same points (J, d) in each of some elements (E,): their elements (E J,) and coordinates (E J, d)."""
+    return np.repeat(elements, len(local)), np.tile(local, (len(elements), 1))
 
 
 def simplex(dim: int) -> Shape:
@@ -191,18 +219,16 @@ def triangulate(mesh: Mesh) -> Simplices:
         ids = core_of(mesh).topology.vertex_ids[block.vertices]
         apex = ids.argmin(1)
         for facet in map(np.array, shape.facets):
-            rows = np.flatnonzero(~np.isin(apex, facet))
+            rows = np.flatnonzero(~np.isin(apex, facet))  # each facet away from the apex is the base of a cone
             lowest = ids[rows][:, facet].argmin(1)
-            for offsets in [(0, 1, 2), (0, 2, 3)] if len(facet) == 4 else [tuple(range(len(facet)))]:
-                own = np.column_stack([apex[rows], facet[(lowest[:, None] + offsets) % len(facet)]])
+            bases = _QUAD_HALVES if len(facet) == 4 else [tuple(range(len(facet)))]
+            for offsets in bases:
+                base = facet[(lowest[:, None] + offsets) % len(facet)]
+                own = np.column_stack([apex[rows], base])
                 parts.append((block.start + rows, shape.vertices[own], ids[rows[:, None], own]))
     cells, corners, vertices = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(cells, kind="stable")
     return Simplices(cells[order], corners[order], vertices[order])
-
-
-def _frames(corners: np.ndarray) -> np.ndarray:
-    return np.concatenate([corners[:, :1], corners[:, 1:] - corners[:, :1]], 1)
 
 
 @kernel
@@ -229,7 +255,7 @@ def _descend(children: np.ndarray, edges: np.ndarray, nodes: np.ndarray, weights
 
 @cache
 def _whole_halfspaces(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """The planes of a shape's facets in whole numbers, so that a dyadic point is tested with no rounding."""
+    """Give the planes of a shape's facets in whole numbers, so that a dyadic point is tested with no rounding."""
     normals, offsets = shape.halfspaces
-    unit = np.where(np.abs(normals) > 1e-9, np.abs(normals), np.inf).min(1)
+    unit = np.where(np.abs(normals) > 1e-9, np.abs(normals), np.inf).min(1)  # the least component that is not zero
     return np.rint(normals / unit[:, None]), np.rint(offsets / unit)

@@ -3,7 +3,6 @@
 The solve and its estimate would miss them alike. So the data's total in each cell is also taken by `integrate`.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,29 +12,39 @@ from torch import Tensor
 
 from ..errors import MeshquadWarning, filtering
 from ..integration import integrate
-from ..mesh import Mesh, core_of, mesh_of
+from ..mesh import core_of, mesh_of
 from ..mesh.parts import with_cell_numbers
 from ..problems import Coefficients, Formulation, Term
 from ..rules import Seed
-from .batches import Batch, boundary_batches, domain_batches
+from .batches import boundary_batches, domain_batches
 from .bisection import Marks
 from .effort import COSTS, Effort
 from .subdivision import Subdivision
 
 SEARCH_POINTS = (1, 200_000, 400_000, 600_000)  # by dimension, in the first look at the data
-SEARCH_BUDGET = 5  # first looks
+SEARCH_BUDGET = 5  # first looks, in the whole search
+POINTS_PER_CELL, FEWEST_POINTS = 8, 100  # for that budget, a first look counts as no less
 SEARCH_RTOL = 1e-8
 DOUBT = 4  # standard errors: a smaller gap in a cell may be the search's own
 ERROR_PER_SHARE = 3  # a missed load is concentrated, and so has more energy than its share of an even one
 
+# Which elements of a cell are to blame for its gap.
+SEEN_SHARE = 1e-3  # of the gap: if a second rule changes some element's total by more, the feature has been seen
+BLAMED_SHARE = 0.05  # of the cell's greatest such change, from which an element is then blamed
+# Which cells are refined, by their share of the worst one's error. Between these two, the goal decides.
+ALWAYS_MARKED, NEVER_MARKED = 0.1, 0.01
+
 
 class _Search(NamedTuple):
+    """What `integrate` found of one term."""
+
+    term: Term
     on_boundary: bool
     totals: np.ndarray  # (cells or facets, K)
     doubt: np.ndarray  # (K,)
 
 
-class Gaps(NamedTuple):
+class MissedData(NamedTuple):
     """What the fixed rule gets wrong of the data, as the relative error that this causes."""
 
     error: float
@@ -43,44 +52,53 @@ class Gaps(NamedTuple):
 
     def marks(self, subdivision: Subdivision, goal: float) -> Marks:
         """Mark the suspects of the worst cells, which would have to be right for the error to meet the goal."""
-        worst = self.suspects >= min(goal, 0.1 * self.suspects.max())
-        worst &= self.suspects >= 0.01 * self.suspects.max()
-        return Marks(worst * subdivision.mesh.dim, np.zeros(len(subdivision.points), int))
+        worst = self.suspects.max()
+        marked = self.suspects >= min(goal, ALWAYS_MARKED * worst)
+        marked &= self.suspects >= NEVER_MARKED * worst
+        marks = Marks.none(subdivision)
+        marks.elements[marked] = subdivision.mesh.dim  # which halves their size
+        return marks
 
 
 class DataTotals:
-    """The totals of the data that vary within a group. They are taken as the energies of a few simple functions."""
+    """The totals of the data that vary within a group. They are taken as the energies of K simple functions."""
 
     def __init__(self, formulation: Formulation, effort: Effort, seed: Seed) -> None:
         self._formulation, self._effort = formulation, effort
         self._searches = []
         if formulation.varies_in_domain:
-            self._searches.append(self._search(formulation.mesh, formulation.domain_term, False, seed))
+            self._searches.append(self._search(formulation.domain_term, seed, on_boundary=False))
         if formulation.varies_on_boundary and formulation.boundary_term is not None and formulation.loaded.any():
-            self._searches.append(self._search(formulation.boundary, formulation.boundary_term, True, seed))
+            self._searches.append(self._search(formulation.boundary_term, seed, on_boundary=True))
 
-    def gaps(self, subdivision: Subdivision, degree: int) -> Gaps:
+    def missed_by(self, subdivision: Subdivision, degree: int) -> MissedData:
         """Compare the totals with those of a fixed rule of a degree."""
-        square, suspects = 0.0, np.zeros(len(subdivision))
+        square = 0.0
+        suspects = np.zeros(len(subdivision))
         for search in self._searches:
-            elements, labels, own = self._by_element(search, subdivision, degree)
+            elements, labels, by_rule = self._by_element(search, subdivision, degree)
             totals = np.zeros_like(search.totals)
-            np.add.at(totals, labels, own)
-            errors = ERROR_PER_SHARE * (np.abs(totals - search.totals) - search.doubt).max(1).clip(min=0) / self._gross
+            np.add.at(totals, labels, by_rule)
+            gaps = (np.abs(totals - search.totals) - search.doubt).max(1).clip(min=0)
+            errors = ERROR_PER_SHARE * gaps / self._gross
             if not errors.any():
                 continue
             square += float(errors @ errors)
+
             # Where a second rule explains a fair part of a cell's gap, the elements in which the two differ are to
-            # blame. Elsewhere nothing has seen the feature yet, and it may hide in any of the larger elements.
-            changes = np.abs(own - self._by_element(search, subdivision, degree + 1)[2]).max(1)
+            # blame. Elsewhere nothing has seen the feature yet, and it may hide in any of the cell's elements.
+            _, _, by_second_rule = self._by_element(search, subdivision, degree + 1)
+            changes = np.abs(by_rule - by_second_rule).max(1)
             largest = np.zeros(len(errors))
             np.maximum.at(largest, labels, changes)
-            seen = ERROR_PER_SHARE * largest / self._gross > 1e-3 * errors
-            blamed = ~seen[labels] | (changes >= 0.05 * largest[labels])
+            seen = ERROR_PER_SHARE * largest / self._gross > SEEN_SHARE * errors
+            blamed = ~seen[labels] | (changes >= BLAMED_SHARE * largest[labels])
             np.maximum.at(suspects, elements, errors[labels] * blamed)
-        return Gaps(square**0.5, suspects)
+        return MissedData(square**0.5, suspects)
 
-    def _search(self, mesh: Mesh, term: Term, on_boundary: bool, seed: Seed) -> _Search:
+    def _search(self, term: Term, seed: Seed, on_boundary: bool) -> _Search:
+        """Integrate a term's energies over each cell, or each loaded facet, with random and adapted nodes."""
+
         def in_domain(x: Tensor, *, cell: Tensor) -> Tensor:
             return self._energies(term, term.coefficients(x, cell.long().numpy()), len(x))
 
@@ -89,6 +107,7 @@ class DataTotals:
             loaded = torch.from_numpy(self._formulation.loaded[facets, None])
             return self._energies(term, term.coefficients(x, facets, normals), len(x)) * loaded
 
+        mesh = self._formulation.boundary if on_boundary else self._formulation.mesh
         least = SEARCH_POINTS[mesh.dim]
         with torch.no_grad(), filtering("ignore", category=MeshquadWarning):  # a missed tolerance shows in `doubt`
             found = integrate(
@@ -99,25 +118,27 @@ class DataTotals:
                 seed=seed,
                 per_cell=True,
                 min_points=least,
-                max_points=SEARCH_BUDGET * max(least, 8 * mesh.n_cells, 100),
+                max_points=SEARCH_BUDGET * max(least, POINTS_PER_CELL * mesh.n_cells, FEWEST_POINTS),
                 progress=False,
                 distributed=False,
             )
         assert found.per_cell is not None
         # A total that diverges has an infinite error, which must not excuse the gap.
-        return _Search(on_boundary, found.per_cell.numpy(), DOUBT * found.stderr.nan_to_num(posinf=0).numpy())
+        doubt = DOUBT * found.stderr.nan_to_num(posinf=0).numpy()
+        return _Search(term, on_boundary, found.per_cell.numpy(), doubt)
 
     def _by_element(
         self, search: _Search, subdivision: Subdivision, degree: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each element, or each of their loaded facets: the element, its cell or facet, and its totals (K,)."""
-        formulation = self._formulation
-        batches: Iterator[Batch] = domain_batches(formulation, subdivision, degree)
-        term: Term | None = formulation.domain_term
+        """Apply a fixed rule in each element, or on each of their loaded facets.
+
+        Give for each the element, its cell or facet, and its totals (K,).
+        """
+        formulation, term = self._formulation, search.term
         if search.on_boundary:
             batches = boundary_batches(formulation, subdivision, degree, formulation.loaded)
-            term = formulation.boundary_term
-        assert term is not None
+        else:
+            batches = domain_batches(formulation, subdivision, degree)
         found = []
         for batch in batches:
             weights = batch.weights
@@ -128,27 +149,32 @@ class DataTotals:
         return elements, labels, totals
 
     def _energies(self, term: Term, data: Coefficients, count: int) -> Tensor:
-        """(N, K) the change in the density as u leaves its level: in each component, and then by a slope."""
-        self._effort.spend(COSTS.evaluation * len(self._probes) * count)
+        """Evaluate the change in the density, (N, K), as u leaves its level for each of the simple functions."""
+        self._effort.spend(COSTS.evaluation * len(self._simple_jets) * count)
         with torch.no_grad():
-            densities = [term.density(data, jets[..., None].expand(-1, -1, count)) for jets in self._probes]
+            densities = [term.density(data, jets[..., None].expand(-1, -1, count)) for jets in self._simple_jets]
         return (torch.stack(densities[1:]) - densities[0]).nan_to_num(0, 0, 0).T
 
     @cached_property
-    def _probes(self) -> Tensor:
-        """(1 + K, m, 1 + D) jets."""
+    def _simple_jets(self) -> Tensor:
+        """The jets (1 + K, m, 1 + D) of u at its level, then moved from it in each component, and then with a slope."""
         formulation = self._formulation
+        components, space_dim = formulation.components, formulation.mesh.points.shape[1]
         level, spread, _ = formulation.scales
-        spread, count, space = spread or 1.0, formulation.components, formulation.mesh.points.shape[1]
-        probes = torch.zeros(2 + count, count, 1 + space, dtype=torch.float64)
-        probes[:, :, 0] = level
-        probes[1:-1, :, 0] += spread * torch.eye(count)
-        probes[-1, :, 1:] = spread / formulation.length * (1 + torch.arange(count * space).view(count, space).sin() / 2)
-        return probes
+        spread = spread or 1.0
+        # The slope's entries all differ, so that no symmetry of the data is likely to cancel its energy.
+        uneven = 1 + torch.arange(components * space_dim).view(components, space_dim).sin() / 2
+        jets = torch.zeros(2 + components, components, 1 + space_dim, dtype=torch.float64)
+        jets[:, :, 0] = level
+        jets[1:-1, :, 0] += spread * torch.eye(components)
+        jets[-1, :, 1:] = spread / formulation.length * uneven
+        return jets
 
     @cached_property
     def _probed_gross(self) -> float:
-        formulation, gross = self._formulation, 0.0
+        """The size of all the totals together, as the problem's own probes show it before any search."""
+        formulation = self._formulation
+        gross = 0.0
         for term, data, probe in (
             (formulation.domain_term, formulation.probe_data, formulation.probe),
             (formulation.boundary_term, formulation.boundary_probe_data, formulation.boundary_probe),

@@ -10,15 +10,16 @@ from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import meshquad as mq
 from meshquad.cells import SHAPES, linear_element
-from meshquad.elements import Approximation, Effort, batches, solvers, vectors
+from meshquad.elements import Approximation, Effort, batches, coarse, solvers, vectors
 from meshquad.elements.basis import lagrange, rule
-from meshquad.elements.batches import consistent, sampling_nodes
+from meshquad.elements.batches import consistent_jets, sampling_nodes
 from meshquad.elements.bisection import Marks, bisect
-from meshquad.elements.discrete import DiscreteEnergy, state_of
+from meshquad.elements.discrete import DiscreteEnergy
 from meshquad.elements.minimise import minimise
 from meshquad.elements.numbering import number_nodes
 from meshquad.elements.remainder import Remainder
 from meshquad.elements.space import Space
+from meshquad.elements.state import state_of
 from meshquad.elements.subdivision import Subdivision
 from meshquad.mesh import core_of
 from meshquad.mesh.blocks import Block
@@ -68,7 +69,7 @@ def test_elements_of_all_shapes_are_continuous_together(refined):
     values = np.random.default_rng(0).random(space.shape) * ~space.fixed
     # Continuity is what makes the gradient of a function that is zero on the boundary integrate to zero.
     energy = DiscreteEnergy(space, Effort())
-    gradients = [part.batch.in_space(part.local_jets(state_of(values)))[0, 1:].numpy() for part in energy.domain]
+    gradients = [part.jets(state_of(values))[0, 1:].numpy() for part in energy.domain]
     weights = np.concatenate([part.batch.weights.ravel() for part in energy.domain])
     assert (np.abs(np.concatenate(gradients, 1)) @ weights).min() > 1
     assert np.concatenate(gradients, 1) @ weights == pytest.approx([0] * 3, abs=1e-11)
@@ -97,7 +98,7 @@ def test_each_linear_solver_gives_scikit_fems_solid(way, monkeypatch):
         monkeypatch.setitem(solvers.MOST_DIRECT, 3, 0)
         monkeypatch.setattr(solvers, "PATIENCE", 1000)
     if way == "multigrid":
-        monkeypatch.setitem(solvers.MOST_COARSE, 3, 0)
+        monkeypatch.setitem(coarse.MOST_COARSE, 3, 0)
     peer = skfem.MeshTet.init_tensor(np.linspace(0, 3, 7), *[np.linspace(0, 1, 3)] * 2)
     basis = skfem.Basis(peer, skfem.ElementVector(skfem.ElementTetP2()))
     load = skfem.LinearForm(lambda v, w: v[2]).assemble(basis)
@@ -113,7 +114,8 @@ def test_consistent_integration_sees_the_gradient_of_a_root():
     points = rule(shape, 8)
     x = sampling_nodes(points)[:, 0]
     samples = np.stack([x**0.1, 0.1 * x.clip(min=1e-9) ** -0.9])[None, None]
-    plain, corrected = samples[0, 0, 1, : len(points)], consistent(lagrange(shape, 3, False), points, samples)[0, 0, 1]
+    plain = samples[0, 0, 1, : len(points)]
+    corrected = consistent_jets(lagrange(shape, 3, False), points, samples)[0, 0, 1]
     assert plain @ points.weights < 0.5 and corrected @ points.weights == pytest.approx(1)
 
 
