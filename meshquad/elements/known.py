@@ -21,6 +21,6 @@ class KnownField:
     def __call__(self, x: Tensor, cells: np.ndarray) -> Tensor:
         """Evaluate it, (m, N), at points (N, D) of `cells` (N,)."""
         x = x.detach()
-        reference = core_of(self.space.formulation.mesh).locator._invert(x.numpy(), cells)[0]
+        reference = core_of(self.space.formulation.mesh).locator.invert(x.numpy(), cells)[0]
         elements, local = self.space.subdivision.find(LocatedPoints(cells, reference, x))
         return torch.from_numpy(self.space.values(self.values, elements, local).T.copy())
