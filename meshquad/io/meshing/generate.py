@@ -31,6 +31,8 @@ GEOMETRIES = {
 }
 # Of a file that is cut short, gmsh would mesh whatever it got, or never end.
 _ENDINGS = {"step": r"END-ISO-10303-21", "iges": r"(?m)^S[ \d]{7}G[ \d]{7}D", "brep": r"\*\s+[-+ie]\d+ +\d+"}
+_TAIL = 100_000  # characters in which that ending is looked for
+_STEP_SOLID = re.compile(r"\b(MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS)\s*\(")
 
 
 @cpu_default
@@ -85,9 +87,10 @@ def generate(path: PathLike, *, size: float | None = None, order: int | None = N
 
 
 def _text_model(file: Path, format: str, size: float | None, order: int | None, unit: str | None) -> dict[str, Any]:
+    """Check and prepare a CAD file or a script, and have gmsh mesh it."""
     data = file.read_bytes()
     text = decode(data)
-    if format in _ENDINGS and not re.search(_ENDINGS[format], text[-100_000:]):
+    if format in _ENDINGS and not re.search(_ENDINGS[format], text[-_TAIL:]):
         raise MeshError(f"Cannot mesh {file.name}: it is cut short, or it is not {format.upper()}.")
     names: dict[tuple[int, Colour], str] = {}
     if format == "step":
@@ -100,15 +103,17 @@ def _text_model(file: Path, format: str, size: float | None, order: int | None, 
         source = file
         if text.encode() != data.replace(b"\r\n", b"\n"):
             source = Path(scratch, file.name)
-            source.write_bytes((_with_whole_paths(text, file.parent) if format == "geo" else text).encode())
+            if format == "geo":
+                text = _with_whole_paths(text, file.parent)
+            source.write_bytes(text.encode())
         if format == "geo":
             return run_gmsh("script", str(source), file.name, size, order, folder=file.parent)
         scale = scale_from_millimetres(text, format, unit, file.name) if format in CAD_WITH_UNITS else 1.0
-        solid = format == "step" and re.search(r"\b(MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS)\s*\(", text) is not None
-        return run_gmsh("cad", (str(source), format, names, solid), file.name, size, order, scale)
+        has_solids = format == "step" and _STEP_SOLID.search(text) is not None
+        return run_gmsh("cad", (str(source), format, names, has_solids), file.name, size, order, scale)
 
 
 def _with_whole_paths(script: str, folder: Path) -> str:
-    """The script, made to find its files from another folder."""
+    """Make a script find its files from another folder."""
     pattern = r'(\b(?:Include|Merge|ShapeFromFile)[\s(]*")([^"]*)'
     return re.sub(pattern, lambda found: found[1] + (folder / found[2]).as_posix(), script)

@@ -15,6 +15,8 @@ from ...mesh.groups import merged
 from ..convert.gmsh_cells import from_gmsh_cells
 from .gmsh_worker.model import take_model
 
+_ROUNDING = 1e-14  # of the largest coordinate
+
 
 @cpu_default
 def from_gmsh() -> Mesh:
@@ -40,11 +42,15 @@ def from_gmsh() -> Mesh:
 
 
 def mesh_of_model(model: dict[str, Any], name: str) -> Mesh:
-    """A Mesh of what `take_model` found, without the points that no cell or group uses."""
+    """Make a Mesh of what `take_model` found, without the points that no cell or group uses."""
 
     def cells_of(entities: Iterable[tuple[int, int]]) -> Cells:
-        found = (block for entity in entities for block in model["blocks"].get(entity, ()))
-        return merged([dict([from_gmsh_cells(number, nodes, name)]) for number, nodes in found])
+        parts = []
+        for entity in entities:
+            for number, nodes in model["blocks"].get(entity, ()):
+                kind, rows = from_gmsh_cells(number, nodes, name)
+                parts.append({kind: rows})
+        return merged(parts)
 
     def numbered(cells: Cells) -> Cells:
         return {kind: np.searchsorted(used, rows) for kind, rows in cells.items()}
@@ -55,7 +61,7 @@ def mesh_of_model(model: dict[str, Any], name: str) -> Mesh:
     order = np.argsort(model["tags"])
     points = model["points"][order[np.searchsorted(model["tags"], used, sorter=order)]]
     # CAD kernels leave rounding in a flat part's third coordinate, which would make it a surface in space.
-    points[:, np.abs(points).max(0) < 1e-14 * np.abs(points).max()] = 0
+    points[:, np.abs(points).max(0) < _ROUNDING * np.abs(points).max()] = 0
     groups = [
         Group(label, number, dim, partial(numbered, cells))
         for (label, number, dim, _), cells in zip(model["groups"], members, strict=True)

@@ -22,7 +22,21 @@ _LIBRARIES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
 def run_gmsh(
     kind: str, source: Any, name: str, size: object, order: object, scale: float = 1.0, folder: Path | None = None
 ) -> dict[str, Any]:
-    """The meshed model of a geometry, times `scale`. `size` is a length after scaling, and gmsh runs in `folder`."""
+    """Mesh a geometry in a child process, and give the model as `take_model` does.
+
+    Parameters
+    ----------
+    kind, source
+        One of the `KINDS` in gmsh_worker/loading.py, and what its loader takes.
+    name : str
+        What errors call the geometry.
+    size, order
+        As the user gave them. The size is a length after scaling.
+    scale : float
+        What the geometry's lengths are multiplied by.
+    folder : Path, optional
+        Where gmsh runs, by default in a scratch folder.
+    """
     job = {"kind": kind, "source": source, "size": checked_size(size), "order": checked_order(order), "scale": scale}
     search = [*(str(Path(each).absolute()) for each in sys.path), str(Path(__file__).parent)]
     with tempfile.TemporaryDirectory(prefix="meshquad-") as scratch:

@@ -13,7 +13,7 @@ _CAD = ("step", "brep", "iges")
 
 
 def generate_or_read(path: PathLike, format: str | None = None, **options: Any) -> Mesh:
-    """`options` are those of `generate` that the user gave."""
+    """Mesh a geometry, or read a mesh. `options` are those of `generate` that the user gave."""
     if is_geometry(path, format, **options):
         return generate(path, **with_curved_cells(path, options))
     if options:
@@ -24,11 +24,13 @@ def generate_or_read(path: PathLike, format: str | None = None, **options: Any) 
 
 
 def with_curved_cells(path: PathLike, options: dict[str, Any]) -> dict[str, Any]:
-    """A CAD file gets curved cells unless the user chose otherwise. Straight ones would cut into every hole."""
-    return {"order": 2} | options if GEOMETRIES.get(Path(path).suffix.lower()) in _CAD else options
+    """Give a CAD file curved cells, unless the user chose otherwise. Straight ones would cut into every hole."""
+    if GEOMETRIES.get(Path(path).suffix.lower()) in _CAD:
+        return {"order": 2} | options
+    return options
 
 
 def is_geometry(path: PathLike, format: str | None = None, **options: Any) -> bool:
-    """An STL file is a mesh of a surface, unless the options ask for a new mesh."""
+    """Say whether a file is to be meshed. An STL file is a mesh already, unless the options ask for a new one."""
     kind = GEOMETRIES.get(Path(path).suffix.lower())
     return format is None and kind is not None and (kind != "stl" or bool(options))

@@ -18,12 +18,17 @@ _PAINT = """\
 #{7}=STYLED_ITEM('',(#{6}),#{item});
 #{8}=MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION('',(#{7}),#{context});
 """
+_PAINT_RECORDS = _PAINT.count("\n")
 
 
 def painted(text: str) -> tuple[str, dict[tuple[int, Colour], str]]:
-    """The file with its colours replaced, and the name that each dimension and colour stands for."""
-    items = [(item, 2 if kind == "ADVANCED_FACE" else 3, _unescaped(name)) for item, kind, name in _NAMED.findall(text)]
-    items = [(item, dim, name) for item, dim, name in items if name.upper() not in ("", "NONE")]
+    """Replace a file's colours by one for each name. Give it, and the name for each dimension and colour."""
+    items = []
+    for item, kind, escaped in _NAMED.findall(text):
+        name = _unescaped(escaped)
+        if name.upper() not in ("", "NONE"):
+            dim = 2 if kind == "ADVANCED_FACE" else 3
+            items.append((item, dim, name))
     context = re.search(r"#(\d+)\s*=\s*\(\s*GEOMETRIC_REPRESENTATION_CONTEXT", text)
     body, end, tail = text.rpartition("ENDSEC")
     if not (items and context and end and context.end() < len(body)):
@@ -33,20 +38,22 @@ def painted(text: str) -> tuple[str, dict[tuple[int, Colour], str]]:
     colours = dict(zip(dict.fromkeys((dim, name) for _, dim, name in items), palette, strict=False))
     free = max(map(int, re.findall(r"#(\d+)\s*=", body))) + 1
     added = []
-    for index, (item, dim, name) in enumerate(items):
+    for item, dim, name in items:
         red, green, blue = (_encoded(part) for part in colours[dim, name])
-        numbers = range(free + 9 * index, free + 9 * index + 9)
+        numbers = range(free, free + _PAINT_RECORDS)
+        free += _PAINT_RECORDS
         added.append(_PAINT.format(*numbers, red=red, green=green, blue=blue, item=item, context=context[1]))
     names = {(dim, (r, g, b)): name for (dim, name), (r, g, b) in colours.items()}
     return re.sub(_STYLES, "REPRESENTATION", body) + "".join(added) + end + tail, names
 
 
 def _encoded(part: int) -> float:
+    """Give a share of 1 that comes back as this byte, whether it is then rounded or cut off."""
     return (part + 0.25) / 255
 
 
 def _unescaped(name: str) -> str:
-    """STEP spells what is not ASCII by its number."""
+    """Decode a name, in which STEP spells what is not ASCII by its number."""
     name = name.replace("\n", "").replace("''", "'")
     name = re.sub(r"\\X2\\((?:[0-9A-F]{4})+)\\X0\\", lambda m: bytes.fromhex(m[1]).decode("utf-16-be", "replace"), name)
     name = re.sub(r"\\X\\([0-9A-F]{2})", lambda m: chr(int(m[1], 16)), name)

@@ -43,7 +43,9 @@ def disk(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> M
     """
     radius = _length("radius", radius)
     script = f"{_ROUND} Disk(1) = {{0, 0, 0, 1}}; Physical Curve(1) = {{1}};"
-    return _mesh(script, ["wall"], "the disk", radius / 5 if size is None else size, order, radius)
+    if size is None:
+        size = radius / 5
+    return _mesh(script, ["wall"], "the disk", size, order, radius)
 
 
 @cpu_default
@@ -72,7 +74,8 @@ def annulus(inner: float = 0.5, outer: float = 1.0, *, size: float | None = None
         "Curve Loop(1) = {1}; Curve Loop(2) = {2}; Plane Surface(1) = {2, 1};"
         "Physical Curve(1) = {1}; Physical Curve(2) = {2};"
     )
-    size = min(outer / 6, outer - inner) if size is None else size
+    if size is None:
+        size = min(outer / 6, outer - inner)
     return _mesh(script, ["inner", "outer"], "the annulus", size, order, outer)
 
 
@@ -96,7 +99,9 @@ def ball(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> M
     """
     radius = _length("radius", radius)
     script = f"{_ROUND} Sphere(1) = {{0, 0, 0, 1}}; Physical Surface(1) = {{1}};"
-    return _mesh(script, ["wall"], "the ball", radius / 3 if size is None else size, order, radius)
+    if size is None:
+        size = radius / 3
+    return _mesh(script, ["wall"], "the ball", size, order, radius)
 
 
 @cpu_default
@@ -172,7 +177,8 @@ def polygon(
     names = [sides] * count if isinstance(sides, str) or not np.iterable(sides) else list(sides)
     if isinstance(sides, Mapping) or len(names) != count:
         raise MeshError(f"The polygon has {count} sides, so sides must be one name or a list of {count} names.")
-    names += [name for name, hole in zip(holes, outlines[1:], strict=True) for name in [name] * len(hole)]
+    for name, hole in zip(holes, outlines[1:], strict=True):
+        names += [name] * len(hole)
     if wrong := [name for name in names if not isinstance(name, str) or not name.strip()]:
         raise MeshError(f'The name of a side or a hole must be a text, such as "wall", not {wrong[0]!r}.')
     return _polygon(outlines, names, "the polygon", size, order)
@@ -183,6 +189,7 @@ def _length(name: str, value: object) -> float:
 
 
 def _polygon(outlines: list[np.ndarray], sides: list[str], name: str, size: float | None, order: int) -> Mesh:
+    """Mesh checked outlines, of which the first is the outer one. `sides` has a name for each side of all."""
     span = float(np.ptp(outlines[0], axis=0).max())
     scale = 2.0 ** round(np.log2(span))  # a power of two, so that the corners come back exactly
     corners = np.concatenate(outlines) / scale
@@ -191,7 +198,8 @@ def _polygon(outlines: list[np.ndarray], sides: list[str], name: str, size: floa
     last = 0
     for loop, outline in enumerate(outlines, 1):
         first, last = last + 1, last + len(outline)
-        lines += [f"Line({i}) = {{{i}, {i + 1 if i < last else first}}};" for i in range(first, last + 1)]
+        lines += [f"Line({i}) = {{{i}, {i + 1}}};" for i in range(first, last)]
+        lines.append(f"Line({last}) = {{{last}, {first}}};")
         lines.append(f"Curve Loop({loop}) = {{{first}:{last}}};")
     lines.append(f"Plane Surface(1) = {{1:{len(outlines)}}};")
     members: dict[str, list[str]] = {}
@@ -202,7 +210,7 @@ def _polygon(outlines: list[np.ndarray], sides: list[str], name: str, size: floa
 
 
 def _mesh(script: str, names: list[str], name: str, size: float, order: int, scale: float) -> Mesh:
-    """`names` are those of the script's groups 1, 2, ..., and stay out of it, since a name may hold anything."""
+    """Run a script, and give its groups 1, 2, ... these `names`. They stay out of it, since they may hold anything."""
     with tempfile.TemporaryDirectory(prefix="meshquad-") as scratch:
         file = Path(scratch, "shape.geo")
         file.write_text(script + "\n", encoding="ascii")

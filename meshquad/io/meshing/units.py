@@ -6,16 +6,19 @@ from ...errors import MeshquadError, listing, warn
 
 CAD_WITH_UNITS = ("step", "iges")
 
+# The millimetres in each unit: by the user's word, by STEP's prefix to the metre or its name, and by IGES's flag.
 _MILLIMETRES = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "um": 1e-3, "in": 25.4, "ft": 304.8}
 _STEP_UNITS = {"$": 1000.0, ".KILO.": 1e6, ".DECI.": 100.0, ".CENTI.": 10.0, ".MILLI.": 1.0, ".MICRO.": 1e-3}
 _STEP_UNITS |= {"INCH": 25.4, "FOOT": 304.8, "METRE": 1000.0, "CENTIMETRE": 10.0, "MILLIMETRE": 1.0}
 _IGES_UNITS = {"1": 25.4, "2": 1.0, "4": 304.8, "6": 1000.0, "7": 1e6, "8": 0.0254, "9": 1e-3, "10": 10.0}
+_IGES_HEAD = 100_000  # characters in which the global section is looked for
 
 
 def scale_from_millimetres(text: str, format: str, unit: str | None, name: str) -> float:
-    """What turns millimetres into `unit`, or without one, into the file's own unit."""
+    """Give the factor that turns millimetres into `unit`, or without one, into the file's own unit."""
     if unit is not None:
-        if (key := str(unit).strip().lower()) not in _MILLIMETRES:
+        key = str(unit).strip().lower()
+        if key not in _MILLIMETRES:
             raise MeshquadError(f"unit must be one of {listing(_MILLIMETRES)}, not {unit!r}.")
         return 1 / _MILLIMETRES[key]
     found = _step_units(text) if format == "step" else _iges_units(text)
@@ -26,24 +29,32 @@ def scale_from_millimetres(text: str, format: str, unit: str | None, name: str) 
 
 
 def _step_units(text: str) -> set[float | None]:
-    """The units that the shapes use. A file in inches also defines the millimetre, to say what an inch is."""
+    """Find the units that the shapes use, in millimetres, with None for an unknown one.
+
+    Others do not count: a file in inches also defines the millimetre, to say what an inch is.
+    """
     contexts = " ".join(re.findall(r"GLOBAL_UNIT_ASSIGNED_CONTEXT\s*\(([^)]*)", text))
-    used, found = set(re.findall(r"#(\d+)", contexts)), set()
+    used = set(re.findall(r"#(\d+)", contexts))
+    found = set()
     for match in re.finditer(r"\bLENGTH_UNIT\s*\(", text):
-        record = "".join(text[text.rfind(";", 0, match.start()) + 1 : text.find(";", match.end())].split()).upper()
-        number, word = re.search(r"#(\d+)=", record), re.search(r"(?:BASED_UNIT\('|SI_UNIT\()([^,']*)", record)
+        start = text.rfind(";", 0, match.start()) + 1
+        end = text.find(";", match.end())
+        record = "".join(text[start:end].split()).upper()
+        number = re.search(r"#(\d+)=", record)
+        word = re.search(r"(?:BASED_UNIT\('|SI_UNIT\()([^,']*)", record)
         if number and number[1] in used:
             found.add(_STEP_UNITS.get(word[1].replace("METER", "METRE")) if word else None)
     return found
 
 
 def _iges_units(text: str) -> set[float | None]:
-    """The unit is the fourteenth entry of the global section, where a text is written as in 5Hhello."""
-    rest = "".join(line[:72] for line in text[:100_000].split("\n") if line[72:73] == "G")
+    """Find the unit: the fourteenth entry of the global section, where a text is written as in 5Hhello."""
+    rest = "".join(line[:72] for line in text[:_IGES_HEAD].split("\n") if line[72:73] == "G")
     if not rest:
         return set()
     comma = rest[2] if rest.startswith("1H") else ","
     for _ in range(13):
-        quoted = re.match(r"\s*(\d+)H", rest)
-        rest = rest[quoted.end() + int(quoted[1]) if quoted else 0 :].partition(comma)[2]
+        if quoted := re.match(r"\s*(\d+)H", rest):
+            rest = rest[quoted.end() + int(quoted[1]) :]
+        rest = rest.partition(comma)[2]
     return {_IGES_UNITS.get(rest.partition(comma)[0].strip() or "1")}

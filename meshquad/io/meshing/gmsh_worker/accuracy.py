@@ -41,10 +41,11 @@ class Comparison(NamedTuple):
         return bool(np.abs(self.errors).max() <= self.tolerance)
 
     def remarks(self, scale: float, advice: str | None = None) -> list[str]:
-        """The figure by which the mesh misses the tolerance, if it does, and what to do about it."""
+        """Say by how much the mesh misses the tolerance, if it does, and what to do about it."""
         if self.holds:
             return []
-        what, error = f"the mesh's {_MEASURES[self.dim]}", self.total_error
+        what = f"the mesh's {_MEASURES[self.dim]}"
+        error = self.total_error
         if abs(error) <= self.tolerance:
             worst = np.abs(self.errors).argmax()
             what = f"the mesh's volume in the solid near {position(3, self.tags[worst], scale)}"

@@ -7,12 +7,15 @@ import numpy as np
 
 from . import Refusal
 from .model import EntityGroup, entity_name, named_groups
-from .sewing import mark, sew_solids
+from .sewing import fingerprint, loose_entities, sew_solids
+
+Entity = tuple[int, int]  # gmsh's dimension and tag
 
 
 def load_cad(
     source: tuple[str, str, Any, bool], size: float | None, scale: float, remarks: list[str]
 ) -> tuple[list[EntityGroup], float | None]:
+    """Load a CAD file. `source` has its path, its format, the names for its colours, and whether it has solids."""
     path, format, painted, has_solids = source
     occ = gmsh.model.occ
     try:
@@ -34,7 +37,7 @@ def _drop_construction(remarks: list[str]) -> None:
     """Remove the faces, lines and points that bound no body. An axis would count towards the model's extent."""
     model = gmsh.model
     for dim in reversed(range(model.getDimension())):
-        if loose := [entity for entity in model.getEntities(dim) if not len(model.getAdjacencies(*entity)[0])]:
+        if loose := loose_entities(dim):
             if dim == 2:
                 remarks.append(f"{len(loose)} of its faces belong to no solid, and are left out.")
             model.occ.remove(loose, recursive=True)
@@ -46,21 +49,17 @@ def _joined_groups(painted: dict[tuple[int, tuple[int, ...]], str], remarks: lis
 
     `painted` has the names that dimensions and colours stand for.
     """
-    model, dim = gmsh.model, gmsh.model.getDimension()
+    model = gmsh.model
+    dim = model.getDimension()
     bodies, sides = model.getEntities(dim), model.getEntities(dim - 1)
     labels = {entity: entity_name(model, *entity) for entity in bodies + sides}
     # gmsh hands a part's name down to those of its sides that have a colour.
     labels |= {side: None for side in sides if labels[side] in {labels[body] for body in bodies}}
     names = {each: painted.get((each[0], tuple(model.getColor(*each)[:3])), label) for each, label in labels.items()}
-    pieces = {entity: [entity] for entity in names}
     if len(bodies) > 1:
-        marks = {side: mark(*side) for side in sides if names[side]}
-        pieces = dict(zip(names, _fragments(bodies, sides), strict=True))
-        # gmsh loses track of the sides that it gives a new number but leaves as they were.
-        if lost := [side for side in marks if not pieces[side]]:
-            now = model.occ.getEntities(dim - 1)
-            found = np.array([mark(*side) for side in now])
-            pieces |= {side: [now[np.abs(found - marks[side]).sum(1).argmin()]] for side in lost}
+        pieces = _join(bodies, sides, [side for side in sides if names[side]])
+    else:
+        pieces = {entity: [entity] for entity in names}
     model.occ.synchronize()
 
     side_names: dict[int, str] = {}
@@ -74,16 +73,28 @@ def _joined_groups(painted: dict[tuple[int, tuple[int, ...]], str], remarks: lis
     for body in bodies:
         tags = [tag for _, tag in pieces[body]]
         groups.append((names[body], body[1], dim, tags))
-        if (part := labels[body]) and part != names[body]:
+        part = labels[body]
+        if part and part != names[body]:
             parts.setdefault(part, []).extend(tags)
     return named_groups(groups) + [(part, None, dim, sorted(set(tags))) for part, tags in parts.items()]
 
 
-def _fragments(bodies: list[tuple[int, int]], sides: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+def _join(bodies: list[Entity], sides: list[Entity], named_sides: list[Entity]) -> dict[Entity, list[Entity]]:
+    """Cut the bodies and their sides where they meet, and give the pieces that each has become."""
+    occ = gmsh.model.occ
+    fingerprints = {side: fingerprint(*side) for side in named_sides}
     try:
-        return gmsh.model.occ.fragment(bodies, sides)[1]
+        _, fragments = occ.fragment(bodies, sides)
     except Exception as error:
         raise Refusal(
             f"its {len(bodies)} bodies cannot be joined where they touch. Unite them in the CAD program, or export "
             "them one by one."
         ) from error
+    pieces = dict(zip(bodies + sides, fragments, strict=True))
+    # gmsh loses track of the sides that it gives a new number but leaves as they were.
+    if lost := [side for side in named_sides if not pieces[side]]:
+        side_dim, _ = lost[0]
+        now = occ.getEntities(side_dim)
+        found = np.array([fingerprint(*side) for side in now])
+        pieces |= {side: [now[np.abs(found - fingerprints[side]).sum(1).argmin()]] for side in lost}
+    return pieces

@@ -9,13 +9,14 @@ import numpy as np
 from .meshing import ACROSS, check_count
 from .model import EntityGroup, named_groups
 
-_TRIANGLE = 2
+_TRIANGLE = 2  # gmsh's number for the type
 _LONG = 1.5  # an edge above this many times the size is split
 
 
 def load_surface(
     source: dict[str, Any], size: float | None, scale: float, remarks: list[str]
 ) -> tuple[list[EntityGroup], float]:
+    """Load what `closed_surface` in surfaces.py describes."""
     model = gmsh.model
     span = math.hypot(*np.ptp(source["points"], axis=0))
     size = size or span / ACROSS
@@ -60,12 +61,14 @@ def _split(
             corners |= {each: geo.addPoint(*points[each]) for each in (a, b) if each not in corners}
             lines[a, b] = geo.addLine(corners[a], corners[b])
             length = math.dist(points[a], points[b])
-            geo.mesh.setTransfiniteCurve(lines[a, b], 1 + (math.ceil(length / size) if length > _LONG * size else 1))
+            n_parts = math.ceil(length / size) if length > _LONG * size else 1
+            geo.mesh.setTransfiniteCurve(lines[a, b], n_parts + 1)
         geo.addPlaneSurface(geo.addCurveLoops([lines[edge] for edge in outline]))
     geo.synchronize()
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
     model.mesh.generate(2)
 
+    # The corners keep their numbers, and the new nodes follow the old points.
     tags, added, _ = model.mesh.getNodes(returnParametricCoord=False)
     numbers = np.zeros(int(max(tags)) + 1, int)
     numbers[tags] = len(points) + np.arange(len(tags))
@@ -81,4 +84,5 @@ def _split(
 
 
 def _by_label(rows: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
+    """Split the rows by their labels, in the labels' order."""
     return np.split(rows[np.argsort(labels, kind="stable")], np.cumsum(np.unique(labels, return_counts=True)[1])[:-1])

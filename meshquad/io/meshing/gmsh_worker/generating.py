@@ -40,6 +40,7 @@ def generate(dim: int, scale: float) -> None:
 
 
 def unmeshed(dim: int) -> list[int]:
+    """List the entities of this dimension that have no cells."""
     return [tag for _, tag in gmsh.model.getEntities(dim) if not len(gmsh.model.mesh.getElementTypes(dim, tag))]
 
 
@@ -54,6 +55,7 @@ def _drop_flaps() -> None:
 
 
 def _failure(dim: int, errors: str, scale: float) -> Failure:
+    """Work out from gmsh's log and state where it failed in this dimension."""
     blamed = gmsh.model.mesh.getLastEntityError()
     faces = {tag for each, tag in blamed if each == 2}
     if dim == 3 and faces:
@@ -79,7 +81,7 @@ def _located(dim: int, tag: int, scale: float, point: np.ndarray | None = None) 
 
 
 def position(dim: int, tag: int, scale: float, point: np.ndarray | None = None) -> str:
-    """A point as the user would write it, by default the middle of an entity's box."""
+    """Write a point in the user's lengths, by default the middle of an entity's box."""
     if point is None:
         point = np.reshape(gmsh.model.getBoundingBox(dim, tag), (2, 3)).mean(0)
     return f"({', '.join(f'{each:.4g}' for each in scale * point)})"

@@ -33,6 +33,7 @@ def main(folder: str) -> None:
 
 
 def _answer(folder: str, reply: dict[str, Any]) -> None:
+    """Write the reply whole or not at all, since this process may end at any moment."""
     draft = Path(folder, "draft")
     draft.write_bytes(pickle.dumps(reply))
     draft.replace(Path(folder, "reply"))
@@ -50,7 +51,7 @@ def _cause(error: Exception) -> str:
 
 
 def _end_with_parent(parent: int) -> None:
-    """A parent that is killed cannot stop this process, and gmsh may go on for hours."""
+    """End this process once its parent is gone. One that is killed cannot do so, and gmsh may go on for hours."""
     while os.getppid() == parent:
         time.sleep(0.5)
     os._exit(1)
@@ -65,7 +66,8 @@ def _models(
     gmsh.option.setNumber("General.Terminal", 0)
     load, make_meshes = KINDS[kind]
     remarks: list[str] = []
-    size = None if size is None else size / scale
+    if size is not None:
+        size /= scale
     groups, size = load(source, size, scale, remarks)
     for on_cells in make_meshes(size, order, scale):
         model = take_model(gmsh, groups)

@@ -15,12 +15,15 @@ ACROSS = 15  # cells along the diagonal, when the user gives no size
 
 _WEDGE = 6  # gmsh's number for the type
 _MOST_CELLS = 20_000_000
+_GENEROUS = 4  # diagonals; for a first, rough count each entity is taken to be this wide
+_MOST_PER_LENGTH = 1e90  # cells, so that the cube of it does not overflow
 CELL_MEASURE = {1: 1.0, 2: 0.43, 3: 0.21}  # of gmsh's average simplex, at size 1
 
 
 def plain_mesh(size: float | None, order: int | None, scale: float) -> Iterator[list[str]]:
     """Mesh the model once, and yield the remarks. Without `size` or `order`, gmsh's options decide."""
-    mesh, get, put = gmsh.model.mesh, gmsh.option.getNumber, gmsh.option.setNumber
+    mesh = gmsh.model.mesh
+    get, put = gmsh.option.getNumber, gmsh.option.setNumber
     dim = gmsh.model.getDimension()
     if dim < 1:
         raise Refusal("it defines no curves, surfaces or volumes.")
@@ -45,7 +48,7 @@ def plain_mesh(size: float | None, order: int | None, scale: float) -> Iterator[
 
 
 def script_mesh(size: float | None, order: int | None, scale: float) -> Iterator[list[str]]:
-    """As `plain_mesh`, with a remark if the script uses OpenCASCADE and the mesh misses its measure."""
+    """Mesh as `plain_mesh` does, with a remark if the script uses OpenCASCADE and the mesh misses its measure."""
     for remarks in plain_mesh(size, order, scale):
         dim = gmsh.model.getDimension()
         if gmsh.model.occ.getEntities(dim) == gmsh.model.getEntities(dim):
@@ -54,13 +57,15 @@ def script_mesh(size: float | None, order: int | None, scale: float) -> Iterator
 
 
 def diagonal() -> float:
+    """Measure the diagonal of the model's bounding box."""
     box = gmsh.model.getBoundingBox(-1, -1)
     return math.dist(box[:3], box[3:])
 
 
 def check_count(measures: dict[int, float], size: float, span: float, scale: float) -> None:
     """Refuse a size that is absurd for a body with these measures, by dimension."""
-    if (count := _count(measures, size)) > _MOST_CELLS:
+    count = _count(measures, size)
+    if count > _MOST_CELLS:
         raise Refusal(
             f"a size of {size * scale:g} would give about {count:.0e} cells, and the limit is {_MOST_CELLS:,}. "
             f"Its diagonal is {span * scale:.4g}: check the unit, and try a size such as {span * scale / ACROSS:.2g}."
@@ -71,7 +76,8 @@ def check_size(dim: int, size: float, scale: float) -> None:
     """Refuse a size that is absurd for the model. The user's lengths are `scale` times the model's."""
     entities = {each: gmsh.model.getEntities(each) for each in range(max(dim - 1, 1), dim + 1)}
     span = diagonal()
-    if _count({each: len(found) * (4 * span) ** each for each, found in entities.items()}, size) <= _MOST_CELLS:
+    generous = {each: len(found) * (_GENEROUS * span) ** each for each, found in entities.items()}
+    if _count(generous, size) <= _MOST_CELLS:
         return
     try:
         measures = {each: sum(abs(gmsh.model.occ.getMass(*e)) for e in found) for each, found in entities.items()}
@@ -83,8 +89,10 @@ def check_size(dim: int, size: float, scale: float) -> None:
 
 
 def _count(measures: dict[int, float], size: float) -> float:
-    # A thin body has at least as many cells as facets.
-    return max(measure / CELL_MEASURE[dim] * min(1 / size, 1e90) ** dim for dim, measure in measures.items())
+    """Estimate the number of cells. A thin body has at least as many cells as facets."""
+    return max(
+        measure / CELL_MEASURE[dim] * min(1 / size, _MOST_PER_LENGTH) ** dim for dim, measure in measures.items()
+    )
 
 
 def _box_measure(dim: int, tag: int) -> float:
@@ -93,6 +101,7 @@ def _box_measure(dim: int, tag: int) -> float:
 
 
 def _coarse_measures(dims: list[int], size: float, scale: float) -> dict[int, float]:
+    """Measure the model in these dimensions, by meshing it coarsely."""
     mesh = gmsh.model.mesh
     kept = {option: gmsh.option.getNumber(option) for option in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax")}
     for option in kept:

@@ -14,7 +14,14 @@ _NO_NAME = re.compile(r"(?i)|shapes|none|solid|compound|shell|face|\d+|open casc
 
 
 def take_model(gmsh: Any, groups: list[EntityGroup] | None = None) -> dict[str, Any]:
-    """`blocks` has (gmsh's cell type, node tags in one run) by entity, and `tags` are those of `points`."""
+    """Copy the mesh of the current model, with these groups or else its own.
+
+    Returns
+    -------
+    dict
+        "tags" and "points" are the nodes. "blocks" has, by entity, each type of cell with its nodes' tags in one run.
+        "own" lists the entities that make up the mesh, "groups" the `EntityGroup`s, and "remarks" the warnings.
+    """
     model = gmsh.model
     blocks = {}
     for entity in model.getEntities():
@@ -27,7 +34,8 @@ def take_model(gmsh: Any, groups: list[EntityGroup] | None = None) -> dict[str, 
         groups = _physical_groups(model) or entity_groups(model, dim)
     remarks = []
     tagged = {tag for _, _, each, tags in groups if each == dim for tag in tags}
-    if tagged & set(own) and (left := set(own) - tagged) and not gmsh.option.getNumber("Mesh.SaveAll"):
+    left = set(own) - tagged
+    if left and tagged & set(own) and not gmsh.option.getNumber("Mesh.SaveAll"):
         own = [tag for tag in own if tag in tagged]
         remarks.append(
             f"what is in no physical group is left out, as gmsh leaves it out of a file: {len(left)} of the "
@@ -45,7 +53,7 @@ def take_model(gmsh: Any, groups: list[EntityGroup] | None = None) -> dict[str, 
 
 
 def entity_groups(model: Any, dim: int) -> list[EntityGroup]:
-    """A group for each entity of this dimension and of the one below."""
+    """Make a group of each entity of this dimension and of the one below."""
     entities = [entity for entity in model.getEntities() if entity[0] in (dim - 1, dim)]
     return named_groups([(entity_name(model, each, tag), tag, each, [tag]) for each, tag in entities])
 
@@ -55,19 +63,19 @@ def named_groups(found: list[EntityGroup]) -> list[EntityGroup]:
     sharing: dict[tuple[str | None, int], list[list[int]]] = {}
     for name, _, dim, tags in found:
         sharing.setdefault((name, dim), []).append(tags)
-    shared: list[EntityGroup] = [
-        (name, None, dim, sorted({tag for tags in parts for tag in tags}))
-        for (name, dim), parts in sharing.items()
-        if name and len(parts) > 1
-    ]
-    return shared + [
-        (name if name and len(sharing[name, dim]) == 1 else f"{NOUNS[dim]}_{number}", number, dim, tags)
-        for name, number, dim, tags in found
-    ]
+    groups: list[EntityGroup] = []
+    for (name, dim), parts in sharing.items():
+        if name and len(parts) > 1:
+            groups.append((name, None, dim, sorted({tag for tags in parts for tag in tags})))
+    for name, number, dim, tags in found:
+        if not name or len(sharing[name, dim]) > 1:
+            name = f"{NOUNS[dim]}_{number}"
+        groups.append((name, number, dim, tags))
+    return groups
 
 
 def entity_name(model: Any, dim: int, tag: int) -> str | None:
-    """The name from the CAD program, which gmsh gives as a path through the assembly."""
+    """Get the name from the CAD program, which gmsh gives as a path through the assembly."""
     path = _text(model.getEntityName, dim, tag).split("/")
     # A solid without a name goes by its part's, but a face does not.
     parts = path[::-1] if dim == model.getDimension() else path[-1:]
@@ -82,6 +90,7 @@ def _physical_groups(model: Any) -> list[EntityGroup]:
 
 
 def _text(getter: Any, dim: int, tag: int) -> str:
+    """Get a name from gmsh, whose wrapper fails on one that is not UTF-8."""
     try:
         return getter(dim, tag)
     except UnicodeDecodeError as error:

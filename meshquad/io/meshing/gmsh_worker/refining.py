@@ -70,15 +70,15 @@ def cad_meshes(size: float | None, order: int | None, scale: float) -> Iterator[
 
 
 def _generate_somehow(dim: int, sizes: Sizes, scale: float) -> None:
-    """Where gmsh fails, make the cells smaller and try again."""
+    """Make the cells. Where gmsh fails, make them smaller and try again."""
     for retry in range(1 + _RETRIES):
         try:
             sizes.impose()
             generate(dim, scale)
             return
         except Failure as failure:
-            crossing = failure.point is not None
-            if retry >= (_RETRIES if crossing else _LOCAL_RETRIES):
+            most = _LOCAL_RETRIES if failure.point is None else _RETRIES
+            if retry >= most:
                 raise
             _adapt_to(failure, sizes, retry)
             if sizes.triangles() > _LAST_RESORT:
@@ -86,7 +86,7 @@ def _generate_somehow(dim: int, sizes: Sizes, scale: float) -> None:
 
 
 def _adapt_to(failure: Failure, sizes: Sizes, retry: int) -> None:
-    """Walls that cross need smaller cells. Other faults get other algorithms first."""
+    """Prepare the next try. Walls that cross get smaller cells, and other faults get other algorithms first."""
     faces = failure.faces or sizes.round_faces
     if failure.point is not None:
         faces = _round_faces_at(failure.point, sizes) or faces
@@ -103,7 +103,7 @@ def _adapt_to(failure: Failure, sizes: Sizes, retry: int) -> None:
 
 
 def _round_faces_at(point: np.ndarray, sizes: Sizes) -> set[int]:
-    """The round faces whose cells may pass through a point."""
+    """Find the round faces whose cells may pass through a point."""
     points = points_by_tag()
     found = set()
     for face in sizes.round_faces:
@@ -116,7 +116,7 @@ def _round_faces_at(point: np.ndarray, sizes: Sizes) -> set[int]:
 
 
 def _face_factors(comparison: Comparison, sizes: Sizes) -> dict[int, float]:
-    """How much to shrink the cells of the faces that cost their solids the most volume."""
+    """Choose how much to shrink the cells of the faces that cost their solids the most volume."""
     points = points_by_tag()
     factors: dict[int, float] = {}
     for solid, exact, error in zip(comparison.tags, comparison.exact, np.abs(comparison.errors), strict=True):
@@ -136,13 +136,13 @@ def _face_factors(comparison: Comparison, sizes: Sizes) -> dict[int, float]:
 
 
 def _level(gaps: np.ndarray, areas: np.ndarray, share: float) -> float:
-    """The level to which the widest gaps must close, for the volume in all gaps to fall to a share of itself."""
+    """Find the level to which the widest gaps must close, for the volume in all gaps to fall to a share of itself."""
     levels = np.r_[0, np.sort(gaps)]
     volumes = np.minimum(gaps, levels[:, None]) @ areas
     return float(np.interp(share * volumes[-1], volumes, levels))
 
 
 def _factor(share: float, order: int) -> float:
-    """What to scale a size by, for its error to fall to a share of itself."""
-    rate = 2 if order == 1 else 4
+    """Choose what to scale a size by, for its error to fall to a share of itself."""
+    rate = 2 if order == 1 else 4  # the power of the size by which the measure's error falls
     return float(np.clip(share ** (1 / rate), *_FACTORS))

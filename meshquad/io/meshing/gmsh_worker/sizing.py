@@ -21,7 +21,7 @@ _FINEST = 1e-6  # of the diagonal; a cone's tip would otherwise ask for a size o
 
 
 def default_size(dim: int) -> float:
-    """A fraction of the diagonal, and less for a solid that is thin or slender."""
+    """Choose a fraction of the diagonal, and less for a solid that is thin or slender."""
     size = diagonal() / ACROSS
     if dim < 3:
         return size
@@ -91,7 +91,7 @@ class Sizes:
         return float(np.sum(list(self.areas.values()) / (CELL_MEASURE[2] * np.square(sizes))))
 
     def _size_at(self, dim: int, tag: int, x: float, y: float, z: float, proposed: float) -> float:
-        """gmsh proposes a size from the curvature, and from the distance to finer cells."""
+        """Bound the size that gmsh proposes from the curvature, and from the distance to finer cells."""
         limit = self._limits.get((dim, tag), self._size)
         if dim < 2 or (dim == 2 and tag in self.round_faces):
             proposed = max(proposed, self._size * self._floors.get((dim, tag), _SMALLEST))
@@ -110,11 +110,12 @@ class Sizes:
             thicknesses[solid] = 2 * _mass([(3, solid)]) / area
         limits = {}
         for face in self.round_faces:
-            if not (curvature := _curvature(face)):
+            curvature = _curvature(face)
+            if not curvature:
                 continue
             solids, edges = model.getAdjacencies(2, face)
             thickness = min((thicknesses[solid] for solid in solids), default=math.inf)
-            limit = math.sqrt(8 * _SAGITTA * thickness / curvature)
+            limit = math.sqrt(8 * _SAGITTA * thickness / curvature)  # a chord h cuts in by h² curvature / 8
             perimeter = _mass([(1, edge) for edge in edges])
             if 2 * self.areas[face] * curvature > _WRAPPED * perimeter:
                 limit = min(limit, 1 / curvature)
@@ -135,7 +136,7 @@ def _mass(entities: list[tuple[int, int]]) -> float:
 
 
 def _curvature(face: int) -> float:
-    """The median of a face's greater principal curvature, which a spline's stray corner does not sway."""
+    """Give the median of a face's greater principal curvature, which a spline's stray corner does not sway."""
     low, high = gmsh.model.getParametrizationBounds(2, face)
     steps = (np.arange(_GRID) + 0.5) / _GRID
     grid = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)

@@ -41,13 +41,14 @@ def straightening_remarks(count: int) -> list[str]:
 
 
 def _folded(blocks: list[Block], points: np.ndarray) -> list[Block]:
-    """The cells that fold or nearly do."""
+    """Find the cells that fold or nearly do."""
     found = []
     for part in (part for block in blocks for part in block.chunks()):
         ratios = Jacobians(part, points).ratios(points)
         least, most = ratios.min(1), ratios.max(1)
         bad = least < _LEAST * most
-        if (suspect := ~bad & (least < _SUSPECT * most)).any():
+        suspect = ~bad & (least < _SUSPECT * most)
+        if suspect.any():
             low = gmsh.model.mesh.getElementQualities(part.tags[suspect], "minDetJac")
             high = gmsh.model.mesh.getElementQualities(part.tags[suspect], "maxDetJac")
             # A cell whose Jacobian is negative throughout is only mirrored.
@@ -62,11 +63,12 @@ def _mid_nodes(blocks: list[Block]) -> np.ndarray:
 
 
 def _around(blocks: list[Block], nodes: np.ndarray) -> list[Block]:
+    """Pick the cells that have any of these nodes."""
     return [block.take(np.any(np.isin(block.rows, nodes), axis=1)) for block in blocks]
 
 
 def _move_nodes(dim: int, blocks: list[Block], points: np.ndarray, nodes: np.ndarray) -> None:
-    """Nodes move inside a solid and within a face. One that slid along a solid's round wall would leave it wavy."""
+    """Move nodes inside a solid and within a face. One that slid along a solid's round wall would leave it wavy."""
     model = gmsh.model
     free = np.zeros(len(points), bool)
     free[model.mesh.getNodes(3, -1, returnParametricCoord=False)[0]] = True
@@ -93,6 +95,7 @@ def _move_nodes(dim: int, blocks: list[Block], points: np.ndarray, nodes: np.nda
 
 
 def _halve_curvature(blocks: list[Block], points: np.ndarray) -> None:
+    """Move the cells' nodes halfway to their places on the straight cells."""
     for block in blocks:
         linear = shape_values(block.kind, reference_nodes(block.kind), "Lagrange1")
         curved = points[block.rows]

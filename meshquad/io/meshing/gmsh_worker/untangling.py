@@ -35,12 +35,12 @@ class Jacobians:
         self.heights = np.abs(determinants).mean(1) / longest ** (len(straight) - 1)
 
     def ratios(self, points: np.ndarray) -> np.ndarray:
-        """The ratio (C, Q) at each point of the lattice, which is negative in a fold."""
+        """Compute the ratio (C, Q) at each point of the lattice, which is negative in a fold."""
         tangents = tangents_of(points[self.rows], self._gradients)
         return (cross(tangents[0], tangents[1]) * self._third(tangents)).sum(0) * self._inverse
 
     def shortfall(self, points: np.ndarray) -> tuple[float, np.ndarray]:
-        """The sum of the squares by which the ratios miss their aim, and its gradient (C, n, 3) in the nodes."""
+        """Sum the squares by which the ratios miss their aim, and give the gradient (C, n, 3) in the nodes too."""
         tangents = tangents_of(points[self.rows], self._gradients)
         first, second, third = tangents[0], tangents[1], self._third(tangents)
         across = cross(first, second)
@@ -91,7 +91,7 @@ def untangled(blocks: list[Block], points: np.ndarray, nodes: np.ndarray, normal
 
 
 def _lattice(block: Block) -> np.ndarray:
-    """Points (Q, 3) of the reference cell, twice as close as its nodes."""
+    """Choose points (Q, 3) of the reference cell, twice as close as its nodes."""
     nodes = reference_nodes(block.kind)
     axes = np.linspace(nodes.min(0), nodes.max(0), 2 * block.order + 1).T
     grid = np.unique(np.stack(np.meshgrid(*axes), -1).reshape(-1, 3), axis=0)
