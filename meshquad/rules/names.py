@@ -1,6 +1,7 @@
 """From a rule's name to the rule on each reference cell."""
 
 import re
+from collections.abc import Iterable
 from functools import cache
 
 from ..cells import SHAPES, Shape
@@ -11,7 +12,7 @@ from .rule import CellRule
 
 MONTE_CARLO = "MC"
 
-# Each family lists its unbiased rules for a shape. Where two have the same degree, the earlier family keeps the name.
+# Each family lists its unbiased rules for a shape. Where two have the same degree, the cheaper one keeps the name.
 _FAMILIES = (uniform.rules, radial.rules, haber.rules)
 
 _GAUSS_DEGREE = 3  # of "gauss" with no number
@@ -31,11 +32,14 @@ def canonical_name(name: str) -> str:
     raise MeshquadError(f'There is no rule "{name}".{suggest(name, ["MC", "gauss", "biased"])} {_NAMES}')
 
 
-@cache
 def unbiased_rules(shape: Shape) -> tuple[CellRule, ...]:
-    """Give one rule for each degree that the cell has, the lowest first."""
-    by_degree = {rule.degree: rule for family in reversed(_FAMILIES) for rule in family(shape)}
-    return tuple(by_degree[degree] for degree in sorted(by_degree))
+    """Give the cheapest rule of each degree that the cell has, the lowest degree first."""
+    return _cheapest_by_degree(_built_in(shape))
+
+
+def orbit_rules(shape: Shape) -> tuple[CellRule, ...]:
+    """Give the same among the rules that are orbits of a uniform point, which `integrate` needs for its pilots."""
+    return _cheapest_by_degree(rule for rule in _built_in(shape) if rule.symmetries is not None)
 
 
 def rule_for(name: str, shape: Shape) -> CellRule:
@@ -63,6 +67,18 @@ def rule_along_interval(name: str) -> CellRule:
     if name.startswith("P") and int(name[1:]) > unbiased_rules(line)[-1].degree:
         return haber.on_line(int(name[1:]))
     return rule_for(name, line)
+
+
+@cache
+def _built_in(shape: Shape) -> tuple[CellRule, ...]:
+    return tuple(rule for family in _FAMILIES for rule in family(shape))
+
+
+def _cheapest_by_degree(rules: Iterable[CellRule]) -> tuple[CellRule, ...]:
+    by_degree: dict[int, CellRule] = {}
+    for rule in sorted(rules, key=lambda rule: (rule.degree, rule.n_points)):
+        by_degree.setdefault(rule.degree, rule)
+    return tuple(by_degree.values())
 
 
 @cache

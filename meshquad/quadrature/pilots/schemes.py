@@ -14,7 +14,7 @@ from torch import Tensor
 from ...cells import Shape
 from ...rules import CellRule, Stream, rule_for, uniform_points
 from ...rules.haber import orbit
-from ...rules.names import unbiased_rules
+from ...rules.names import orbit_rules
 from ..patches import Patches
 from .integrand import Integrand, Values
 
@@ -305,7 +305,7 @@ def _orbit_scheme(rule: CellRule) -> OrbitScheme:
 @cache
 def ladder(shape: Shape) -> tuple[OrbitScheme, ...]:
     """Give the schemes that `integrate` chooses among, the lowest degree first."""
-    *lower, top = (rule for rule in unbiased_rules(shape) if rule.symmetries is not None)
+    *lower, top = orbit_rules(shape)
     rules = [rule for rule in lower if rule.degree in _LADDER_DEGREES]
     return tuple(_orbit_scheme(rule) for rule in [*rules, top])
 
