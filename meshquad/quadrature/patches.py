@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells import Child, Shape, cuts, regular_children
+from ..cells import Shape, cuts
 from ..mesh import Block, Geometry
 from ..mesh.blocks import chunks
 from ..mesh.maps import CHUNK, stretch
@@ -94,23 +94,6 @@ class Patches:
     def diameters(self) -> np.ndarray:
         """Give the length (C,) of each patch's longest edge, in space."""
         return self._lengths(self.shape.edges).max(1) if self.shape.dim else np.zeros(len(self))
-
-    def split(self, children: Sequence[Child]) -> list["Patches"]:
-        """Split every patch alike, giving one set for each child, in step with these patches."""
-        found = []
-        for child in children:
-            frame = torch.from_numpy(child.frame)
-            if self.frames is None:
-                frames = frame.repeat(len(self), 1, 1)
-            else:
-                frames = frame @ self.frames[:, 1:]
-                frames[:, 0] += self.frames[:, 0]
-            found.append(Patches(self.geometry, self.block, self.affine, child.shape, self.rows, frames))
-        return found
-
-    def refined(self) -> list["Patches"]:
-        """Halve every edge."""
-        return joined(self.split(regular_children(self.shape)))
 
     def bisected(self) -> list["Patches"]:
         """Give `halves` as a list of sets, which is empty if there are no patches."""

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -153,7 +152,7 @@ class Quadrature:
         nodes : Tensor
             Of shape (N, D), or (N, D + k) with k extra coordinates.
         weights : Tensor
-            Of shape (N,). Rules of degree 2 or more can have negative ones.
+            Of shape (N,). Some may be negative, so use them all.
         """
         stream = self._own_stream()
         if count is not None:
@@ -261,32 +260,6 @@ class Quadrature:
         if core_of(self.mesh).learnable:  # they would share one graph, and miss a move
             return 1
         return max(min(NODES_AT_ONCE // (self.n_points + 1), _MOST_DRAWS_AHEAD), 1)
-
-    # ALIASES: until their users have moved to `QuadratureCore`.
-    @classmethod
-    def _on_patches(cls, *arguments: Any) -> "Quadrature":
-        return _quadrature_of(QuadratureCore(*arguments))
-
-    def _share(self, ranks: Any) -> "Quadrature":
-        return self if ranks.size == 1 else _quadrature_of(self._core.share(ranks))
-
-    def _draw(self, count: int | None, stream: Stream, normals: bool = False) -> Draw:
-        return self._core.draw(count, stream, normals)
-
-    def _samplers(self) -> Any:
-        return self._core.samplers()
-
-    @property
-    def _stream(self) -> Stream:
-        return self._core.stream
-
-    @property
-    def _selections(self) -> Any:
-        return self._core.selections
-
-    @property
-    def _fixed(self) -> np.ndarray:
-        return self._core.fixed
 
 
 def quadrature_core(quadrature: Quadrature) -> QuadratureCore:
