@@ -104,8 +104,6 @@ class Locator:
             reference[where], gaps[where] = self._newton(block, rows, torch.from_numpy(x[where]))
         return reference, gaps
 
-    _invert = invert  # ALIAS
-
     def _newton(self, block: Block, rows: np.ndarray, x: Tensor) -> tuple[Tensor, np.ndarray]:
         shape = block.element.shape
         centroid, gauge = torch.from_numpy(shape.centroid), torch.from_numpy(shape.gauge)
