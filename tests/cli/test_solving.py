@@ -123,6 +123,11 @@ def test_mistakes_in_the_solver_section(run, old, new, line):
     assert f"bar.toml, line {line}: " in err
 
 
+def test_a_key_of_an_analysis_is_sent_to_its_section(run, no_solving):
+    edit("steps = 5", "times = [1, 2]")
+    assert 'line 24: "times" belongs under [evolve].' in run("solve", "bar.toml")[2]
+
+
 def test_the_example_file_makes_a_problem():
     file = ProblemFile(ROOT / "examples" / "plate.toml", {"poisson": mq.Poisson}, mq.solve)
     assert "hot" in file.problem().mesh.groups

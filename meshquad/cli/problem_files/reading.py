@@ -62,6 +62,9 @@ class ProblemFile:
         arguments = parameters_of(self._kind)
         analyses = analyses or {}
         self._top_keys = [*OWN_KEYS, *arguments, *analyses]
+        self._homes = _homes_of_keys(kinds, analyses)
+        for key in arguments:
+            self._homes[key] = "above the first [section]"
         self.analysis = self._chosen_analysis(values, analyses)
         if self.analysis is None:
             options = parameters_of(solve)
@@ -220,6 +223,8 @@ class ProblemFile:
             typed = self._typed[*section, key][-1]
             if key in others:
                 cause = f'"{typed}" belongs {elsewhere}.'
+            elif key in self._homes:
+                cause = f'"{typed}" belongs {self._homes[key]}.'
             elif key in PYTHON_ONLY:
                 cause = f'"{typed}" cannot come from a file: give it to solve() in Python.'
             else:
@@ -240,3 +245,18 @@ class ProblemFile:
                 stray_bool = isinstance(value, bool) and bool not in types
                 if stray_bool or isinstance(value, datetime.date | datetime.time):
                     raise self._document.error(keys, f"{key} cannot be {str(value).lower()}.")
+
+
+def _homes_of_keys(
+    kinds: Mapping[str, Callable[..., Any]], analyses: Mapping[str, Callable[..., Any]]
+) -> dict[str, str]:
+    """Say where each key belongs that only some problem or some analysis takes."""
+    homes = {}
+    for name, kind in kinds.items():
+        for key in parameters_of(kind):
+            homes[key] = f'in a file with problem = "{name}"'
+    for name, analysis in analyses.items():
+        for key, parameter in parameters_of(analysis).items():
+            if parameter.default is parameter.empty:
+                homes[key] = f"under [{name}]"
+    return homes

@@ -17,6 +17,7 @@ _PART = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
 _DOTTED = rf"{_PART}(?:\s*\.\s*{_PART})*"
 _HEADER = re.compile(rf"\s*\[\s*({_DOTTED})\s*\]\s*(?:#.*)?$")
 _ENTRY = re.compile(rf"\s*({_DOTTED})\s*=")
+_WHOLE_LIST = r"=\s*\[[^\[\]]*\]\s*(#.*)?$"
 _MEANT_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8}")  # those that a program would write in a path
 
 # The first pattern that a refused line has, with what to do about it.
@@ -33,6 +34,8 @@ _SLIPS = {
     ),
     r"=\s*(#.*)?$": "The value is missing",
     r"=\s*[-+]?\d+,\d+\s*(#.*)?$": "Write decimals with a point, as in 1.5",
+    r"=\s*[-+]?\d{1,3}([,.' ]\d{3})+([.,]\d+)?\s*(#.*)?$": "Leave out the marks between thousands, as in 3171600",
+    _WHOLE_LIST: 'In a list, put commas between the entries, and quotes round a formula or a word, as in [8, "2*pi"]',
     r"=\s*[-+]?(\.\d+|\d+\.)([eE][-+]?\d+)?\s*(#.*)?$": "A decimal point needs a digit on each side, as in 0.5 or 5.0",
     r"=\s*(?i:true|false|yes|no|on|off)\s*(#.*)?$": "Write true or false, in small letters",
     r"=\s*\([^()]*,": "Write a list in square brackets, as in [10, 293]",
@@ -117,12 +120,24 @@ def leaves(keys: Keys, value: Any) -> Iterator[tuple[Keys, Any]]:
 
 def _advice(line: str, cause: str) -> str:
     """Say what to do about a refused line, or else repeat tomllib's `cause`."""
-    if cause.startswith(("Unclosed", "Cannot")):  # which are clear, and may not be this line's fault
+    # These causes are clear, and may not be this line's fault. But tomllib also calls [8; 16] unclosed.
+    if cause.startswith(("Unclosed", "Cannot")) and not _has_faulty_list(line):
         return cause
     for slip, advice in _SLIPS.items():
         if re.search(slip, line[:200]):
             return advice
     return cause
+
+
+def _has_faulty_list(line: str) -> bool:
+    """Say whether a line holds a whole list, and is refused even on its own."""
+    if not re.search(_WHOLE_LIST, line[:200]):
+        return False
+    try:
+        tomllib.loads(line)
+    except (ValueError, RecursionError):
+        return True
+    return False
 
 
 def _entries(lines: list[str]) -> Iterator[tuple[int, Keys]]:
