@@ -123,14 +123,25 @@ class PointFunction:
         if self.shape == () and value.shape == (len(x), 1):
             value = value[:, 0]
         if len(value) != len(x) or self.shape not in (None, value.shape[1:]):
-            wanted = f"({len(x)},) or ({len(x)}, ...)" if self.shape is None else str((len(x), *self.shape))
-            raise self._error(
-                f"gave shape {tuple(value.shape)} for points of shape {tuple(x.shape)}, but must give {wanted}: "
-                "one value for each row. The first coordinate is x[:, 0]"
-            )
+            raise self._wrong_shape(value, x)
         if value.is_complex():
             return value.to(x.device, torch.promote_types(x.dtype, torch.complex64))
         return value.to(x.device, x.dtype)
+
+    def _wrong_shape(self, value: Tensor, x: Tensor) -> MeshquadError:
+        """Make the error for values of the wrong shape. A constant or a formula is told how to be written."""
+        found = tuple(value.shape)
+        wanted = f"({len(x)},) or ({len(x)}, ...)" if self.shape is None else str((len(x), *self.shape))
+        if callable(self.data) or self.shape is None:
+            return self._error(
+                f"gave shape {found} for points of shape {tuple(x.shape)}, but must give {wanted}: "
+                "one value for each row. The first coordinate is x[:, 0]"
+            )
+        if self.shape == ():
+            form = "one number or formula, and not a list"
+        else:
+            form = f"a list of {' by '.join(map(str, self.shape))}, as in {np.zeros(self.shape, int).tolist()}"
+        return self._error(f"must be {form}. At {len(x)} points it must give {wanted}, but gave {found}")
 
     def _as_constant(self, value: Tensor, x: Tensor, *more: Tensor) -> Tensor:
         """Repeat one number for all points. If a single point gives another, it was a sum or norm over them."""

@@ -84,3 +84,17 @@ def test_a_function_of_named_coordinates_gets_them_one_by_one():
         assert float(mq.integrate(function, mesh, seed=0)) == pytest.approx(exact)
     with pytest.raises(mq.MeshquadError, match="takes the argument z, but the mesh is 2D"):
         mq.integrate(lambda x, y, z: z, square)
+
+
+@pytest.mark.parametrize(
+    ("data", "shape", "advice"),
+    [
+        (1000, (2,), r"must be a list of 2, as in \[0, 0\]"),
+        ("0", (2,), "must be a list of 2"),
+        ([1000, 5, -20], (2,), "must be a list of 2"),
+        (["x", 1], (), "must be one number or formula"),
+    ],
+)
+def test_a_constant_or_formula_of_the_wrong_shape_is_told_how_to_be_written(data, shape, advice):
+    with pytest.raises(mq.MeshquadError, match=advice):
+        PointFunction(data, "f", shape)(X)
