@@ -15,10 +15,9 @@ from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
 from ..ritz.exact import exact_jets
 from ..ritz.network.backpropagation import Backpropagation
-from ..ritz.training.nodes import domain_quadrature
+from ..ritz.training.nodes import measuring_draw
 from ..ritz.trial import function_of
 from ..ritz.trial.function import POINTS_AT_ONCE
-from ..rules import Stream
 
 _GROWTH = 1.02  # from one measured step to the next
 _LEAST_POINTS = {1: 1000, 2: 4000, 3: 8000}  # Gauss nodes by default, by dimension; a fine mesh gets more
@@ -106,7 +105,7 @@ class _ErrorMeter:
         if points is None:
             on_every_cell = nodes_on_cells(formulation.mesh, "gauss5")
             points = int(np.clip(on_every_cell, _LEAST_POINTS[formulation.mesh.dim], _MOST_POINTS))
-        draw = domain_quadrature(function, "gauss5", points, Stream(0)).draw()
+        draw = measuring_draw(function, points)
         located = points_of(draw)
         value_shape = () if formulation.scalar else (formulation.components,)
         self.trial = trial
