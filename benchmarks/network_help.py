@@ -58,7 +58,7 @@ class ElementsAlone(Adaptation):
     def _first_level(self):
         aim = max(FIRST_AIM, self._goal.error)
         self._trial_error_is_firm = True
-        return self._solve(self._strategy.first(self._trial.corners, aim)._replace(origins=None), None, aim)
+        return self._solve(self._strategy.first(self._trial.corners, aim), None, aim)
 
 
 def without_network(function, corners, tol):
