@@ -1,17 +1,15 @@
 """Single steps: Adam's beside autograd and its own draw, Gauss-Newton's beside its algebra, and the command's start."""
 
-import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
 import cases
 import torch
-from timing import Stopwatch, best_seconds, print_header, print_row
+from timing import best_seconds, print_header, print_row
 
 import meshquad as mq
 from meshquad.ritz.network.products import cholesky, gram
@@ -95,20 +93,6 @@ def start_up():
     report("`meshquad --help`", ours, "`import torch`", theirs, f"{theirs / ours:.0f}× faster")
 
 
-def first_solve():
-    """Numba compiles into an empty cache, which the second run finds filled."""
-    program = "import meshquad as mq; mq.solve(mq.Poisson(mq.box(2, 'tetra'), source=1, dirichlet=0), tol=3e-3, seed=0)"
-    seconds = []
-    with tempfile.TemporaryDirectory() as cache:
-        for _ in range(2):
-            settings = os.environ | {"NUMBA_CACHE_DIR": cache}
-            with Stopwatch() as watch:
-                subprocess.run([sys.executable, "-c", program], env=settings, check=True, capture_output=True)
-            seconds.append(watch.seconds)
-    first, later = seconds
-    report("a program's first solve after installing", first, "its next run", later, f"{first - later:.1f} s more")
-
-
 if __name__ == "__main__":
     print_header("work", "its time, ms", "beside", "its time, ms", "ratio")
     training()
@@ -117,4 +101,3 @@ if __name__ == "__main__":
     gauss_newton("cube", cases.cube()[0], None, 8)
     gauss_newton("square", cases.square()[0], [30, 30, 30], 4)
     start_up()
-    first_solve()
