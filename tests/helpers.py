@@ -10,6 +10,7 @@ import meshquad as mq
 from meshquad.cells import ELEMENTS, SHAPES
 
 ROOT = Path(__file__).parent.parent
+MADE_BY_MESHQUAD = ("Solution", "Estimate", "RuleCheck", "AffineMaps", "Draw")  # users do not call these classes
 SOLID_SHAPES = [name for name, shape in SHAPES.items() if shape.dim]
 CELL_TYPES = [name for name, element in ELEMENTS.items() if element.shape.dim]
 

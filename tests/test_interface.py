@@ -3,17 +3,17 @@
 import argparse
 import inspect
 import json
+import pydoc
 import re
 
 import pytest
 import torch
-from helpers import ROOT
+from helpers import MADE_BY_MESHQUAD, ROOT
 
 import meshquad as mq
 from meshquad.cli.parser import COMMANDS
 
 RECORD = ROOT / "tests" / "fixtures" / "interface.json"
-MADE_BY_MESHQUAD = ("Solution", "Estimate", "RuleCheck", "AffineMaps", "Draw")
 
 
 def arguments(function):
@@ -53,10 +53,20 @@ def test_what_was_public_still_takes_the_same_arguments():
 
 def test_what_is_public_is_recorded_and_in_the_manual():
     assert interface() == json.loads(RECORD.read_text())
-    assert set(mq.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "interface.md").read_text("utf-8")))
     manual = (ROOT / "docs" / "command-line.md").read_text("utf-8")
     flags = {flag for name, words in interface().items() if " " in name for flag in words.split()[1:]}
     assert {flag for flag in flags if flag not in manual} <= {"--output"}
+
+
+def test_the_page_of_the_interface_lists_each_name_and_no_member_that_help_lacks():
+    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    listed = []
+    for names, text in re.findall(r"(?m)^\| (`.*?) \|(.*)", page):
+        own = re.findall(r"`(\w+)`", names)
+        listed += own
+        helps = "".join(pydoc.plain(pydoc.render_doc(getattr(mq, name))) for name in own)
+        assert all(word in helps for word in re.findall(r"`(\w+)`", text)), own
+    assert sorted(listed) == mq.__all__
 
 
 def test_other_names_are_not_offered():

@@ -98,7 +98,9 @@ class Features:
 
     def values(self, x: Tensor, materials: np.ndarray | None) -> Tensor:
         """Evaluate the inputs, (N, count), at points (N, D), for autograd. Only singular ones need the `materials`."""
-        t = (x - x.new_tensor(self.centre)) @ x.new_tensor(self.matrix).T
+        # Under torch.vmap, older versions of torch fail in `new_tensor`.
+        centre, matrix = (torch.tensor(each, dtype=x.dtype, device=x.device) for each in (self.centre, self.matrix))
+        t = (x - centre) @ matrix.T
         first = [t[:, :0]]
         later = []
         for each in self.singularities:

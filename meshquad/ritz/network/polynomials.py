@@ -66,7 +66,7 @@ class Polynomials:
 
     def values(self, t: Tensor) -> Tensor:
         """Evaluate the polynomials, (N, count), at t (N, D), for autograd."""
-        return self._products(t.T, self.powers).T / t.new_tensor(self.steepness)
+        return self._products(t.T, self.powers).T / torch.tensor(self.steepness, dtype=t.dtype, device=t.device)
 
     def basis(self, t: Tensor) -> Tensor:
         """Evaluate the basis, (n_basis, N), at t (D, N)."""

@@ -1,6 +1,6 @@
 """The training nodes: which rule to draw, and how to crowd it towards corners and the corrected layer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -100,13 +100,6 @@ def measuring_draw(function: TrialFunction, points: int) -> Draw:
     """Give about `points` nodes of Gauss's rule, always the same, on which to measure an error."""
     quadrature = nodes_in_domain(function, "gauss5", points)
     return quadrature.draw(None, quadrature.stream)
-
-
-def domain_quadrature(function: TrialFunction, rule: str, points: int, stream: Stream) -> Any:
-    # ALIAS: until its users have moved to `measuring_draw`.
-    from types import SimpleNamespace
-
-    return SimpleNamespace(draw=lambda: measuring_draw(function, points))
 
 
 def _is_strong(singularity: Singularity) -> bool:
