@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,7 @@ from meshquad.plot.window import Controls
 def reporting(self, news, say=Controls._say):
     say(self, news)
     layers = {layer.name: np.asarray(layer.data.points) for layer in self._rendering.scene.panels[0].layers}
-    sums = {name: [len(points), float(points.sum())] for name, points in layers.items()}
+    sums = {name: [len(points), float(np.square(points).sum())] for name, points in layers.items()}
     print(json.dumps({"title": self._plotter.render_window.GetWindowName(), **sums}), flush=True)
 
 def attach(self, attach=Controls.attach):
@@ -48,11 +49,14 @@ def display():
 
 def test_a_key_draws_afresh_a_plane_cuts_and_a_click_names_a_face(display):
     command = ["timeout", "90", sys.executable, "-c", SCRIPT]
-    with subprocess.Popen(command, env=display, stdout=subprocess.PIPE, text=True) as program:
+    with subprocess.Popen(command, env=display, stdout=subprocess.PIPE, bufsize=0) as program:
 
         def after(actions=""):
             if actions:
                 subprocess.run(["xdotool", *actions.split()], env=display, check=True)
+            # VTK 9.4 may leave an event that comes while it draws until the next one.
+            while not select.select([program.stdout], [], [], 1)[0]:
+                subprocess.run(["xdotool", "key", "Shift_L"], env=display, check=True)
             return json.loads(program.stdout.readline())
 
         first = after()
