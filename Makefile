@@ -31,13 +31,16 @@ bench: $(PEERS)
 bench-deepxde: $(PEERS)
 	$(BIN)/python benchmarks/run.py deepxde --log out/benchmarks-deepxde.md
 
+# Many tests start a process, which would compile the package anew wherever Python is told to write no bytecode.
 test: $(READY)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m compileall -q meshquad
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt --editable ".[test]"
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n 2
+	.venv-oldest/bin/python -m compileall -q meshquad
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,6 +1,13 @@
+import gc
+
 import pytest
 
 from meshquad.elements import totals
+
+
+def pytest_collection_finish():
+    """The libraries' objects live to the end, so the garbage collector need not walk them again and again."""
+    gc.freeze()
 
 
 @pytest.fixture
