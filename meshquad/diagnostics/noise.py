@@ -10,6 +10,7 @@ from ..errors import MeshquadError, whole_number
 from ..mesh import Mesh
 from ..quadrature import Quadrature
 from ..ritz import Solution, Trial
+from ..ritz.network.models import count_parameters
 from ..ritz.training.loss import SampledEnergy
 from ..ritz.trial import function_of
 from .checks import checked_quadrature
@@ -55,7 +56,7 @@ def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 
     draws = whole_number("draws", draws, least=3)
     function = function_of(trial)
     loss = SampledEnergy.over(function, quadrature)
-    n_parameters = sum(each.numel() for each in function.model.parameters)
+    n_parameters = count_parameters(function.model)
     energies = np.empty(draws)
     gradients = np.empty((draws, n_parameters))
     for number in range(draws):

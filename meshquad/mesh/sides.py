@@ -6,6 +6,7 @@ from ..errors import MeshquadError
 from . import parts
 from .groups import Key, find_group
 from .mesh import Mesh, core_of, mesh_of
+from .topology import Sides
 
 _MOST_FACETS = 8  # no cell has more, so that a cell and a facet make one number
 
@@ -33,9 +34,9 @@ def facets_on(mesh: Mesh, sides: np.ndarray) -> Mesh:
     return mesh_of(parts.facets(core_of(mesh), sides, f"some facets of {mesh.name}"))
 
 
-def reference_normals(mesh: Mesh, facets: Mesh, numbers: np.ndarray) -> np.ndarray:
-    """Give the outward normals (N, d) of some of a mesh's `facets`, in the reference cells of the cells they bound."""
-    normals = np.empty((len(numbers), mesh.dim))
-    for block, facet, where, _ in core_of(facets).parent_sides.take(numbers).by_facet(core_of(mesh).blocks):
+def reference_normals(mesh: Mesh, sides: Sides) -> np.ndarray:
+    """Give the outward normals (N, d) of some `sides` of a mesh's cells, in their reference cells."""
+    normals = np.empty((len(sides.cell), mesh.dim))
+    for block, facet, where, _ in sides.by_facet(core_of(mesh).blocks):
         normals[where] = block.element.shape.halfspaces[0][facet]
     return normals

@@ -59,6 +59,10 @@ def add_spans(values: Tensor, spans: list[slice], target: Tensor) -> None:
         target[..., : span.stop - span.start] += values[..., span]
 
 
+def count_parameters(model: Model) -> int:
+    return sum(parameter.numel() for parameter in model.parameters)
+
+
 def flat_parameters(model: Model) -> Tensor:
     """Copy the parameters into one tensor (P,)."""
     return torch.cat([parameter.detach().flatten() for parameter in model.parameters])

@@ -14,8 +14,7 @@ from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
 from ...threads import one_blas_thread
 from ..network import Network, features_of, layers_of
-from ..network.backpropagation import Backpropagation
-from ..network.models import flat_parameters
+from ..network.models import count_parameters
 from ..network.singularity import Singularity
 from ..trial import Trial, TrialFunction, function_of
 from .damping import DampedSystem, restraint_of
@@ -206,10 +205,9 @@ class GaussNewtonStepper:
         self.function = function
         self._stream = stream
         self._ranks = ranks
-        self._compiled = isinstance(Backpropagation.of(function.model), Backpropagation)
         self._rule = None if rule is None else canonical_name(rule)
         self._points = None if points is None else whole_number("points", points)
-        self._size = max(len(flat_parameters(function.model)), LEAST_SIZE)
+        self._size = max(count_parameters(function.model), LEAST_SIZE)
         self._restraint = restraint_of(function)
 
         holds = ranks.rank == 0 and null_form_holds(function, stream.child(0))
@@ -238,7 +236,7 @@ class GaussNewtonStepper:
     def in_float32(self) -> bool:
         """Whether the next step is damped enough to make J and JᵀJ in float32."""
         least_damping = self._state.damping * float(self._restraint.relief.min())
-        return self._compiled and least_damping >= SINGLE_DAMPING
+        return self.metric.compiled and least_damping >= SINGLE_DAMPING
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self._state)

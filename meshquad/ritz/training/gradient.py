@@ -18,6 +18,7 @@ from ...ranks import ALONE, Ranks
 from ...rules import Stream
 from ..network import NetworkJets
 from ..network.backpropagation import Backpropagation
+from ..network.models import count_parameters
 from ..trial import TrialFunction
 from ..trial.correction import BoundaryCorrection
 from .loss import Part
@@ -126,7 +127,7 @@ class EnergyGradient:
     def gradients(self, count: int, stream: Stream, null_alone: bool = False) -> Gradients:
         """Make `count` draws. With `null_alone`, sum only the terms whose mean must be zero."""
         function = self.function
-        size = sum(parameter.numel() for parameter in function.model.parameters)
+        size = count_parameters(function.model)
         vectors = torch.zeros(count, size, dtype=function.dtype, device=function.device)
         energies = vectors.new_zeros(count)
         evaluated = []

@@ -15,7 +15,7 @@ from ...rules import Stream
 from ...threads import in_threads
 from ..network import Network
 from ..network.backpropagation import Backpropagation
-from ..network.models import Model
+from ..network.models import Model, count_parameters
 from ..network.products import gram, matrix_times, product
 from ..trial import TrialFunction
 from ..trial.correction import BoundaryCorrection
@@ -97,6 +97,11 @@ class Metric:
         self._passes = Backpropagation.of(function.model)
         self._memory = torch.empty(0)
 
+    @property
+    def compiled(self) -> bool:
+        """Whether kernels make J, which threads may share and which can write it in float32."""
+        return isinstance(self._passes, Backpropagation)
+
     def draw(self, stream: Stream) -> Linearisation:
         return self.linearise(self.pieces(stream))
 
@@ -140,7 +145,7 @@ class Metric:
         return Piece(correction, self._root(term, data, jets) * weights.sqrt().to(jets), jets)
 
     def _shape(self, pieces: list[Piece]) -> tuple[int, int]:
-        size = sum(parameter.numel() for parameter in self.function.model.parameters)
+        size = count_parameters(self.function.model)
         return size, sum(len(piece.root) * piece.correction.count for piece in pieces)
 
     def _linearise(self, pieces: list[Piece], jacobian: Tensor) -> Linearisation:
@@ -153,7 +158,7 @@ class Metric:
             self._passes.rows(correction.inputs, cotangents, spans, chunk.target)
             return chunk.numbers[:, points].flatten()
 
-        if isinstance(self._passes, Backpropagation):
+        if self.compiled:
             order = in_threads(fill, _chunks(pieces, jacobian))
         else:  # the user's own model
             order = [fill(chunk) for chunk in _chunks(pieces, jacobian)]

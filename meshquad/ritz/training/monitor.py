@@ -9,7 +9,7 @@ from ...mesh.blocks import chunks
 from ...quadrature.located import LocatedPoints
 from ...ranks import Ranks
 from ..network.backpropagation import Backpropagation
-from ..network.models import Model
+from ..network.models import Model, count_parameters
 from ..trial import TrialFunction
 
 NODES_PER_PARAMETER = {1: 2, 2: 6, 3: 4}  # by dimension: enough for elements to resolve a network's error
@@ -25,7 +25,7 @@ class Monitor:
         self._ranks = ranks
         self._passes = Backpropagation.of(function.model)
         formulation = function.formulation
-        count = sum(each.numel() for each in function.model.parameters) / formulation.components
+        count = count_parameters(function.model) / formulation.components
         least_nodes = NODES_PER_PARAMETER[formulation.mesh.dim] * float(np.clip(count, *PARAMETERS))
         self.gauge = Gauge(formulation, self._prepare, least_nodes)
 

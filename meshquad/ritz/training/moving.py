@@ -25,7 +25,8 @@ def energy_on_moving_mesh(function: TrialFunction, term: Term, drawn_on: Mesh, d
     normals = None
     if on_boundary:
         # Nanson's formula.
-        across = torch.from_numpy(reference_normals(formulation.mesh, drawn_on, drawn.cells))
+        sides = core_of(drawn_on).parent_sides.take(drawn.cells)
+        across = torch.from_numpy(reference_normals(formulation.mesh, sides))
         outward = (across[:, :, None] * dual_basis(tangents)).sum(1)
         sizes = sizes * outward.norm(dim=1)
         normals = outward / outward.norm(dim=1, keepdim=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...mesh import Mesh, core_of
 from ...mesh.maps import dual_basis
-from ...mesh.sides import facets_on, sides_of_facets
+from ...mesh.sides import facets_on, reference_normals, sides_of_facets
 from ...mesh.topology import Sides
 from ...problems import Formulation
 from ...quadrature.located import LocatedPoints, points_at
@@ -83,11 +83,8 @@ def across(mesh: Mesh, sides: Sides, x: Tensor) -> Neighbours:
     """Locate points (N, D) of seams in the cells beyond them, whose `sides` they lie on, with the outward normals."""
     core = core_of(mesh)
     reference = core.locator.invert(x.numpy(), sides.cell)[0]
-    reference_normals = np.empty((len(x), mesh.dim))
-    for block, facet, where, _ in sides.by_facet(core.blocks):
-        reference_normals[where] = block.element.shape.halfspaces[0][facet]
     _, tangents = core.geometry.at(sides.cell, reference)
-    outward = (torch.from_numpy(reference_normals)[:, :, None] * dual_basis(tangents)).sum(1)
+    outward = (torch.from_numpy(reference_normals(mesh, sides))[:, :, None] * dual_basis(tangents)).sum(1)
     normals = torch.nn.functional.normalize(outward, eps=1e-300)
     return Neighbours(LocatedPoints(sides.cell, reference, x), normals.T)
 
