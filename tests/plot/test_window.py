@@ -39,7 +39,8 @@ mq.plot_mesh(mesh, size=(640, 400))
 @pytest.fixture
 def display():
     reading, writing = os.pipe()
-    command = ["Xvfb", "-displayfd", str(writing), "-screen", "0", "640x400x24", "-nolisten", "tcp"]
+    # A server that resets when xdotool leaves would refuse a program that connects just then.
+    command = ["Xvfb", "-noreset", "-displayfd", str(writing), "-screen", "0", "640x400x24", "-nolisten", "tcp"]
     with subprocess.Popen(command, pass_fds=[writing], stderr=subprocess.DEVNULL) as server:
         os.close(writing)
         with os.fdopen(reading) as numbers:
