@@ -17,6 +17,7 @@ from pathlib import Path
 # The script for each section of docs/benchmarks.md, with its arguments.
 SECTIONS = {
     "draws": "sampling.py",
+    "clusters": "clusters.py",
     "steps": "speed.py",
     "races": "races.py",
     "peers": "peers.py",

@@ -33,6 +33,12 @@ def add_rule(parser: ArgumentParser, purpose: str = "the rule") -> None:
     parser.add_argument("--rule", metavar="R", help=f"{purpose}: P0, P1, P2, ..., MC, or the controls gauss and biased")
 
 
+def add_points(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--points", metavar="N", type=int, help="about how many nodes; by default the rule on each cell"
+    )
+
+
 def add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", metavar="S", type=int, help="a whole number that makes the run repeatable")
 

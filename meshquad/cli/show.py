@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import MeshquadError
-from .options import MESHING, add_reading, add_rule, add_seed, given, mesh_of, path_or_example
+from .options import MESHING, add_points, add_reading, add_rule, add_seed, given, mesh_of, path_or_example
 from .printing import say
 
 EXAMPLE = "meshquad show example:plate --rule P2 -o nodes.png"
@@ -13,7 +13,7 @@ EXAMPLE = "meshquad show example:plate --rule P2 -o nodes.png"
 # What each picture is called, and the options that it takes.
 _TAKES = {
     "a mesh": ("groups", "cut"),
-    "a rule's nodes": ("rule", "seed", "draws", "cut"),
+    "a rule's nodes": ("rule", "points", "clusters", "seed", "draws", "cut"),
     "the variance": ("variance", "rule", "seed", "draws", "cut"),
     "a solution": ("field", "component", "cut"),
     "the history": ("history",),
@@ -31,6 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", metavar="PICTURE", help="write an image or an .html page instead of opening a window")
     add("--group", dest="groups", metavar="G", action="append", help="colour only this group; may be repeated")
     add_rule(parser, "show the nodes of this rule")
+    add_points(parser)
+    add("--clusters", action="store_const", const=True, help="colour the clusters of cells that --points makes")
     add("--draws", metavar="N", type=int, help="animate this many draws; the picture is then a .gif")
     add("--variance", metavar="FORMULA", help="colour each cell by the rule's variance on this formula")
     add("--field", metavar="F", help="the solution's field, such as gradient or von_mises; or error, or shares")
@@ -64,7 +66,9 @@ def run(arguments: Namespace) -> None:
     elif picture == "the history":
         mq.plot_histories(solution, screenshot=arguments.output)
     else:
-        quadrature = mq.Quadrature(mesh, options.pop("rule", "P2"), seed=options.pop("seed", None))
+        quadrature = mq.Quadrature(
+            mesh, **{name: options.pop(name) for name in given(arguments, "rule", "points", "seed")}
+        )
         if picture == "the variance":
             mq.plot_variance(options.pop("variance"), quadrature, **options)
         else:

@@ -10,14 +10,15 @@ import numpy as np
 from ..devices import cpu_default
 from ..errors import MeshquadError, warn, whole_number
 from ..functions import Data
-from ..mesh import Mesh, checked_mesh, core_of, detached
+from ..mesh import Mesh, checked_mesh, detached
 from ..quadrature import Quadrature
 from ..quadrature.quadrature import nodes_on_cells
-from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
+from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, named_degree
 from .variance import default_draws, variance_of
 
 _FITTED_SPAN = 17  # the slope is fitted over this factor in points, at the fine end
 _LEAST_DEFAULT_POINTS, _MOST_DEFAULT_POINTS = 20_000, 1_000_000  # the bounds on the default of max_points
+_CLUSTER_SIZES = (1000, 2000, 4000, 8000, 16_000, 32_000)  # on a mesh that is too fine to refine
 _MONTE_CARLO_SIZES = 6
 _MONTE_CARLO_SPAN = 16  # its sizes cover about this factor in points, or more
 
@@ -64,12 +65,12 @@ def compare_rules(
         As in `integrate`. For an array or a complex number, the variances of the entries are added.
     mesh : Mesh or list of Mesh
         Each rule goes once on each cell of the mesh, then of its refinements. A list of ever finer meshes takes the
-        place of the refinements.
+        place of the refinements. A mesh that is too fine to refine gets ever more nodes on clusters of its cells.
     rules : list of str or Rule
         The rules to compare.
     max_points : int, optional
-        The most nodes in a draw, though the first mesh is always measured. By default it allows two refinements, but
-        lies between 20,000 and a million.
+        The most nodes in a draw, though one size is always measured. By default it allows two refinements, but lies
+        between 20,000 and a million.
     draws : int, optional
         The draws at each size. By default between 10 and 1,000, with fewer where the nodes are many.
     seed : int, optional
@@ -117,7 +118,8 @@ def compare_rules(
             warn(f'The rule "{name}" has no slope, since a second size would have more than {max_points:,} points.')
         sizes, variance, stderr = map(np.array, zip(*rows, strict=True))
         fitted = _fitted_slope(sizes, variance)
-        results[name] = RuleVariance(sizes, variance, stderr, fitted, _predicted_slope(ladder.coarsest, name))
+        predicted = -1.0 if name == MONTE_CARLO else -1 - (2 * quadrature.degree + 2) / ladder.coarsest.dim
+        results[name] = RuleVariance(sizes, variance, stderr, fitted, predicted)
     return results
 
 
@@ -142,20 +144,19 @@ class _Ladder:
             for size in np.unique(sizes).tolist():
                 yield self.coarsest, size
             return
+        growth, full = 2**self.coarsest.dim, nodes_on_cells(self.coarsest, rule)
+        most = min(max_points, full // 2, _CLUSTER_SIZES[-1])
+        if self._may_refine and growth * full > max_points and named_degree(rule) is not None:
+            levels = [(self.coarsest, size) for size in _CLUSTER_SIZES if size <= most]
+            if len(levels) > 1:
+                yield from levels
+                return
         for mesh in self._meshes:
             if mesh is self.coarsest or nodes_on_cells(mesh, rule) <= max_points:
                 yield mesh, None
-        growth = 2**self.coarsest.dim
         while self._may_refine and growth * nodes_on_cells(self._meshes[-1], rule) <= max_points:
             self._meshes.append(self._meshes[-1].refined())
             yield self._meshes[-1], None
-
-
-def _predicted_slope(mesh: Mesh, rule: str) -> float:
-    if rule == MONTE_CARLO:
-        return -1.0
-    degree = min(rule_for(rule, block.element.shape).degree for block in core_of(mesh).blocks)
-    return -1 - (2 * degree + 2) / mesh.dim
 
 
 def _fitted_slope(points: np.ndarray, variance: np.ndarray) -> float:

@@ -23,20 +23,20 @@ _STREAM = 0x63656C6C  # "cell": the key of random numbers that a quadrature's ow
 
 
 def variance_of(integrand: Data, quadrature: Quadrature, draws: int) -> tuple[float, float]:
-    """Measure a draw's variance and its standard error, for Monte Carlo or for a rule that is once on each cell.
+    """Measure a draw's variance and its standard error.
 
-    The cells are independent, as are Monte Carlo's nodes, so their variances add. Measured one by one, they give
-    the sum far more closely than the scatter of whole draws would.
+    Cells and clusters are independent, as are Monte Carlo's nodes, so their variances add. Measured one by one, they
+    give the sum far more closely than the scatter of whole draws would.
     """
-    by_cell = quadrature.rule != MONTE_CARLO
+    core = quadrature_core(quadrature)
     batches = []
     floor = 0.0
-    for sums, rounding in _sums(integrand, quadrature, draws, quadrature_core(quadrature).stream, by_cell):
+    for sums, rounding in _sums(integrand, quadrature, draws, core.stream, by_cell=False):
         batches.append(sums)
         floor += rounding.sum() / draws
     gaps = np.concatenate(batches)
     # The first sample is taken off before the mean, or the mean's own rounding would pass for variance.
-    if by_cell:
+    if quadrature.rule != MONTE_CARLO:
         gaps -= gaps[:1].copy()
         gaps -= gaps.mean(0)
         samples = draws
@@ -107,14 +107,14 @@ def default_draws(quadrature: Quadrature) -> int:
 def _sums(
     integrand: Data, quadrature: Quadrature, draws: int, stream: Stream, by_cell: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield, a batch of draws at a time, the sums (draws, n, entries) by cell or by node.
+    """Yield, a batch of draws at a time, the sums (draws, n, entries) by cell, or else by independent run of nodes.
 
     With them come the squares (n,) of their roundings, added over the batch.
     """
     mesh = quadrature.mesh
     rounding = _ROUNDING * torch.finfo(quadrature.dtype).eps
     function, normals, fields = bind(integrand, mesh)
-    size_of_draw = quadrature.n_points
+    size_of_draw, runs = quadrature.n_points, quadrature_core(quadrature).independent_runs
     if by_cell:
         size_of_draw = max(size_of_draw, mesh.n_cells)
     for batch in chunks(draws, _NODES_AT_ONCE // size_of_draw):
@@ -127,10 +127,10 @@ def _sums(
         if values.is_complex():
             values = torch.view_as_real(values.resolve_conj())
         terms = (values.reshape(*draw.weights.shape, -1) * draw.weights[..., None]).to("cpu", torch.float64)
-        sums, sizes = terms, terms.abs()
         if by_cell:
             zeros = terms.new_zeros(len(terms), mesh.n_cells, terms.shape[2])
             cells = draw.cells.cpu()[..., None].expand_as(terms)
-            sums = zeros.scatter_add(1, cells, sums)
-            sizes = zeros.scatter_add(1, cells, sizes)
-        yield sums.numpy(), (rounding * sizes).square().sum((0, 2)).numpy()
+            sums, sizes = (zeros.scatter_add(1, cells, each).numpy() for each in (terms, terms.abs()))
+        else:
+            sums, sizes = (np.add.reduceat(each.numpy(), runs, 1) for each in (terms, terms.abs()))
+        yield sums, np.square(rounding * sizes).sum((0, 2))

@@ -5,12 +5,19 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..errors import MeshquadError
+from ..mesh import core_of, detached
 from ..mesh.blocks import chunks
+from ..quadrature.clusters import OPTIONS
+from ..quadrature.core import SLACK, QuadratureCore
 from ..quadrature.patches import Patches, subdivided
+from ..quadrature.pilots.integrand import Integrand, Values
 from ..quadrature.pilots.schemes import TINY, AnyScheme
-from ..rules import MONTE_CARLO, Stream, rule_for
+from ..quadrature.strata import measures_of
+from ..rules import MONTE_CARLO, Stream, named_degree, rule_for
 from .search import Search
 from .sums import ROOM_TO_REPEAT, FreshDraws, Sums
 from .tolerance import Tolerance
@@ -18,7 +25,10 @@ from .tolerance import Tolerance
 _FIRST_NODES = 1 << 14  # of Monte Carlo's first round, unless the search or the budget says otherwise
 _OVERSHOOT = 1.3  # each later round aims for an interval this many times narrower than is allowed
 _GROWTH_IF_UNSURE = 4  # the least factor on the next round, if a few draws carry the variance
-_LEAST_PAIRS = 4  # from which a subsample gives an error bar
+_LEAST_PAIRS = 4  # that give an error bar
+_LEAST_CLUSTERS = 16  # the degree is lowered until there are so many, since each gives the error bar one freedom
+_CLUSTER_DEGREES = 2, 5  # the range from which the tolerance chooses; a higher one takes long to set up
+_MOST_CLUSTERED = 1 << 15  # nodes in one draw; a larger budget repeats it
 _LEAST_PAIRS_AT_ONCE = 1 << 12
 _ROUGH_NODES = 256  # of a rough integral
 _MOST_PATCHES = 1 << 20  # that a biased rule is given
@@ -39,7 +49,7 @@ def monte_carlo(
     pairs = math.ceil(min(max(_FIRST_NODES, search.nodes_on(sets)), most_at_first) / 2)
     is_pilot = True
     while True:
-        sums = _by_measure(fresh, MONTE_CARLO, sets, pairs, stream)
+        sums = _by_measure(fresh, sets, pairs, stream)
         allowed = sums.attainable(tolerance.allowed(sums.value, sums.stderr, sums.mass))
         unsure = sums.rests_on_few(pairs)
         met = (sums.half_width <= allowed).all() and not unsure
@@ -53,19 +63,61 @@ def monte_carlo(
         is_pilot = False
 
 
-def subsampled(fresh: FreshDraws, rule: str, sets: list[Patches], search: Search, limit: int, stream: Stream) -> Sums:
-    """Use as many cells as the budget allows, two from each stratum."""
-    cost = _pair_cost(rule, sets)
-    pairs = (limit - fresh.integrand.n_points) // cost
-    if pairs < _LEAST_PAIRS:
+def on_clusters(
+    fresh: FreshDraws, rule: str | None, sets: list[Patches], search: Search, digits: float, limit: int, stream: Stream
+) -> Sums:
+    """Spend a budget that cannot reach every cell on pairs of draws, whose clusters' differences give the error."""
+    integrand, budget = fresh.integrand, limit - fresh.integrand.n_points
+    cost = 1
+    if rule is not None and named_degree(rule) is None:
+        cost = max(rule_for(rule, patches.shape).n_points for patches in sets)
+    if budget < 2 * _LEAST_PAIRS * cost:
         raise MeshquadError(
-            f'max_points is too small for an error bar with the rule "{rule}". It needs {_LEAST_PAIRS * cost}.'
+            f'max_points is too small for an error bar with the rule "{rule or "P0"}". '
+            f"It needs {2 * _LEAST_PAIRS * cost}."
         )
-    sums = _by_measure(fresh, rule, sets, pairs, stream)
-    # A few strata span a jump in the order of the cells, so any integrand has a few large differences.
-    stand_out = bool((sums.fourth * pairs > _STANDS_OUT * sums.mass).any())
-    unchecked = len(search.hints) > 0 or (stand_out and sums.rests_on_few(pairs))
-    return replace(sums, resolution=search.reached_at_random(sets, 2 * pairs), unchecked=unchecked)
+    pairs = math.ceil(budget / (2 * _MOST_CLUSTERED))
+    points = wanted = budget // (2 * pairs)
+    degree = int(np.clip(digits - 1, *_CLUSTER_DEGREES)) if rule is None else named_degree(rule)
+    if degree is not None:
+        space = integrand.mesh.points.shape[1]
+        while degree and points < _LEAST_CLUSTERS * OPTIONS.nodes_per_polynomial * math.comb(space + degree, degree):
+            degree -= 1
+        rule = f"P{degree}"
+    assert rule is not None
+    # The weights are numbers here. Gradients to learnable points come through the integrand's Jacobians.
+    mesh = detached(integrand.mesh)
+    still = [replace(patches, geometry=core_of(mesh).geometry) for patches in sets]
+    while (core := QuadratureCore(mesh, rule, still, stream, wanted)).n_points > points and wanted > 1:
+        wanted = int(wanted / SLACK)
+
+    total = by_stratum = Sums.zero()
+    for _ in range(pairs):
+        draw = core.draw(2, stream)
+        weights = draw.weights.numpy() / (2 * pairs)
+        found = None  # the integrand (K, 2 N), made once it has shown its width
+        for index, patches, local in integrand.chunks_of(draw, sets[0].geometry):
+            terms, values = fresh.draw(partial(_at_nodes, integrand, patches, local), len(index))
+            factors = values.rescaled(weights.ravel()[index])
+            total += fresh.sums(patches, terms * torch.from_numpy(np.sign(factors)), values, np.abs(factors))
+            if found is None:
+                found = np.zeros((len(terms), weights.size))
+            found[:, index] = values.rescaled(terms.detach().numpy())
+        assert found is not None
+        first, second = np.split(found, 2, axis=1)
+        gaps = np.add.reduceat(first * weights[0] - second * weights[1], core.independent_runs, 1)
+        total += Sums.of_errors(np.abs(gaps))
+        by_stratum += Sums.of_errors(np.abs(first - second) * np.abs(weights).mean(0))
+    # Next to a singularity, a few strata's differences are far larger than the integrand's mean.
+    strata = pairs * core.n_points
+    unchecked = bool((by_stratum.fourth * strata > _STANDS_OUT * total.mass).any()) and by_stratum.rests_on_few(strata)
+    resolution = search.reached_at_random(sets, 2 * strata)
+    return replace(total, resolution=resolution, unchecked=unchecked or len(search.hints) > 0)
+
+
+def _at_nodes(integrand: Integrand, patches: Patches, local: Tensor, stream: Stream) -> tuple[Tensor, Values]:
+    values = integrand(patches, local, keep_graph=True)
+    return values.terms[:, 0], values
 
 
 def with_biased_rule(
@@ -109,23 +161,17 @@ def rough_integral(fresh: FreshDraws, sets: list[Patches], stream: Stream) -> tu
     return total, np.hstack(terms)
 
 
-def _pair_cost(rule: str, sets: list[Patches]) -> int:
-    return 2 * max(rule_for(rule, patches.shape).n_points for patches in sets)
-
-
-def _by_measure(fresh: FreshDraws, rule: str, sets: list[Patches], pairs: int, stream: Stream) -> Sums:
-    """Draw on pairs of patches, picked by their measure: anywhere for Monte Carlo, or else a pair in each stratum."""
+def _by_measure(fresh: FreshDraws, sets: list[Patches], pairs: int, stream: Stream) -> Sums:
+    """Draw pairs of independent uniform points."""
     integrand = fresh.integrand
-    measures = np.concatenate([patches.portions(integrand.mesh.cell_measures) for patches in sets])
+    measures = measures_of(sets, integrand.mesh)
     bounds = np.cumsum(measures)
     if not bounds[-1]:
         return Sums.zero(integrand.width)
     starts = np.cumsum([0, *map(len, sets)])[:-1]
     total = Sums.zero()
-    for part in chunks(pairs, max(integrand.patches_at_once(_pair_cost(rule, sets)), _LEAST_PAIRS_AT_ONCE)):
+    for part in chunks(pairs, max(integrand.patches_at_once(2), _LEAST_PAIRS_AT_ONCE)):
         u = stream.uniform(2, part.stop - part.start).numpy()
-        if rule != MONTE_CARLO:
-            u = (u + np.arange(part.start, part.stop)) / pairs
         picks = np.searchsorted(bounds, u.ravel() * bounds[-1])
         terms: np.ndarray | None = None  # (K, 2 n), made once the integrand has shown its width
         for patches, start in zip(sets, starts, strict=True):
@@ -133,7 +179,7 @@ def _by_measure(fresh: FreshDraws, rule: str, sets: list[Patches], pairs: int, s
             if not len(own):
                 continue
             weights = bounds[-1] / (2 * pairs * measures[picks[own]])
-            sums, values = _once(fresh, rule, patches.take(picks[own] - start), weights)
+            sums, values = _once(fresh, MONTE_CARLO, patches.take(picks[own] - start), weights)
             total += sums
             if terms is None:
                 terms = np.zeros((len(values), len(picks)))

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from ..mesh.blocks import dealt
-from ..quadrature.hilbert import along_curve
 from ..quadrature.patches import Patches, subdivided
 from ..quadrature.pilots.integrand import Integrand
+from ..quadrature.strata import compact_order
 from ..ranks import Ranks
 from .sums import ROOM_TO_REPEAT, Sums
 from .tolerance import Tolerance
@@ -99,7 +99,7 @@ def _own_patches(ranks: Ranks, sets: list[Patches]) -> list[Patches]:
         if not len(rows):
             continue
         if count <= _MOST_SORTED:
-            rows = np.sort(along_curve(patches)[rows])
+            rows = np.sort(compact_order([patches], -(-len(patches) // run))[rows])
         found.append(patches.take(rows))
     return found
 

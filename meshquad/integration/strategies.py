@@ -4,7 +4,7 @@ From the most careful strategy to the cheapest:
 
 - adapt all the patches together, or, if they are too many to hold, one portion at a time;
 - *sweep*: make one pair of draws on each patch, with no pilots;
-- subsample the cells, if the budget does not reach them all.
+- draw on clusters of cells, if the budget does not reach them all.
 
 A *survey* of some of the patches first tells which step of the ladder to start from, and whether a sweep will do.
 """
@@ -22,7 +22,7 @@ from ..quadrature.pilots.patch_tree import PilotedPatches, PilotSampler
 from ..quadrature.pilots.schemes import Scheme, schemes_for
 from ..rules import Stream
 from .adaptive import Adaptation
-from .non_adaptive import subsampled
+from .non_adaptive import on_clusters
 from .search import Search
 from .sums import ROOM_TO_REPEAT, SURPRISE, FreshDraws, Sums, norm
 from .tolerance import Tolerance
@@ -71,7 +71,7 @@ class Strategist:
         self._fresh, self._search, self._rule = fresh, search, rule
         self._tolerance, self._limit = tolerance, limit
         self._integrand = fresh.integrand
-        pilot_stream, self._subsample_stream, self._survey_stream, self._zoom_stream = map(stream.child, range(4))
+        pilot_stream, self._cluster_stream, self._survey_stream, self._zoom_stream = map(stream.child, range(4))
         self._sampler = PilotSampler(self._integrand, rule, pilot_stream, tolerance.inset)
         self._sets: list[Patches] = []
         self._least_steps: list[int] = []  # for each set, the lowest step that has the search's nodes
@@ -91,7 +91,8 @@ class Strategist:
             step, sums = 0, self._sweep(0)
             sums.unchecked = sums.rests_on_few(self._count)
         else:
-            return subsampled(self._fresh, self._rule or "P0", sets, self._search, self._limit, self._subsample_stream)
+            digits = self._tolerance.digits
+            return on_clusters(self._fresh, self._rule, sets, self._search, digits, self._limit, self._cluster_stream)
         pairs = zip(self._sets, self._schemes(step), strict=True)
         sums.resolution = max(self._search.reached(patches, scheme.pair_cost(False)) for patches, scheme in pairs)
         if not followed_hints:

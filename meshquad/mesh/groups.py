@@ -11,7 +11,7 @@ import numpy as np
 from ..cells import ELEMENTS
 from ..errors import MeshError, listing, suggest
 from .blocks import Block, Cells
-from .rows import find_rows, vertex_sets
+from .rows import find_rows, row_labels, scramble, vertex_sets
 
 Key = str | int
 
@@ -86,14 +86,36 @@ def merged(parts: Sequence[Cells]) -> Cells:
 
 def cell_numbers(blocks: Sequence[Block], cells: Cells, vertex_ids: np.ndarray | None = None) -> np.ndarray:
     """Find the sorted numbers of the cells in `blocks` that have the same vertices as one of `cells`."""
+    if not cells:
+        return np.zeros(0, int)
+    present, wanted = _vertex_keys(blocks, list(cells.items()), vertex_ids)
+    return np.flatnonzero(find_rows(present, wanted) >= 0)
+
+
+def membership_labels(blocks: Sequence[Block], groups: Sequence[Group]) -> np.ndarray:
+    """Label the cells in `blocks`, alike just where the same groups hold them. Groups of one name count as one."""
+    count = sum(map(len, blocks))
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(group.key for group in groups))}
+    listed = [(numbers[group.key], kind, rows) for group in groups for kind, rows in group.cells.items()]
+    hashes = np.zeros(count, np.uint64)
+    if listed:
+        keys = row_labels(np.concatenate(_vertex_keys(blocks, [(kind, rows) for _, kind, rows in listed], None)))
+        owners = np.repeat([number for number, _, _ in listed], [len(rows) for _, _, rows in listed])
+        hashes = np.zeros(len(keys), np.uint64)
+        np.add.at(hashes, keys[count:], scramble(owners))
+        hashes = hashes[keys[:count]]
+    return np.unique(hashes, return_inverse=True)[1]
+
+
+def _vertex_keys(
+    blocks: Sequence[Block], cells: list[tuple[str, np.ndarray]], vertex_ids: np.ndarray | None
+) -> list[np.ndarray]:
+    """Give the vertex sets of the cells in `blocks` and of some others, in rows of one width."""
 
     def keys(kind: str, rows: np.ndarray) -> np.ndarray:
         corners = rows[:, : len(ELEMENTS[kind].shape.vertices)]
         return vertex_sets(corners if vertex_ids is None else vertex_ids[corners], width)
 
-    if not cells:
-        return np.zeros(0, int)
-    width = max(len(ELEMENTS[kind].shape.vertices) for kind in [*cells, *(block.element.name for block in blocks)])
-    wanted = np.concatenate([keys(kind, rows) for kind, rows in cells.items()])
-    present = np.concatenate([keys(block.element.name, block.cells) for block in blocks])
-    return np.flatnonzero(find_rows(present, wanted) >= 0)
+    own = [(block.element.name, block.cells) for block in blocks]
+    width = max(len(ELEMENTS[kind].shape.vertices) for kind, _ in own + cells)
+    return [np.concatenate([keys(*each) for each in side]) for side in (own, cells)]

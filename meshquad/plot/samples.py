@@ -11,6 +11,11 @@ from ..diagnostics.checks import checked_quadrature
 from ..errors import MeshquadError, whole_number
 from ..files import PathLike
 from ..quadrature import Quadrature, quadrature_core
+from ..quadrature.clusters import Clusters
+from ..quadrature.patches import Patches
+from ..quadrature.strata import Strata, cells_of
+from ..rules import named_degree
+from .by_cell import labelled_cells
 from .captions import Entry
 from .model import Cut, Model
 from .nodes import Nodes, ball_radii, drawn_nodes
@@ -38,6 +43,7 @@ def plot_samples(
     quadrature: Quadrature,
     *,
     draws: int = 1,
+    clusters: bool = False,
     cut: Cut = None,
     at: Any = None,
     title: str | None = None,
@@ -56,6 +62,9 @@ def plot_samples(
         The rule on its mesh. Its later draws are not affected.
     draws : int
         With more than one, up to 100, they take turns in an animation, and `screenshot` is a .gif or .html file.
+    clusters : bool
+        Adds a panel with a colour for each cluster of cells, or for each stratum if the degree is 0. It needs a
+        quadrature whose `points` are too few for the rule on every cell.
     cut : "x", "y", "z" or bool, optional
         Opens a solid to show one layer of cells across that axis, or with True across the thinnest.
     at : array_like (D,), optional
@@ -87,15 +96,31 @@ def plot_samples(
         raise MeshquadError(f"draws must be {_MOST_DRAWS} or fewer, not {draws:,}. The animation loops.")
     model = Model(mesh, cut, at)
     output = Output(screenshot, show, size, title, SCENES if draws == 1 else ANIMATIONS)
-    picture = _NodePicture(quadrature, model, draws)
+    picture = _NodePicture(quadrature, model, draws, _cluster_labels(quadrature) if clusters else None)
     return present(model, output, picture.scene, picture.draw_afresh)
+
+
+def _cluster_labels(quadrature: Quadrature) -> np.ndarray:
+    """Give each cell the cluster, or else the stratum, of one of its patches."""
+    layout = next(iter(quadrature_core(quadrature).layouts), None)
+    if named_degree(quadrature.rule) is None or not isinstance(layout, Strata | Clusters):
+        raise MeshquadError(
+            f"{quadrature!r} has no clusters. "
+            'They come from a rule such as "P2", with points= too few for that rule on every cell.'
+        )
+    strata = layout if isinstance(layout, Strata) else layout.strata
+    labels = np.zeros(quadrature.mesh.n_cells, int)
+    labels[cells_of(strata.sets)] = strata.labels
+    if isinstance(layout, Clusters) and layout.plan.degree:
+        return np.searchsorted(np.cumsum(layout.sizes), labels, "right")
+    return labels
 
 
 class _NodePicture:
     """The nodes as balls in their cells, and beside a close-up in space, as dots on the whole part."""
 
-    def __init__(self, quadrature: Quadrature, model: Model, draws: int) -> None:
-        self._quadrature, self._model, self._draws = quadrature, model, draws
+    def __init__(self, quadrature: Quadrature, model: Model, draws: int, clusters: np.ndarray | None) -> None:
+        self._quadrature, self._model, self._draws, self._clusters = quadrature, model, draws, clusters
         self._redraws = 0
         mesh = model.mesh
         self._most_nodes = _MOST_NODES[mesh.dim]
@@ -120,7 +145,7 @@ class _NodePicture:
         shown, place = self._shown_cells(in_view)
         beside_whole = self._close_up and model.space == 3
         selections = [(shown, self._most_nodes)]
-        if beside_whole:
+        if beside_whole and self._clusters is None:
             selections.append((in_view, _MOST_DOTS))
         balls, *dots = drawn_nodes(quadrature, model, selections, self._draws, self._redraws)
 
@@ -133,7 +158,9 @@ class _NodePicture:
             frame = self._frame_of(shown)
             main.caption = place
             main.add_lines(frame, "frame", MARK, 1.2)
-            panels.insert(0, self._whole(dots[0], frame))
+            panels.insert(0, self._whole(dots[0], frame) if self._clusters is None else self._by_cluster(frame))
+        elif self._clusters is not None:
+            panels.insert(0, self._by_cluster(np.zeros((0, 2, 3))))
 
         scene = Scene(f"Nodes of rule {quadrature.rule}", panels, self._notes(balls, place, beside_whole), legend)
         if self._draws > 1:
@@ -201,6 +228,16 @@ class _NodePicture:
         panel.add_lines(frame, "frame", MARK, 2.6, on_top=True)
         return panel
 
+    def _by_cluster(self, frame: np.ndarray) -> Panel:
+        """Draw the cells in the colours of their clusters, with the `frame` of any close-up."""
+        assert self._clusters is not None
+        panel = labelled_cells(self._model, self._clusters)
+        degree = self._quadrature.degree
+        count = counted(int(self._clusters.max()) + 1, "cluster")
+        panel.caption = f"{count}, each of degree {degree}" if degree else "the strata, with one node in each"
+        panel.add_lines(frame, "frame", MARK, 2.6, on_top=True)
+        return panel
+
     def _frame_of(self, cells: np.ndarray) -> np.ndarray:
         """Give the edges (12, 2, 3) of the box around some cells (C,)."""
         cube = SHAPES["hexahedron"]
@@ -253,8 +290,9 @@ class _NodePicture:
     def _add_subcells(self, panel: Panel, shown: np.ndarray) -> list[Entry]:
         """Add the borders of any patches that are smaller than their cells, and give their legend."""
         sets = []
-        for selection in quadrature_core(self._quadrature).selections:
-            sets += [patches.take(shown[patches.cells]) for patches in selection.sets if patches.frames is not None]
+        for layout in quadrature_core(self._quadrature).layouts:
+            if isinstance(layout, Patches) and layout.frames is not None:
+                sets.append(layout.take(shown[layout.cells]))
         count = sum(map(len, sets))
         if not count or not self._model.mesh.dim:
             return []

@@ -1,14 +1,23 @@
 """Adapting a Quadrature's patches to one integrand, for a given number of nodes."""
 
 import numpy as np
+import torch
 
 from ..cells import Shape
-from ..rules import Stream, rule_for
+from ..mesh import core_of
+from ..rules import Stream, named_degree, rule_for
+from .clusters import Clusters
+from .core import QuadratureCore
 from .patches import Patches, by_set, extra_cost, joined, subdivided
 from .pilots.integrand import Integrand
 from .pilots.patch_tree import PilotedPatches, PilotSampler, merged, smooth_order
 from .pilots.schemes import TINY
+from .strata import Strata, measures_of, shares_within
 
+Importance = tuple[list[Patches], list[np.ndarray]]
+
+_ROUNDS, _PILOT_DRAWS = 3, 8
+_NEYMAN_POWER = 1 / 3  # the variance for each node falls about as the cube of the nodes' density
 _EVEN = 0.25  # the share of the nodes that ignore the integrand, since in training it will change
 _INSET = 1e-4  # of the pilots' probes, as a share of the way from a vertex to the centroid
 _MOST_BLUR = 1e-4  # patches stay so large that rounding will hardly ever put a node right on a singularity
@@ -16,15 +25,49 @@ _MOST_BLUR = 1e-4  # patches stay so large that rounding will hardly ever put a 
 _NEAR_GREATEST, _ONE_IN = 0.4, 20
 
 
-def chances_for(integrand: Integrand, sets: list[Patches], stream: Stream) -> list[np.ndarray]:
-    """Give each patch's chance in a mesh that must be subsampled, mostly by the size of the integrand there."""
+def adapted_strata(integrand: Integrand, rule: str, sets: list[Patches], points: int, stream: Stream) -> Importance:
+    """Find patches and their shares of the nodes, on a mesh that has too many cells for the rule to be on each.
+
+    The first guess goes by the integrand's size, which finds a narrow peak. Each round then draws a few times, and
+    moves nodes to where the variance for each node is greatest, as in Neyman's allocation.
+    """
     sampler = PilotSampler(integrand, "P1", stream, _INSET)
     pilots = [sampler.roots(patches, 0).pilot for patches in sets]
     sizes = np.hstack([pilot.mass + pilot.sigma for pilot in pilots])
-    sizes = (sizes / np.maximum(sizes.sum(1, keepdims=True), TINY)).mean(0)
-    measures = np.concatenate([pilot.measure for pilot in pilots])
-    chances = (1 - _EVEN) * sizes + _EVEN * (measures / measures.sum() + 1 / len(measures)) / 2
-    return by_set(chances, sets)
+    shares = (sizes / np.maximum(sizes.sum(1, keepdims=True), TINY)).mean(0)
+    mesh = integrand.mesh
+    for turn in range(_ROUNDS + 1):
+        measures = measures_of(sets, mesh)
+        shares = (1 - _EVEN) * shares / (shares.sum() or 1) + _EVEN * measures / (measures.sum() or 1)
+        if turn == _ROUNDS or named_degree(rule) is None:
+            break
+        core = QuadratureCore(mesh, rule, sets, stream, points, by_set(shares, sets))
+        layout = core.layouts[0]
+        if not isinstance(layout, Strata | Clusters):
+            break
+        strata = layout if isinstance(layout, Strata) else layout.strata
+        runs = core.independent_runs
+        nodes = np.diff(runs, append=core.n_points)
+        variances = np.repeat(_variances(integrand, core) / nodes, nodes)
+        sets = strata.sets
+        shares = shares_within(strata.labels, measures_of(sets, mesh) * strata.density)
+        shares *= (variances[strata.labels] + TINY) ** _NEYMAN_POWER
+    return sets, by_set(shares, sets)
+
+
+@torch.no_grad()
+def _variances(integrand: Integrand, core: QuadratureCore) -> np.ndarray:
+    """Measure the variance of each cluster or stratum, with each entry of the integrand relative to its own mass."""
+    draw = core.draw(_PILOT_DRAWS, core.stream)
+    index, terms = [], []
+    for own, patches, local in integrand.chunks_of(draw, core_of(core.mesh).geometry):
+        values = integrand(patches, local, optional=1)
+        index.append(own)
+        terms.append(values.terms[:, 0].numpy() * values.rescaled(draw.weights.flatten().numpy()[own]))
+    by_node = np.hstack(terms)[:, np.argsort(np.concatenate(index))]
+    by_node /= np.maximum(np.abs(by_node).sum(1, keepdims=True), TINY)
+    by_draw = by_node.reshape(len(by_node), _PILOT_DRAWS, -1)
+    return np.add.reduceat(by_draw, core.independent_runs, 2).var(1).sum(0)
 
 
 def adapted_patches(integrand: Integrand, rule: str, sets: list[Patches], points: int, stream: Stream) -> list[Patches]:

@@ -2,25 +2,42 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..cells import Shape
-from ..mesh import Mesh, core_of
+from ..mesh import Geometry, Mesh, core_of
 from ..mesh.blocks import chunks
 from ..ranks import Ranks
-from ..rules import MONTE_CARLO, CellRule, Stream, rule_along_interval, rule_for
-from .extra import Intervals, WithExtra, slice_counts
+from ..rules import MONTE_CARLO, CellRule, Stream, named_degree, rule_along_interval, rule_for
+from .clusters import OPTIONS, Clusters, OnClusters, clustered, plan_for
+from .extra import Intervals, OnNet, WithExtra, net_size, slice_counts
 from .mapped import Draw
-from .patches import Patches, subdivided
-from .samplers import EveryPatch, Sampler, SomePatches, sampler_for
-from .selection import NODES_AT_ONCE, Selection, by_strata, every_patch
+from .patches import Patches, by_set, subdivided
+from .samplers import EveryPatch, Sampler, SomePatches
+from .strata import Strata, cells_of, measures_of, region_labels, stratify, without_weightless
 
-SLACK = 1.2  # a mesh is subsampled only if it would have this many times the nodes asked for
+SLACK = 1.2  # the rule goes on every cell unless that takes this many times the nodes asked for
+NODES_AT_ONCE = 1 << 16  # so that a chunk's work stays in cache
+_CELLS_AT_ONCE = 1 << 13  # affine ones, at least: a draw has dozens of small operations, whose overhead needs thousands
+_MOST_FITTED_EXTRA = 2  # with more extra coordinates, Sobol's points do better than polynomials
+
+
+class Pool(NamedTuple):
+    """Patches from which a draw makes `picks` picks by measure: independent ones, or those of a Sobol net."""
+
+    strata: Strata  # whose order the net follows
+    picks: int
+    on_net: bool = False
+
+
+Layout = Patches | Strata | Clusters | Pool
+"""What one sampler draws on. It is decided once, and holds wherever the mesh's points move."""
 
 
 class QuadratureCore:
@@ -38,14 +55,16 @@ class QuadratureCore:
     points : int, optional
         About how many nodes a draw has. By default each patch gets the rule once.
     importance : list of ndarray, optional
-        For each set, its patches' relative chances, in case they must be subsampled.
+        For each set, its patches' relative shares of the nodes, if those cannot reach them all. By default by measure.
     extra : dict, optional
         By name, the interval of each further coordinate.
+    apart : ndarray, optional
+        Marks cells that share no stratum or cluster with the others, just as the mesh's regions do not.
 
     Attributes
     ----------
-    selections : list of Selection
-        The patches of each sampler.
+    layouts : list
+        What each sampler draws on.
     n_points : int
         The number of nodes in one draw.
     """
@@ -59,13 +78,12 @@ class QuadratureCore:
         points: int | None = None,
         importance: list[np.ndarray] | None = None,
         extra: Intervals | None = None,
+        apart: np.ndarray | bool = False,
     ) -> None:
         self.mesh, self.rule, self.stream = mesh, rule, stream
         self.extra = extra or {}
         self._slices = [1] * len(self.extra)
-        if self.extra and points is not None and sets:
-            self._slices, points = self._divide_between_axes(sets, points)
-        self.selections = self._select(sets, points, importance)
+        self.layouts = self._arrange(sets, points, importance, apart) if sets else []
         self._rank, self._n_ranks = 0, 1  # whose share this is
         self._cached_samplers: list[tuple[Sampler, float]] | None = None
         self.n_points = self._count_nodes()
@@ -83,15 +101,42 @@ class QuadratureCore:
 
     @property
     def unbiased(self) -> bool:
-        rules = [self._rule_on(patches.shape) for selection in self.selections for patches in selection.sets]
+        if self.rule == MONTE_CARLO or named_degree(self.rule) is not None:
+            return True
+        rules = [self._rule_on(patches.shape) for layout in self.layouts for patches in patches_of(layout)]
         if self.extra:
             rules.append(rule_along_interval(self.rule))
         return all(rule.unbiased for rule in rules)
 
+    @property
+    def degree(self) -> int:
+        degrees = [rule_along_interval(self.rule).degree] if self.extra else []
+        for layout in self.layouts:
+            if not isinstance(layout, Patches):
+                return layout.plan.degree if isinstance(layout, Clusters) else 0
+            if layout.shape.dim:
+                degrees.append(self._rule_on(layout.shape).degree)
+        return min(degrees, default=named_degree(self.rule) or 0)
+
+    @property
+    def on_every_patch(self) -> bool:
+        return all(isinstance(layout, Patches) for layout in self.layouts)
+
+    @property
+    def independent_runs(self) -> np.ndarray:
+        """Where each run of nodes starts that is independent of the others: a cluster, or the rule on one patch."""
+        sizes = np.concatenate([sampler.sizes for sampler, _ in self.samplers()])
+        return np.cumsum(sizes) - sizes
+
     @cached_property
     def fixed(self) -> np.ndarray:
         """Whether each node is in the same place in every draw, as an array (N,). Only without extra coordinates."""
-        return np.concatenate([sampler.fixed for sampler, _ in self._samplers_in_space()])
+        return np.concatenate(
+            [
+                sampler.fixed if isinstance(sampler, EveryPatch) else np.zeros(sampler.n_points, bool)
+                for sampler, _ in self.samplers()
+            ]
+        )
 
     def share(self, ranks: Ranks) -> "QuadratureCore":
         """Give this rank's part. The ranks' draws, which need streams of their own, add up to one of the whole."""
@@ -107,11 +152,8 @@ class QuadratureCore:
         """Give each sampler, with a factor on its weights. On learnable points they serve for one call alone."""
         if self._cached_samplers is not None:
             return self._cached_samplers
-        found: list[tuple[Sampler, float]] = list(self._samplers_in_space())
-        if self.extra:
-            along = rule_along_interval(self.rule)
-            intervals = list(self.extra.values())
-            found = [(WithExtra(each, along, intervals, self._slices, self.stream), factor) for each, factor in found]
+        geometry = core_of(self.mesh).geometry
+        found = [self._sampler(layout, geometry) for layout in self.layouts]
         if not core_of(self.mesh).learnable:
             self._cached_samplers = found
         return found
@@ -138,67 +180,109 @@ class QuadratureCore:
     def _cost(self, shape: Shape) -> int:
         return self._rule_on(shape).n_points
 
-    def _divide_between_axes(self, sets: list[Patches], points: int) -> tuple[list[int], int]:
-        """Share the nodes out evenly between the mesh's axes and the extra ones.
-
-        Returns
-        -------
-        list of int
-            The number of slices of each extra interval.
-        int
-            The nodes in space, for each combination of slices.
-        """
-        axes, dim = len(self.extra), self.mesh.dim
+    def _arrange(
+        self, sets: list[Patches], points: int | None, importance: list[np.ndarray] | None, apart: np.ndarray | bool
+    ) -> list[Layout]:
+        """Subdivide the patches or gather them into strata, so that a draw has about `points` nodes."""
         full = self.nodes_on(sets)
         if self.rule == MONTE_CARLO:
-            return [1] * axes, points
-        repeats = rule_along_interval(self.rule).n_points ** axes
+            return [Pool(Strata(sets, np.zeros(sum(map(len, sets)), int)), points or full)]
+        if points is None:
+            return self._every_patch(sets)
+        degree = named_degree(self.rule)
+        repeats = rule_along_interval(self.rule).n_points ** len(self.extra) if self.extra else 1
+        can_thin = self.mesh.dim > 0 or (repeats > 1 and degree is not None)  # a sum over vertices keeps its terms
+        if full * repeats > SLACK * points and can_thin:
+            weights = measures_of(sets, self.mesh)
+            if importance is not None:
+                weights = np.concatenate(importance) * (weights > 0)
+            if weights.any():
+                sets, kept = without_weightless(sets, weights)
+                if degree is None:
+                    return self._some_patches(sets, weights[kept], self._divide_between_axes(sets, points, repeats))
+                return [self._on_strata(sets, weights[kept], points, degree, apart)]
+        return self._every_patch(subdivided(sets, self._divide_between_axes(sets, points, repeats), self._cost))
+
+    def _every_patch(self, sets: list[Patches]) -> list[Layout]:
+        found: list[Layout] = []
+        for patches in sets:
+            size = NODES_AT_ONCE // self._cost(patches.shape)
+            if patches.affine:
+                size = max(2 * size, _CELLS_AT_ONCE)
+            found += [patches.take(part) for part in chunks(len(patches), size)]
+        return found
+
+    def _some_patches(self, sets: list[Patches], weights: np.ndarray, points: int) -> list[Layout]:
+        """Put a control or a user's rule on one patch from each stratum. Such a rule has no form for clusters."""
+        found: list[Layout] = []
+        for patches, own in zip(sets, by_set(weights, sets), strict=True):
+            count = max(round(points * own.sum() / weights.sum() / self._cost(patches.shape)), 1)
+            strata = stratify([patches], own, np.zeros(len(own), int), np.array([count]), patches_each=1)
+            # A pyramid's halves are tetrahedra, whose rule has other nodes.
+            for part, labels in zip(strata.sets, by_set(strata.labels, strata.sets), strict=True):
+                found.append(Strata([part], np.unique(labels, return_inverse=True)[1]))
+        return found
+
+    def _on_strata(
+        self, sets: list[Patches], weights: np.ndarray, points: int, degree: int, apart: np.ndarray | bool
+    ) -> Layout:
+        """Give each node a stratum, and gather the strata into clusters of the highest degree that the nodes allow."""
+        mesh, extra = self.mesh, len(self.extra)
+        labellings = [(2 * labels + apart)[cells_of(sets)] for labels in region_labels(mesh)]
+        # The fit needs the strata's moments, which would change as learnable points move. P1 keeps positive weights.
+        can_fit = mesh.dim > 0 and extra <= _MOST_FITTED_EXTRA and not core_of(mesh).learnable
+        if can_fit and degree > 1:
+            plan = plan_for(weights, labellings, points, degree, mesh, extra)
+            if plan.degree:
+                return clustered(mesh, sets, weights, plan, self.dtype)
+        points = net_size(points) if extra else points
+        plan = plan_for(weights, labellings, points, 0, mesh, 0)
+        curved = not all(patches.affine for patches in sets)
+        if can_fit and curved and not extra and plan.counts.min() >= OPTIONS.least_nodes_for_positive_weights:
+            return clustered(mesh, sets, weights, plan, self.dtype)
+        strata = stratify(sets, weights, plan.regions, plan.counts, OPTIONS.patches_per_stratum)
+        return Pool(strata, points, on_net=True) if extra else strata
+
+    def _divide_between_axes(self, sets: list[Patches], points: int, repeats: int) -> int:
+        """Cut the extra intervals into slices as fine as the patches, and give the nodes left for space."""
+        if not self.extra:
+            return points
+        axes, dim = len(self.extra), self.mesh.dim
+        full = self.nodes_on(sets)
         covers = points / (full * repeats)  # how often the nodes could cover the whole mesh
         products = covers * sum(map(len, sets))  # of a patch and a slice of each interval
         even = products ** (axes / (dim + axes)) if dim else covers
-        # Slices must not force the subsampling of a mesh that could have exact draws.
+        # Slices must not take the rule off some cells of a mesh that could have exact draws.
         exact = SLACK * covers >= 1 or not dim
-        slices = slice_counts(axes, even, most=covers * math.sqrt(SLACK) if exact else math.inf)
-        in_space = max(round(points / (repeats * math.prod(slices))), 1)
-        if exact:
-            in_space = max(in_space, full)
-        return slices, in_space
-
-    def _select(self, sets: list[Patches], points: int | None, importance: list[np.ndarray] | None) -> list[Selection]:
-        """Subsample or subdivide the patches, so that a draw has about `points` nodes."""
-        full = self.nodes_on(sets)
-        if self.rule == MONTE_CARLO and sets:
-            return [Selection(sets, points or full)]
-        if points is not None and full > SLACK * points and self.mesh.dim:
-            return list(by_strata(sets, importance or self._default_importance(sets), points, self._cost))
-        if points is not None:
-            sets = subdivided(sets, points, self._cost)
-        return list(every_patch(sets, self._cost))
-
-    def _default_importance(self, sets: list[Patches]) -> list[np.ndarray]:
-        """Weigh the patches half by size and half by count, since a mesh is graded towards what matters."""
-        sizes = [patches.portions(self.mesh.cell_measures) for patches in sets]
-        total = sum(each.sum() for each in sizes)
-        count = sum(map(len, sets))
-        return [each / total + 1 / count for each in sizes]
+        self._slices = slice_counts(axes, even, most=covers * math.sqrt(SLACK) if exact else math.inf)
+        return max(round(points / (repeats * math.prod(self._slices))), full if exact else 1)
 
     def _count_nodes(self) -> int:
         return sum(sampler.n_points for sampler, _ in self.samplers())
 
-    def _samplers_in_space(self) -> list[tuple[EveryPatch | SomePatches, float]]:
-        geometry = core_of(self.mesh).geometry
-        found = []
-        for selection in self.selections:
-            whole = sampler_for(selection, self.mesh, geometry, self._rule_on, self.stream)
-            if self._n_ranks == 1:
-                found.append((whole, 1.0))
-                continue
-            share = whole.share(self._rank, self._n_ranks, self.stream)
-            if share is None:  # too small to be divided, so every rank draws it with a part of the weight
-                found.append((whole, 1 / self._n_ranks))
-            else:
-                found.append((share, 1.0))
-        return found
+    def _sampler(self, layout: Layout, geometry: Geometry) -> tuple[Sampler, float]:
+        """Map the rule onto a layout, with the mesh's points where `geometry` has them, and give this rank's share."""
+        stream, intervals = self.stream, list(self.extra.values())
+        sets = [replace(patches, geometry=geometry) for patches in patches_of(layout)]
+        sampler: EveryPatch | SomePatches | OnClusters
+        if isinstance(layout, Patches):
+            sampler = EveryPatch(sets[0], self._rule_on(layout.shape), stream)
+        else:
+            strata = layout if isinstance(layout, Strata) else layout.strata
+            rule = self.rule if named_degree(self.rule) is None else "P0"
+            parts = [(patches, rule_for(rule, patches.shape)) for patches in sets]
+            odds = measures_of(sets, self.mesh) * strata.density
+            sampler = SomePatches(parts, strata.labels, odds, stream, layout.picks if isinstance(layout, Pool) else 0)
+            if isinstance(layout, Pool) and layout.on_net:
+                return OnNet(sampler, intervals, stream), 1 / self._n_ranks
+            if isinstance(layout, Clusters):
+                sampler = OnClusters(layout, sampler, intervals, stream)
+        share = sampler if self._n_ranks == 1 else sampler.share(self._rank, self._n_ranks, stream)
+        # If it is too small to be divided, every rank draws it with a part of the weight.
+        sampler, factor = (sampler, 1 / self._n_ranks) if share is None else (share, 1.0)
+        if intervals and not isinstance(sampler, OnClusters):
+            return WithExtra(sampler, rule_along_interval(self.rule), intervals, self._slices, stream), factor
+        return sampler, factor
 
     def _fields(self, count: int, stream: Stream, located: bool, normals: bool) -> list[Tensor]:
         """Make `count` draws of those fields of a `Draw` that are wanted: cells and reference points if `located`."""
@@ -232,6 +316,12 @@ class QuadratureCore:
         if normals:
             fields.append(torch.empty_like(nodes))
         return fields
+
+
+def patches_of(layout: Layout) -> list[Patches]:
+    if isinstance(layout, Patches):
+        return [layout]
+    return layout.sets if isinstance(layout, Strata) else layout.strata.sets
 
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -1,7 +1,11 @@
 """Coordinates beyond the mesh's, such as a time or a parameter.
 
-Each extra interval is cut into equal slices. On each patch × slice, the patch's rule is multiplied by a rule on each
-slice. The factors are drawn independently, so the product is unbiased, and it is exact wherever they all are.
+Where the nodes allow it, each extra interval is cut into equal slices. On each patch × slice, the patch's rule is
+multiplied by a rule on each slice. The factors are drawn independently, so the product is unbiased, and it is exact
+wherever they all are.
+
+With many coordinates the nodes are a scrambled net of Sobol's points (Sobol 1967; Matoušek 1998), whose first
+coordinate runs through the mesh's strata. A fresh digital shift makes each point uniform, so that is unbiased too.
 """
 
 import math
@@ -15,9 +19,11 @@ from torch import Tensor
 from ..errors import MeshquadError
 from ..mesh.normals import Outward
 from ..rules import CellRule, Stream
-from .samplers import Piece, Sampler
+from .samplers import EveryPatch, Piece, SomePatches
 
 Intervals = dict[str, tuple[float, float]]
+
+_NET_SLACK = 0.1  # the share by which a net's size may differ from the nodes asked for
 
 
 def checked_intervals(extra: Mapping[str, Any] | None) -> Intervals:
@@ -65,7 +71,7 @@ class WithExtra:
 
     Parameters
     ----------
-    space : Sampler
+    space : EveryPatch or SomePatches
         Drawn afresh for each combination of slices.
     rule : CellRule
         On a line, for each slice.
@@ -78,7 +84,7 @@ class WithExtra:
 
     def __init__(
         self,
-        space: Sampler,
+        space: EveryPatch | SomePatches,
         rule: CellRule,
         intervals: Sequence[tuple[float, float]],
         slices: Sequence[int],
@@ -88,8 +94,11 @@ class WithExtra:
         combinations = np.indices(slices).reshape(len(slices), -1)  # (k, S) the slice of each along each axis
         self._combinations = torch.from_numpy(combinations).to(stream.device, stream.dtype)
         self._repeats = rule.n_points ** len(slices)  # of each node in space
-        self.nodes_each = space.nodes_each * self._repeats
         self.n_points = math.prod(slices) * space.n_points * self._repeats
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.tile(self._space.sizes * self._repeats, math.prod(self._slices))
 
     def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
         # The axes are: draws, combinations of slices, patches, a patch's nodes in space, and those along each interval.
@@ -122,3 +131,31 @@ class WithExtra:
         nodes, shares = (each.view(*patches, -1) for each in self._rule.sample(math.prod(patches), stream))
         coordinates = low + width * (self._combinations[axis, :, None, None] + nodes)
         return coordinates.clamp(low, high), width * shares  # rounding could overstep an end
+
+
+def net_size(points: int) -> int:
+    """Round the nodes to a multiple of as high a power of two as is near, since Sobol's nets have those sizes."""
+    sizes = (round(points / 2**power) * 2**power for power in range(points.bit_length(), -1, -1))
+    return next(size for size in sizes if abs(size - points) <= _NET_SLACK * points)
+
+
+class OnNet:
+    """Sobol's points over the mesh and the extra intervals. `picker` has one stratum, and one pick for each point."""
+
+    def __init__(self, picker: SomePatches, intervals: Sequence[tuple[float, float]], stream: Stream) -> None:
+        self._picker, self.n_points = picker, picker.n_points
+        self.sizes = np.array([self.n_points])
+        engine = torch.quasirandom.SobolEngine(1 + len(intervals), scramble=True, seed=0)
+        engine.fast_forward(1)  # torch rounds its first point to the default dtype
+        first = engine.shift[None].double() / 2**engine.MAXBIT
+        net = torch.cat([first, engine.draw(self.n_points, dtype=torch.float64)[:-1]])
+        self._net = (net * 2.0**picker.bits).long().to(stream.device)
+        self._low, self._high = torch.tensor(intervals, dtype=stream.dtype, device=stream.device).T
+        self._measure = math.prod(high - low for low, high in intervals)
+
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+        bits = self._picker.bits
+        numbers = self._net ^ stream.integers(bits, count, 1, self._net.shape[1])
+        piece = self._picker.at(numbers[..., 0], stream, details, outward)
+        columns = torch.lerp(self._low, self._high, (numbers[..., 1:].to(stream.dtype) + 0.5) * 2.0**-bits)
+        return piece._replace(weights=piece.weights * self._measure).with_columns(columns)

@@ -91,6 +91,10 @@ class Patches:
             reference = torch.from_numpy(local)
             return torch.cat([self.geometry.evaluate(p.block, p.rows, p.in_cell(reference))[0] for p in parts])
 
+    def at(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        """Give points (C, D) and their cells' tangents (C, d, D), at one reference point (C, d) of each patch."""
+        return self.geometry.at(self.cells, self.in_cell(local[:, None])[:, 0])
+
     def diameters(self) -> np.ndarray:
         """Give the length (C,) of each patch's longest edge, in space."""
         return self._lengths(self.shape.edges).max(1) if self.shape.dim else np.zeros(len(self))

@@ -11,15 +11,14 @@ from ..errors import MeshquadError, listing, whole_number
 from ..functions import Data
 from ..mesh import Mesh, checked_mesh, core_of
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
-from .adapting import adapted_patches, chances_for
-from .core import SLACK, QuadratureCore
+from .adapting import adapted_patches, adapted_strata
+from .core import NODES_AT_ONCE, SLACK, QuadratureCore
 from .extra import checked_intervals
 from .mapped import Draw
 from .patches import whole_cells
 from .pilots.integrand import Integrand
 from .precision import warn_of_float32
 from .processes import Owner
-from .selection import NODES_AT_ONCE
 
 _MOST_DRAWS_AHEAD = 256  # however small they are
 _ADAPTED_KEYS = 1 << 20  # the child streams of adapted quadratures have keys above this, which other users avoid
@@ -27,7 +26,7 @@ _ADAPTED_KEYS = 1 << 20  # the child streams of adapted quadratures have keys ab
 
 @cpu_default_methods
 class Quadrature:
-    """Random nodes and weights over a mesh, independent between cells and between draws.
+    """Random nodes and weights over a mesh, independent between draws.
 
     Parameters
     ----------
@@ -40,11 +39,12 @@ class Quadrature:
         The same seed and the same calls give the same draws. A pickled copy goes on with the same draws. A forked
         process has draws of its own, and so has each DataLoader worker, from this seed and the one torch gives it.
     points : int, optional
-        About how many nodes a draw has: coarse cells are subdivided and fine ones subsampled, without bias. By default
-        each cell gets the rule once, and "MC" as many points as there are cells.
+        About how many nodes a draw has. Coarse cells are subdivided. Fine ones are gathered into clusters, on which
+        "Pn" stays unbiased and keeps its degree as far as the nodes allow: see `degree`. By default each cell gets the
+        rule once, and "MC" as many points as there are cells.
     extra : dict, optional
         By name, the interval (low, high) of each further coordinate, such as a time or a parameter. They follow the
-        mesh's coordinates in this order. The rule stays unbiased, and keeps its degree in all coordinates jointly.
+        mesh's coordinates in this order. The rule stays unbiased, and its `degree` holds in all coordinates jointly.
     dtype : torch.dtype, optional
         float64 or float32.
     device : torch.device or str, optional
@@ -68,6 +68,13 @@ class Quadrature:
     >>> nodes, weights = mq.Quadrature(mq.box(4, "triangle"), "P2").sample()
     >>> round(float(nodes[:, 0] * nodes[:, 1] @ weights), 9)
     0.25
+
+    So is one with fewer nodes than the mesh has cells:
+
+    >>> quadrature = mq.Quadrature(mq.box(50, "triangle"), "P2", points=500)
+    >>> nodes, weights = quadrature.sample()
+    >>> quadrature.degree, round(float(nodes[:, 0] * nodes[:, 1] @ weights), 9)
+    (2, 0.25)
 
     With a time in (0, 2) as a second coordinate, ∫∫ x t² = 4/3:
 
@@ -118,6 +125,14 @@ class Quadrature:
     def n_points(self) -> int:
         """The number of nodes in one draw."""
         return self._core.n_points
+
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomials that each draw integrates exactly, which few nodes may hold below the rule's.
+
+        With the rule on every cell of a curved mesh, these are polynomials in each cell's reference coordinates.
+        """
+        return self._core.degree
 
     @property
     def extra(self) -> dict[str, tuple[float, float]]:
@@ -235,7 +250,8 @@ class Quadrature:
         if not sets or not mesh.dim:
             core = QuadratureCore(mesh, rule, sets, stream)
         elif full > SLACK * points:
-            core = QuadratureCore(mesh, rule, sets, stream, points, chances_for(function, sets, pilot_stream))
+            sets, shares = adapted_strata(function, rule, sets, points, pilot_stream)
+            core = QuadratureCore(mesh, rule, sets, stream, points, shares)
         else:
             core = QuadratureCore(mesh, rule, adapted_patches(function, rule, sets, points, pilot_stream), stream)
         return _quadrature_of(core)

@@ -1,21 +1,17 @@
-"""Drawing a rule on a selection of patches."""
+"""Drawing a rule on every patch, or on one from each stratum."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells import Shape
-from ..mesh import Geometry, Mesh
 from ..mesh.normals import Outward
 from ..rules import CellRule, Stream
 from .mapped import MappedRule, PatchSample
 from .patches import Patches
-from .selection import Selection
+from .strata import cells_of, shares_within
 
 
 class Piece(NamedTuple):
@@ -27,10 +23,18 @@ class Piece(NamedTuple):
     reference: Tensor | None  # (B, n, d)
     normals: Tensor | None  # (B, n, D)
 
+    def with_columns(self, columns: Tensor) -> "Piece":
+        """Give the nodes further coordinates (B, n, k), along which the normals are zero."""
+        normals = None if self.normals is None else torch.nn.functional.pad(self.normals, (0, columns.shape[2]))
+        return self._replace(nodes=torch.cat([self.nodes, columns], 2), normals=normals)
+
 
 class Sampler(Protocol):
     n_points: int
-    nodes_each: int  # how many nodes in a row belong to one patch
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The lengths of the runs of nodes that are independent of each other."""
 
     def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
         """Make `count` draws: with `details` their cells and reference points too, and with `outward` their normals."""
@@ -42,8 +46,12 @@ class EveryPatch:
     def __init__(self, patches: Patches, rule: CellRule, stream: Stream) -> None:
         self.mapped = MappedRule(patches, rule, stream.dtype, stream.device)
         self._cells = torch.from_numpy(patches.cells).to(stream.device)
-        self.nodes_each = rule.n_points
+        self.nodes_each = rule.n_points  # how many nodes in a row belong to one patch
         self.n_points = len(patches) * self.nodes_each
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.full(self.n_points // self.nodes_each, self.nodes_each)
 
     @property
     def fixed(self) -> np.ndarray:
@@ -65,50 +73,78 @@ class EveryPatch:
 
 
 class SomePatches:
-    """The rule on `picks` patches, picked afresh for each draw.
+    """The rule on one patch from each stratum, picked afresh for each draw and weighted by the inverse of its chance.
 
-    A patch's chance is in proportion to its `importance`. It is weighted by the inverse, so the draw stays unbiased.
+    A stratum's patches share 2^bits whole numbers, one of which is drawn. So the chances are exact, on a device that
+    has no float64 too.
 
-    If `stratified`, the patches' total importance is cut into equal runs, in the order given, with one pick in each.
+    Parameters
+    ----------
+    parts : list of (Patches, CellRule)
+        The rules all have the same number of nodes.
+    labels : ndarray
+        Each patch's stratum.
+    odds : ndarray
+        The patches' relative chances within their strata.
+    stream : Stream
+        For its dtype and device.
+    pooled : int, optional
+        Make this many picks from all the patches as one stratum, which is laid out in the order of the `labels`.
     """
 
     def __init__(
         self,
         parts: list[tuple[Patches, CellRule]],
-        importance: np.ndarray,
-        picks: int,
-        stratified: bool,
+        labels: np.ndarray,
+        odds: np.ndarray,
         stream: Stream,
+        pooled: int = 0,
     ) -> None:
         self._mapped = [MappedRule(patches, rule, stream.dtype, stream.device) for patches, rule in parts]
-        self._cells = torch.from_numpy(np.concatenate([patches.cells for patches, _ in parts])).to(stream.device)
-        totals = np.cumsum(importance)
-        self._bounds = torch.from_numpy(totals / totals[-1]).to(stream.device)
-        factors = totals[-1] / picks / np.where(importance > 0, importance, np.inf)
+        self._cells = torch.from_numpy(cells_of([patches for patches, _ in parts])).to(stream.device)
+        order = np.argsort(labels, kind="stable")
+        labels, odds = labels[order] * (not pooled), odds[order]
+        lasts = np.cumsum(np.bincount(labels)) - 1
+        self.bits = min(62 - len(lasts).bit_length(), 52)
+        odds = odds + (np.bincount(labels, odds) == 0)[labels]  # where all the cells are flat, any will do
+        sizes = (shares_within(labels, odds) * 2.0**self.bits).astype(np.int64)
+        ends = np.cumsum(sizes)
+        # Rounding leaves a few numbers over or short, which the stratum's largest patch makes up.
+        largest = np.lexsort((sizes, labels))[lasts]
+        sizes[largest] += (1 << self.bits) - np.diff(ends[lasts], prepend=0)
+        factors = np.zeros(len(order))
+        factors[order] = 2.0**self.bits / max(pooled, 1) / np.where(sizes > 0, sizes, np.inf)
+        self._ends, self._order = (torch.from_numpy(each).to(stream.device) for each in (np.cumsum(sizes), order))
         self._factors = torch.from_numpy(factors).to(stream.device, stream.dtype)
-        self._picks, self._stratified = picks, stratified
         self.nodes_each = parts[0][1].n_points
-        self._strata = torch.arange(picks, device=stream.device)  # those that this sampler draws
-        self.n_points = picks * self.nodes_each
+        self._pick_from(np.zeros(pooled, int) if pooled else np.arange(len(lasts)))
 
     @property
-    def fixed(self) -> np.ndarray:
-        return np.zeros(self.n_points, bool)
+    def sizes(self) -> np.ndarray:
+        return np.full(self.n_points // self.nodes_each, self.nodes_each)
+
+    def _pick_from(self, strata: np.ndarray) -> None:
+        self._strata = strata
+        self._starts = torch.from_numpy(strata << self.bits).to(self._ends.device)
+        self.n_points = len(strata) * self.nodes_each
+
+    def picking(self, strata: np.ndarray) -> "SomePatches":
+        """Give a twin that makes one pick for each entry of `strata`."""
+        twin = copy.copy(self)
+        twin._pick_from(strata)
+        return twin
 
     def share(self, rank: int, size: int, stream: Stream) -> "SomePatches | None":
-        """Give one of `size` parts whose draws add up to one of the whole, or None if there are too few strata."""
-        if len(self._strata) < size:
-            return None
-        part = copy.copy(self)
-        part._strata = self._strata[rank::size]
-        part.n_points = len(part._strata) * self.nodes_each
-        return part
+        """Give one of `size` parts whose draws add up to one of the whole, or None if there are too few picks."""
+        return self.picking(self._strata[rank::size]) if len(self._strata) >= size else None
 
     def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
-        u = stream.uniform(count, len(self._strata), dtype=torch.float64)
-        if self._stratified:
-            u = (u + self._strata) / self._picks
-        index = torch.searchsorted(self._bounds, u.flatten())
+        return self.at(stream.integers(self.bits, count, len(self._strata)), stream, details, outward)
+
+    def at(self, numbers: Tensor, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+        """Draw on the patches that hold these `numbers` (B, picks), each of which is uniform below 2^bits."""
+        count = len(numbers)
+        index = self._order[torch.searchsorted(self._ends, (numbers + self._starts).flatten(), right=True)]
 
         def in_rows(field: Tensor | None) -> Tensor | None:
             return None if field is None else field.reshape(count, self.n_points, *field.shape[2:])
@@ -153,16 +189,3 @@ def _merged(earlier: Tensor | None, new: Tensor, inside: Tensor, rows: Tensor | 
     if earlier is None:
         return new
     return torch.where(inside.view(-1, *[1] * (new.ndim - 1)), new, earlier)
-
-
-def sampler_for(
-    selection: Selection, mesh: Mesh, geometry: Geometry, rule: Callable[[Shape], CellRule], stream: Stream
-) -> EveryPatch | SomePatches:
-    """Map the rule onto the selected patches, with the mesh's points where `geometry` has them."""
-    parts = [(replace(patches, geometry=geometry), rule(patches.shape)) for patches in selection.sets]
-    if selection.picks is None:
-        return EveryPatch(*parts[0], stream)
-    if selection.importance is not None:
-        return SomePatches(parts, selection.importance, selection.picks, stratified=True, stream=stream)
-    measures = np.concatenate([patches.portions(mesh.cell_measures) for patches in selection.sets])
-    return SomePatches(parts, measures, selection.picks, stratified=False, stream=stream)

@@ -3,7 +3,7 @@
 from .audit import RuleCheck
 from .check import check_rule
 from .custom import Rule
-from .names import MONTE_CARLO, canonical_name, rule_along_interval, rule_for
+from .names import MONTE_CARLO, canonical_name, named_degree, rule_along_interval, rule_for
 from .rule import CellRule, ReferenceSample
 from .stream import Seed, Stream
 from .uniform import uniform_points
@@ -18,6 +18,7 @@ __all__ = [
     "Stream",
     "canonical_name",
     "check_rule",
+    "named_degree",
     "rule_along_interval",
     "rule_for",
     "uniform_points",

@@ -32,6 +32,11 @@ def canonical_name(name: str) -> str:
     raise MeshquadError(f'There is no rule "{name}".{suggest(name, ["MC", "gauss", "biased"])} {_NAMES}')
 
 
+def named_degree(name: str) -> int | None:
+    """Give the n of the canonical name "Pn", and None for any other rule."""
+    return int(name[1:]) if name.startswith("P") and not isinstance(name, Rule) else None
+
+
 def unbiased_rules(shape: Shape) -> tuple[CellRule, ...]:
     """Give the cheapest rule of each degree that the cell has, the lowest degree first."""
     return _cheapest_by_degree(_built_in(shape))

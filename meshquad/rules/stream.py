@@ -54,6 +54,12 @@ class Stream:
         values = self._numpy.random(shape, np.float64 if dtype == torch.float64 else np.float32)
         return torch.from_numpy(np.subtract(1, values, out=values))
 
+    def integers(self, bits: int, *shape: int) -> Tensor:
+        """Draw independent whole numbers, uniform from 0 to 2^bits - 1, for up to 52 bits."""
+        if self.device.type != "cpu":
+            return torch.randint(1 << bits, shape, generator=self.generator, device=self.device)
+        return self.uniform(*shape, dtype=torch.float64).mul_(2.0**bits).ceil_().long().sub_(1)
+
     def child(self, *key: int) -> "Stream":
         """Make an independent stream that depends on the seed and `key` alone, not on what has been drawn."""
         seed = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *key))

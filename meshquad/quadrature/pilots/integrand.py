@@ -1,7 +1,8 @@
 """The integrand as the rules see it: a real vector function on each patch's reference cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from torch import Tensor
 from ...devices import default_device
 from ...errors import MeshquadError
 from ...functions import Data
-from ...mesh import Mesh, core_of
+from ...mesh import Geometry, Mesh, core_of
+from ...mesh.blocks import chunks
 from ...mesh.maps import interpolate, stretch
 from ...mesh.normals import unit_normals
-from ..patches import Patches
+from ..mapped import Draw
+from ..patches import Patches, whole_cells
 from .fields import bind
 
 _NODES_AT_ONCE = 1 << 16  # of a scalar integrand, and fewer if it has more entries
@@ -32,6 +35,10 @@ class Values(NamedTuple):
     nodes: np.ndarray  # (D, J, C)
     measures: np.ndarray  # (C,)
     blur: np.ndarray  # (C,) the rounding error in a node's position, as a share of the patch's width
+
+    def rescaled(self, amounts: np.ndarray) -> np.ndarray:
+        """Divide amounts (..., C) at single nodes by the Jacobians, which the `terms` hold already."""
+        return amounts / np.where(self.measures > 0, self.measures, np.inf)
 
 
 class Integrand:
@@ -62,6 +69,15 @@ class Integrand:
     def patches_at_once(self, nodes_each: int) -> int:
         most = _FIRST_NODES if self.shape is None else _NODES_AT_ONCE * 8 // (7 + self.width)
         return max(most // nodes_each, 1)
+
+    def chunks_of(self, draw: Draw, geometry: Geometry) -> Iterator[tuple[np.ndarray, Patches, Tensor]]:
+        """Yield some of a draw's nodes at a time: their numbers, and the patches and points with which to call this."""
+        cells, reference = draw.cells.flatten().numpy(), draw.reference.flatten(0, -2)
+        for whole in whole_cells(geometry):
+            own = np.flatnonzero(np.isin(cells, whole.cells))
+            for part in chunks(len(own), self.patches_at_once(1)):
+                index = own[part]
+                yield index, replace(whole, rows=cells[index] - whole.block.start), reference[index].T[:, None]
 
     def spend(self, count: int) -> None:
         self.n_points += count

@@ -9,7 +9,7 @@ from ...mesh.blocks import chunks
 from ...quadrature import Draw, QuadratureCore
 from ...quadrature.patches import Patches, joined, whole_cells
 from ...quadrature.quadrature import nodes_on_cells
-from ...rules import MONTE_CARLO, Stream, rule_for
+from ...rules import MONTE_CARLO, Stream, named_degree, rule_for
 from ...threads import in_threads
 from ..network.singularity import Singularity
 from ..trial import TrialFunction
@@ -45,7 +45,7 @@ class _Weighed(NamedTuple):
 def affordable_rule(function: TrialFunction, points: int, rule: str | None, leeway: float) -> tuple[str, int]:
     """Choose the best rule for about `points` nodes, or up to `leeway` times that many. Give the number that it needs.
 
-    A rule of high degree pays only if every cell gets it. On a finer mesh, one node in each stratum does best.
+    A rule on every cell does best, since the trial function has kinks between some cells. A finer mesh gets clusters.
     """
     mesh = function.formulation.mesh
     if rule:
@@ -59,7 +59,7 @@ def affordable_rule(function: TrialFunction, points: int, rule: str | None, leew
         needed = nodes_on_cells(mesh, name) * (1 + PATCHES_PER_CORNER * corners / mesh.n_cells)
         if needed <= most:
             return name, max(points, int(needed))
-    return rule or "P0", points
+    return rule or "P2", points
 
 
 def nodes_in_domain(function: TrialFunction, rule: str, points: int | None) -> QuadratureCore:
@@ -72,7 +72,7 @@ def nodes_in_domain(function: TrialFunction, rule: str, points: int | None) -> Q
     for_layer = lacking * in_layer / max(in_layer.sum(), 1)
     shares = mesh.cell_measures / mesh.measure + EVEN_SHARE / mesh.n_cells + for_layer
     sets = whole_cells(core_of(mesh).geometry)
-    return _graded(mesh, sets, shares, function.singularities, rule, points, Stream(0))
+    return _graded(mesh, sets, shares, function.singularities, rule, points, Stream(0), in_layer)
 
 
 def nodes_on_facets(
@@ -118,12 +118,13 @@ def _graded(
     rule: str,
     points: int | None,
     stream: Stream,
+    apart: np.ndarray | bool = False,
 ) -> QuadratureCore:
     """Spread the nodes by the cells' `shares`, and crowd them towards the singularities."""
     strong = list(filter(_is_strong, singularities))
     mild = list(filter(_is_mild, singularities))
     if points is None or rule == MONTE_CARLO or not strong + mild:
-        return QuadratureCore(mesh, rule, sets, stream, points, [shares[each.cells] for each in sets])
+        return QuadratureCore(mesh, rule, sets, stream, points, [shares[each.cells] for each in sets], apart=apart)
 
     def weigh(patches: Patches) -> _Weighed:
         pieces = [patches.take(part) for part in chunks(len(patches), PATCHES_AT_ONCE)]
@@ -134,6 +135,9 @@ def _graded(
     mild_pulls = [MILD_PULL / max(len(mild), FEWEST_MILD)] * len(mild)
     pulls = np.array([1, *strong_pulls, *mild_pulls])
     wanted_patches = points / np.mean([rule_for(rule, patches.shape).n_points for patches in sets])
+    on_every_patch = rule != "P0" and sum(map(len, sets)) <= wanted_patches
+    if not on_every_patch and named_degree(rule) is not None:
+        wanted_patches = points  # one stratum for each node
     weighed = [weigh(patches) for patches in sets]
     while True:
         weights = pulls / pulls.sum() / sum(each.claims.sum(1) for each in weighed)
@@ -143,13 +147,13 @@ def _graded(
         weighed = kept + [weigh(patches) for patches in halves]
 
     graded = joined(each.patches for each in weighed)
-    if rule != "P0" and sum(map(len, sets)) <= wanted_patches:
+    if on_every_patch:
         return QuadratureCore(mesh, rule, graded, stream)
     importance = [
         np.concatenate([weights @ each.claims for each in weighed if _alike(each.patches, patches)])
         for patches in graded
     ]
-    return QuadratureCore(mesh, rule, graded, stream, points, importance)
+    return QuadratureCore(mesh, rule, graded, stream, points, importance, apart=apart)
 
 
 def _bisect_heavy(weighed: list[_Weighed], weights: np.ndarray, most: float) -> tuple[list[_Weighed], list[Patches]]:

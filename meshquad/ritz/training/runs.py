@@ -9,7 +9,6 @@ import torch
 
 from ...elements.reasons import ALL_STEPS, MET, SPENT, STALLED
 from ...errors import MeshquadError, NotFinite
-from ...quadrature.core import SLACK
 from ...quadrature.quadrature import nodes_on_cells
 from ...ranks import Ranks
 from ...rules import Stream
@@ -27,7 +26,7 @@ SURE = 0.7  # an estimate is at least this share of the truth, so it must be thi
 
 # Adam.
 LEAST_NODES = {1: 300, 2: 900, 3: 2700}  # in a draw by default, by dimension
-MOST_NODES = 10_000
+MOST_NODES = 4000
 USUAL_ENERGY = 100  # Adam's ε is absolute, so the energy is brought to this size whatever its units
 
 # Gauss-Newton's checks of the error.
@@ -85,7 +84,7 @@ class AdamTraining:
         if rule is None:
             whole = nodes_on_cells(formulation.mesh, "P2")
             points = points or int(np.clip(whole, LEAST_NODES[formulation.mesh.dim], MOST_NODES))
-            rule = "P2" if whole <= SLACK * points else "P0"  # a rule of higher degree pays only if every cell gets it
+            rule = "P2"
         self._function = function
         self._steps = steps
         self._loss = SampledEnergy.among(ranks, function, rule, points, stream)

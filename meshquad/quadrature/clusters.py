@@ -1,0 +1,241 @@
+"""A rule of degree p on clusters of cells, for a mesh that has more cells than the nodes can pay for.
+
+The mesh is cut into one stratum for each node, and neighbouring strata form a cluster. Stratum i has a random node xᵢ
+with an unbiased weight vᵢ. Let f₋ᵢ be the weighted least-squares polynomial through the cluster's other nodes. Then
+
+    Q = Σᵢ [ vᵢ (f - f₋ᵢ)(xᵢ) + ∫ over stratum i of f₋ᵢ ]
+
+is exact for degree p, and it is unbiased for any f because f₋ᵢ is independent of xᵢ. With the basis φᵢ = φ(xᵢ), its
+integrals Mᵢ over the strata, and G = Σ vᵢ φᵢ φᵢᵀ, the formula of Sherman and Morrison gives Q = Σ wᵢ f(xᵢ) with
+
+    sᵢ = vᵢ G⁻¹ φᵢ,   dᵢ = Mᵢ - vᵢ φᵢ,   tᵢ = dᵢ·sᵢ / (1 - φᵢ·sᵢ),   wᵢ = vᵢ - tᵢ + sᵢ · Σⱼ (dⱼ + tⱼ φⱼ).
+
+This is stratified sampling with a cross-fitted control variate: see Haber (1969), and Chopin and Gerber (2024). Strata
+are smaller where a few nodes would otherwise decide the fit, as in the sampling of Cohen and Migliorati (2017).
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..mesh import Mesh
+from ..mesh.normals import Outward
+from ..mesh.rows import find_rows
+from ..rules import Stream
+from .patches import Patches
+from .polynomials import Basis, exponents, monomial_moments, monomials, orthonormal_basis, resolution
+from .samplers import Piece, SomePatches
+from .strata import Strata, bisect, centres_of, measures_of, shares_within, split_heavy
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    nodes_per_polynomial: float = 4
+    """A cluster has at least this many nodes for each of its polynomials, if its region has that many."""
+    least_nodes_per_polynomial: float = 3
+    """A degree is given up if a region cannot have this many."""
+    least_nodes_for_positive_weights: int = 32
+    """The size of a cluster of degree 0, whose fit only evens out the Jacobians of curved cells."""
+    patches_per_stratum: int = 3
+    """Larger patches are split, so that strata of whole patches can be nearly equal."""
+    max_leverage: float = 1 / 3
+    """Strata are made so small that one node has about this say, at most, in the fit at its own place."""
+    max_rounds: int = 12
+    """Of splitting the patches and clusters, and finding their polynomials again."""
+
+
+OPTIONS = ClusterOptions()
+
+
+class Plan(NamedTuple):
+    """What a number of nodes can pay for."""
+
+    degree: int
+    regions: np.ndarray  # each patch's region, from 0 up
+    counts: np.ndarray  # the strata of each region
+    extra: int = 0  # the number of further coordinates
+    slices: int = 1  # that a cluster spans along each of them
+    blocks: int = 1  # of so many slices, along each
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Strata whose consecutive runs are clusters, with the polynomials of each."""
+
+    strata: Strata
+    sizes: np.ndarray  # (K,) the strata in each cluster
+    basis: Basis
+    moments: np.ndarray  # (S, n) of the monomials in space
+    plan: Plan
+
+
+def plan_for(
+    weights: np.ndarray, labellings: list[np.ndarray], points: int, degree: int, mesh: Mesh, extra: int
+) -> Plan:
+    """Find the highest degree, up to the one asked for, that about `points` nodes can pay for in every region.
+
+    The `labellings` divide the patches into regions, the finest first. The last is given up only if even degree 0 is
+    too dear, so that a jump between its regions costs nothing.
+    """
+    for candidates in (labellings, [np.zeros(len(weights), int)]):
+        for own in range(degree, -1, -1):
+            size = math.comb(mesh.points.shape[1] + extra + own, own)
+            # A cluster is about as long along a further axis as it is in space, and so is the whole domain.
+            slices = max(own + 1, round((OPTIONS.nodes_per_polynomial * size) ** (1 / (mesh.dim + extra))))
+            blocks = max(int(points ** (1 / (mesh.dim + extra)) / slices + 0.25), 1)
+            count = round(points / (slices * blocks) ** extra)
+            least = math.ceil(OPTIONS.least_nodes_per_polynomial * size / slices**extra) if own else 1
+            for labels in candidates:
+                regions = np.unique(labels, return_inverse=True)[1]
+                counts = _allotted(np.bincount(regions, weights), count, max(least, 8 * bool(extra)))
+                if counts is not None:
+                    return Plan(own, regions, counts, extra, slices, blocks)
+    return Plan(0, np.zeros(len(weights), int), np.array([points]))
+
+
+def _allotted(weights: np.ndarray, count: int, least: int) -> np.ndarray | None:
+    """Share `count` by weight, with at `least` so many for each. Fail if that would halve the others' shares."""
+    shares = weights / weights.sum()
+    if np.maximum(shares * count / 2, least).sum() > count:
+        return None
+    wanted = np.maximum(shares * count - least, 0)
+    ends = np.cumsum(wanted) / (wanted.sum() or 1) * (count - least * len(weights))
+    return least + np.diff(np.round(ends).astype(int), prepend=0)
+
+
+def clustered(mesh: Mesh, sets: list[Patches], weights: np.ndarray, plan: Plan, dtype: torch.dtype) -> Clusters:
+    """Cut the plan's regions into clusters, and those into strata of about equal `weights`."""
+    repeats = plan.slices**plan.extra  # the nodes in each stratum
+    groups, counts, claims = plan.regions, plan.counts, weights
+    least_size = 0 if plan.degree else OPTIONS.least_nodes_for_positive_weights
+    ranks = np.full(len(counts), math.comb(mesh.points.shape[1] + plan.extra + plan.degree, plan.degree))
+    unsure = np.zeros(len(counts), bool)
+    for turn in range(OPTIONS.max_rounds + 1):
+        loads = shares_within(groups, claims) * counts[groups] * repeats * OPTIONS.patches_per_stratum
+        sets, parents, shares = split_heavy(sets, loads)
+        weights, claims, groups = weights[parents] * shares, claims[parents] * shares, groups[parents]
+        centres, measures = centres_of(sets), measures_of(sets, mesh)
+        # A flat cluster has fewer polynomials, so it can be smaller.
+        parts = counts * repeats // np.maximum(OPTIONS.nodes_per_polynomial * ranks, least_size)
+        parts = np.where(unsure, 1, np.clip(parts, 1, counts)).astype(int)
+        if turn == OPTIONS.max_rounds or (turn and not unsure.any() and parts.max() == 1):
+            break
+        groups, counts = bisect(centres, weights, groups, counts, parts)
+        basis, leverages = orthonormal_basis(sets, measures, groups, plan.degree, plan.extra, dtype)
+        claims = shares_within(groups, weights) * counts[groups] * repeats
+        ranks, unsure = basis.ranks, np.zeros(len(counts), bool)
+        if plan.degree:
+            claims = np.maximum(claims, leverages / OPTIONS.max_leverage)
+            # Where one patch has most of the say in a polynomial, its one point may have hidden others.
+            unsure = np.bincount(groups, leverages > 1 / 2) > 0
+    # A sliver must have strata of its own, or the number of its nodes would be left to chance. So the excess of a
+    # patch's claim counts as one more coordinate.
+    excess = np.log(shares_within(groups, claims) / shares_within(groups, weights))
+    widths = 1 / np.linalg.norm(basis.axes, axis=1).min(1)
+    labels = bisect(np.vstack([centres, excess * widths[groups]]), claims, groups, counts, counts)[0]
+    strata = Strata(sets, labels, claims / measures if plan.degree else 1.0)
+    return Clusters(strata, counts, basis, monomial_moments(sets, labels, groups, basis), plan)
+
+
+class OnClusters:
+    """Draws the rule on clusters. A cluster's nodes are consecutive.
+
+    With further coordinates, the clusters are drawn afresh for each block of slices.
+    """
+
+    def __init__(
+        self, clusters: Clusters, picker: SomePatches, intervals: list[tuple[float, float]], stream: Stream
+    ) -> None:
+        self._clusters, self._whole_picker, self._stream = clusters, picker, stream
+        plan = clusters.plan
+        low, high = np.reshape(intervals, (-1, 2)).T
+        widths = (high - low) / plan.blocks
+        self._block_measure = float(widths.prod())
+        self._low, self._high, self._half_widths = map(self._tensor, (low, high, widths / 2))
+        self._middles = self._tensor(low + widths * (_grid(plan.blocks, plan.extra) + 0.5))[:, None]
+        self._keep(np.arange(len(clusters.sizes)))
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        dtype = self._stream.dtype if values.dtype.kind == "f" else None
+        return torch.from_numpy(np.ascontiguousarray(values)).to(self._stream.device, dtype)
+
+    def _keep(self, kept: np.ndarray) -> None:
+        """Lay these clusters out as the rows of one table, which is padded with nodes of no weight."""
+        clusters, basis, plan = self._clusters, self._clusters.basis, self._clusters.plan
+        slices = _grid(plan.slices, plan.extra)
+        self.sizes = np.tile(clusters.sizes[kept] * len(slices), len(self._middles))
+        places = np.arange(self.sizes.max())
+        real = places < self.sizes[: len(kept), None]
+        strata = ((np.cumsum(clusters.sizes) - clusters.sizes)[kept, None] + places // len(slices)) * real
+        lows = slices[places % len(slices)] * (2 / plan.slices) - 1  # (m, k) of each node's slices
+
+        space = basis.centres.shape[1]
+        powers = exponents(space + plan.extra, basis.degree)
+        in_space = find_rows(powers[:, :space], exponents(space, basis.degree))
+        raised, ends = powers[:, space:] + 1, lows[:, None]
+        along = (((ends + 2 / plan.slices) ** raised - ends**raised) / (2 * raised)).prod(2)
+        moments = (clusters.moments[strata][..., in_space] * along * real[..., None]) @ basis.coefficients[kept]
+        totals = (clusters.moments[strata, 0] * real).sum(1, keepdims=True) / len(slices)  # each cluster's measure
+
+        self._picker = self._whole_picker.picking(strata[real])
+        self._table = self._tensor((np.cumsum(real).reshape(real.shape) - 1).ravel())
+        self._real = self._tensor(np.flatnonzero(real))
+        self._scales = self._tensor(real / (totals * len(slices)))
+        self._totals = self._tensor(totals * self._block_measure)
+        self._moments = self._tensor((moments / totals[..., None]).swapaxes(1, 2))  # (K, n, m)
+        self._centres = self._tensor(basis.centres[kept, None])
+        self._axes = self._tensor(basis.axes[kept].swapaxes(1, 2))
+        self._coefficients = self._tensor(basis.coefficients[kept].swapaxes(1, 2))
+        self._lows = self._tensor(lows.T[:, None, None])
+        self._kept = kept
+        self.n_points = int(self.sizes.sum())
+
+    def share(self, rank: int, size: int, stream: Stream) -> "OnClusters | None":
+        """Give one of `size` parts whose draws add up to one of the whole, or None if there are too few clusters."""
+        if len(self._kept) < size:
+            return None
+        part = copy.copy(self)
+        part._keep(self._kept[rank::size])
+        return part
+
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+        plan, blocks = self._clusters.plan, len(self._middles)
+        piece = self._picker.sample(count * blocks, stream, details, outward)
+        x = piece.nodes.index_select(1, self._table).unflatten(1, self._scales.shape)  # (B, K, m, D)
+        v = piece.weights.index_select(1, self._table).unflatten(1, self._scales.shape) * self._scales
+        y = (self._axes @ (x - self._centres).mT).movedim(2, 0)
+        if plan.extra:
+            y = torch.cat([y, self._lows + stream.uniform(plan.extra, *v.shape) * (2 / plan.slices)])
+        weights = _cross_fitted(self._coefficients @ monomials(y, plan.degree).movedim(0, 2), v, self._moments)
+        piece = piece._replace(weights=(weights * self._totals).flatten(1).index_select(1, self._real))
+        if not plan.extra:
+            return piece
+        in_block = y[-plan.extra :].flatten(2).index_select(2, self._real).movedim(0, 2).unflatten(0, (count, blocks))
+        columns = (self._middles + self._half_widths * in_block).clamp(self._low, self._high)
+        piece = piece.with_columns(columns.flatten(0, 1))
+        return Piece._make(None if each is None else each.unflatten(0, (count, blocks)).flatten(1, 2) for each in piece)
+
+
+def _cross_fitted(phi: Tensor, v: Tensor, moments: Tensor) -> Tensor:
+    """Give the weights (..., m), from the basis and its moments (..., n, m) and the plain weights (..., m).
+
+    The ridge stands in for the polynomials that were dropped. It is the same for all draws, so it makes no bias.
+    """
+    weighted = phi * v[..., None, :]
+    gram = weighted @ phi.mT
+    gram.diagonal(dim1=-2, dim2=-1).add_(resolution(v.dtype))
+    s = torch.linalg.inv_ex(gram)[0] @ weighted
+    d = moments - weighted
+    t = (d * s).sum(-2) / (1 - (phi * s).sum(-2))
+    total = d.addcmul_(phi, t[..., None, :]).sum(-1, keepdim=True)
+    return v - t + (s * total).sum(-2)
+
+
+def _grid(size: int, axes: int) -> np.ndarray:
+    """List the whole-numbered points (size^axes, axes) of a cube."""
+    return np.indices([size] * axes).reshape(axes, size**axes).T
