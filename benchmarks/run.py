@@ -17,7 +17,7 @@ from pathlib import Path
 # The script for each section of docs/benchmarks.md, with its arguments.
 SECTIONS = {
     "draws": "sampling.py",
-    "clusters": "clusters.py",
+    "clusters": "clusters.py variance speed",
     "steps": "speed.py",
     "races": "races.py",
     "peers": "peers.py",
@@ -32,7 +32,7 @@ SECTIONS = {
     "search": "integration.py search",
     "reading": "reading.py",
 }
-ON_REQUEST = {"deepxde": "races.py deepxde"}
+ON_REQUEST = {"deepxde": "races.py deepxde", "training": "clusters.py training"}
 MESSAGE_LINES = 20  # of a failed script's standard error
 
 

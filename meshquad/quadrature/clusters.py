@@ -24,6 +24,7 @@ import torch
 from torch import Tensor
 
 from ..mesh import Mesh
+from ..mesh.blocks import chunks
 from ..mesh.normals import Outward
 from ..mesh.rows import find_rows
 from ..rules import Stream
@@ -50,6 +51,7 @@ class ClusterOptions:
 
 
 OPTIONS = ClusterOptions()
+_ENTRIES_AT_ONCE = 1 << 18  # values of polynomials, so that a fit stays in cache
 
 
 class Plan(NamedTuple):
@@ -211,7 +213,10 @@ class OnClusters:
         y = (self._axes @ (x - self._centres).mT).movedim(2, 0)
         if plan.extra:
             y = torch.cat([y, self._lows + stream.uniform(plan.extra, *v.shape) * (2 / plan.slices)])
-        weights = _cross_fitted(self._coefficients @ monomials(y, plan.degree).movedim(0, 2), v, self._moments)
+        weights = torch.empty_like(v)
+        for some in chunks(len(v), _ENTRIES_AT_ONCE // self._moments.numel()):
+            phi = self._coefficients @ monomials(y[:, some], plan.degree).movedim(0, 2)
+            weights[some] = _cross_fitted(phi, v[some], self._moments)
         piece = piece._replace(weights=(weights * self._totals).flatten(1).index_select(1, self._real))
         if not plan.extra:
             return piece
@@ -222,7 +227,7 @@ class OnClusters:
 
 
 def _cross_fitted(phi: Tensor, v: Tensor, moments: Tensor) -> Tensor:
-    """Give the weights (..., m), from the basis and its moments (..., n, m) and the plain weights (..., m).
+    """Give the weights (B, K, m), from the basis (B, K, n, m), its moments (K, n, m) and the plain weights.
 
     The ridge stands in for the polynomials that were dropped. It is the same for all draws, so it makes no bias.
     """
@@ -230,10 +235,10 @@ def _cross_fitted(phi: Tensor, v: Tensor, moments: Tensor) -> Tensor:
     gram = weighted @ phi.mT
     gram.diagonal(dim1=-2, dim2=-1).add_(resolution(v.dtype))
     s = torch.linalg.inv_ex(gram)[0] @ weighted
-    d = moments - weighted
-    t = (d * s).sum(-2) / (1 - (phi * s).sum(-2))
-    total = d.addcmul_(phi, t[..., None, :]).sum(-1, keepdim=True)
-    return v - t + (s * total).sum(-2)
+    leverages = torch.mul(phi, s, out=weighted).sum(-2)  # the memory is used again, since fresh pages are slow
+    t = (torch.mul(moments, s, out=weighted).sum(-2) - v * leverages) / (1 - leverages)
+    total = moments.sum(-1)[:, None] + (t - v)[..., None, :] @ phi.mT
+    return v - t + (total @ s)[..., 0, :]
 
 
 def _grid(size: int, axes: int) -> np.ndarray:

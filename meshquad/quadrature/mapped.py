@@ -1,6 +1,6 @@
 """Drawing one rule on one set of patches."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +76,11 @@ class MappedRule:
         self._origins = nodes[:, :1].to(device, dtype, copy=True)
         self._arms = (nodes - nodes[:, :1]).to(device, dtype)
 
+    @cached_property
+    def _frames_by_patch(self) -> Tensor:
+        """The frames as (C, 1 + d, D), from which a few are gathered far sooner."""
+        return self._frames.permute(2, 0, 1).contiguous()
+
     @property
     def can_fill(self) -> bool:
         """Whether NumPy can make a draw: on the CPU, with no gradients, by the single matrix product."""
@@ -125,19 +130,19 @@ class MappedRule:
         size = (count, len(scales), rule.n_points)
         u, v = rule.draw(count * len(scales), stream)
         weights = rule.shares(v).view(size) * scales[:, None]
-        by_one_product = self.patches.affine and len(u) <= _FEW
+        by_one_product = self.patches.affine and len(u) <= _FEW and rule.n_points > 1
         in_patch = in_cell = None  # the nodes in the patch's own reference cell, and in that of its cell
         if reference or not by_one_product:
             in_patch = in_cell = rule.nodes(u).view(*size, rule.shape.dim)
-            if self._local is not None:
+            if self._local is not None and (reference or not self.patches.affine):
                 in_cell = self._local[pick, :1] + in_patch @ self._local[pick, 1:]
 
         if by_one_product:
             nodes = _map_affine(rule, self._frames[..., pick], u.view(len(u), count, len(scales)))
         elif self.patches.affine:
             assert in_patch is not None
-            frames = self._frames[..., pick].permute(2, 0, 1)
-            nodes = frames[:, :1] + in_patch @ frames[:, 1:]
+            frames = self._frames if index is None else self._frames_by_patch.index_select(0, index).permute(1, 2, 0)
+            nodes = _map_points(frames, in_patch)
         else:
             assert in_cell is not None
             arms, tangents = interpolate(self.patches.block.element, self._arms[pick], _by_patch(in_cell))
@@ -170,6 +175,17 @@ def _by_patch(values: Tensor) -> Tensor:
 def _by_draw(values: Tensor, like: Tensor) -> Tensor:
     """Undo `_by_patch`, for values at the points `like` (B, C, J, d)."""
     return values.unflatten(1, (like.shape[0], like.shape[2])).transpose(0, 1)
+
+
+def _map_points(frames: Tensor, local: Tensor) -> Tensor:
+    """Map points (B, C, J, d) by frames (1 + d, D, C)."""
+    if local.shape[2] > 1:
+        frames = frames.permute(2, 0, 1)
+        return frames[:, :1] + local @ frames[:, 1:]
+    x = frames[0, :, None].repeat(1, len(local), 1)  # patches last, since torch is slow along short axes
+    for axis, along in zip(frames[1:], local[:, :, 0].permute(2, 0, 1), strict=True):
+        x.addcmul_(axis[:, None], along)
+    return x.permute(1, 2, 0)[:, :, None]
 
 
 def _map_affine(rule: CellRule, frames: Tensor, u: Tensor) -> Tensor:

@@ -144,13 +144,14 @@ class SomePatches:
     def at(self, numbers: Tensor, stream: Stream, details: bool, outward: Outward | None) -> Piece:
         """Draw on the patches that hold these `numbers` (B, picks), each of which is uniform below 2^bits."""
         count = len(numbers)
-        index = self._order[torch.searchsorted(self._ends, (numbers + self._starts).flatten(), right=True)]
+        places = torch.searchsorted(self._ends, (numbers + self._starts).flatten(), right=True)
+        index = self._order.index_select(0, places)
 
         def in_rows(field: Tensor | None) -> Tensor | None:
             return None if field is None else field.reshape(count, self.n_points, *field.shape[2:])
 
         def at_nodes(values: Tensor) -> Tensor:
-            return values[index, None].expand(-1, self.nodes_each).reshape(count, self.n_points)
+            return values.index_select(0, index)[:, None].expand(-1, self.nodes_each).reshape(count, self.n_points)
 
         nodes, weights, reference, normals = map(in_rows, self._on_picks(index, stream, details, outward))
         assert nodes is not None and weights is not None

@@ -240,7 +240,6 @@ def test_progress_shows_on_a_long_run(monkeypatch, capsys):
         ("x", {"hints": [(0.1, math.nan)]}, "hints must be points in 2D"),
         ("x", {"hints": [(0.1, 0.2)], "rule": "MC"}, "cannot use hints"),
         ("x", {"max_points": 5}, "max_points must be a whole number, 100 or more"),
-        ("x", {"max_points": 100, "rule": "gauss9"}, "max_points is too small"),
         ("x", {"rule": "P40"}, 'no rule "P40"'),
         ("x", {"dtype": torch.int64}, "dtype must be"),
     ],

@@ -182,3 +182,24 @@ def test_a_small_budget_integrates_on_clusters_with_an_honest_interval():
 def test_rules_are_compared_on_clusters_if_the_mesh_is_too_fine_to_refine():
     result = mq.compare_rules("exp(x*y)", mq.box(60, "triangle"), ["P2"], max_points=4000, draws=20, seed=0)["P2"]
     assert result.points.tolist() == [1000, 2000, 4000] and result.fitted_slope == pytest.approx(-4, abs=0.7)
+
+
+def test_a_picture_shows_the_clusters_and_says_when_there_are_none():
+    mesh = mq.box(30, "triangle")
+    plotter = mq.plot_samples(mq.Quadrature(mesh, points=240, seed=0), clusters=True, show=False)
+    assert len(plotter.renderers) > 1
+    plotter.close()
+    with pytest.raises(mq.MeshquadError, match="has no clusters"):
+        mq.plot_samples(mq.Quadrature(mesh), clusters=True, show=False)
+
+
+def test_a_users_rule_goes_on_some_cells_within_a_small_budget_or_is_refused():
+    def scattered(count, generator):
+        x = torch.rand(count, 20, 2, generator=generator, dtype=torch.float64)
+        return x, torch.full((count, 20), 1 / 20, dtype=torch.float64)
+
+    mesh, options = mq.box(30, "quad"), {"rule": mq.Rule({"quad": scattered}), "rtol": 0.1, "seed": 0}
+    found = mq.integrate("x*y", mesh, max_points=4000, **options)
+    assert found.n_points <= 4000 and abs(found.value - 1 / 4) < 4 * found.stderr
+    with pytest.raises(mq.MeshquadError, match="max_points is too small"):
+        mq.integrate("x*y", mesh, max_points=100, **options)
