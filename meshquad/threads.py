@@ -101,8 +101,12 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def _set(counts: list[int]) -> None:
+    """Set the pools' sizes, from whichever thread comes first or leaves last, and claim no control over them.
+
+    From threadpoolctl 3.8 on, the first thread to call `set_num_threads` owns OpenBLAS, and the others are ignored.
+    """
     for pool, count in zip(_pools(), counts, strict=True):
-        pool.set_num_threads(count)
+        getattr(pool, "_real_set_num_threads", pool.set_num_threads)(count)
 
 
 @cache
