@@ -2,8 +2,9 @@
 
 Numba vectorises innermost loops only, and so cannot keep the sums of a matrix product in registers. With these numbers
 a kernel is written as if for one point. They take + - × / among themselves and with plain numbers.
-This module imports Numba, so it is itself imported only when a kernel needs it. The disk cache does not see a change
-to it: touch the files that use it.
+This module imports Numba, so it is itself imported only when a kernel needs it.
+
+Each operation is stated twice: in NumPy, which runs with NUMBA_DISABLE_JIT=1, and in LLVM's instructions.
 """
 
 import operator
@@ -11,6 +12,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
@@ -19,11 +21,19 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 _SETTING = getattr(config, "CPU_FEATURES", None)  # this too is in the key of the disk cache
 _FEATURES = get_host_cpu_features() if _SETTING is None else _SETTING
+_INTERPRETED = getattr(config, "DISABLE_JIT", False)
 # The float64 in one register. A register of two is taken for half of one, so that blocks do not get too short.
-REGISTER = 8 if "+avx512f" in _FEATURES else 4
+# Without the compiler the blocks are long, to spread the cost of a call to NumPy.
+REGISTER = 64 if _INTERPRETED else 8 if "+avx512f" in _FEATURES else 4
 LANES = 4 * REGISTER
 _FUSED = ("contract",)  # a product and a sum may become one instruction
-_intrinsic: Callable[[Any], Any] = intrinsic  # callers leave out the first argument, which a type checker cannot know
+
+
+class _NumPyLanes(np.ndarray):
+    """Like a number, and unlike an array, it is not changed in place by +=."""
+
+    def __iadd__(self, other: Any) -> Any:  # type: ignore[misc]
+        return self + other
 
 
 class Lanes(types.Type):
@@ -77,18 +87,22 @@ def _define(function: Callable[..., Any], build: Callable[[ir.IRBuilder, ir.Valu
 
 def at_most(a: Any, b: Any) -> Any:
     """Give the lesser in each lane. Unlike `min`, it keeps a NaN in `a`."""
+    return np.minimum(a, b)
 
 
 def at_least(a: Any, b: Any) -> Any:
     """Give the greater in each lane. Unlike `max`, it keeps a NaN in `a`."""
+    return np.maximum(a, b)
 
 
 def below(a: Any, b: Any) -> Any:
     """Give 1 in each lane where a < b, and 0 elsewhere."""
+    return (a < b).astype(a.dtype)
 
 
 def kept(a: Any, mask: Any) -> Any:
     """Give 0 in each lane where the `mask` is 0, even for a NaN, and `a` elsewhere."""
+    return np.where(mask == 0, 0, a).view(_NumPyLanes)
 
 
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FUSED))
@@ -102,14 +116,31 @@ _define(below, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a,
 _define(kept, lambda builder, a, mask: builder.select(builder.fcmp_ordered("==", mask, a.type(None)), a.type(None), a))
 
 
-@_intrinsic
+def _intrinsic(in_numpy: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Mark a function that writes LLVM's instructions, and give what runs in its place without the compiler."""
+    return lambda function: in_numpy if _INTERPRETED else intrinsic(function)
+
+
+def _entries(array: np.ndarray, index: Any, count: int = LANES) -> np.ndarray:
+    """Give a view of the entries that `_address` points to."""
+    indices = index if isinstance(index, tuple) else (index,)
+    *row, first = indices + (0,) * (array.ndim - len(indices))
+    return array[*row, first : first + count]
+
+
+def _add_to_entries(array: np.ndarray, index: Any, value: np.ndarray, folded: bool) -> None:
+    count = REGISTER if folded else LANES
+    _entries(array, index, count)[:] += value.reshape(-1, count).sum(0)
+
+
+@_intrinsic(lambda array: np.zeros(LANES, array.dtype).view(_NumPyLanes))
 def zeros(typing: Any, array: Any) -> Any:
     """Give zeros of an array's type."""
     lanes = Lanes(array.dtype)
     return lanes(array), lambda context, *_: context.get_value_type(lanes)(None)
 
 
-@_intrinsic
+@_intrinsic(lambda array, index: _entries(array, index).copy().view(_NumPyLanes))
 def load(typing: Any, array: Any, index: Any) -> Any:
     """Read the entries of a contiguous array from an index on. Missing indices are 0."""
 
@@ -119,7 +150,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return Lanes(array.dtype)(array, index), build
 
 
-@_intrinsic
+@_intrinsic(lambda array, index, value: np.copyto(_entries(array, index), value))
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write the entries of a contiguous array from an index on."""
 
@@ -129,7 +160,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, Lanes(array.dtype)), build
 
 
-@_intrinsic
+@_intrinsic(_add_to_entries)
 def accumulate(typing: Any, array: Any, index: Any, value: Any, folded: Any) -> Any:
     """Add to the entries from an index on. If `folded`, the sum of the four registers goes to `REGISTER` of them."""
 
