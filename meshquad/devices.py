@@ -1,8 +1,9 @@
-"""Keeping torch's default device out of meshquad's own work.
+"""Keeping torch's default device, and NumPy's traps on underflow, out of meshquad's own work.
 
 Geometry lives on the CPU beside NumPy, and a tensor goes elsewhere only by an explicit `device`. Some libraries, such
 as DeepXDE, set a default device on import. So everything public runs with the CPU as the default, and the user's
-setting is back when the call returns.
+setting is back when the call returns. Likewise a tail that underflows to zero is no fault here, even after
+`np.seterr(all="raise")`.
 """
 
 import inspect
@@ -11,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch.overrides import has_torch_function
 
@@ -38,9 +40,9 @@ def cpu_default(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
     @wraps(function)
     def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        if not has_torch_function(_NO_TENSOR):
+        if not has_torch_function(_NO_TENSOR) and np.geterr()["under"] == "ignore":
             return function(*arguments, **options)
-        with default_device(CPU):
+        with default_device(CPU), np.errstate(under="ignore"):
             return function(*arguments, **options)
 
     return wrapped

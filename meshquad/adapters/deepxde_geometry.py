@@ -10,7 +10,8 @@ from deepxde.geometry import Geometry
 from torch import Tensor
 
 from ..devices import cpu_default_methods
-from ..errors import MeshError, MeshquadError, listing, whole_number
+from ..errors import MeshError, MeshquadError, listing
+from ..memory import count_in_memory
 from ..mesh import Mesh, core_of, detached
 from ..mesh.blocks import as_array, used_points
 from ..mesh.groups import Key
@@ -109,7 +110,7 @@ class MeshGeometry(Geometry):
 
     def uniform_points(self, n: int, boundary: bool = True) -> np.ndarray:
         """Give about `n` points of a grid, with or without those that fall on the boundary."""
-        n = whole_number("n", n, least=0)
+        n = count_in_memory("n", n, 8, least=0)
         low, high = self.bbox
         if n and self.mesh.measure >= _LEAST_FILL * np.prod(high - low):
             spacing = (self.mesh.measure / n) ** (1 / self.dim)
@@ -125,7 +126,7 @@ class MeshGeometry(Geometry):
 
     def uniform_boundary_points(self, n: int) -> np.ndarray:
         """Give `n` points that are spread evenly over the boundary, and avoid its corners."""
-        return _real(self._along.stratified(whole_number("n", n, least=0), None))
+        return _real(self._along.stratified(count_in_memory("n", n, 8, least=0), None))
 
     def periodic_point(self, x: Any, component: int) -> np.ndarray:
         """Move points on either end of the bounding box along one axis to the other end."""
@@ -187,7 +188,7 @@ class NamedBoundary:
 def _drawn(scatter: Scatter, count: int, random: str) -> np.ndarray:
     if random not in (_INDEPENDENT, *_SPREAD):
         raise MeshquadError(f'There is no sampling "{random}". The kinds: {listing((_INDEPENDENT, *_SPREAD))}.')
-    count = whole_number("n", count, least=0)
+    count = count_in_memory("n", count, 8, least=0)
     # DeepXDE's own geometries draw from NumPy's global generator, which its set_random_seed seeds.
     stream = Stream(int(np.random.randint(1 << 62, dtype=np.int64)))
     if random == _INDEPENDENT:

@@ -9,6 +9,7 @@ import torch
 from ..devices import cpu_default, cpu_default_methods
 from ..errors import MeshquadError, whole_number
 from ..functions import Data, PointFunction
+from ..memory import count_in_memory
 from ..mesh.blocks import chunks
 from ..quadrature.located import points_of
 from ..quadrature.quadrature import nodes_on_cells
@@ -172,7 +173,7 @@ def log_binned(values: Any, steps: Any = None, *, bins: int = 25) -> tuple[np.nd
     if not (spans > 0).all() or not np.isfinite(steps[-1]):
         raise MeshquadError("The steps must be positive and increasing.")
     spans[0] = spans[:2].min()  # a history that starts late does not stand for the steps before it
-    edges = np.geomspace(steps[0], steps[-1], whole_number("bins", bins) + 1)
+    edges = np.geomspace(steps[0], steps[-1], count_in_memory("bins", bins, 8) + 1)
     slots = np.searchsorted(edges[1:-1], steps)
     counts = np.bincount(slots, spans)
     sums = np.bincount(slots, spans * values)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from ..devices import cpu_default
-from ..errors import MeshquadError, whole_number
+from ..errors import MeshquadError
+from ..memory import count_in_memory
 from ..mesh import Mesh
 from ..quadrature import Quadrature
 from ..ritz import Solution, Trial
@@ -53,10 +54,10 @@ def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 
         raise MeshquadError(f"Expected a Trial or a Solution, not {type(trial).__name__}.")
     if not _same_mesh(checked_quadrature(quadrature).mesh, trial.problem.mesh):
         raise MeshquadError("The quadrature is not over the problem's mesh. Make it with Quadrature(problem.mesh).")
-    draws = whole_number("draws", draws, least=3)
     function = function_of(trial)
     loss = SampledEnergy.over(function, quadrature)
     n_parameters = count_parameters(function.model)
+    draws = count_in_memory("draws", draws, 8 * n_parameters, least=3)
     energies = np.empty(draws)
     gradients = np.empty((draws, n_parameters))
     for number in range(draws):

@@ -5,12 +5,9 @@ half a microsecond of one core.
 """
 
 import math
-import os
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 OVERRUN = 2  # times the `most` work, at which even a level that is under way is cut short
 NOMINAL_PACE = 1e6  # the work to expect of a second, before any has been timed
@@ -129,14 +126,3 @@ class Effort:
         """Give the work that there is time for, at the pace so far. The nominal pace counts as one second of that."""
         now = time.monotonic()
         return (self._deadline - now) * (self.spent + NOMINAL_PACE) / (now - self._start + 1)
-
-
-def available_memory() -> float:
-    """Give the bytes that the machine, or the container, has in all. Infinite if the system does not say."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)

@@ -10,7 +10,7 @@ from ..mesh import core_of
 from ..problems import Formulation
 from .basis import lagrange, rule
 from .batches import sampling_nodes
-from .coarse import MOST_COARSE, MOST_DIRECT, factoring_cost, factoring_memory
+from .coarse import MOST_DIRECT, factoring_cost, factoring_memory, most_coarse
 from .discrete import rule_degree
 from .effort import COSTS
 from .subdivision import Subdivision, simplex
@@ -112,7 +112,7 @@ class LevelSize:
         return 8 * numbers + factoring_memory(self._coarse_unknowns(), 0, dim)
 
     def _coarse_unknowns(self) -> float:
-        return min(self.unknowns(1), MOST_COARSE[self.formulation.mesh.dim])
+        return min(self.unknowns(1), most_coarse(self.formulation.mesh.dim))
 
     def _counts(self, degree: int) -> _Counts:
         components, dim = self.formulation.components, self.formulation.mesh.dim

@@ -1,5 +1,6 @@
 """Structured meshes of the unit interval, square and cube."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..cells import SHAPES
 from ..devices import cpu_default
 from ..errors import MeshError, listing, suggest, whole_number
+from ..memory import check_memory
 from .blocks import Cells
 from .groups import Group
 from .mesh import Mesh, core_of
@@ -64,6 +66,8 @@ def box(shape: int | Sequence[int], cell: str | None = None) -> Mesh:
         wanted = "1, 2 or 3" if cell is None else SHAPES[cell].dim
         raise MeshError(f"A box of {cell or 'any'} cells needs {wanted} numbers of divisions, not {tuple(counts)}.")
     cell = cell or _CUBES[dim - 1]
+    numbers = dim + np.size(_SPLITS[cell])  # in each division: a point's coordinates, and the cells' corners
+    check_memory(f"A box of shape={shape}", 8 * numbers * math.prod(counts), "Ask for fewer divisions.")
 
     points = np.indices([count + 1 for count in counts]).reshape(dim, -1).T / counts
 

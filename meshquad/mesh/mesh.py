@@ -10,7 +10,7 @@ import torch
 
 from ..cells import ELEMENTS
 from ..devices import cpu_default_methods
-from ..errors import MeshError, listing, whole_number
+from ..errors import MeshError, listing
 from ..functions import Data
 from . import parts, validity
 from .blocks import (
@@ -26,7 +26,7 @@ from .core import MeshCore
 from .groups import Group, Key, cell_numbers, find_group
 from .maps import AffineMaps
 from .motion import LearnablePoints, MovingPoints, with_coordinates
-from .refine import refined
+from .refine import checked_refinements, refined
 from .tagging import given_group, passing
 from .topology import side_cells
 
@@ -278,7 +278,7 @@ class Mesh:
         mesh = self
         if not (self.dim and self.n_cells):
             return mesh
-        for _ in range(whole_number("times", times, least=0)):
+        for _ in range(checked_refinements("times", times, self._core)):
             mesh = mesh_of(refined(mesh._core))
         return mesh
 

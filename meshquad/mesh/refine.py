@@ -9,7 +9,8 @@ import torch
 from scipy.sparse import coo_array, csr_array, vstack
 
 from ..cells import ELEMENTS, Element, element_like, linear_element, regular_children
-from ..errors import warn
+from ..errors import warn, whole_number
+from ..memory import check_memory
 from .blocks import Block, Cells, cells_at
 from .core import MeshCore
 from .groups import Group, cell_numbers, merged
@@ -55,6 +56,15 @@ def position_labels(marks: np.ndarray) -> np.ndarray:
         order = np.argsort(keys)
         labels[order] = np.cumsum(np.r_[False, np.abs(np.diff(keys[order])) > _SAME_PLACE])
     return labels.astype(np.int64)
+
+
+def checked_refinements(name: str, value: object, mesh: MeshCore) -> int:
+    """Give how many times to refine a mesh, or raise an error that names the argument."""
+    times = whole_number(name, value, least=0)
+    growth = 2 ** min(mesh.dim * times, 128)  # a higher power would only be slow to compute
+    corners = sum(block.cells.size for block in mesh.blocks)
+    check_memory(f"Refining {mesh.name} with {name}={times}", 8 * corners * growth, "Refine it fewer times.")
+    return times
 
 
 def refined(mesh: MeshCore) -> MeshCore:

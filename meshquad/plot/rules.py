@@ -8,8 +8,9 @@ import numpy as np
 
 from ..cells import Shape
 from ..devices import cpu_default
-from ..errors import MeshquadError, whole_number
+from ..errors import MeshquadError
 from ..files import PathLike
+from ..memory import count_in_memory
 from ..mesh.blocks import in_space
 from ..rules import CellRule, Seed, Stream, canonical_name, rule_for
 from ..rules.custom import shape_named
@@ -69,7 +70,7 @@ def plot_rules(
     """
     shape = shape_named(cell)
     stream = Stream(seed)
-    draws = whole_number("draws", draws, least=0)
+    draws = count_in_memory("draws", draws, 16, least=0)
     if rules is None:
         rules = [rule.name for rule in unbiased_rules(shape) if rule.degree in _USUAL_DEGREES]
     names = [rules] if isinstance(rules, str) else rules

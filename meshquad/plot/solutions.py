@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from ..devices import cpu_default
-from ..errors import MeshquadError, positive_number, whole_number
+from ..errors import MeshquadError, positive_number
 from ..files import PathLike
+from ..memory import count_in_memory
 from ..ritz import Solution
 from ..ritz.solution import evaluator_of
 from .by_cell import coloured_cells, half_from
@@ -126,7 +127,7 @@ def _contour_count(contours: bool | int | None, field: Field) -> int:
         return _DEFAULT_CONTOURS
     if contours is False:
         return 0
-    return whole_number("contours", contours, least=0)
+    return count_in_memory("contours", contours, 8, least=0)
 
 
 def _scene(

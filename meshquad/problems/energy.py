@@ -11,6 +11,7 @@ from torch import Tensor
 from ..devices import cpu_default_methods, default_device
 from ..errors import MeshquadError, NotFinite, users_code, whole_number
 from ..functions import Data, format_point
+from ..memory import check_memory
 from ..mesh import Mesh
 from .contract import Coefficients, Formulation, Problem, Scales, Term
 from .datum import is_learning
@@ -61,6 +62,8 @@ class Energy(Problem):
         boundary: Density | Mapping[str | int, Density] | None = None,
     ) -> None:
         count = None if components is None else whole_number("components", components)
+        if count is not None:
+            check_memory(f"An energy with components={count}", 8 * count**2)  # its second derivative at one point
         conditions = {"dirichlet": dirichlet, "boundary": boundary}
         domain = Domain(mesh, count, {"density": density, "components": count} | conditions)
         if isinstance(density, Mapping):

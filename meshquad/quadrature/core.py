@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape
+from ..memory import check_memory
 from ..mesh import Geometry, Mesh, core_of
 from ..mesh.blocks import chunks
 from ..ranks import Ranks
@@ -83,6 +84,8 @@ class QuadratureCore:
         self.mesh, self.rule, self.stream = mesh, rule, stream
         self.extra = extra or {}
         self._slices = [1] * len(self.extra)
+        if points is not None:
+            check_memory(f"points={points}", points * node_bytes(mesh, stream.dtype))
         self.layouts = self._arrange(sets, points, importance, apart) if sets else []
         self._rank, self._n_ranks = 0, 1  # whose share this is
         self._cached_samplers: list[tuple[Sampler, float]] | None = None
@@ -306,6 +309,8 @@ class QuadratureCore:
         return fields
 
     def _empty_fields(self, count: int, located: bool, normals: bool) -> list[Tensor]:
+        draws = f"count={count} draws" if count > 1 else "A draw"
+        check_memory(f"{draws} of {self.n_points:,} points", count * self.n_points * node_bytes(self.mesh, self.dtype))
         size = (count, self.n_points)
         columns = self.mesh.points.shape[1] + len(self.extra)
         nodes = _empty((*size, columns), self.dtype, self.device)
@@ -316,6 +321,11 @@ class QuadratureCore:
         if normals:
             fields.append(torch.empty_like(nodes))
         return fields
+
+
+def node_bytes(mesh: Mesh, dtype: torch.dtype) -> int:
+    """Give the bytes of a node and its weight."""
+    return (mesh.points.shape[1] + 1) * dtype.itemsize
 
 
 def patches_of(layout: Layout) -> list[Patches]:

@@ -9,10 +9,11 @@ from torch import Tensor
 from ..devices import cpu_default_methods
 from ..errors import MeshquadError, listing, whole_number
 from ..functions import Data
+from ..memory import count_in_memory
 from ..mesh import Mesh, checked_mesh, core_of
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from .adapting import adapted_patches, adapted_strata
-from .core import NODES_AT_ONCE, SLACK, QuadratureCore
+from .core import NODES_AT_ONCE, SLACK, QuadratureCore, node_bytes
 from .extra import checked_intervals
 from .mapped import Draw
 from .patches import whole_cells
@@ -237,7 +238,7 @@ class Quadrature:
         sets = whole_cells(core_of(mesh).geometry)
         full = self._core.nodes_on(sets)
         if points is not None:
-            points = whole_number("points", points)
+            points = count_in_memory("points", points, node_bytes(mesh, self.dtype))
         elif self.n_points == full:
             points = 2 * full
         else:

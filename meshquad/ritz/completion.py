@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..elements import Adaptation, Approximation, Effort, Goal, Outcome, TrialParts
-from ..elements.effort import available_memory
+from ..memory import available_memory
 from ..mesh import core_of
 from ..problems import Formulation
 from ..ranks import Ranks

@@ -1,7 +1,7 @@
 """The public check of a rule."""
 
 from ..devices import cpu_default
-from ..errors import whole_number
+from ..memory import count_in_memory
 from .audit import RuleCheck, audit
 from .custom import shape_named
 from .names import rule_for
@@ -37,5 +37,5 @@ def check_rule(rule: str, cell: str, *, draws: int | None = None, seed: Seed = 0
     >>> found.n_points, found.degree, found.biased
     (2, 3, True)
     """
-    draws = None if draws is None else whole_number("draws", draws, least=1000)
+    draws = None if draws is None else count_in_memory("draws", draws, 16, least=1000)
     return audit(rule_for(rule, shape_named(cell)), Stream(seed), draws)

@@ -59,10 +59,15 @@ def run_gmsh(
             f"Cannot mesh {name}: gmsh crashed with status {ended.returncode}. "
             "The geometry may be damaged, or the mesh too large for the memory. Try another size."
         )
+    if reply.get("absent"):
+        raise MeshquadError(
+            f"Cannot mesh {name}: gmsh is not installed. Run: pip install gmsh. For Linux on Arm pip has none, so "
+            "build gmsh 4.13 or later from its source, or make the mesh on another machine and read its file."
+        )
     if "missing" in reply:
         raise MeshquadError(
-            f"Cannot mesh {name}: gmsh does not load ({reply['missing']}). It needs the Python package gmsh and, "
-            f"even without a screen, some system libraries. On Debian or Ubuntu: apt-get install {_LIBRARIES}"
+            f"Cannot mesh {name}: gmsh does not load ({reply['missing']}). Even without a screen, it needs "
+            f"some system libraries. On Debian or Ubuntu: apt-get install {_LIBRARIES}"
         )
     if "refusal" in reply:
         log.debug("Meshing %s failed in the child process:\n%s", name, reply["traceback"])

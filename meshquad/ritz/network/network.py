@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ...devices import cpu_default_methods
 from ...errors import MeshquadError, whole_number
+from ...memory import check_memory
 from ...rules import Seed, Stream
 from .features import Features
 
@@ -61,7 +62,11 @@ class Network(nn.Module):
         seed: Seed = None,
     ) -> None:
         super().__init__()
-        self._features = inputs if isinstance(inputs, Features) else Features.unit(whole_number("inputs", inputs))
+        if not isinstance(inputs, Features):
+            count = whole_number("inputs", inputs)
+            check_memory(f"A network with inputs={count}", 8 * count**2)  # the matrix that scales them
+            inputs = Features.unit(count)
+        self._features = inputs
         self.hidden = tuple(whole_number("A layer's width", width) for width in hidden)
         self.outputs = whole_number("outputs", outputs)
         self.direct = direct and bool(self.hidden)
@@ -71,8 +76,10 @@ class Network(nn.Module):
         if self.direct:
             last_columns += self._features.count
         self._shapes = [(rows, columns) for columns, rows in itertools.pairwise(widths)]
-        self._shapes.append((outputs, last_columns))
+        self._shapes.append((self.outputs, last_columns))
         self._sizes = [size for rows, columns in self._shapes for size in (rows * columns, rows)]
+        described = f"A network with inputs={widths[0]}, hidden layers {list(self.hidden)} and outputs={outputs}"
+        check_memory(described, 16 * sum(self._sizes), "Make it narrower.")  # the weights and their gradient
 
         self.weights = nn.Parameter(2 * Stream(seed).uniform(sum(self._sizes)) - 1)
         for number, (weight, bias) in enumerate(layers_of(self)):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...devices import cpu_default_methods
 from ...errors import MeshquadError, NotFinite, whole_number
+from ...memory import check_memory
 from ...problems import Formulation
 from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
@@ -208,6 +209,8 @@ class GaussNewtonStepper:
         self._rule = None if rule is None else canonical_name(rule)
         self._points = None if points is None else whole_number("points", points)
         self._size = max(count_parameters(function.model), LEAST_SIZE)
+        matrices = 2 * 8 * self._size**2  # JᵀJ and its factor
+        check_memory(f"Gauss-Newton on a network of {self._size:,} weights", matrices, 'Use optimizer="adam".')
         self._restraint = restraint_of(function)
 
         holds = ranks.rank == 0 and null_form_holds(function, stream.child(0))

@@ -20,7 +20,7 @@ def main(folder: str) -> None:
 
         gmsh.initialize([], readConfigFiles=False)
     except (ImportError, OSError, AttributeError) as error:  # the last if gmsh.py finds no library at all
-        _answer(folder, {"missing": str(error)})
+        _answer(folder, {"missing": str(error), "absent": isinstance(error, ModuleNotFoundError)})
         return
     # Each mesh is handed over when it is made, with a remark on what it lacks. A finer one that fails, or that ends
     # this process, then does not cost it.
