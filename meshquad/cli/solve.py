@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import MeshquadError, warn
+from ..files import remove
 from ..launch import is_first
 from .options import add_json
 from .printing import report, say
@@ -77,7 +78,7 @@ def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None
     with file.blaming("probes"):
         probes = checked_probes(problem, file.probes)
     if unfinished and not arguments.resume:
-        checkpoint.unlink()
+        remove(checkpoint)
     with file.blaming():
         solution = mq.solve(problem, checkpoint=checkpoint, resume=arguments.resume, **file.options)
 
@@ -85,9 +86,12 @@ def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None
     solution.save(saved)
     interrupted = solution.stop_reason == INTERRUPTED
     if not interrupted:
-        checkpoint.unlink(missing_ok=True)
+        try:
+            remove(checkpoint)
+        except MeshquadError as error:
+            warn(f"{error} The run is finished, so you may delete it.")
     for earlier in (exported, picture):  # if a new one fails, the old must not pass for it
-        earlier.unlink(missing_ok=True)
+        remove(earlier)
     solution.export(exported)
     fields = summary_of(solution, file.exact, probes, arguments.json)
     _draw(solution, picture)
@@ -128,8 +132,8 @@ def _run_series(file: "ProblemFile", analysis: str, folder: Path, arguments: Nam
     with file.blaming():
         found = getattr(mq, analysis)(problem, **section, **file.options)
 
-    for path in earlier:  # a shorter series must not end in the old one
-        path.unlink()
+    for path in sorted(earlier, reverse=True):  # the index goes first; a shorter series must not end in the old one
+        remove(path)
     if analysis == "eigenmodes":
         _, solutions = found
         paths = _write_modes(solutions, folder)

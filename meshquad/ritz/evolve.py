@@ -2,8 +2,11 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Sequence
-from itertools import pairwise
+from contextlib import suppress
+from functools import partial
+from itertools import count, pairwise, takewhile
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -14,8 +17,9 @@ from torch import Tensor
 from ..devices import cpu_default, cpu_default_methods
 from ..elements.marching import March
 from ..errors import MeshquadError
-from ..files import PathLike, replacing
+from ..files import PathLike, replacing, write_series
 from ..functions import Data
+from ..memory import check_memory
 from ..problems import Poisson, formulation_of
 from ..problems.changes import copied
 from ..problems.contract import Origin, frozen
@@ -28,6 +32,7 @@ from .solution import Solution
 
 _WORK_SHARE = 3  # of a steady solve's: a march has some hundreds of stages, each far cheaper than a level
 _MARCH_SHARE = 0.5  # of the bar
+_STATE_BYTES = 50_000  # less than a solution takes on the smallest mesh
 
 
 @cpu_default_methods
@@ -40,20 +45,31 @@ class States(list[Solution]):
         Parameters
         ----------
         path : path
-            A .pvd file. Beside it goes a numbered .vtu file for each time.
+            A .pvd file. Beside it goes a numbered .vtu file for each time. An earlier series is replaced whole, or
+            not at all.
         refine : int, optional
             As in `Solution.to_mesh`.
         """
         path = Path(path)
         if path.suffix.lower() != ".pvd":
             raise MeshquadError(f"A series is written as a .pvd file, and {path} is not one.")
-        lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>"]
-        for number, state in enumerate(self, 1):
-            name = f"{path.stem}-{number}.vtu"
-            state.export(path.with_name(name), refine=refine)
-            lines.append(f'<DataSet timestep="{state.time!r}" file={quoteattr(name)}/>')
-        with replacing(path) as scratch:
-            scratch.write_text("\n".join([*lines, "</Collection>", "</VTKFile>", ""]), encoding="utf-8")
+        files = (path.with_name(f"{path.stem}-{number}.vtu") for number in count(1))
+        states = {next(files): state for state in self}
+        writers = {file: partial(state.export, refine=refine) for file, state in states.items()}
+        # ParaView also groups numbered files by itself, so a shorter series must not end in the earlier one.
+        earlier = ""
+        with suppress(OSError, ValueError):
+            earlier = path.read_text(encoding="utf-8")
+        surplus = takewhile(lambda file: quoteattr(file.name) in earlier, files)
+        write_series({**writers, path: partial(_write_index, states)}, surplus)
+
+
+def _write_index(states: dict[Path, Solution], path: Path) -> None:
+    """Write the .pvd file that gives each state's time and file."""
+    lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>"]
+    lines += [f'<DataSet timestep="{state.time!r}" file={quoteattr(file.name)}/>' for file, state in states.items()]
+    with replacing(path) as scratch:
+        scratch.write_text("\n".join([*lines, "</Collection>", "</VTKFile>", ""]), encoding="utf-8")
 
 
 @cpu_default
@@ -145,6 +161,9 @@ def evolve(
 
 def _checked_times(times: Any) -> list[float]:
     """List one time or several, and refuse any that do not rise from 0."""
+    if isinstance(times, np.ndarray | Tensor | list | tuple | range):
+        length = math.prod(times.shape) if isinstance(times, np.ndarray | Tensor) else len(times[: sys.maxsize])
+        check_memory(f"A solution for each of {length:,} times", length * _STATE_BYTES)
     given = times.tolist() if isinstance(times, np.ndarray | Tensor) else times
     if not isinstance(given, list | tuple | range):
         given = [given]

@@ -14,8 +14,10 @@ from ..files import PathLike
 from ..functions import Data
 from ..io import write
 from ..mesh import Mesh, MeshCore, core_of, mesh_of
+from ..mesh.blocks import in_space
 from ..mesh.groups import Key
 from ..mesh.parts import region
+from ..mesh.refine import checked_refinements
 from ..problems import Problem
 from ..problems.clock import with_time
 from ..problems.datum import Solved
@@ -248,7 +250,7 @@ class Solution(Solved):
         """
         if refine is None:
             refine = max(0, int(np.log2(_SMOOTH_CELLS / self.mesh.n_cells) / self.mesh.dim + 0.5))
-        mesh = _refined_without_point_data(self.mesh, refine)
+        mesh = _refined_without_point_data(self.mesh, checked_refinements("refine", refine, core_of(self.mesh)))
         evaluator = self._evaluator
         if refine:
             fields = evaluator.fields(mesh.points, evaluator.names)
@@ -260,6 +262,8 @@ class Solution(Solved):
     def export(self, path: PathLike, *, refine: int | None = None) -> None:
         """Write the fields to a mesh file, for a viewer such as ParaView.
 
+        Vectors on a line or in the plane are padded with zeros to the three components that viewers ask for.
+
         Parameters
         ----------
         path : path
@@ -267,7 +271,13 @@ class Solution(Solved):
         refine : int, optional
             As in `to_mesh`.
         """
-        self._write_once(path, lambda: write(self._display if refine is None else self.to_mesh(refine), path))
+
+        def write_fields() -> None:
+            mesh = self._display if refine is None else self.to_mesh(refine)
+            vectors = {name: each for name, each in mesh.point_data.items() if each.shape == mesh.points.shape}
+            write(mesh, path, point_data={name: in_space(each) for name, each in vectors.items()})
+
+        self._write_once(path, write_fields)
 
     def save(self, path: PathLike) -> None:
         """Write one file, from which `load` restores the solution with its mesh and problem.

@@ -11,6 +11,7 @@ import torch
 
 from ...errors import MeshquadError, warn
 from ...files import PathLike
+from ...io.paths import check_writable
 from ...mesh import core_of
 from ...problems import Formulation
 from ...ranks import Ranks
@@ -35,6 +36,7 @@ class Checkpoint:
         self._path = path if ranks.rank == 0 else None
         self._formulation = formulation
         self._settings = settings
+        self._warned = False
         self.name = path or "The checkpoint"
         self.state: State | None = None
         self.network: Network | None = None
@@ -85,7 +87,12 @@ class Checkpoint:
             "state": {key: value for key, value in state.items() if key not in names},
             "arrays": names,
         }
-        write_archive(self._path, _FORMAT, header, {name: state[key] for key, name in names.items()})
+        try:
+            write_archive(self._path, _FORMAT, header, {name: state[key] for key, name in names.items()})
+        except MeshquadError as error:  # a full disk, or on Windows a reader, is not worth the run
+            if not self._warned:
+                self._warned = True
+                warn(f"{error} The solve goes on, but its checkpoint may be out of date.")
 
 
 def _from_version_1(state: State) -> State:
@@ -98,9 +105,11 @@ def _from_version_1(state: State) -> State:
 
 
 def _content(path: PathLike | None, resume: bool) -> bytes:
-    """Read what there is to resume from."""
+    """Read what there is to resume from, and refuse a path that could never be written."""
     if path is None and resume:
         raise MeshquadError("resume=True needs checkpoint=, the file to go on from.")
+    if path is not None:
+        check_writable([Path(path)])
     if path is None or not Path(path).exists():
         if resume:
             warn(f"There is no checkpoint {path} to resume from, so the run starts afresh.")
