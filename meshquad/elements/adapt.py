@@ -21,6 +21,7 @@ from .reasons import INTERRUPTED, MET, NO_MEMORY, NO_TIME, SLOW, STALLED
 from .remainder import Function
 from .space import Space
 from .strategy import Discretisation, Goal, Strategy
+from .totals import DataTotals
 
 log = logging.getLogger(__name__)
 
@@ -125,7 +126,8 @@ class Adaptation:
         self._effort = effort
         self._seed = seed
         self._on_level = on_level
-        self._strategy = Strategy(formulation, goal, effort, seed)
+        totals = DataTotals(formulation.origin.steady if formulation.origin else formulation, effort, seed)
+        self._strategy = Strategy(formulation, goal, effort, totals)
         self._exponents = Exponents()
         self._with_trial = False  # whether the trial function takes part in the next level
         self._trial_error = math.inf

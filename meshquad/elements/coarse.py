@@ -112,7 +112,7 @@ def _free_matrix(stiffness: Stiffness, space: Space, free: np.ndarray) -> csr_ar
     lower = lower[free][:, free]
     diagonal = lower.diagonal()
     # Nodes that only flat cells have get a spring. So does one node of a floating body, where it bears no load.
-    stiffest = np.abs(diagonal).max(initial=0) or 1
+    stiffest = np.abs(diagonal).max(initial=0) or 1.0
     springs = np.where(diagonal == 0, stiffest, 0)
     if space.formulation.floating:
         springs[diagonal.argmax()] = diagonal.max()

@@ -11,17 +11,17 @@ from ..problems import Formulation
 from ..rules import Seed
 from .adapt import CLEARLY_MET, FIRST_AIM, USUAL_GAIN, has_stalled
 from .approximation import Approximation
+from .discrete import DiscreteEnergy
 from .effort import Effort
-from .estimator import decays_of
+from .estimator import decays_of, hidden_squares
 from .exponents import Exponents
 from .level import Level
 from .planning import LevelSize
 from .reasons import MET, SLOW, STALLED
 from .remainder import Function, Remainder
-from .space import Space
-from .state import constant_state
 from .stiffness import Stiffness
 from .strategy import Discretisation, Goal, Strategy
+from .totals import DataTotals
 
 log = logging.getLogger(__name__)
 
@@ -35,33 +35,50 @@ class Comparison:
         The relative size of the change in each function that is a result.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._space = space
-        count = len(space.subdivision)
+    def __init__(self, energy: DiscreteEnergy) -> None:
+        self._space = energy.space
+        self._measures = energy.measures()
+        count = len(self._measures)
         self._new_surplus = np.zeros(count)  # the squares of what the changes hold of the new degree
         self._surplus = np.zeros(count)  # of what the functions hold of their own highest
+        self._hidden = np.zeros(count)  # of the errors that the energy norm hardly sees
         self._about_mean = np.zeros(count)  # of the functions, about their means
-        self._measures = np.zeros(count)
         self.errors: list[float] = []
 
     def add(self, own: Stiffness, rich: Stiffness, state: np.ndarray, change: np.ndarray, weight: float) -> None:
         """Add the squares, times a `weight`, of a `state` of the space and of its `change` in the richer one."""
-        mean = constant_state(own.space, own.energy.mean(state))
         self._new_surplus += weight * rich.surplus_squares(change)
         self._surplus += weight * own.surplus_squares(state)
-        self._about_mean += weight * own.domain_squares(state - mean)
-        self._measures = own.energy.measures()
+        self._about_mean += weight * own.domain_squares(state - own.energy.body_means(state))
+
+    def add_hidden(
+        self, rich: DiscreteEnergy, state: np.ndarray, change: np.ndarray, error: float, norm_share: float
+    ) -> float:
+        """Count what the energy norm hides of a result's `change`, and give its whole error.
+
+        The `error` is relative to some norm, of which that of the function about its mean is a share.
+        """
+        if norm_share <= error:
+            return error
+        squares = norm_share**2 * hidden_squares(rich, state, change, (error / norm_share) ** 2)
+        self._hidden += squares
+        return math.sqrt(error**2 + squares.sum())
+
+    def add_unresolved(self, squares: np.ndarray) -> None:
+        """Add the squared relative errors (E,) of a function that the elements are too large to hold."""
+        self._new_surplus += squares
 
     def level(self, lifting: Function) -> Level:
         """Give a level to mark the elements by. It has the worst of the errors, and holds no function."""
         space = self._space
         new_surplus = self._new_surplus + 1e-300
+        squares = new_surplus + self._hidden
         return Level(
             approximation=Approximation(space, np.zeros(space.shape), 0.0, lifting, Remainder(space, lifting)),
             energy=math.nan,
             energy_error=math.nan,
             norm=1.0,
-            indicators=new_surplus / new_surplus.sum() * max(self.errors) ** 2,
+            indicators=squares / squares.sum() * max(self.errors) ** 2,
             decays=decays_of(self._surplus, new_surplus),
             measures=self._measures,
             densities=self._about_mean / (self._about_mean.sum() or 1) / self._measures.clip(min=1e-300),
@@ -109,7 +126,7 @@ class CommonSpace(NamedTuple):
             A guess at the work of `solve`, over that of a steady level.
         """
         formulation, goal, effort = self.formulation, self.goal, self.effort
-        strategy = Strategy(formulation, goal, effort, self.seed, pace)
+        strategy = Strategy(formulation, goal, effort, DataTotals(formulation, effort, self.seed), pace)
         exponents = Exponents()
         aim = max(FIRST_AIM, goal.error)
         no_corners = np.zeros((0, formulation.mesh.dim))

@@ -17,7 +17,7 @@ from .effort import COSTS, Effort
 from .nodal import gathered, over_batches, scatter, summed
 from .remainder import Function, Remainder, local_jets
 from .space import Space
-from .state import NODAL, REMAINDER, TRIAL, nodal_values
+from .state import NODAL, REMAINDER, TRIAL, nodal_values, state_of
 from .subdivision import in_each_element
 
 SAMPLES_AT_ONCE = 1 << 14  # points at which T or R is evaluated in one call
@@ -86,6 +86,7 @@ class Evaluation(NamedTuple):
     energy: float
     size: float  # the integral of the density's absolute value, which sets its rounding
     gradient: np.ndarray  # in the state
+    work: float  # the integral of |flux · ∇u|, or 0 if the energy is quadratic
 
 
 class DiscreteEnergy:
@@ -192,7 +193,7 @@ class DiscreteEnergy:
         self.effort.spend(cost * formulation.components * self.n_points)
         self.read_data()
 
-        def add(part: Part, gradient: np.ndarray) -> tuple[float, float]:
+        def add(part: Part, gradient: np.ndarray) -> tuple[float, float, float]:
             batch, weights = part.batch, part.batch.weights
             with np.errstate(invalid="ignore", over="ignore"):  # the caller sees an energy that is not finite
                 jets = part.jets(state)
@@ -200,10 +201,14 @@ class DiscreteEnergy:
                 derivative = part.term.derivative(part.data, jets).numpy()
                 forms = derivative.reshape(*derivative.shape[:2], *weights.shape) * weights
                 part.add_forms(batch.pulled_back(forms), gradient)
-                return float(density @ weights.ravel()), float(np.abs(density) @ weights.ravel())
+                work = 0.0
+                if not formulation.quadratic:
+                    work = float(np.abs(np.einsum("mdn,mdn->n", derivative[:, 1:], jets[:, 1:])) @ weights.ravel())
+                return float(density @ weights.ravel()), float(np.abs(density) @ weights.ravel()), work
 
         gradient, shares = summed(add, self.parts, len(state), threaded=formulation.quadratic)
-        return Evaluation(sum(energy for energy, _ in shares), sum(size for _, size in shares), gradient)
+        energy, size, work = map(sum, zip(*shares, strict=True))
+        return Evaluation(energy, size, gradient, work)
 
     @cached_property
     def integrals(self) -> np.ndarray:
@@ -224,13 +229,27 @@ class DiscreteEnergy:
 
     def mean(self, state: np.ndarray) -> np.ndarray:
         """Average a whole state's function over the domain, (m,)."""
+        return self._means(state, np.zeros(len(self.space), int))[0]
+
+    def body_means(self, state: np.ndarray) -> np.ndarray:
+        """Give the state that has, throughout each separate body, the mean there of a whole state's function."""
+        bodies = self.space.bodies
+        return state_of(self._means(state, bodies)[bodies])
+
+    def _means(self, state: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Average a whole state's function, (K, m), over K regions that share no node, with these `labels` (N,)."""
         integrals = nodal_values(self.space, self.integrals)[:, 0]
         values = nodal_values(self.space, state)
-        total = integrals @ (values - values[0])  # which keeps the digits of a small variation
+        measures = np.bincount(labels, integrals)
+        some_node = np.zeros(len(measures), int)
+        some_node[labels] = np.arange(len(labels))
+        offsets = values[some_node]  # working from these keeps the digits of a small variation
+        totals = np.stack([np.bincount(labels, integrals * each) for each in (values - offsets[labels]).T], 1)
         for part in self.domain:
             for position, (rows, own) in part.samples.items():
-                total += state[position] * np.einsum("emj,ej->m", own[:, :, 0], part.batch.weights[rows])
-        return values[0] + total / integrals.sum()
+                by_element = np.einsum("emj,ej->em", own[:, :, 0], part.batch.weights[rows])
+                np.add.at(totals, labels[part.nodes[rows, 0]], state[position] * by_element)
+        return offsets + totals / measures[:, None].clip(min=1e-300)
 
 
 def rule_degree(degree: int, dim: int) -> int:

@@ -1,5 +1,6 @@
 """One level of the adaptive loop: the minimum on a space, and what one more degree would add to it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,14 +11,14 @@ from ..mesh.groups import Key
 from .approximation import Approximation
 from .discrete import DiscreteEnergy
 from .effort import Effort
-from .estimator import Estimator, TrialGap
+from .estimator import Estimator, TrialGap, hidden_squares
 from .fluxes import boundary_fluxes
-from .minimise import Minimum, add_trial, minimise, polish
+from .minimise import Minimum, add_trial, polish, true_minimum
 from .pins import loaded_pins
 from .remainder import Function, Remainder
 from .solvers import LinearSolver
 from .space import Space
-from .state import TRIAL, constant_state, nodal_values, state_of
+from .state import TRIAL, nodal_values, state_of
 from .stiffness import Stiffness
 
 START_RTOL = 1e-3  # of a linear solve that only gives Newton's method its start
@@ -132,7 +133,7 @@ class LevelSolver:
         energy = DiscreteEnergy(space, self._effort)
         energy.sample_remainder(self._remainder)
         minimum, accuracy = polish(self._minimise_alone(energy, start, accuracy), accuracy, finest)
-        mean, norm = minimum.stiffness.mean_and_norm(minimum.state)
+        norm = minimum.stiffness.norm_about_mean(minimum.state)
 
         moved = surplus_alone = 0.0
         distance = _Distance()
@@ -140,7 +141,7 @@ class LevelSolver:
             surplus_alone = float(np.sqrt(minimum.stiffness.surplus_squares(minimum.state).sum())) / norm
             minimum, moved = add_trial(minimum, state_of(-self._interpolant, trial=1, remainder=-1), accuracy, norm)
             minimum, accuracy = polish(minimum, accuracy, finest)
-            mean, norm = minimum.stiffness.mean_and_norm(minimum.state)
+            norm = minimum.stiffness.norm_about_mean(minimum.state)
             distance = self._distance(minimum, state_of(np.zeros(space.shape), trial=1), norm)
         elif measure:  # T is not sampled, so its interpolant stands in
             distance = self._distance(minimum, state_of(self._interpolant, remainder=1), norm)
@@ -150,7 +151,8 @@ class LevelSolver:
         approximation = Approximation(space, nodal_values(space, state), share, self._trial, self._remainder)
         fluxes, pin_forces = boundary_fluxes(minimum, approximation)
         measures = energy.measures()
-        about_mean = minimum.stiffness.domain_squares(state - constant_state(space, mean))
+        mean = energy.mean(state)
+        about_mean = minimum.stiffness.domain_squares(state - energy.body_means(state))
         energy_by_own_rule = minimum.evaluation.energy
         self._estimator = Estimator(
             approximation=approximation,
@@ -169,7 +171,7 @@ class LevelSolver:
             energy=check.energy,
             energy_error=abs(check.energy - energy_by_own_rule) + check.rounding,
             norm=norm,
-            indicators=check.squares / norm**2,
+            indicators=check.squares,
             decays=check.decays,
             measures=measures,
             densities=about_mean / norm**2 / measures.clip(min=1e-300),
@@ -187,13 +189,13 @@ class LevelSolver:
         """Estimate again the error of the level that `solve` gave, from two more degrees."""
         assert self._estimator is not None
         check = self._estimator.check(extra_degrees=2)
-        return replace(level, indicators=check.squares / level.norm**2, decays=check.decays, extra_degrees=2)
+        return replace(level, indicators=check.squares, decays=check.decays, extra_degrees=2)
 
     def _minimise_alone(self, energy: DiscreteEnergy, start: np.ndarray | None, accuracy: float) -> Minimum:
         """Minimise without T, from the guess that has the least finite energy."""
         formulation = self._space.formulation
         if start is not None and formulation.quadratic:
-            return minimise(energy, self._admissible(start), accuracy)
+            return true_minimum(energy, self._admissible(start), accuracy)
         constant = np.broadcast_to(formulation.scales.level.numpy(), self._space.shape)
         guesses = [self._interpolant, constant] if start is None else [start]
         states = [self._admissible(values) for values in guesses]
@@ -201,13 +203,13 @@ class LevelSolver:
         finite = np.isfinite(energies)
         if finite.any():
             best = int(np.where(finite, energies, np.inf).argmin())
-            return minimise(energy, states[best], accuracy)
+            return true_minimum(energy, states[best], accuracy)
 
         # The density forbids some gradients, as a solid's forbids folding. The linearised problem gives gentle ones.
         stiffness = Stiffness(energy, state_of(constant))
         steep = self._admissible(constant)
         gentle = steep - LinearSolver(stiffness).solve(stiffness.product(steep - state_of(constant)), 0, START_RTOL)
-        return minimise(energy, gentle, accuracy)
+        return true_minimum(energy, gentle, accuracy)
 
     def _admissible(self, values: np.ndarray) -> np.ndarray:
         """Make the state without T that meets the Dirichlet data and slides, with these values where u is free."""
@@ -223,5 +225,8 @@ class LevelSolver:
 
     def _distance(self, minimum: Minimum, trial_state: np.ndarray, norm: float) -> _Distance:
         difference = trial_state - minimum.state
-        squares = minimum.stiffness.domain_squares(difference) if self._only_measuring else None
-        return _Distance(minimum.stiffness.norm(difference) / norm, squares)
+        stiffness = minimum.stiffness
+        seen = (stiffness.norm(difference) / norm) ** 2
+        hidden = hidden_squares(stiffness.energy, minimum.state, difference, seen)
+        squares = stiffness.domain_squares(difference) + norm**2 * hidden if self._only_measuring else None
+        return _Distance(math.sqrt(seen + hidden.sum()), squares)

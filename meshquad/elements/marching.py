@@ -21,9 +21,9 @@ from .reasons import MET, SPENT, STALLED
 from .remainder import Function
 from .space import Space
 from .state import nodal_values
-from .step_control import StepControl
+from .step_control import ErrorScale, StepControl
 from .stepping import Stepper, TimeStep
-from .stiffness import LEAST_NORM, Stiffness
+from .stiffness import LEAST_NORM
 from .strategy import MEASURING_ELEMENTS, Discretisation, Goal
 
 log = logging.getLogger(__name__)
@@ -56,8 +56,7 @@ class _Taken(NamedTuple):
 
     step: TimeStep
     shift: float
-    metric: Stiffness  # K + shift M, which gives the norm
-    scale: float  # the norm to which errors are relative
+    scale: ErrorScale  # in the norm of K + shift M
     weight: float  # its share of the time up to the next result
     is_result: bool  # it ends at one of the times asked for
 
@@ -102,7 +101,7 @@ class March:
         """Choose the elements, and then the steps. Give the states, and the reason why they are no better."""
         transient = self._transient
         transient.clock.time = self._times[-1]
-        searched = transient.overview(self._times[-1], self._slowest_rate)
+        searched = transient.overview(self._schedule.searched_times(), self._slowest_rate)
         common = CommonSpace(searched, self._lifting, self._goal, self._effort, seed)
         least = MEASURING_ELEMENTS[transient.formulation.mesh.dim]
         elements, space_errors, reason = common.refine(self._with_richer_space, least, PACE)
@@ -131,18 +130,23 @@ class March:
         """
         own = self._stepper(elements)
         rich = self._stepper(elements, extra_degrees=1)
-        comparison = Comparison(own.pencil.space)
+        comparison = Comparison(own.pencil.energy)
         rich_metric = None  # made afresh for each result
         for taken in self._steps(own):
             rich.advance(taken.step.end, taken.step.length)
             if rich_metric is None:
                 rich_metric = rich.pencil.stiffness(taken.shift, rich.state)
+            scale = taken.scale
             change = rich.state - rich.pencil.embedded(own.pencil.space, own.state)
-            if taken.scale > LEAST_NORM:  # u is no longer zero throughout
-                weight = taken.weight + 1 if taken.is_result else taken.weight
-                comparison.add(taken.metric, rich_metric, own.state, change, weight / taken.scale**2)
+            # Where only the richer space has met a source, u itself is zero, and is all error.
+            least = rich_metric.norm(change) if scale.variation == LEAST_NORM else 0.0
+            relative = ErrorScale(rich_metric, max(scale.variation, least), max(scale.level, least)).relative(change)
+            weight = taken.weight + 1 if taken.is_result else taken.weight
+            comparison.add(scale.metric, rich_metric, own.state / scale.variation, relative, weight)
             if taken.is_result:
-                comparison.errors.append(rich_metric.norm(change) / taken.scale)
+                error = rich_metric.norm(relative)
+                share = scale.metric.norm_about_mean(own.state) / scale.variation
+                comparison.errors.append(comparison.add_hidden(rich.pencil.energy, rich.state, change, error, share))
                 rich_metric = None
         return comparison
 
@@ -153,17 +157,18 @@ class March:
         space = Space(self._transient.formulation, elements.subdivision, elements.degree)
         snapshots: list[Snapshot] = []
         for count, taken in enumerate(self._steps(own), 1):
-            step, metric = taken.step, taken.metric
+            step, scale = taken.step, taken.scale
             halved.advance(step.end - step.length / 2, step.length / 2)
             halved.advance(step.end, step.length / 2)
             if taken.is_result:
+                known = own.known(taken.shift, ALGEBRA * self._goal.error * scale.variation)
                 snapshot = Snapshot(
                     time=step.end,
                     shift=taken.shift,
-                    known=KnownField(space, nodal_values(space, taken.shift * step.state - step.rate)),
-                    norm_share=metric.norm_about_mean(own.state) / taken.scale,
+                    known=KnownField(space, nodal_values(space, known)),
+                    norm_share=scale.metric.norm_about_mean(own.state) / scale.variation,
                     space_error=float(space_errors[len(snapshots)]),
-                    time_error=UNSEEN_IN_TIME * metric.norm(halved.state - own.state) / taken.scale,
+                    time_error=UNSEEN_IN_TIME * scale.metric.norm(scale.relative(halved.state - own.state)),
                     steps=count,
                 )
                 snapshots.append(snapshot)
@@ -182,7 +187,7 @@ class March:
             for stop in stops:
                 for step, scale in control.steps(start, stop, time, metric):
                     self._on_step(step.end)
-                    yield _Taken(step, shift, metric, scale, weight=step.length / time, is_result=step.end == stops[-1])
+                    yield _Taken(step, shift, scale, weight=step.length / time, is_result=step.end == stops[-1])
                 start = stop
                 if self._schedule.switches_at(stop):
                     stepper.forget_rate()

@@ -1,4 +1,8 @@
-"""The least energy on one space: Newton's method for the nodal values, and a line search for the trial function."""
+"""The least energy on one space: Newton's method for the nodal values, and a line search for the trial function.
+
+Newton's method ends wherever the gradient is zero. So `true_minimum` also looks there for a direction of negative
+curvature, and follows it: off a saddle, or so far that the energy plainly has no minimum.
+"""
 
 import math
 from contextlib import suppress
@@ -6,15 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import MeshquadError
 from .coarse import Coarse, NotPositive
 from .discrete import DiscreteEnergy, Evaluation
 from .solvers import LinearSolver
-from .state import REMAINDER, TRIAL
+from .state import NODAL, REMAINDER, TRIAL, state_of
 from .stiffness import Stiffness
 
 MOST_NEWTON_STEPS = 40
 NEWTON_RTOL = 0.01  # of a step, which is itself only a guess
 ROUGH_RTOL = 0.5  # enough to tell a step's size
+FORETOLD = 0.1  # of a step: if the next is shorter still, the second derivative has held along it
 NEARLY_ALL = 0.8  # a greater share is taken as 1, which forgoes at most a sixteenth of the gain in energy
 
 # Polishing.
@@ -26,14 +32,26 @@ POLISH_MARGIN = 3  # a further solve aims this many times lower, since that norm
 SUFFICIENT_DECREASE = 0.1  # of what the slope promises
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1  # bounds for the factor on a step that fails
 BLIND_SHRINK = 0.25  # that factor, if the energy there is not finite
+BLOCKED = 0.01  # of the whole step: if less is taken, whole steps are tried without the search
+MOST_WHOLE_STEPS = 12
 SHORTEST_STEP = 1e-12  # of the whole one
 ROUNDING = 1e-14  # of the size of the energy: a smaller change cannot be seen
+
+# Leaving a saddle.
+MOST_SADDLES = 8  # in a row
+NUDGE = 1e-2  # of u: more than Newton's method leaves, and less than the way out of a local minimum
+RAY_LENGTHS = 4.0 ** np.arange(-20, 26)  # times the size of u, which at a saddle may be a mere guess
+_NO_MINIMUM = (
+    "The energy has no minimum: it falls without limit as u grows. Check the signs in the density, and that the "
+    "load is one that the body can bear."
+)
 
 
 class Minimum(NamedTuple):
     state: np.ndarray
     evaluation: Evaluation
     solver: LinearSolver
+    unfinished: np.ndarray | None = None  # Newton's last step, if the method had to give up
 
     @property
     def stiffness(self) -> Stiffness:
@@ -68,25 +86,126 @@ def newton_step(
     return step(convex=True)
 
 
-def minimise(energy: DiscreteEnergy, state: np.ndarray, accuracy: float) -> Minimum:
-    """Minimise over the free nodal values, to a relative `accuracy` in the energy norm."""
+def minimise(energy: DiscreteEnergy, state: np.ndarray, accuracy: float, coarse: Coarse | None = None) -> Minimum:
+    """Take Newton's steps in the free nodal values, to a relative `accuracy` in the energy norm."""
     now = energy.evaluate(state)
     if energy.space.formulation.quadratic:
         step, solver = newton_step(energy, state, now.gradient, accuracy, rtol=0)
         state = state + step
         return Minimum(state, energy.evaluate(state), solver)
+    norm = None
+    may_leap = True
     for _ in range(MOST_NEWTON_STEPS):
-        step, solver = newton_step(energy, state, now.gradient, accuracy, NEWTON_RTOL)
+        step, solver = newton_step(energy, state, now.gradient, accuracy, NEWTON_RTOL, coarse, norm)
+        square = -float(now.gradient @ step)
         found = _line_search(energy, state, now, step)
         if found is None:
             break
+        if may_leap and np.abs(found[0] - state).max() < BLOCKED * np.abs(step).max():
+            leapt = _leap(energy, state + step, found[1].energy, accuracy, coarse)
+            may_leap = leapt is not None
+            if leapt is not None:
+                state, now = leapt
+                continue
         state, now = found
-        # Near the minimum the old factors show, at little cost, that another step is not needed.
-        atol = accuracy * solver.stiffness.norm_about_mean(state)
-        next_square = now.gradient @ solver.solve(now.gradient, atol, ROUGH_RTOL)
-        if next_square <= atol**2 or energy.effort.overspent:
+        if now.energy == -math.inf:
+            raise MeshquadError(_NO_MINIMUM)
+        # A stiff penalty swells the energy norm of u, but not the work that its flux does.
+        unseen = ROUNDING * now.size
+        norm = min(solver.stiffness.norm_about_mean(state), math.sqrt(max(now.work, unseen / accuracy**2)))
+        atol = accuracy * norm
+        # Near the minimum the old factors show, at little cost, that another step is not needed. They hold only if
+        # the step did as they foretold, which it does not where it frees a point from a penalty.
+        next_square = now.gradient @ solver.solve(now.gradient, min(atol, FORETOLD * abs(square) ** 0.5), ROUGH_RTOL)
+        foretold = next_square <= FORETOLD**2 * square or square <= unseen
+        if next_square <= atol**2 and foretold:
+            return Minimum(state, now, solver)
+        if energy.effort.overspent:
             break
-    return Minimum(state, now, solver)
+    return Minimum(state, now, solver, step)
+
+
+def _leap(
+    energy: DiscreteEnergy, state: np.ndarray, wanted: float, accuracy: float, coarse: Coarse | None
+) -> tuple[np.ndarray, Evaluation] | None:
+    """Take whole steps, whatever the energy does meanwhile, until it is below that `wanted`. Give None if it never is.
+
+    A line search stops at the first point that meets a stiff penalty. A whole step brings them all in at once, as the
+    primal-dual active set method does.
+    """
+    for _ in range(MOST_WHOLE_STEPS):
+        now = energy.evaluate(state)
+        if not math.isfinite(now.energy) or energy.effort.overspent:
+            break
+        if now.energy < wanted:
+            return state, now
+        step, solver = newton_step(energy, state, now.gradient, 0, NEWTON_RTOL * accuracy, coarse)
+        if solver.stiffness.convex:  # the energy is not, so whole steps might lead to another minimum
+            break
+        state = state + step
+    return None
+
+
+def true_minimum(energy: DiscreteEnergy, state: np.ndarray, accuracy: float, coarse: Coarse | None = None) -> Minimum:
+    """Minimise, and go on from any saddle. Refuse an energy that falls without limit."""
+    minimum = minimise(energy, state, accuracy, coarse)
+    if energy.space.formulation.quadratic:
+        return minimum
+    for _ in range(MOST_SADDLES):
+        lower = _least_on_ray(minimum, _negative_curvature(minimum))
+        if lower is None:
+            lower = _least_on_ray(minimum, _runaway(minimum))
+        if lower is None:
+            break
+        minimum = minimise(energy, lower, accuracy, coarse)
+        if minimum.unfinished is not None and not minimum.stiffness.convex:  # no saddle is to blame
+            break
+    return minimum
+
+
+def _runaway(minimum: Minimum) -> np.ndarray | None:
+    """Give u's own direction if the energy still falls a little further along it, as it does under too great a load."""
+    energy = minimum.stiffness.energy
+    level = np.broadcast_to(energy.space.formulation.scales.level.numpy(), energy.space.shape)
+    direction = (minimum.state - state_of(level)) * energy.free
+    further = energy.evaluate(minimum.state + NUDGE * direction)
+    return direction if further.gradient @ direction < 0 else None
+
+
+def _negative_curvature(minimum: Minimum) -> np.ndarray | None:
+    """Find a direction in which the energy curves downwards, if there is one."""
+    hessian = minimum.stiffness
+    if hessian.convex:
+        hessian = Stiffness(hessian.energy, minimum.state, convex=False)
+    elif minimum.solver.is_exact:  # only a positive matrix has Cholesky's factors
+        return None
+    return minimum.solver.negative_curvature(hessian)
+
+
+def _least_on_ray(start: Minimum, direction: np.ndarray | None) -> np.ndarray | None:
+    """Go downhill along any direction, ever further, until the energy rises again. Give None if it never falls."""
+    if direction is None:
+        return None
+    energy, now = start.stiffness.energy, start.evaluation
+    size = max(energy.space.formulation.scales.spread, np.ptp(start.state[NODAL]))
+    direction = direction * (size / np.abs(direction).max())
+    if now.gradient @ direction > 0:
+        direction = -direction
+    best, least = None, now.energy - ROUNDING * now.size
+    for length in RAY_LENGTHS:
+        state = start.state + length * direction
+        there = energy.evaluate(state)
+        if there.energy == -math.inf:
+            break
+        if not math.isfinite(there.energy):
+            return best
+        if there.energy < least:
+            best, least = state, there.energy
+        if best is not None and not there.gradient @ direction < 0:
+            return best
+    if best is None:
+        return None
+    raise MeshquadError(_NO_MINIMUM)
 
 
 def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, float]:
@@ -99,7 +218,7 @@ def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, f
     if quadratic and minimum.solver.is_exact:
         return minimum, accuracy
     while accuracy > finest:
-        state, evaluation, solver = minimum
+        state, evaluation, solver, _ = minimum
         norm = solver.stiffness.norm_about_mean(state)
         wanted = SURPLUS_SHARE * math.sqrt(solver.stiffness.surplus_squares(state).sum()) / norm
         if wanted > accuracy / POLISH_SLACK:

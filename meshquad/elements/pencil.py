@@ -23,9 +23,9 @@ class LoadedEnergy(DiscreteEnergy):
         self.load = np.zeros(len(self.free))
 
     def evaluate(self, state: np.ndarray) -> Evaluation:
-        energy, size, gradient = super().evaluate(state)
-        work = float(self.load @ state)
-        return Evaluation(energy - work, size + abs(work), gradient - self.load)
+        energy, size, gradient, work = super().evaluate(state)
+        of_load = float(self.load @ state)
+        return Evaluation(energy - of_load, size + abs(of_load), gradient - self.load, work)
 
 
 class Pencil:

@@ -2,6 +2,7 @@
 
 MET = "the error estimate met the tolerance"
 STALLED = "the error estimate stopped falling"
+UNCONFIRMED = "an earlier estimate was too hopeful"
 SLOW = "more work would gain little"
 SPENT = "it spent its effort"
 ALL_STEPS = "it took all its steps"

@@ -1,25 +1,36 @@
 """Finding elements that resolve a solution's derivatives in the parameters.
 
-Those that suit u may not: where k is constant and u is linear, any elements will do, but not for a bump in k.
+Those that suit u may not: where k is constant and u is linear, any elements will do, but not for a bump in k. So the
+derivatives get what u gets: a search of their data for small features, and a check at the next degree.
 """
 
 import logging
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..integration.moving_jumps import Thresholds, has_moving_jump
+from ..mesh import Mesh
+from ..mesh.sides import facets_on
+from ..problems import Formulation, Term
+from ..problems.datum import learning
+from ..quadrature import Draw, Quadrature
+from ..rules import Seed
 from .adjoint import Adjoint, Learnable
 from .approximation import Approximation
 from .bisection import Marks, bisect
-from .effort import Effort
+from .effort import COSTS, Effort
 from .planning import LevelSize
 from .remainder import Function, Remainder
 from .space import Space
-from .strategy import MOST_DEGREE, Discretisation
+from .state import nodal_values, state_of
+from .strategy import MOST_DEGREE, Discretisation, Goal, Strategy
+from .totals import DataTotals
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +41,7 @@ CANCELLED = 0.1  # a derivative under this share of its load has cancelled, and 
 BULK, LOCAL = 0.8, 0.25  # if that share of the squared error lies in under this share of the elements, they are split
 CORNER_LAYERS = 4  # halvings towards a vertex around which lies the bulk of the error
 MOST_LEVELS = 20
+JUMP_POINTS = 4096  # enough to tell a jump from a kink
 
 Direction = list[tuple[Tensor, Tensor]]  # the parameters that it moves, each with its motion
 
@@ -37,6 +49,32 @@ Direction = list[tuple[Tensor, Tensor]]  # the parameters that it moves, each wi
 class Resolved(NamedTuple):
     adjoint: Adjoint
     error: float  # of the derivatives, relative, in the energy norm; NaN if it cannot be told
+
+
+class _Derivative(NamedTuple):
+    """That of u along one direction."""
+
+    state: np.ndarray
+    square: float  # of the norm to which its error is relative
+
+
+class _DerivativeTotals(DataTotals):
+    """The totals of the data's derivative along a direction."""
+
+    search_share = 0.1  # each point takes two backward passes
+
+    def __init__(self, formulation: Formulation, direction: Direction, effort: Effort, seed: Seed) -> None:
+        self._direction = direction
+        super().__init__(formulation, effort, seed)
+
+    @learning()
+    @torch.enable_grad()
+    def _energies(self, term: Term, x: Tensor, cells: np.ndarray, normals: Tensor | None) -> Tensor:
+        self._effort.spend(COSTS.autograd * len(self._simple_jets) * len(x))
+        data = term.coefficients(x, cells, normals)
+        densities = [term.density(data, jets[..., None].expand(-1, -1, len(x))) for jets in self._simple_jets]
+        (change,) = _along(torch.stack(densities[1:]) - densities[0], [self._direction])
+        return torch.from_numpy(change).nan_to_num(0, 0, 0).T
 
 
 def resolve(
@@ -52,26 +90,59 @@ def resolve(
     `lifting` meets the Dirichlet data of the approximation's own problem.
     """
     directions = _directions(learnable.formulation.data_state().parameters, np.random.default_rng(seed))
+    try:
+        return _refined(approximation, lifting, learnable, directions, goal, effort, seed)
+    except RuntimeError as refusal:  # some operation in the data has no second derivative
+        log.info("The derivatives' error cannot be told: %s", refusal)
+        return Resolved(Adjoint(approximation, learnable, effort, ALGEBRA * goal), math.nan)
+
+
+def _refined(
+    approximation: Approximation,
+    lifting: Function,
+    learnable: Learnable,
+    directions: list[Direction],
+    goal: float,
+    effort: Effort,
+    seed: Seed,
+) -> Resolved:
+    """Solve for the derivatives on level after level."""
+    formulation = approximation.space.formulation
+    strategies = [
+        Strategy(formulation, Goal(goal), effort, _DerivativeTotals(learnable.formulation, each, effort, seed))
+        for each in directions
+    ]
+    elements = Discretisation(approximation.space.subdivision, approximation.space.degree)
     level = 0
     while True:
         level += 1
+        unresolved = 0.0
+        for strategy in strategies:
+            elements = strategy.with_data_resolved(elements, goal)
+            unresolved = max(unresolved, elements.unresolved)
+        if level > 1 or elements.origins is not None:
+            approximation = _carried(approximation, lifting, elements)
+        space = approximation.space
+
         spent_before = effort.spent
         adjoint = Adjoint(approximation, learnable, effort, ALGEBRA * goal)
-        try:
-            squares = _squared_errors(adjoint, directions)
-        except RuntimeError as refusal:  # some operation in the data has no second derivative
-            log.info("The derivatives' error cannot be told: %s", refusal)
-            return Resolved(adjoint, math.nan)
-        space = approximation.space
+        derivatives = _derivatives(adjoint, directions)
+        squares = DECAY**2 * np.max([adjoint.stiffness.surplus_squares(each) / size for each, size in derivatives], 0)
+        work = effort.spent - spent_before
+        # What the highest degree holds is nothing if the load is odd across each element, or if the rule mistakes it.
+        richer = Discretisation(space.subdivision, space.degree + 1)
+        if squares.sum() <= goal**2 and _fits(space, richer, work, effort):
+            checker = Adjoint(_carried(approximation, lifting, richer), learnable, effort, ALGEBRA * goal)
+            squares = np.maximum(squares, _change_squares(space, derivatives, checker, directions))
+            del checker
+
         error = math.sqrt(squares.sum())
         log.info("%d elements of degree %d: the derivatives' error is %.3g", len(squares), space.degree, error)
-        if error <= goal or level == MOST_LEVELS:
-            return Resolved(adjoint, error)
-        elements = _next_elements(space, squares)
-        if elements is None or not _fits(space, elements, effort.spent - spent_before, effort):
-            return Resolved(adjoint, error)
+        finer = None if error <= goal or level == MOST_LEVELS else _next_elements(space, squares)
+        if finer is None or not _fits(space, finer, work, effort):
+            return Resolved(adjoint, math.hypot(error, unresolved))
         del adjoint  # the next one needs the memory
-        approximation = _carried(approximation, lifting, elements)
+        elements = finer
 
 
 def _directions(parameters: list[Tensor], random: np.random.Generator) -> list[Direction]:
@@ -81,8 +152,8 @@ def _directions(parameters: list[Tensor], random: np.random.Generator) -> list[D
 
 
 @torch.enable_grad()
-def _squared_errors(adjoint: Adjoint, directions: list[Direction]) -> np.ndarray:
-    """Estimate, by element (E,), the greatest squared relative error of u's derivative along any of the directions."""
+def _derivatives(adjoint: Adjoint, directions: list[Direction]) -> list[_Derivative]:
+    """Solve for u's derivative along each of the directions."""
     stiffness = adjoint.stiffness
     typical_stiffness = adjoint.space.formulation.scales.stiffness
     loads = np.zeros((len(directions), len(adjoint.state)))
@@ -95,13 +166,26 @@ def _squared_errors(adjoint: Adjoint, directions: list[Direction]) -> np.ndarray
             load_squares[number] += (change[:, 1:] ** 2 / weights).sum() / typical_stiffness
         del forms  # and its graph, before the next part makes one
 
-    worst = np.zeros(len(adjoint.space.subdivision))
+    derivatives = []
     fixed_changes = _along(adjoint.fixed_values(), directions)
     for load, load_square, fixed in zip(loads, load_squares, fixed_changes, strict=True):
         derivative = fixed - adjoint.solve(load + stiffness @ fixed)
         square = max(stiffness.norm_about_mean(derivative) ** 2, CANCELLED**2 * load_square)
-        worst = np.maximum(worst, DECAY**2 * stiffness.surplus_squares(derivative) / square)
-    return worst
+        derivatives.append(_Derivative(derivative, square))
+    return derivatives
+
+
+def _change_squares(
+    space: Space, derivatives: list[_Derivative], checker: Adjoint, directions: list[Direction]
+) -> np.ndarray:
+    """Give, by element (E,), the greatest squared relative change in some derivatives on a richer space."""
+    squares = []
+    for own, rich in zip(derivatives, _derivatives(checker, directions), strict=True):
+        change = rich.state - state_of(checker.space.interpolate(space, nodal_values(space, own.state)))
+        # An error spreads far from where it is made, which is where the change has most of the new degree.
+        shares = checker.stiffness.surplus_squares(change) + 1e-300
+        squares.append(shares / shares.sum() * checker.stiffness.norm(change) ** 2 / max(own.square, rich.square))
+    return np.max(squares, 0)
 
 
 def _along(values: Tensor, directions: list[Direction]) -> list[np.ndarray]:
@@ -159,3 +243,37 @@ def _carried(approximation: Approximation, lifting: Function, elements: Discreti
     values = space.interpolate(approximation.space, approximation.values, elements.origins)
     values = np.where(space.fixed, (1 - approximation.share) * remainder.data, values)
     return replace(approximation, space=space, values=values, remainder=remainder)
+
+
+@learning()
+@torch.enable_grad()
+def data_have_moving_jump(formulation: Formulation) -> bool:
+    """Say whether any datum has a jump whose place depends on a parameter. Autograd does not see that motion."""
+    with Thresholds() as thresholds:
+        formulation.data_state()
+    if not thresholds.met:
+        return False
+    places = [partial(_data_at, formulation, formulation.domain_term, _scattered(formulation.mesh))]
+    if formulation.mesh.dim > 1:
+        if formulation.boundary_term is not None and formulation.loaded.any():
+            draw = _scattered(formulation.boundary, normals=True)
+            places.append(partial(_data_at, formulation, formulation.boundary_term, draw))
+        for constraint in formulation.constraints:
+            x = _scattered(facets_on(formulation.mesh, constraint.sides)).nodes
+            places += [partial(datum, x) for datum in constraint.values if datum is not None]
+    return any(map(has_moving_jump, places))
+
+
+def _scattered(mesh: Mesh, normals: bool = False) -> Draw:
+    return Quadrature(mesh, "P0", points=max(JUMP_POINTS, mesh.n_cells), seed=0).draw(normals=normals)
+
+
+def _data_at(formulation: Formulation, term: Term, draw: Draw) -> Tensor:
+    """Evaluate a term's coefficients, and its density for some u, as the columns of (N, K)."""
+    count = len(draw.weights)
+    data = term.coefficients(draw.nodes, draw.cells.numpy(), draw.normals)
+    level, spread, _ = formulation.scales
+    jets = draw.nodes.new_full((formulation.components, 1 + draw.nodes.shape[1], count), spread / formulation.length)
+    jets[:, 0] = level[:, None] + spread
+    rows = [each.reshape(-1, each.shape[-1]).expand(-1, count) for each in (*data.values(), term.density(data, jets))]
+    return torch.cat(rows).T

@@ -18,6 +18,7 @@ from .vectors import add_scaled, dot, over_slices
 MOST_ITERATIONS = 2000
 PATIENCE = 60  # iterations before anything else is tried, even with no effort left
 ROUNDING = 1e-14  # a relative error that no iteration can go below
+CURVATURE_RTOL = 1e-6  # to which a search for negative curvature solves, before it concludes that there is none
 FACTORS_SHARE = 0.8  # of the memory, which the factors may take if the iterations are too slow
 
 # The error that is left is extrapolated from the gains of the last two windows of iterations.
@@ -113,6 +114,27 @@ class LinearSolver:
             add_scaled(preconditioned, square / last_square, direction)
             direction = preconditioned
         return solution
+
+    def negative_curvature(self, hessian: Stiffness) -> np.ndarray | None:
+        """Find a direction in which a second derivative on the same space is negative, if there is one.
+
+        Conjugate gradients on a random load must meet one before they converge, as in Steihaug's method.
+        """
+        residual = self._balance(np.random.default_rng(0).standard_normal(len(hessian.energy.free)))
+        direction = self._precondition(residual)
+        first_square = square = dot(residual, direction)
+        for _ in range(MOST_ITERATIONS):
+            if not square > CURVATURE_RTOL**2 * first_square:
+                break
+            product = self._balance(hessian @ direction)
+            curvature = dot(direction, product)
+            if not curvature > 0:
+                return direction
+            add_scaled(residual, -square / curvature, product)
+            preconditioned = self._precondition(residual)
+            last_square, square = square, dot(residual, preconditioned)
+            direction = preconditioned + square / last_square * direction
+        return None
 
     def coarse_correction(self, load: np.ndarray) -> np.ndarray:
         """Solve on the coarse space alone."""

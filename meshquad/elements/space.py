@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
 
 from ..kernels import doubles, integers, kernel
 from ..mesh import core_of
@@ -60,6 +61,17 @@ class Space:
     def shape(self) -> tuple[int, int]:
         """The shape of a function's nodal values, (N, m)."""
         return len(self), self.formulation.components
+
+    @cached_property
+    def bodies(self) -> np.ndarray:
+        """For each node, (N,), the number of its connected part of the mesh, from 0 up."""
+        if not core_of(self.formulation.mesh).topology.components.any():
+            return np.zeros(len(self), int)
+        # Parts that share no facet may still share a node.
+        firsts = np.concatenate([nodes[:, 0].repeat(nodes.shape[1]) for nodes in self.nodes.values()])
+        others = np.concatenate([nodes.ravel() for nodes in self.nodes.values()])
+        links = coo_array((np.ones(len(firsts), bool), (firsts, others)), (len(self), len(self)))
+        return connected_components(links, directed=False)[1]
 
     @cached_property
     def fixed_sides(self) -> list[Sides]:

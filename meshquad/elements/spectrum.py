@@ -1,6 +1,10 @@
 """The least Rayleigh quotients, by Knyazev's LOBPCG on elements that are refined for all the modes together.
 
 A whole block of random functions is improved at once, so a multiple eigenvalue shows as often as it should.
+
+The elements overstate an eigenvalue by about the square of its mode's error. A mode that they hold poorly may thus lie
+among the spare ones or beyond the block, and yet truly be lower than those wanted. While it may, they are refined for
+it too, and the doubt counts in the errors of the modes that it might displace.
 """
 
 import math
@@ -20,7 +24,7 @@ from .pencil import Pencil
 from .remainder import Function
 from .solvers import LinearSolver
 from .space import Space
-from .state import nodal_values
+from .state import nodal_values, state_of
 from .stiffness import Stiffness
 from .strategy import MEASURING_ELEMENTS, Discretisation, Goal
 
@@ -31,6 +35,8 @@ PACE_PER_MODE = 0.5  # the work of a level for each mode of the block, over that
 ALGEBRA = 0.01  # of the error to expect, which the iteration may leave
 ROUGH_RTOL = 0.1  # of a search direction
 DEPENDENT = 1e-10  # of the greatest eigenvalue of a Gram matrix: a direction with less is rounding
+WAVE_FACTOR = 4  # on the ratio in `_wave_squares`: 2.2 on a line, and more on a triangle
+CAUTION = 2  # a mode that is not yet resolved may have this many times the error that shows
 MOST_ITERATIONS = 200
 PATIENCE = 15  # iterations, even with no effort left
 
@@ -65,7 +71,7 @@ class Spectrum:
         self._shift = shift
         self._common = CommonSpace(formulation, lifting, goal, effort, seed)
         self._block_size = count + max(LEAST_SPARES, count // 2)
-        self._last: tuple[Space, np.ndarray] | None = None  # a space, and the block's states on it
+        self._last: tuple[Space, np.ndarray] | None = None  # a space, and the block's states on it to go on from
         self._modes: list[Mode] = []
 
     def run(self) -> tuple[list[Mode], str]:
@@ -87,32 +93,47 @@ class Spectrum:
         solver = LinearSolver(own.stiffness(self._shift, own.zero))
         accuracy = ALGEBRA * (self._common.goal.error if solver.is_exact else aim)
         block = least_quotients(solver, own.mass, self._start(own, solver, elements), self._count, accuracy)
-        self._last = own.space, block
         stiffness, coarse = solver.stiffness, solver.coarse
         del solver
 
         rich = self._pencil(elements, extra_degrees=1)
         checker = LinearSolver(rich.stiffness(self._shift, rich.zero), coarse)
         space = Space(self._formulation, elements.subdivision, elements.degree)
-        comparison = Comparison(own.space)
+        comparison = Comparison(own.energy)
         modes = []
-        for state in block[: self._count]:
+        floors = []  # the least that the quotient may truly be, of each mode that is not wanted
+        highest = 0.0  # of the quotients that are
+        for number, state in enumerate(block):
             sign = np.sign(state[np.abs(state).argmax()])
             state = state / own.mass.norm(state) * sign
             # Summed by element, the energy loses no digits to a slender body's stiffness.
             quotient = stiffness.norm(state) ** 2
             embedded = rich.embedded(own.space, state)
             change, square = _correction(rich, checker, embedded, quotient, ALGEBRA * accuracy)
+            error = math.sqrt(square / quotient)
+            if number < self._count:
+                highest = max(highest, quotient)
+                share = stiffness.norm_about_mean(state) / quotient**0.5
+                error = comparison.add_hidden(rich.energy, embedded, change, error, share)
+                known = KnownField(space, quotient * nodal_values(space, state))
+                modes.append(Mode(max(quotient - self._shift, 0.0), known, share, error))
+            else:
+                floors.append(quotient / (1 + (CAUTION * error) ** 2))
+                if floors[-1] >= highest:
+                    continue
             comparison.add(stiffness, checker.stiffness, state, change, 1 / quotient)
-            mode = Mode(
-                eigenvalue=max(quotient - self._shift, 0.0),
-                known=KnownField(space, quotient * nodal_values(space, state)),
-                norm_share=stiffness.norm_about_mean(state) / quotient**0.5,
-                error=math.sqrt(square / quotient),
-            )
-            modes.append(mode)
+
+        # Any mode beyond the block has at least the last one's quotient on these elements.
+        waves = _wave_squares(rich, checker.stiffness, highest, self._common.seed)
+        floors.append(quotient / (1 + CAUTION**2 * waves.max()))
+        too_large = quotient / (1 + CAUTION**2 * waves) < highest
+        comparison.add_unresolved(waves * too_large)
+        self._last = None if too_large.any() else (own.space, block)  # this block may have nothing of such a mode
+
         self._modes = sorted(modes, key=lambda mode: mode.eigenvalue)  # rounding may swap equal ones
-        comparison.errors = [mode.error for mode in self._modes]
+        for mode in self._modes:
+            doubt = math.sqrt(max((mode.eigenvalue + self._shift) / min(floors) - 1, 0)) / CAUTION
+            comparison.errors.append(max(mode.error, doubt))
         return comparison
 
     def _start(self, pencil: Pencil, solver: LinearSolver, elements: Discretisation) -> np.ndarray:
@@ -143,6 +164,21 @@ def _correction(
         change += seated - mode
         square = checker.stiffness.norm(change) ** 2
     return change, square + checker.shortfall
+
+
+def _wave_squares(rich: Pencil, stiffness: Stiffness, quotient: float, seed: Seed) -> np.ndarray:
+    """Guess the squared relative error, (E,), of a mode of some quotient that lived in each element alone.
+
+    At degree p, that of a wave goes as its squared wave number over that of the next degree's functions, to the power
+    p. Random ones show the latter. A reaction adds to both quotients, and is taken off.
+    """
+    noise = np.random.default_rng(seed).standard_normal(len(rich.zero))
+    ones = state_of(np.ones(rich.space.shape))
+    reaction = stiffness.domain_squares(ones) / rich.mass.domain_squares(ones).clip(min=1e-300)
+    of_next_degree = stiffness.surplus_squares(noise) / rich.mass.surplus_squares(noise).clip(min=1e-300)
+    of_wave = (quotient - reaction).clip(min=0)
+    ratios = WAVE_FACTOR * of_wave / (of_next_degree - reaction).clip(min=1e-300)
+    return ratios.clip(max=1) ** (rich.space.degree - 1) * of_wave / quotient
 
 
 def least_quotients(

@@ -18,11 +18,6 @@ def state_of(values: np.ndarray, trial: float = 0.0, remainder: float = 0.0) -> 
     return np.append(values.ravel(), [trial, remainder])
 
 
-def constant_state(space: Space, value: np.ndarray) -> np.ndarray:
-    """Make the state of the function that has one `value` (m,) everywhere."""
-    return state_of(np.broadcast_to(value, space.shape))
-
-
 def nodal_values(space: Space, state: np.ndarray) -> np.ndarray:
     """Give a view (N, m) of a state's nodal values."""
     return state[NODAL].reshape(space.shape)

@@ -5,9 +5,13 @@ Each is the time between two results or switches over a power of 2, so that the 
 
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
 
 from ..errors import MeshquadError
 from ..problems.schedule import Schedule
+from .state import NODAL, state_of
 from .stepping import Stepper, TimeStep
 from .stiffness import Stiffness
 
@@ -21,6 +25,29 @@ MOST_ATTEMPTS = 5000  # in one interval
 FADED = 1e-4  # of the greatest norm so far: errors are relative to no less
 
 
+class ErrorScale(NamedTuple):
+    """The norms, in a `metric`, to which the errors of a march are relative.
+
+    A body that warms evenly has next to no `variation`, so an error in its `level` is set against that instead.
+    """
+
+    metric: Stiffness
+    variation: float  # of u about its mean
+    level: float  # of u, or of its change since the start if that is less; no less than the variation
+
+    def relative(self, error: np.ndarray) -> np.ndarray:
+        """Divide an error by the variation, or its uniform part by the level in a body with no fixed values."""
+        space = self.metric.space
+        bodies = space.bodies
+        is_loose = np.bincount(bodies, space.fixed[:, 0]) == 0
+        if not is_loose.any():
+            return error / self.variation
+        products = self.metric @ error, self.metric @ state_of(np.ones(space.shape))
+        of_error, of_ones = (np.bincount(bodies, each[NODAL]) for each in products)
+        uniform = state_of((is_loose * of_error / of_ones)[bodies])  # the nearest in the metric
+        return (error - uniform) / self.variation + uniform / self.level
+
+
 class StepControl:
     """Chooses a stepper's steps, so that each makes at most some relative `error`. The first may have this `length`."""
 
@@ -32,10 +59,12 @@ class StepControl:
         self._initial_level = stepper.guess
         self._greatest_norm = 0.0  # so far, of u less that level
 
-    def steps(self, start: float, end: float, wanted: float, metric: Stiffness) -> Iterator[tuple[TimeStep, float]]:
+    def steps(
+        self, start: float, end: float, wanted: float, metric: Stiffness
+    ) -> Iterator[tuple[TimeStep, ErrorScale]]:
         """Take steps over an interval, for a result at the time `wanted`.
 
-        Give each with the norm, in the `metric`, to which its errors are relative.
+        Give each with the scale of its errors in the `metric`.
         """
         span = end - start
         done = Fraction(0)  # of the span
@@ -51,8 +80,11 @@ class StepControl:
                 share /= 2
             step = self._stepper.attempt(end - span * (1 - done - share), span * share)
             greatest_norm = max(self._greatest_norm, metric.norm(step.state - self._initial_level))
-            scale = max(metric.norm_about_mean(step.state), FADED * greatest_norm)
-            of_allowed = self._stepper.lasting_error(step, wanted - step.end) / scale / self._error
+            variation = max(metric.norm_about_mean(step.state), FADED * greatest_norm)
+            scale = ErrorScale(metric, variation, max(variation, min(greatest_norm, metric.norm(step.state))))
+            wait = wanted - step.end
+            error = max(self._stepper.lasting_error(scale.relative(gap), step.length, wait) for gap in step.gaps)
+            of_allowed = error / self._error
             if not of_allowed <= 1 and step.length > SHORTEST * end:
                 share /= 2 if of_allowed < FAR_TOO_LONG else DEEP_CUT
                 continue
@@ -63,7 +95,8 @@ class StepControl:
             yield step, scale
             if of_allowed < ROOM_TO_DOUBLE:
                 share *= 2
-            self._length = span * share
+            # A step that takes the whole of a short interval says nothing against a longer one.
+            self._length = span * share if share < 1 else max(self._length, span * share)
             if done == 1:
                 return
         raise MeshquadError(

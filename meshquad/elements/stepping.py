@@ -4,17 +4,19 @@ The method is of order 4 and L-stable, and its last stage is its result. In a st
 that of the initial temperature, which so needs no interpolant, and need not meet the Dirichlet data.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..problems.schedule import SAME_TIME
 from ..problems.transient import Transient
 from .effort import Effort
 from .minimise import minimise
 from .pencil import Pencil
 from .remainder import Function
 from .solvers import LinearSolver
-from .state import TRIAL, state_of
+from .state import NODAL, TRIAL, state_of
 from .subdivision import Subdivision
 
 # Butcher's tableau. A stage's time, as a share of the step, is the sum of its row.
@@ -39,7 +41,7 @@ class TimeStep(NamedTuple):
     end: float
     length: float
     state: np.ndarray
-    rate: np.ndarray  # ∂u/∂t at the end
+    rate: np.ndarray  # ∂u/∂t at the end, whose rounding grows as the step gets shorter
     gaps: list[np.ndarray]  # from the state to those of the embedded methods
 
 
@@ -63,7 +65,7 @@ class Stepper:
     state : ndarray
         After the last step that was accepted.
     guess : ndarray
-        That state. At the start it is the constant with the same heat.
+        That state. At the start it is the constant with the same heat in each body.
     """
 
     def __init__(
@@ -88,8 +90,10 @@ class Stepper:
         self._fixed_points = pencil.space.node_points(self._fixed)
         self._fixed_values = self._read_fixed()
         self._initial_heat = pencil.moments(transient.initial)
-        ones = state_of(np.ones(pencil.space.shape))
-        self.guess = ones * self._initial_heat.sum() / (pencil.mass @ ones).sum()
+        bodies = pencil.space.bodies
+        capacities = pencil.mass @ state_of(np.ones(pencil.space.shape))
+        levels = np.bincount(bodies, self._initial_heat[NODAL]) / np.bincount(bodies, capacities[NODAL])
+        self.guess = state_of(levels[bodies])
         self.state = state_of(np.zeros(pencil.space.shape), trial=1)
         self._solver: LinearSolver | None = None
         self._factored_shift = 0.0
@@ -116,7 +120,8 @@ class Stepper:
     def accept(self, step: TimeStep) -> None:
         """Go on from the end of a step."""
         self.state = self.guess = step.state
-        self._rate = step.rate
+        if self._rate is None or step.length > SAME_TIME * step.end:
+            self._rate = step.rate
 
     def forget_rate(self) -> None:
         """Say that ∂u/∂t jumps now."""
@@ -126,16 +131,32 @@ class Stepper:
         """Take a step, whatever its error."""
         self.accept(self.attempt(end, length))
 
-    def lasting_error(self, step: TimeStep, wait: float) -> float:
-        """Estimate the energy norm of what is left of the latest step's error after a further `wait`.
+    def known(self, shift: float, atol: float) -> np.ndarray:
+        """Give the w for which the state minimises the steady energy plus ∫ capacity (½ `shift` u² - w u), to `atol`.
 
-        One more stage damps a gap as the method does, after Shampine. Diffusion then goes on to smooth it.
+        That is shift u - ∂u/∂t. The last step gives only a guess at the rate, which the heat equation itself corrects.
+        """
+        assert self._rate is not None
+        pencil = self.pencil
+        known = shift * self.state - self._rate
+        pencil.set_shift(shift, afresh=self._loads_change)
+        pencil.energy.load = pencil.mass @ known
+        return known + self._mass_solver.solve(pencil.energy.evaluate(self.state).gradient, atol * shift**0.5)
+
+    def lasting_error(self, gap: np.ndarray, length: float, wait: float) -> float:
+        """Estimate the energy norm of what is left of a gap of the latest step, of some `length`, after a `wait`.
+
+        One more stage damps the gap as the method does, after Shampine. Diffusion then goes on to smooth it.
         """
         assert self._solver is not None
-        span = DIAGONAL * step.length
-        loads = [self._heat(gap) / span for gap in step.gaps]
-        square = max(abs(float(load @ self._solver.solve(load, 0, ROUGH_RTOL))) for load in loads)
+        span = DIAGONAL * length
+        load = self._heat(gap) / span
+        square = abs(float(load @ self._solver.solve(load, 0, ROUGH_RTOL)))
         return (square * span / (span + wait)) ** 0.5
+
+    @cached_property
+    def _mass_solver(self) -> LinearSolver:
+        return LinearSolver(self.pencil.mass)
 
     def _heat(self, state: np.ndarray) -> np.ndarray:
         """Multiply a state by the mass matrix, with its share of the initial temperature."""
@@ -152,8 +173,9 @@ class Stepper:
         pencil.set_shift(shift, afresh=self._loads_change)
         pencil.energy.load = shift * self._heat(known)
         if not self._stiffness_is_constant:
-            state, _, self._solver = minimise(pencil.energy, state, self._accuracy)
-            return state
+            minimum = minimise(pencil.energy, state, self._accuracy)
+            self._solver = minimum.solver
+            return minimum.state
         if self._solver is None or shift != self._factored_shift:
             self._solver = LinearSolver(pencil.stiffness(shift, state))
             self._factored_shift = shift

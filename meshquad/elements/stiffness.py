@@ -12,7 +12,6 @@ from .discrete import DiscreteEnergy
 from .effort import COSTS
 from .nodal import over_batches, summed
 from .space import Space
-from .state import constant_state
 from .tangent import Tangent, tangent_of
 
 ENTRIES_IN_TASK = 1 << 21  # of element matrices, which one thread assembles into a matrix of its own
@@ -62,21 +61,16 @@ class Stiffness:
         self.energy.effort.spend(COSTS.product * self._product_cost / 2)
         return math.sqrt(self._by_element(lambda tangent: tangent.squares(state), self._tangents).sum())
 
-    def mean_and_norm(self, state: np.ndarray) -> tuple[np.ndarray, float]:
-        """Give the mean (m,) of a whole state's function, and the energy norm about it that errors are relative to.
+    def norm_about_mean(self, state: np.ndarray) -> float:
+        """Give the energy norm of a whole state about its mean in each body, which errors are relative to.
 
         Measuring u from its own level keeps a solution at 300 K from looking better than one at 0.
         """
         formulation = self.space.formulation
-        mean = self.energy.mean(state)
-        norm = self.norm(state - constant_state(self.space, mean))
+        means = self.energy.body_means(state)
         # The norm that u would have, if it changed by its own mean across the body.
-        level = math.sqrt(formulation.scales.stiffness * formulation.mesh.measure * (mean @ mean)) / formulation.length
-        return mean, max(norm, LEAST_VARIATION * level, LEAST_NORM)
-
-    def norm_about_mean(self, state: np.ndarray) -> float:
-        """Give the norm of `mean_and_norm` alone."""
-        return self.mean_and_norm(state)[1]
+        level = math.sqrt(formulation.scales.stiffness * abs(self.energy.integrals @ means**2)) / formulation.length
+        return max(self.norm(state - means), LEAST_VARIATION * level, LEAST_NORM)
 
     def domain_squares(self, state: np.ndarray) -> np.ndarray:
         """Give, by element (E,), the domain term's share of the squared energy norm of a whole state."""

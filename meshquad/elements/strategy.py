@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..problems import Formulation
-from ..rules import Seed
 from .bisection import Marks, bisect, evenly_refined
 from .discrete import rule_degree
 from .effort import COSTS, Effort
@@ -96,18 +95,20 @@ class Strategy:
     formulation : Formulation
     goal : Goal
     effort : Effort
-    seed : Seed
-        For the search for small features in the data.
+    totals : DataTotals
+        Those of the data whose small features the elements must resolve.
     pace : float
         The work of the first level, over that of a steady one.
     """
 
-    def __init__(self, formulation: Formulation, goal: Goal, effort: Effort, seed: Seed, pace: float = 1.0) -> None:
+    def __init__(
+        self, formulation: Formulation, goal: Goal, effort: Effort, totals: DataTotals, pace: float = 1.0
+    ) -> None:
         self._formulation = formulation
         self._goal = goal
         self._effort = effort
         self._dim = formulation.mesh.dim
-        self._totals = DataTotals(formulation.origin.steady if formulation.origin else formulation, effort, seed)
+        self._totals = totals
         self._pace = pace  # the latest level's work, over the guess at it
 
     def first(self, corners: np.ndarray, aim: float, least: int = 0) -> Discretisation:

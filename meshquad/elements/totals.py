@@ -3,6 +3,7 @@
 The solve and its estimate would miss them alike. So the data's total in each cell is also taken by `integrate`.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from ..errors import MeshquadWarning, filtering
 from ..integration import integrate
 from ..mesh import core_of, mesh_of
 from ..mesh.parts import with_cell_numbers
-from ..problems import Coefficients, Formulation, Term
+from ..problems import Formulation, Term
 from ..rules import Seed
 from .batches import boundary_batches, domain_batches
 from .bisection import Marks
 from .effort import COSTS, Effort
+from .stiffness import LEAST_VARIATION
 from .subdivision import Subdivision
 
 SEARCH_POINTS = (1, 200_000, 400_000, 600_000)  # by dimension, in the first look at the data
@@ -63,6 +65,8 @@ class MissedData(NamedTuple):
 class DataTotals:
     """The totals of the data that vary within a group. They are taken as the energies of K simple functions."""
 
+    search_share = 1.0  # of `SEARCH_POINTS`
+
     def __init__(self, formulation: Formulation, effort: Effort, seed: Seed) -> None:
         self._formulation, self._effort = formulation, effort
         self._searches = []
@@ -100,15 +104,15 @@ class DataTotals:
         """Integrate a term's energies over each cell, or each loaded facet, with random and adapted nodes."""
 
         def in_domain(x: Tensor, *, cell: Tensor) -> Tensor:
-            return self._energies(term, term.coefficients(x, cell.long().numpy()), len(x))
+            return self._energies(term, x, cell.long().numpy(), None)
 
         def on_facets(x: Tensor, normals: Tensor, *, cell: Tensor) -> Tensor:
             facets = cell.long().numpy()
             loaded = torch.from_numpy(self._formulation.loaded[facets, None])
-            return self._energies(term, term.coefficients(x, facets, normals), len(x)) * loaded
+            return self._energies(term, x, facets, normals) * loaded
 
         mesh = self._formulation.boundary if on_boundary else self._formulation.mesh
-        least = SEARCH_POINTS[mesh.dim]
+        least = math.ceil(self.search_share * SEARCH_POINTS[mesh.dim])
         with torch.no_grad(), filtering("ignore", category=MeshquadWarning):  # a missed tolerance shows in `doubt`
             found = integrate(
                 on_facets if on_boundary else in_domain,
@@ -142,18 +146,26 @@ class DataTotals:
         found = []
         for batch in batches:
             weights = batch.weights
-            energies = self._energies(term, batch.coefficients(term), weights.size).numpy()
+            energies = self._energies(term, *batch.arguments()).numpy()
             totals = np.einsum("ejk,ej->ek", energies.reshape(*weights.shape, -1), weights)
             found.append((batch.elements, batch.labels, totals))
         elements, labels, totals = map(np.concatenate, zip(*found, strict=True))
         return elements, labels, totals
 
-    def _energies(self, term: Term, data: Coefficients, count: int) -> Tensor:
-        """Evaluate the change in the density, (N, K), as u leaves its level for each of the simple functions."""
-        self._effort.spend(COSTS.evaluation * len(self._simple_jets) * count)
+    def _energies(self, term: Term, x: Tensor, cells: np.ndarray, normals: Tensor | None) -> Tensor:
+        """Evaluate the change in the density, (N, K), as u leaves its level for each of the simple functions.
+
+        It is taken from the derivative halfway, since a difference of densities would lose a small change in rounding.
+        """
+        self._effort.spend(COSTS.evaluation * len(self._simple_jets) * len(x))
+        data = term.coefficients(x, cells, normals)
+        level = self._simple_jets[0]
+        changes = []
         with torch.no_grad():
-            densities = [term.density(data, jets[..., None].expand(-1, -1, count)) for jets in self._simple_jets]
-        return (torch.stack(densities[1:]) - densities[0]).nan_to_num(0, 0, 0).T
+            for move in self._simple_jets[1:] - level:
+                halfway = (level + move / 2)[..., None].expand(-1, -1, len(x))
+                changes.append(move.flatten() @ term.derivative(data, halfway).flatten(0, 1))
+        return torch.stack(changes).nan_to_num(0, 0, 0).T
 
     @cached_property
     def _simple_jets(self) -> Tensor:
@@ -161,7 +173,7 @@ class DataTotals:
         formulation = self._formulation
         components, space_dim = formulation.components, formulation.mesh.points.shape[1]
         level, spread, _ = formulation.scales
-        spread = spread or 1.0
+        spread = max(spread, LEAST_VARIATION * float(level.abs().max())) or 1.0
         # The slope's entries all differ, so that no symmetry of the data is likely to cancel its energy.
         uneven = 1 + torch.arange(components * space_dim).view(components, space_dim).sin() / 2
         jets = torch.zeros(2 + components, components, 1 + space_dim, dtype=torch.float64)
@@ -175,12 +187,13 @@ class DataTotals:
         """The size of all the totals together, as the problem's own probes show it before any search."""
         formulation = self._formulation
         gross = 0.0
-        for term, data, probe in (
-            (formulation.domain_term, formulation.probe_data, formulation.probe),
-            (formulation.boundary_term, formulation.boundary_probe_data, formulation.boundary_probe),
+        for term, probe in (
+            (formulation.domain_term, formulation.probe),
+            (formulation.boundary_term, formulation.boundary_probe),
         ):
             if term is not None and len(probe.weights):
-                gross += float(self._energies(term, data, len(probe.weights)).abs().sum(1) @ probe.weights)
+                energies = self._energies(term, probe.nodes, probe.cells.numpy(), probe.normals)
+                gross += float(energies.abs().sum(1) @ probe.weights)
         return gross
 
     @cached_property

@@ -26,7 +26,7 @@ class Energy(Problem):
 
     The functions are written in torch, treat each point apart, and give (N,). x is (N, D). For a scalar, u is (N,)
     and ∇u is (N, D); with `components`, they are (N, m) and (N, m, D). If the energy has several minima, one of them
-    is found.
+    is found. If it falls without limit, `solve` raises an error.
 
     Parameters
     ----------

@@ -16,6 +16,8 @@ SHARPNESS = 1e-9  # of its time, to which a switch is located
 SAME_TIME = 4 * SHARPNESS  # relative: a switch this close to a time counts as at that time
 FADED = 1 / 8  # of the change over an interval. A smooth one halves with the interval, and a jump stays
 MOST_HALVINGS = 80  # which only a switch at the very start takes
+# Shares of the run at which the data are searched for small features. They are uneven, so that no period fits them.
+SEARCHED_SHARES = (0.03, 0.11, 0.24, 0.38, 0.51, 0.67, 0.82, 1.0)
 
 
 class Schedule(NamedTuple):
@@ -50,6 +52,22 @@ class Schedule(NamedTuple):
         """Say how far the data move smoothly between two times, over their range."""
         before, after = np.interp([start, end], self.times, self.variation)
         return after - before
+
+    def searched_times(self) -> list[float]:
+        """Choose the times at which to search the data for small features.
+
+        They are spread over the run, over the data's smooth changes, and over the intervals between their switches.
+        """
+        shares = np.array(SEARCHED_SHARES)
+        times = [shares * self.times[-1]]
+        if self.variation[-1] > 0:
+            times.append(self.times[np.searchsorted(self.variation, shares[::2] * self.variation[-1])])
+        if self.switches:
+            bounds = np.array([0, *self.switches, self.times[-1]])
+            missed = np.setdiff1d(np.arange(1, len(bounds)), np.searchsorted(bounds, np.concatenate(times)))
+            missed = missed[:: 1 + len(missed) // len(shares)]
+            times.append((bounds[missed - 1] + bounds[missed]) / 2)
+        return np.concatenate(times).tolist()
 
     def switches_at(self, time: float) -> bool:
         return any(abs(each - time) <= SAME_TIME * time for each in self.switches)

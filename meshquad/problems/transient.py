@@ -16,9 +16,6 @@ from .exchange import BELOW_ZERO
 from .inertia import Amended, with_inertia
 from .poisson import Poisson
 
-# Shares of the run at which the data are searched for small features. They are uneven, so that no period fits them.
-SEARCHED_SHARES = (0.03, 0.11, 0.24, 0.38, 0.51, 0.67, 0.82, 1.0)
-
 
 @dataclass(frozen=True)
 class Capacity:
@@ -62,15 +59,14 @@ class Transient:
         if coldest < 0 and not self.formulation.quadratic:
             raise MeshquadError(f"initial is {coldest:.6g} in places. {BELOW_ZERO}")
 
-    def overview(self, end: float, rate: float) -> Formulation:
-        """Give a steady problem with the small features of this one up to the time `end`, for a search to find them.
+    def overview(self, times: list[float], rate: float) -> Formulation:
+        """Give a steady problem with the small features of this one at some `times`, for a search to find them.
 
-        Its data are means over time, and it is drawn to the initial temperature at some `rate`.
+        Its data are means over those times, and it is drawn to the initial temperature at some `rate`.
         """
         formulation = self.formulation
         assert formulation.boundary_term is not None
         if self.clock.readers:
-            times = [share * end for share in SEARCHED_SHARES]
             inside: Any = _Averaged(formulation.domain_term, self.clock, times)
             outside: Any = _Averaged(formulation.boundary_term, self.clock, times)
             probe = formulation.boundary_probe

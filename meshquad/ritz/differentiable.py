@@ -11,9 +11,10 @@ from ..derivatives import is_transformed, needs_graph, refusing
 from ..elements import Approximation, Effort
 from ..elements.adjoint import Learnable, Variation
 from ..elements.graph import nodal_function
-from ..elements.sensitivity import resolve
+from ..elements.sensitivity import data_have_moving_jump, resolve
 from ..errors import MeshquadError, warn
 from ..mesh.groups import Key
+from ..problems import Formulation
 from ..problems.datum import learning
 from ..rules import Stream
 from .evaluation import Evaluator
@@ -29,6 +30,15 @@ _STALE = (
     "The problem's parameters have changed since the solve, so the solution has no gradient in them now. "
     "Solve again after each step of the optimiser."
 )
+
+
+def warn_of_moving_jumps(formulation: Formulation) -> None:
+    """Warn if the gradients will leave out the motion of a jump in the data."""
+    if data_have_moving_jump(formulation):
+        warn(
+            "The data have a jump that moves with their parameters, and the gradients leave that motion out. "
+            "Smooth the jump, as with torch.sigmoid."
+        )
 
 
 class Gradients:

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from ..elements import Effort, Goal, elements_fit
-from ..elements.reasons import INTERRUPTED, MET
+from ..elements.reasons import INTERRUPTED, MET, UNCONFIRMED
 from ..elements.remainder import Function
 from ..errors import MeshquadError, MeshquadWarning, filtering, positive_number, warn, whole_number
 from ..problems import Formulation, Problem
 from ..rules import Stream
 from .completion import allowance, goal_for
 from .options import optional, true_or_false
-from .report import acceptable_error
+from .report import ADVICE, acceptable_error, verdict
 from .solution import Solution, amended
 from .solve import solve
 from .training.runs import SURE
@@ -97,6 +97,8 @@ class Finisher:
         if not self.elements and reason == MET:
             reason = own.stop_reason
         converged = error <= acceptable_error(self.tol if self.binding else None)
+        if not converged and reason == MET:
+            reason = UNCONFIRMED
         return amended(own, error_estimate=error, network_error=network_error, converged=converged, stop_reason=reason)
 
     def warn_of_worst(self, solutions: list[Solution], names: list[str]) -> None:
@@ -104,10 +106,11 @@ class Finisher:
         worst = int(np.argmax([each.error_estimate for each in solutions]))
         solution = solutions[worst]
         if not solution.converged:
-            verdict = f"may miss tol={self.tol:g}" if self.binding else "is poor"
+            error = solution.error_estimate
+            advice = ADVICE.get(solution.stop_reason, " Allow more effort.")
             warn(
-                f"{names[worst]} {verdict}: its relative error is about {solution.error_estimate:.2g}, and it stopped "
-                f"because {solution.stop_reason}. Allow more effort."
+                f"{names[worst]} {verdict(error, self.tol if self.binding else None)}: its relative error is about "
+                f"{error:.2g}, and it stopped because {solution.stop_reason}.{advice}"
             )
 
 

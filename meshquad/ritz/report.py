@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..elements import Approximation
-from ..elements.reasons import INTERRUPTED, NO_MEMORY, NO_TIME
+from ..elements.reasons import INTERRUPTED, MET, NO_MEMORY, NO_TIME, STALLED, UNCONFIRMED
 from ..errors import warn
 from ..mesh.groups import Key
 from ..ranks import Ranks
@@ -24,8 +24,10 @@ LEAST_POINTS = 4000
 POINTS_OF_P0 = 40_000  # on a mesh that is too fine for a better rule
 
 # By the reason for which a solve fell short.
-_ADVICE = {
+ADVICE = {
     INTERRUPTED: "",
+    STALLED: " More effort is unlikely to help.",
+    UNCONFIRMED: " Ask for a smaller tol.",
     NO_TIME: " Allow more max_seconds.",
     NO_MEMORY: " More effort allows more memory, if the machine has it.",
 }
@@ -94,11 +96,12 @@ def report(
         )
     accurate = reason != INTERRUPTED and error <= acceptable_error(tol)
     if not accurate:
-        advice = _ADVICE.get(reason, " Allow more steps or effort.")
+        reason = UNCONFIRMED if reason == MET else reason
+        advice = ADVICE.get(reason, " Allow more steps or effort.")
         if not findings.unresolved < error / 2:
             advice += _UNRESOLVED
         warn(
-            f"The solution {_verdict(error, tol)}: its relative error is about {error:.2g}, and it stopped because "
+            f"The solution {verdict(error, tol)}: its relative error is about {error:.2g}, and it stopped because "
             f"{reason}.{advice}"
         )
     converged = accurate and not findings.loaded_pins
@@ -120,7 +123,7 @@ def _describe_elements(approximation: Approximation) -> dict[str, Any]:
     }
 
 
-def _verdict(error: float, tol: float | None) -> str:
+def verdict(error: float, tol: float | None) -> str:
     """Say in what way a solution falls short. An error that is NaN is the worst."""
     if tol is not None and not error <= SURE * tol:
         return f"may miss tol={tol:g}" if error <= tol else f"misses tol={tol:g}"

@@ -19,7 +19,7 @@ from ..ranks import ALONE, Ranks, together
 from ..rules import Seed, Stream
 from ..threads import one_blas_thread
 from .completion import Completion, Findings
-from .differentiable import Gradients
+from .differentiable import Gradients, warn_of_moving_jumps
 from .evaluation import Evaluator
 from .network.default import default_widths
 from .options import Options
@@ -256,12 +256,13 @@ def _shift_to_zero_mean(formulation: Formulation, findings: Findings, monitor: M
 
 
 def _has_parameters(formulation: Formulation) -> bool:
-    """Say whether the data have parameters. Warn that learnable points of the mesh do not count."""
+    """Say whether the data have parameters. Warn of what their gradients leave out."""
     if formulation.moves:
         warn(
             "differentiable=True gives gradients to the data's parameters, and none to the mesh's points. "
             "RitzLoss gives the energy's gradient in those."
         )
+    warn_of_moving_jumps(formulation)
     return bool(formulation.data_state().parameters)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from short_solves import assert_honest, quick
+from short_solves import assert_honest, brief, quick
 
 import meshquad as mq
 
@@ -22,6 +22,44 @@ def test_a_p_laplacian_that_starts_flat():
     solution = quick(problem, steps=20)
     assert solution.errors("2/3 * (0.5^1.5 - abs(x - 0.5)^1.5)").h1_error < 0.02
     assert solution.fluxes == pytest.approx({"left": -0.5, "right": -0.5}, rel=1e-2)
+
+
+@pytest.mark.parametrize(("load", "angle"), [(9, 0), (11, 0.9206), (50, 2.906)])
+def test_a_column_buckles_past_eulers_load(load, angle):
+    """The angle is 2 arcsin √m, where 2 K(m) = √load. Under the last load the second mode is a saddle too."""
+    column = mq.Energy(mq.box(4), lambda x, u, g: g[:, 0] ** 2 / 2 + load * (u.cos() - 1), dirichlet=0)
+    assert abs(brief(column, tol=1e-3)([0.5]).item()) == pytest.approx(angle, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda x, u, g: g[:, 0] ** 2 / 2 - 6 * u**2,
+        lambda x, u, g: g[:, 0] ** 2 / 2 - 4 * u.exp(),
+        lambda x, u, g: (1 + g[:, 0] ** 2).sqrt() - 3 * u,
+    ],
+    ids=["Helmholtz", "Bratu", "soap film"],
+)
+def test_an_energy_with_no_minimum_is_refused(density):
+    with pytest.raises(mq.MeshquadError, match="no minimum"):
+        brief(mq.Energy(mq.box(4), density, dirichlet=0), tol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("rest", "exact"),
+    [
+        (lambda u, g: 8 * u + 1e9 * (-0.5 - u).relu() ** 2, "4*max(0, abs(x - 0.5) - 0.5 + sqrt(1/8))^2 - 0.5"),
+        (
+            lambda u, g: -4 * u + 1e8 * (g.abs() - 1).relu() ** 2,
+            "0.375 - 2*(x - 0.5)^2 + 2*max(0, abs(x - 0.5) - 0.25)^2",
+        ),
+    ],
+    ids=["obstacle", "limit on the slope"],
+)
+def test_a_stiff_penalty(rest, exact):
+    problem = mq.Energy(mq.box(5), lambda x, u, g: g[:, 0] ** 2 / 2 + rest(u, g[:, 0]), dirichlet=0)
+    solution = brief(problem, tol=1e-2)
+    assert solution.converged and solution.errors(exact).h1_error < 1e-2
 
 
 def test_radiation_from_a_wall():

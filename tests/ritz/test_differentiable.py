@@ -122,6 +122,29 @@ def test_the_derivative_is_resolved_where_the_solution_needs_no_refinement():
     assert p.grad.item() == approx((0.3 - 0.5) * width * math.pi**0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("shape", "exact"),
+    [
+        (lambda x: (60 * x).sin(), (math.sin(18) - 0.3 * math.sin(60)) / 3600),
+        (lambda x: (-(((x - 0.61) / 0.003) ** 2)).exp(), 0.3 * 0.39 * 0.003 * math.pi**0.5),
+    ],
+    ids=["ripple", "spot"],
+)
+def test_it_is_resolved_for_a_feature_whose_amplitude_is_zero(shape, exact):
+    p = parameter(0.0)
+    solve(mq.Poisson(mq.box(2), source=lambda x: 1 + p * shape(x[:, 0]), dirichlet=0))([0.3]).backward()
+    assert p.grad.item() == approx(exact, rel=1e-2)
+
+
+def test_a_jump_that_moves_is_warned_of_and_a_kink_is_not():
+    edge = parameter(0.5)
+    with pytest.warns(mq.MeshquadWarning, match="jump that moves"):
+        solve(mq.Poisson(mq.box(2), source=lambda x: edge * (x[:, 0] < edge), dirichlet=0))
+    ramp = mq.Poisson(mq.box(2), source=lambda x: torch.where(x[:, 0] < edge, edge - x[:, 0], 0), dirichlet=0)
+    solve(ramp, tol=1e-3)([0.75]).backward()
+    assert edge.grad.item() == approx(0.5**2 / 8, rel=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore:The solution:meshquad.MeshquadWarning")
 def test_it_is_resolved_at_a_corner_that_the_network_took_care_of():
     f = parameter(1.0)

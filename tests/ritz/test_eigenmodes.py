@@ -30,6 +30,17 @@ def test_an_insulated_square_has_a_constant_mode_and_a_double_one():
     assert table * weights.numpy() @ table.T == pytest.approx(np.eye(3), abs=1e-4)
 
 
+@pytest.mark.parametrize("squares", [1, 5], ids=["among the spares", "beyond the block"])
+def test_the_lowest_mode_is_found_in_a_coarse_part(squares):
+    """That of the triangle is just below the squares' 2π², and is above it on the first elements."""
+    square, leg = mq.box(4, "quad"), 1.6
+    points = [*(np.add(square.points, [0, 2 * each]) for each in range(squares)), [[2, 0], [2 + leg, 0], [2, leg]]]
+    quads = np.vstack([square.cells["quad"] + 25 * each for each in range(squares)])
+    mesh = mq.Mesh(np.vstack(points), {"quad": quads, "triangle": [25 * squares + np.arange(3)]})
+    values, _ = mq.eigenmodes(mq.Poisson(mesh, dirichlet=0), 1, tol=0.01, **QUICK)
+    assert values[0] == pytest.approx(5 * np.pi**2 / leg**2, rel=1e-4)
+
+
 def test_the_network_alone():
     _, (mode,) = mq.eigenmodes(mq.Poisson(mq.box(8), dirichlet=7), 1, tol=0.01, seed=0, elements=False)
     error = mode.errors("sqrt(2)*sin(pi*x)").h1_error

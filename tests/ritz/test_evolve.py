@@ -88,6 +88,35 @@ def test_the_network_alone_with_a_conductivity_that_changes():
     assert_honest(state, "exp(-pi^2*(t + t^2/2))*sin(pi*x)", 0.01)
 
 
+def test_the_shortest_steps_leave_the_states_and_their_fluxes_right():
+    times = [1e-17, 2e-17, 0.3, 0.1 + 0.2]
+    for state in mq.evolve(mq.Poisson(BAR, dirichlet=0), capacity=1, initial="sin(pi*x)", times=times, **QUICK):
+        assert state.converged and state.errors("exp(-pi^2*t)*sin(pi*x)").h1_error < 1e-3
+        assert state.fluxes["left"] == pytest.approx(-np.pi * np.exp(-(np.pi**2) * state.time), rel=1e-3)
+
+
+def test_a_hot_body_does_not_loosen_the_tolerance_of_another():
+    cells = BAR.cells["line"]
+    mesh = mq.Mesh(np.vstack([BAR.points, BAR.points + 2]), {"line": np.vstack([cells, cells + 9])})
+    initial = "where(x > 1.5, 1000, 20 + cos(pi*x))"
+    (state,) = mq.evolve(mq.Poisson(mesh), capacity=1, initial=initial, times=[0.3], **QUICK)
+    assert_honest(state, "where(x > 1.5, 1000, 20 + cos(pi*x)*exp(-pi^2*t))", 1e-3)
+
+
+def test_a_nearly_uniform_body_takes_few_elements_and_steps(caplog):
+    caplog.set_level("INFO", "meshquad.elements.marching")
+    problem = mq.Poisson(mq.box(2), source="cos(t)")
+    (state,) = mq.evolve(problem, capacity=1, initial="300 + 1e-6*cos(pi*x)", times=[3], **QUICK)
+    assert state.converged and state([0.5]).item() == pytest.approx(300 + np.sin(3), abs=1e-4)
+    assert state.elements["count"] == 8 and caplog.records[-1].args[0] < 40
+
+
+def test_a_source_that_is_brief_and_narrow_is_found():
+    problem = mq.Poisson(mq.box(4), source="where(abs(t - 0.31) < 0.01, exp(-((x - 0.337)/0.003)^2), 0)")
+    (state,) = mq.evolve(problem, capacity=1, initial=0, times=[2], tol=0.05, **QUICK)
+    assert state([0.5]).item() == pytest.approx(0.02 * 0.003 * np.pi**0.5, rel=0.02)
+
+
 def test_a_cylinder_cools():
     root, problem = jn_zeros(0, 1)[0], mq.Poisson(mq.box((2, 2)), dirichlet={"right": 0}, axisymmetric=True)
     (state,) = mq.evolve(problem, capacity=2, initial=lambda x: j0(root * np.asarray(x)[:, 0]), times=[0.3], **QUICK)

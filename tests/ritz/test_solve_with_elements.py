@@ -217,3 +217,20 @@ def test_the_bar_covers_the_training_and_the_elements(capsys):
     brief(corner(), tol=1e-2, progress=True)
     shown = capsys.readouterr().err
     assert "elements of degree" in shown and "100%" in shown.rsplit("\r", 1)[1]
+
+
+def test_the_stress_in_a_nearly_incompressible_tube_is_lames(smooth_data):
+    unit = mq.box(2, "quad")
+    mesh = mq.Mesh(np.add(unit.points, [1, 0]), unit.cells)
+    mesh = mesh.with_boundaries({"bore": "x < 1.001", "ends": "y < 0.001 or y > 0.999"})
+    tube = mq.Elasticity(mesh, young=1, poisson=0.4999, axisymmetric=True, pressure={"bore": 1}, sliding=["ends"])
+    radii = np.linspace(1, 2, 21)
+    stress = brief(tube, tol=1e-3).fields(np.stack([radii, np.full(21, 0.4)], 1))["stress"]
+    assert stress[:, 0, 0].numpy() == pytest.approx((1 - 4 / radii**2) / 3, abs=5e-3)
+
+
+def test_the_estimate_sees_the_gradient_in_an_insulator(smooth_data):
+    mesh = mq.box(4).with_regions({"metal": "x < 0.5", "foam": "x > 0.5"})
+    source = {"metal": "pi^2*sin(pi*x)", "foam": "1e-10*pi^2*(sin(pi*x) - 288*cos(24*pi*x))"}
+    solution = brief(mq.Poisson(mesh, conductivity={"metal": 1, "foam": 1e-10}, source=source, dirichlet=0), tol=1e-3)
+    assert_honest(solution, solution.errors("sin(pi*x) + where(x > 0.5, sin(12*pi*x)^2, 0)").h1_error, 1e-3)
