@@ -8,11 +8,13 @@ import numpy as np
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS, SHAPES
+from meshquad.cells.elements import HIGH_ORDER
 
 ROOT = Path(__file__).parent.parent
 MADE_BY_MESHQUAD = ("Solution", "Estimate", "RuleCheck", "AffineMaps", "Draw")  # users do not call these classes
 SOLID_SHAPES = [name for name, shape in SHAPES.items() if shape.dim]
-CELL_TYPES = [name for name, element in ELEMENTS.items() if element.shape.dim]
+# Those of high order are slow to solve on, and have tests of their own in io/test_other_cells.py.
+CELL_TYPES = [name for name, element in ELEMENTS.items() if element.shape.dim and name not in HIGH_ORDER]
 
 SKEW = np.array([[1.3, 0.4, -0.2], [0.3, -0.9, 0.5], [0.1, 0.6, 1.7]])
 SHIFT = np.array([0.3, -0.2, 0.5])

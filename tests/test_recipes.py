@@ -88,43 +88,43 @@ def remake_tables(monkeypatch, module, source):
 
 
 @pytest.fixture
-def quartic(monkeypatch):
-    """The unit square in two quartic triangles, a cell type that is added here with its facets' type."""
-    edges = "0001 0011 0111 1112 1122 1222 2220 2200 2000"
+def quintic(monkeypatch):
+    """The unit square in two quintic triangles, a cell type that is added here with its facets' type."""
+    edges = "00001 00011 00111 01111 11112 11122 11222 12222 22220 22200 22000 20000"
     for element in (
-        Element("line5", SHAPES["line"], 4, "0001 0011 0111"),
-        Element("triangle15", SHAPES["triangle"], 4, edges + " 0012 0112 0122"),
+        Element("line6", SHAPES["line"], 5, "00001 00011 00111 01111"),
+        Element("triangle21", SHAPES["triangle"], 5, edges + " 00012 01112 01222 00112 01122 00122"),
     ):
         monkeypatch.setitem(ELEMENTS, element.name, element)
-    add_entries(monkeypatch, msh, "TYPES", {27: "line5", 23: "triangle15"})
+    add_entries(monkeypatch, msh, "TYPES", {28: "line6", 25: "triangle21"})
     remake_tables(monkeypatch, gmsh_cells, inspect.getsource(gmsh_cells))
-    add_entries(monkeypatch, vtk_cells, "NUMBERS", {"line5": 68, "triangle15": 69})
+    add_entries(monkeypatch, vtk_cells, "NUMBERS", {"line6": 68, "triangle21": 69})
 
-    nodes = ELEMENTS["triangle15"].nodes
+    nodes = ELEMENTS["triangle21"].nodes
     points, numbers = np.unique(np.vstack([nodes, 1 - nodes]), axis=0, return_inverse=True)
-    return mq.Mesh(points, {"triangle15": numbers.reshape(2, 15)}).with_boundaries({"left": "x < 1e-9"})
+    return mq.Mesh(points, {"triangle21": numbers.reshape(2, 21)}).with_boundaries({"left": "x < 1e-9"})
 
 
-def test_a_new_cell_type_integrates_exactly(quartic):
-    nodes, weights = mq.Quadrature(one_cell("triangle15"), "P4", seed=0).sample()
+def test_a_new_cell_type_integrates_exactly(quintic):
+    nodes, weights = mq.Quadrature(one_cell("triangle21"), "P4", seed=0).sample()
     assert float(nodes[:, 0] * nodes[:, 1] ** 3 @ weights) == pytest.approx(monomial_integral("triangle", (1, 3)))
 
-    x, y = quartic.points.T
-    bulging = mq.Mesh(np.c_[x, y * (1 + x**3)], quartic.cells).refined()  # a quartic map, of area 1 + 1/4
+    x, y = quintic.points.T
+    bulging = mq.Mesh(np.c_[x, y * (1 + x**3)], quintic.cells).refined()  # a quartic map, of area 1 + 1/4
     assert bulging.measure == pytest.approx(1.25, rel=1e-13)
     assert float(mq.Quadrature(bulging, "P6", seed=0).sample()[1].sum()) == pytest.approx(1.25, rel=1e-12)
     assert mq.integrate("x * nx", bulging.boundary(), resolution=False, seed=0).value == pytest.approx(1.25)
 
 
 @pytest.mark.usefixtures("smooth_data")
-def test_a_new_cell_type_solves(quartic):
-    solution = brief(mq.Poisson(quartic, source=1, dirichlet={"left": 0}), tol=1e-2)
+def test_a_new_cell_type_solves(quintic):
+    solution = brief(mq.Poisson(quintic, source=1, dirichlet={"left": 0}), tol=1e-2)
     assert solution([[0.5, 0.3]]).item() == pytest.approx(0.5 - 0.5**2 / 2, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["mesh.msh", "mesh.vtu"])
-def test_a_new_cell_type_is_written_and_read_back(quartic, name, tmp_path):
-    quartic.write(tmp_path / name)
+def test_a_new_cell_type_is_written_and_read_back(quintic, name, tmp_path):
+    quintic.write(tmp_path / name)
     back = mq.read(tmp_path / name)
-    np.testing.assert_array_equal(back.points[back.cells["triangle15"]], quartic.points[quartic.cells["triangle15"]])
-    assert list(back.group("left").cells) == ["line5"] and back.group("left").measure == pytest.approx(1)
+    np.testing.assert_array_equal(back.points[back.cells["triangle21"]], quintic.points[quintic.cells["triangle21"]])
+    assert list(back.group("left").cells) == ["line6"] and back.group("left").measure == pytest.approx(1)

@@ -134,9 +134,9 @@ def test_whole_meshes_in_other_formats(tmp_path, extension, options):
 
 
 def test_an_unsupported_order_is_refused(tmp_path):
-    two_solids(order=4)
+    two_solids(order=5)
     gmsh.write(str(tmp_path / "a.msh"))
-    with pytest.raises(mq.MeshError, match=r"a\.msh.*gmsh type 23"):
+    with pytest.raises(mq.MeshError, match=r"a\.msh.*gmsh type 25"):
         mq.read(tmp_path / "a.msh")
 
 

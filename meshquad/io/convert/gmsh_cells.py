@@ -5,7 +5,7 @@ import numpy as np
 from ...cells import ELEMENTS
 from ...errors import MeshError
 from ..readers.msh import TYPES
-from .node_orders import GMSH, reordered
+from .node_orders import GMSH, in_format_order, reordered
 
 _NUMBERS = {kind: number for number, kind in TYPES.items()}
 
@@ -14,7 +14,7 @@ def from_gmsh_cells(number: int, nodes: np.ndarray, name: str) -> tuple[str, np.
     """Convert cells of one gmsh type to the name and node order that they have here."""
     if number not in TYPES:
         raise MeshError(
-            f"{name} has cells of gmsh's type {number}, which are not supported. Mesh it with order 1 or 2."
+            f"{name} has cells of gmsh's type {number}, which are not supported. Mesh it with complete cells of order 1 to 4."
         )
     kind = TYPES[number]
     rows = np.reshape(nodes, (-1, len(ELEMENTS[kind].nodes)))
@@ -23,5 +23,4 @@ def from_gmsh_cells(number: int, nodes: np.ndarray, name: str) -> tuple[str, np.
 
 def to_gmsh_cells(kind: str, rows: np.ndarray) -> tuple[int, np.ndarray]:
     """Convert cells of one type to gmsh's number and node order."""
-    from_gmsh = reordered(kind, np.arange(rows.shape[1])[None], GMSH)[0]
-    return _NUMBERS[kind], rows[:, np.argsort(from_gmsh)]
+    return _NUMBERS[kind], in_format_order(kind, rows, GMSH)

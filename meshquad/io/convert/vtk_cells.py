@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cells import ELEMENTS
+from ...errors import MeshquadError
 from ...mesh import Mesh
 from ..arrays import by_value, ranges, windows
 from ..model import Arrays, Model, Unreadable, picked
-from .node_orders import OLD_VTK, best_order
+from .node_orders import OLD_VTK, VTK, best_order, in_format_order, reordered
 
 NUMBERS = {
     "vertex": 1,
@@ -35,12 +36,8 @@ NUMBERS = {
     "tetra20": 71,
     "pyramid14": 27,  # VTK has no such cell, so it loses the node in the middle of its base
 }
-# Which of a cell's nodes VTK lists, where it does not list them all in order.
-_ORDERS = {
-    "quad16": [*range(8), 9, 8, 11, 10, 12, 13, 15, 14],
-    "tetra20": [*range(10), 11, 10, 15, 14, 13, 12, 17, 19, 18, 16],
-    "pyramid14": [*range(13)],
-}
+NUMBERS |= {"line5": 68, "triangle15": 69, "quad25": 70, "tetra35": 71, "hexahedron64": 72, "hexahedron125": 72}
+NUMBERS |= {"wedge40": 73, "wedge75": 73}
 # By VTK's number and the count of nodes. Its Lagrange cells, 68 to 73, have one number for all orders.
 _KINDS = {(number, len(ELEMENTS[kind].nodes)): kind for kind, number in NUMBERS.items()}
 _KINDS |= {(68, 2): "line", (68, 3): "line3", (68, 4): "line4", (69, 3): "triangle", (69, 6): "triangle6"}
@@ -73,7 +70,11 @@ class VtkCells(NamedTuple):
 
 def to_vtk(mesh: Mesh) -> VtkCells:
     """Give a mesh's cells with VTK's numbers and node orders."""
-    cells = {kind: rows[:, _ORDERS.get(kind, slice(None))] for kind, rows in mesh.cells.items()}
+    if foreign := mesh.cells.keys() - NUMBERS.keys():
+        raise MeshquadError(f"VTK has no cells like the {min(foreign)} of {mesh.name}. Write it as .msh.")
+    cells = {kind: in_format_order(kind, rows, VTK) for kind, rows in mesh.cells.items()}
+    if "pyramid14" in cells:
+        cells["pyramid14"] = cells["pyramid14"][:, :-1]
     counts = np.array([len(rows) for rows in cells.values()], int)
     return VtkCells(
         np.concatenate([np.zeros(0, np.int64), *(rows.ravel() for rows in cells.values())]),
@@ -154,8 +155,7 @@ def _add_block(model: Model, number: int, rows: np.ndarray, labels: np.ndarray, 
         model.unsupported(_UNSUPPORTED.get(number, f"cells of VTK type {number} with {size} nodes"))
         return
     kind = _KINDS[number, size]
-    if kind in _ORDERS:
-        rows = rows[:, np.argsort(_ORDERS[kind])]
+    rows = reordered(kind, rows, VTK)
     if number == _LAGRANGE_HEXAHEDRON:
         rows = best_order(kind, rows, model.points, [OLD_VTK])
     model.add(kind, rows, labels, data)

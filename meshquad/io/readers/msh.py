@@ -25,7 +25,10 @@ TYPES = {
     **dict(enumerate(["line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid", "line3"], 1)),
     **dict(enumerate(["triangle6", "quad9", "tetra10", "hexahedron27", "wedge18", "pyramid14", "vertex"], 9)),
     **{16: "quad8", 17: "hexahedron20", 18: "wedge15", 19: "pyramid13"},
-    **{21: "triangle10", 26: "line4", 29: "tetra20", 36: "quad16"},
+    **{21: "triangle10", 26: "line4", 29: "tetra20", 36: "quad16", 39: "quad12"},
+    **{92: "hexahedron64", 99: "hexahedron32", 90: "wedge40", 118: "pyramid30"},
+    **{27: "line5", 23: "triangle15", 37: "quad25", 30: "tetra35"},
+    **{93: "hexahedron125", 91: "wedge75", 119: "pyramid55"},
 }
 WIDEST_DATA = 81  # components of an array of data
 _LONGEST_HEADING = 4096  # bytes of the strings, reals or integers before an array of data
@@ -66,7 +69,7 @@ def _kind(number: int) -> str:
     if number not in TYPES:
         raise Unreadable(
             f"it has elements of gmsh type {number}, which are not supported. "
-            "Mesh it with order 1 or 2, or with complete triangles and tetrahedra of order 3"
+            "Mesh it with complete cells of order 1 to 4"
         )
     return TYPES[number]
 

@@ -40,8 +40,8 @@ def plain_mesh(size: float | None, order: int | None, scale: float) -> Iterator[
         put("Mesh.ElementOrder", 1)
         check_size(dim, get("Mesh.MeshSizeMax") * factor, scale)
         generate(dim, scale)
-    if order == 3 and _WEDGE in mesh.getElementTypes(3):
-        raise Refusal("it has wedges, which cannot be of order 3. Choose order 2.")
+    if (order or 1) > 2 and _WEDGE in mesh.getElementTypes(3):
+        raise Refusal(f"it has wedges, which cannot be of order {order}. Choose order 2.")
     if order is not None:
         mesh.setOrder(order)
     yield straightening_remarks(unfold(dim))

@@ -19,7 +19,7 @@ from .grids import POLYDATA, add_grid, grid_size, polydata_cells, product_points
 _GRIDS = ("StructuredGrid", "RectilinearGrid", "ImageData")
 _KINDS = ("UnstructuredGrid", "PolyData", *_GRIDS)
 _PARALLEL_KINDS = tuple(f"P{kind}" for kind in _KINDS)  # each piece is in a file of its own
-_MOST_NODES = 27  # of a cell, so more points than this many for each allowed cell are past the limit too
+_MOST_NODES = 125  # of a cell, so more points than this many for each allowed cell are past the limit too
 
 
 def read(source: Source, model: Model) -> None:
