@@ -7,14 +7,19 @@ from pathlib import Path
 
 from ..errors import MeshquadError
 from ..files import replacing
-from .options import MESHING, add_reading, given
+from .options import MESHING, add_reading, given, one_or_several
 from .printing import say
 
 EXAMPLE = "meshquad init example:bracket -o heat.toml"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("mesh", metavar="MESH", help="a mesh file, a geometry such as part.step, or example:bracket")
+    parser.add_argument(
+        "mesh",
+        metavar="MESH",
+        nargs="+",
+        help="a mesh file, a geometry such as part.step, example:bracket, or one surface for each boundary",
+    )
     parser.add_argument("-o", "--output", metavar="PROBLEM.toml", help="the file to write (default: MESH.toml, here)")
     parser.add_argument("--force", action="store_true", help="replace that file if it exists")
     add_reading(parser)
@@ -26,7 +31,8 @@ def run(arguments: Namespace) -> None:
     from ..io.paths import check_writable
     from .problem_files.template import problem_template
 
-    path = resolved(arguments.mesh)
+    paths = [resolved(each) for each in arguments.mesh]
+    path = paths[0]
     output = Path(arguments.output or f"{Path(path).stem}.toml")
     if output.suffix.lower() != ".toml":
         raise MeshquadError(f"Cannot write {output}: the name of a problem file ends in .toml.")
@@ -36,9 +42,10 @@ def run(arguments: Namespace) -> None:
     options = given(arguments, "format", *MESHING)
     if is_geometry(path, **options):
         options = with_curved_cells(path, options)
-    mesh = generate_or_read(path, **options)
-    is_example = path != arguments.mesh
-    named = arguments.mesh if is_example else _relative(Path(path), output)
+    mesh = generate_or_read(one_or_several(paths), **options)
+    named = one_or_several(
+        [each if resolved(each) != each else _relative(Path(each), output) for each in arguments.mesh]
+    )
     with replacing(output) as scratch:
         scratch.write_text(problem_template(mesh, {"mesh": named} | options), encoding="utf-8")
     say(f"Wrote {output}. Put your values in it, then run: meshquad solve {output}")

@@ -57,6 +57,11 @@ def path_or_example(text: str) -> str:
         raise ArgumentTypeError(str(error).removesuffix(".")) from error
 
 
+def one_or_several(paths: list[str]) -> Any:
+    """Give the one file that was typed, or else the list, which makes up a surface."""
+    return paths[0] if len(paths) == 1 else paths
+
+
 def mesh_of(arguments: Namespace) -> Any:
     """Load the mesh that the options of `add_reading` ask for. A gmsh script is not run for a mere look at it."""
     from ..io.meshing.mesh_or_geometry import generate_or_read

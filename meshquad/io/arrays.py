@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 Count = TypeVar("Count", int, np.ndarray)
 
@@ -33,6 +35,18 @@ def by_value(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     parts = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
     for part in sorted(parts, key=lambda part: part[0]):
         yield int(keys[part[0]]), part
+
+
+def equal_pairs(labels: np.ndarray) -> np.ndarray:
+    """Give the two positions (n, 2) of each label that occurs just twice."""
+    twice = np.flatnonzero(np.bincount(labels)[labels] == 2)
+    return twice[np.argsort(labels[twice], kind="stable")].reshape(-1, 2)
+
+
+def components(count: int, pairs: np.ndarray) -> np.ndarray:
+    """Number the connected parts of the graph with these edges (E, 2), and give each vertex its part."""
+    graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def lattice(counts: list[int]) -> tuple[str, np.ndarray]:

@@ -24,7 +24,7 @@ Faces = Mapping[str, str]  # by shape, a word for each side in the format's orde
 Tagged = Sequence[tuple[Piece, np.ndarray]]  # pieces, each with a tag for each of its cells
 NodeSet = tuple[str | None, int | None, np.ndarray]  # a name, a number, and the positions of points
 
-_MOST_VALUES = 2000  # an array with more distinct values numbers the cells, and does not group them
+MOST_VALUES = 2000  # an array with more distinct values numbers the cells, and does not group them
 # The arrays in which meshio keeps a format's tags. In these, zero means no group.
 _TAG_ARRAYS = ("gmsh:physical", "medit:ref", "nastran:ref", "su2:tag", "ugrid:ref", "netgen:index", "avsucd:material")
 _ENTITY_ARRAY = "gmsh:geometrical"
@@ -192,13 +192,13 @@ def _integer_arrays(pieces: list[Piece]) -> dict[str, Tagged]:
     arrays: dict[str, list[tuple[Piece, np.ndarray]]] = {}
     for piece in pieces:
         for key, values in piece.data.items():
-            whole = values.dtype.kind in "iu" or (key in _TAG_ARRAYS and np.isfinite(values).all())
+            whole = values.dtype.kind in "biu" or (key in _TAG_ARRAYS and np.isfinite(values).all())
             if whole and values.size == len(values) and not _BOOKKEEPING.fullmatch(key):
                 arrays.setdefault(key, []).append((piece, values.ravel()))
     return {
         key: tagged
         for key, tagged in arrays.items()
-        if key in _TAG_ARRAYS or len(np.unique(np.concatenate([tags for _, tags in tagged]))) <= _MOST_VALUES
+        if key in _TAG_ARRAYS or len(np.unique(np.concatenate([tags for _, tags in tagged]))) <= MOST_VALUES
     }
 
 

@@ -7,11 +7,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from ..cells import ELEMENTS
 from ..errors import MeshError, warn
 from ..mesh import Group, Mesh, core_of
 from ..mesh.blocks import checked_points, frozen, in_space
+from ..mesh.rows import first_rows
 from .arrays import by_value, ranges, windows
 from .polygons import MOST_CORNERS, split_polygons
 
@@ -106,6 +108,26 @@ class Model:
             self._point_data.append(data or {})
         self.n_points += len(array)
         return self.n_points - len(array)
+
+    def add_points_among(self, points: np.ndarray, shares: coo_array) -> None:
+        """Append points (N, 3), each near the mean of those that its row of `shares` (N, P) weights.
+
+        Their real data is the affine function that best fits those points', and other data is that of one of them.
+        """
+        data = _common_arrays(self._point_data)
+        if data:
+            row, column = shares.coords
+            centres = shares @ self.points
+            arms = self.points[column] - centres[row]
+            moments = np.zeros((len(points), 3, 3))
+            np.add.at(moments, row, shares.data[:, None, None] * arms[:, :, None] * arms[:, None])
+            slopes = (np.linalg.pinv(moments) @ (points - centres)[..., None])[..., 0]
+            fit = coo_array((shares.data * (1 + (arms * slopes[row]).sum(1)), (row, column)), shares.shape)
+            for key, values in data.items():
+                data[key] = values[column[first_rows(row)]]
+                if values.dtype.kind == "f":
+                    data[key][:] = (fit @ values.reshape(len(values), -1)).reshape(data[key].shape)
+        self.add_points(points, data)
 
     def check_limit(self, count: int) -> None:
         """Refuse now if `count` more cells would pass the limit."""

@@ -3,16 +3,20 @@
 import numpy as np
 
 from ..mesh.blocks import chunks
+from .arrays import components
 
 MOST_CORNERS = 3000  # of a polygon that is not convex; the work grows with the square
 _STRAIGHT = 1e-12  # of the polygon's area: a corner whose triangle has less counts as straight
 _CLEARLY = 1e6  # times that: by how much two sides must pass each other to count as crossing
 _CHUNK_CORNERS = 1 << 18  # corners at a time, which bounds the memory
+_FEW_CORNERS = 16  # up to which the fans from all corners are compared
 _TINY = 1e-300  # keeps a zero vector from dividing by zero
 
 
 def split_polygons(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut polygons (C, n) in space into triangles: as a fan if they are convex, and otherwise by clipping ears.
+
+    The cut does not depend on the corner that a polygon starts from or on its sense, so two cells cut a face alike.
 
     Returns
     -------
@@ -23,6 +27,12 @@ def split_polygons(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
     triangles : ndarray (C, n - 2, 3)
     """
     count, n = rows.shape
+    backwards = np.zeros(count, bool)
+    if n > 4:
+        ranks = np.lexsort(points[rows].transpose(2, 0, 1)).argsort(1)
+        first, each = ranks.argmin(1), np.arange(count)
+        backwards = ranks[each, first - 1] < ranks[each, (first + 1) % n]
+        rows = np.take_along_axis(rows, (first[:, None] + np.where(backwards, -1, 1)[:, None] * np.arange(n)) % n, 1)
     fan = np.c_[np.zeros(n - 2, int), 1 : n - 1, 2:n]
     triangles = rows[:, fan]
     keep = np.zeros(count, bool)
@@ -39,6 +49,11 @@ def split_polygons(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
             convex = (turns.imag > slack).all(1) & once
             collinear = ~(np.abs(turns.imag) > slack).any(1)
             easy = convex | collinear
+        if 4 < n <= _FEW_CORNERS:
+            # A corner in the middle of a side, as a hanging node is, would leave a sliver in most fans.
+            least = np.stack([_least_of_fan(np.roll(flat, -hub, 1)) for hub in range(n)], 1)
+            triangles[part] = np.take_along_axis(rows[part, None], (least.argmax(1)[:, None, None] + fan) % n, 2)
+            easy |= least.max(1) > _CLEARLY * slack[:, 0]
         hard = np.flatnonzero(~easy)
         if n > MOST_CORNERS:
             failed[part.start + hard] = True
@@ -46,7 +61,27 @@ def split_polygons(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
             corners, stuck = _clip_ears(flat[hard], slack[hard, 0])
             triangles[part.start + hard] = rows[part.start + hard[:, None, None], corners]
             failed[part.start + hard] = stuck | _crosses_itself(flat[hard], slack[hard])
-    return keep, failed, triangles
+    return keep, failed, np.where(backwards[:, None, None], triangles[..., ::-1], triangles)
+
+
+def _least_of_fan(flat: np.ndarray) -> np.ndarray:
+    """Give the least signed area (C,) in the fan from each polygon's first corner, or 0 if that fan laps itself."""
+    spokes = flat[:, 1:] - flat[:, :1]
+    turns = spokes[:, 1:] * spokes[:, :-1].conj()
+    return turns.imag.min(1) * (np.angle(turns).sum(1) < 2 * np.pi)
+
+
+def turned_faces(ends: np.ndarray, faces: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Say which faces to turn over, the fewer of each connected part, so that neighbours face the same way.
+
+    The sides of all faces have `ends` (S, 2) and belong to `faces` (S,), and `pairs` (E, 2) of them are one edge.
+    """
+    one, other = 2 * faces[pairs.T]  # the fronts, each of which is followed by its back
+    clash = ends[pairs[:, 0], 0] == ends[pairs[:, 1], 0]
+    sheets = components(2 * (faces.max() + 1), np.r_[np.c_[one, other + clash], np.c_[one + 1, other + 1 - clash]])
+    front, back = sheets.reshape(-1, 2).T
+    votes = np.bincount(front, minlength=len(sheets))
+    return (votes[front] < votes[back]) | ((votes[front] == votes[back]) & (front > back))
 
 
 def _flattened(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

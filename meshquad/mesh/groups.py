@@ -45,6 +45,10 @@ def find_group(groups: Sequence[Group], key: Key, dim: int | None, owner: str) -
     matches: list[Group] = []
     for test in _tests(key):
         matches = matches or [group for group in groups if test(group) and dim in (None, group.dim)]
+    # gmsh calls a STEP part on a layer "nut & & 7". Where the layers are told apart, only those names count.
+    part, mark, _ = str(key).rpartition(" & & ")
+    if mark and not matches and not any((group.name or "").startswith(part + mark) for group in groups):
+        matches = [group for group in groups if _tests(part)[1](group) and dim in (None, group.dim)]
     if len(matches) == 1:
         return matches[0]
     shown = f'"{key}"' if isinstance(key, str) else str(key)

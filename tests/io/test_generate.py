@@ -298,3 +298,56 @@ def test_the_examples():
     assert np.isclose(mixed.boundary().measure, 14)
     with pytest.raises(mq.MeshError, match='Did you mean "bracket"'):
         mq.example("braket")
+
+
+@pytest.mark.parametrize(("unit", "gap", "skin"), [(".MILLI.", 4e-3, 700), ("$", 1e-5, 700), (".MILLI.", 0.02, 750)])
+def test_solids_within_the_files_tolerance_are_joined(tmp_path, occ, unit, gap, skin):
+    occ.addBox(0, 0, 0, 10, 10, 10)
+    occ.addBox(10 + gap, 2, 2, 5, 5, 5)
+    text = saved(tmp_path / "a.step").read_text().replace("(1.E-07)", "( 5.0E-03 )").replace(".MILLI.", unit)
+    assert mq.generate(script(tmp_path / "b.step", text), size=5).boundary().measure == pytest.approx(skin, rel=1e-3)
+
+
+@pytest.mark.parametrize("layers", [("256", "256"), ("256", "7")])
+def test_parts_on_layers_keep_their_names_and_answer_to_gmshs(tmp_path, occ, layers):
+    records = ""
+    for height, layer in enumerate(layers, 1):
+        gmsh.clear()
+        occ.addBox(2 * height, 0, 0, 1, 1, height)
+        head, data, _ = re.split(r"DATA;|ENDSEC;\s*END-", saved(tmp_path / "a.step").read_text())
+        data = re.sub(r"PRODUCT\(\s*'[^']*',\s*'[^']*'", "PRODUCT('nut','nut'", data)
+        solid = re.search(r"(#\d+) = MANIFOLD_SOLID_BREP", data)[1]
+        data += f"#900 = PRESENTATION_LAYER_ASSIGNMENT('{layer}','',({solid}));\n"
+        records += re.sub(r"#(\d+)", lambda number, by=1000 * height: f"#{int(number[1]) + by}", data)
+    mesh = mq.generate(script(tmp_path / "b.step", f"{head}DATA;{records}ENDSEC;\nEND-ISO-10303-21;\n"), size=2)
+    assert mesh.group("nut").measure == pytest.approx(3)
+    assert mesh.group("nut & & 256").measure == pytest.approx(1 if "7" in layers else 3)
+
+
+def test_a_brep_ring_with_a_spline_section(tmp_path, occ):
+    points = [occ.addPoint(10 + 3 * np.cos(a + np.sin(a) / 2), 5 * np.sin(a), 0) for a in np.arange(12) * pi / 6]
+    section = [(2, occ.addPlaneSurface([occ.addCurveLoop([occ.addSpline(points + points[:1])])]))]
+    occ.revolve(section, 0, 0, 0, 0, 1, 0, 2 * pi)
+    occ.remove(section, True)
+    assert mq.generate(saved(tmp_path / "ring.brep")).measure == pytest.approx(occ.getMass(3, 1), rel=0.02)
+
+
+def test_an_iges_tube_beside_the_profile_that_it_was_swept_from(tmp_path, occ):
+    path = [occ.addPoint(*point) for point in [(0, 0, 0), (0, 0, 10), (3, 0, 20), (10, 4, 28)]]
+    occ.addPipe([(2, occ.addDisk(0, 0, 0, 2, 2))], occ.addWire([occ.addSpline(path)]))
+    assert mq.generate(saved(tmp_path / "tube.iges")).measure == pytest.approx(occ.getMass(3, 1), rel=0.02)
+
+
+def test_what_plain_gmsh_can_mesh_is_not_refused(tmp_path, occ, monkeypatch):
+    module = sys.modules[mq.generate.__module__]
+    run = module.run_gmsh
+
+    def failing(kind, *arguments):
+        if kind == "cad":
+            raise module.CellsFailed("no cells")
+        return run(kind, *arguments)
+
+    monkeypatch.setattr(module, "run_gmsh", failing)
+    occ.addBox(0, 0, 0, 1, 2, 3)
+    with pytest.warns(mq.MeshquadWarning, match="as gmsh does by default"):
+        assert mq.generate(saved(tmp_path / "a.step"), size=2).measure == pytest.approx(6)

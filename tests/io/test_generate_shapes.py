@@ -73,9 +73,6 @@ def test_an_stl_with_a_cavity_an_island_and_a_second_body(tmp_path):
     assert mesh.boundary().cell_measures.max() < 2
 
 
-@pytest.mark.parametrize(
-    ("spans", "drop", "message"), [([(0, 1)], 1, "is not closed"), ([(0, 2), (1, 3)], 0, "cross or touch")]
-)
-def test_an_stl_that_bounds_no_solid_is_refused(tmp_path, spans, drop, message):
-    with pytest.raises(mq.MeshError, match=message):
-        mq.generate(cubes(tmp_path / "a.stl", *spans, drop=drop))
+def test_an_open_stl_is_refused_with_the_place(tmp_path):
+    with pytest.raises(mq.MeshError, match=r"is not closed: there is a gap at \("):
+        mq.generate(cubes(tmp_path / "a.stl", (0, 1), drop=1))

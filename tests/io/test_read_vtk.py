@@ -83,17 +83,6 @@ def test_an_old_lagrange_hexahedron_and_a_bezier_cell():
         mq.from_pyvista(pyvista.UnstructuredGrid([27, *nodes], [79], mesh.points.copy()))
 
 
-def test_polyhedra_are_refused_not_dropped(tmp_path):
-    faces = [4, 3, 0, 1, 2, 3, 0, 1, 3, 3, 0, 2, 3, 3, 1, 2, 3]
-    grid = pyvista.UnstructuredGrid(
-        [4, 0, 1, 2, 4, len(faces), *faces], [10, 42], np.r_[np.zeros((1, 3)), np.eye(3), -np.ones((1, 3))]
-    )
-    for name in ("a.vtu", "a.vtk"):
-        grid.save(tmp_path / name)
-        with pytest.raises(mq.MeshError, match=name):
-            mq.read(tmp_path / name)
-
-
 @pytest.mark.parametrize("name", ["a.vtp", "a.vtk"])
 def test_polygons_strips_and_polylines(tmp_path, name):
     points = np.array([[2, 1], [1, 1], [1, 2], [0, 2], [0, 0], [2, 0], [3, 0], [3, 1], [4, 0]]) @ np.eye(2, 3)

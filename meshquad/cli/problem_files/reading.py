@@ -126,10 +126,10 @@ class ProblemFile:
 
     def _read_mesh_keys(self, values: dict[str, Any]) -> None:
         """Check and keep the mesh's name, how to load it, and the tests that make further groups."""
-        name = values.get("mesh")
-        if not isinstance(name, str) or not name.strip():
+        self._mesh_names: Any = values.get("mesh")
+        names = self._mesh_names if isinstance(self._mesh_names, list) else [self._mesh_names]
+        if not names or not all(isinstance(name, str) and name.strip() for name in names):
             raise self._error(("mesh",), 'Name the mesh file above the first [section], as in mesh = "part.msh".')
-        self._mesh_name = name.strip()
         self._mesh_options = {key: values[key] for key in MESH_KEYS if key in values}
         for key, check in (("size", checked_size), ("order", checked_order)):
             with self.blaming(key):
@@ -143,7 +143,7 @@ class ProblemFile:
     def _mesh(self) -> Mesh:
         """Load the mesh, and add the groups that the file gives by position."""
         with self.blaming("mesh"):
-            mesh = generate_or_read(self._beside(str(resolved(self._mesh_name))), **self._mesh_options)
+            mesh = generate_or_read(self._mesh_files(self._mesh_names), **self._mesh_options)
         for key, tests in self._group_tests.items():
             for name, test in tests.items():
                 keys = (*self._typed[key,], name)
@@ -156,6 +156,10 @@ class ProblemFile:
                 except MeshquadError as error:
                     raise self._document.error(keys, str(error)) from error
         return mesh
+
+    def _mesh_files(self, names: str | list[str]) -> Any:
+        """Find the mesh's file, or each of a list."""
+        return list(map(self._mesh_files, names)) if isinstance(names, list) else self._beside(resolved(names.strip()))
 
     def _beside(self, name: str) -> Path:
         """Find a file that this one names, perhaps as Windows spells it."""

@@ -131,6 +131,8 @@ def _just_above(low: float, high: float) -> str:
 
 
 def _value(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
     return _quoted(value) if isinstance(value, str) else str(value)
 
 

@@ -18,6 +18,7 @@ _DOTTED = rf"{_PART}(?:\s*\.\s*{_PART})*"
 _HEADER = re.compile(rf"\s*\[\s*({_DOTTED})\s*\]\s*(?:#.*)?$")
 _ENTRY = re.compile(rf"\s*({_DOTTED})\s*=")
 _WHOLE_LIST = r"=\s*\[[^\[\]]*\]\s*(#.*)?$"
+_PATHS = re.compile(r'\A[^=]*=[ \t]*(?:"[^"\n]*"|\[(?:"[^"\n]*"|[^]"])*)')  # an entry with one path, or a list
 _MEANT_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8}")  # those that a program would write in a path
 
 # The first pattern that a refused line has, with what to do about it.
@@ -61,7 +62,8 @@ class Document:
             if self.lines.setdefault(keys, number) != number:
                 repeats[number] = keys
             if len(keys) == 1 and keys[0].lower() in paths:
-                self._text[number - 1] = _with_backslashes(self._text[number - 1])
+                rest = "\n".join(self._text[number - 1 :])
+                self._text[number - 1 :] = _PATHS.sub(_with_backslashes, rest, count=1).split("\n")
         try:
             self.values: dict[str, Any] = tomllib.loads("\n".join(self._text) + "\n")
         except RecursionError:
@@ -155,12 +157,10 @@ def _split(dotted: str) -> Keys:
     return tuple(part.strip("\"'") for part in re.findall(_PART, dotted))
 
 
-def _with_backslashes(line: str) -> str:
-    """Escape a path that is spelt as Windows spells it. Left alone, "meshes\\new.msh" has a line break."""
-    found = re.match(r'([^=]*=\s*")([^"]*)(".*)', line)
-    if not found:
-        return line
-    before, path, after = found.groups()
-    if "\\" not in _MEANT_ESCAPE.sub("", path):
-        return line
-    return before + path.replace("\\", "\\\\") + after
+def _with_backslashes(entry: re.Match[str]) -> str:
+    """Escape paths that are spelt as Windows spells them. Left alone, "meshes\\new.msh" has a line break."""
+
+    def escaped(path: re.Match[str]) -> str:
+        return path[0].replace("\\", "\\\\") if "\\" in _MEANT_ESCAPE.sub("", path[0]) else path[0]
+
+    return re.sub(r'"[^"\n]*"', escaped, entry[0])

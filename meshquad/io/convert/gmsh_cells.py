@@ -14,7 +14,8 @@ def from_gmsh_cells(number: int, nodes: np.ndarray, name: str) -> tuple[str, np.
     """Convert cells of one gmsh type to the name and node order that they have here."""
     if number not in TYPES:
         raise MeshError(
-            f"{name} has cells of gmsh's type {number}, which are not supported. Mesh it with complete cells of order 1 to 4."
+            f"{name} has cells of gmsh's type {number}, which are not supported. "
+            "Mesh it with complete cells of order 1 to 4."
         )
     kind = TYPES[number]
     rows = np.reshape(nodes, (-1, len(ELEMENTS[kind].nodes)))

@@ -1,5 +1,6 @@
 """To and from meshio's meshes."""
 
+import itertools
 import sys
 from typing import Any
 
@@ -14,6 +15,7 @@ from ...mesh import Mesh, checked_mesh, core_of
 from ...mesh.blocks import checked_cells, in_space
 from ...mesh.groups import cell_numbers
 from ..model import Model, blaming
+from ..polyhedra import Faces, add_polyhedra
 from .meshio_groups import add_meshio_groups
 from .node_orders import EXODUS, GMSH, best_order
 from .vtk_cells import POLYGON, VtkCells, add_vtk_cells
@@ -76,11 +78,15 @@ def add_meshio(source: Any, model: Model) -> None:
     for i, block in enumerate(source.cells):
         if len(block) == 0:
             continue
-        if block.type.startswith("polyhedron"):
-            model.unsupported("polyhedra")
-            continue
         data = {key: np.array(parts[i]) for key, parts in source.cell_data.items() if key != "gmsh:geometrical"}
-        _add_block(model, block.type, np.asarray(block.data), np.arange(starts[i], starts[i + 1]), data)
+        labels = np.arange(starts[i], starts[i + 1])
+        if block.type.startswith("polyhedron"):  # meshio holds each as a list of faces
+            faces = list(itertools.chain.from_iterable(block.data))
+            cells = np.arange(len(block)).repeat(list(map(len, block.data)))
+            corners, sizes = np.concatenate(faces).astype(np.int64), np.array(list(map(len, faces)))
+            add_polyhedra(model, Faces(corners, sizes, cells), labels, data)
+        else:
+            _add_block(model, block.type, np.asarray(block.data), labels, data)
     add_meshio_groups(source, model, starts)
 
 

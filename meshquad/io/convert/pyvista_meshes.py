@@ -11,7 +11,7 @@ from ...mesh import Mesh, checked_mesh
 from ...mesh.blocks import in_space
 from ..file_groups import add_array_groups
 from ..model import Model, blaming
-from .vtk_cells import VtkCells, add_vtk, to_vtk
+from .vtk_cells import POLYHEDRON, VtkCells, add_vtk, listed_faces, to_vtk
 
 
 @cpu_default
@@ -37,8 +37,15 @@ def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
         raise MeshError(f"{name} has no cells: no lines, surfaces or volumes.")
     from pyvista import convert_array
 
-    sizes = np.diff(convert_array(grid.GetCells().GetOffsetsArray())).astype(np.int64)
-    cells = VtkCells(np.asarray(grid.cell_connectivity, np.int64), sizes, np.asarray(grid.celltypes))
+    def lists(array: Any) -> tuple[np.ndarray, np.ndarray]:
+        items, offsets = convert_array(array.GetConnectivityArray()), convert_array(array.GetOffsetsArray())
+        return items.astype(np.int64), np.diff(offsets).astype(np.int64)
+
+    types = np.asarray(grid.celltypes)
+    cells = VtkCells(*lists(grid.GetCells()), types)
+    if POLYHEDRON in types:
+        faces = listed_faces(*lists(grid.GetPolyhedronFaces()), *lists(grid.GetPolyhedronFaceLocations()))
+        cells = cells._replace(faces=faces)
     point_data = {key: np.array(grid.point_data[key]) for key in grid.point_data}
     cell_data = {key: np.array(grid.cell_data[key]) for key in grid.cell_data}
     model = Model(name, sys.maxsize)
@@ -65,7 +72,7 @@ def to_pyvista(mesh: Mesh) -> Any:
     checked_mesh(mesh)
     import pyvista
 
-    connectivity, sizes, types = to_vtk(mesh)
+    connectivity, sizes, types, _ = to_vtk(mesh)
     if len(types) == 0:
         return pyvista.UnstructuredGrid()
     cells = np.insert(connectivity, np.cumsum(sizes) - sizes, sizes)  # each cell's size, and then its nodes

@@ -9,6 +9,7 @@ from ...errors import MeshquadError
 from ...mesh import Mesh
 from ..arrays import by_value, ranges, windows
 from ..model import Arrays, Model, Unreadable, picked
+from ..polyhedra import Faces, add_polyhedra
 from .node_orders import OLD_VTK, VTK, best_order, in_format_order, reordered
 
 NUMBERS = {
@@ -46,9 +47,10 @@ _KINDS |= {(72, 8): "hexahedron", (72, 27): "hexahedron27", (73, 6): "wedge", (7
 _RUNS = {2: "vertex", 4: "line", 6: "triangle"}  # poly-vertices, polylines and strips
 _EMPTY = 0
 POLYGON = 7
+POLYHEDRON = 42
 _LAGRANGE_HEXAHEDRON = 72
 _ORDER_BY_AXIS = (70, 72, 73)  # the Lagrange quadrilateral, hexahedron and wedge
-_UNSUPPORTED = {41: "convex point sets", 42: "polyhedra"} | dict.fromkeys(range(75, 82), "Bézier cells")
+_UNSUPPORTED = {41: "convex point sets"} | dict.fromkeys(range(75, 82), "Bézier cells")
 _HIDDEN = {"vtkGhostType": 1 | 32, "vtkGhostLevels": 255}  # the bits that mark another piece's cell, or a blanked one
 _BLANKED_POINT = 2  # the bit of a point's vtkGhostType that hides every cell around it
 # Pixels and voxels list their corners row by row.
@@ -61,11 +63,31 @@ class VtkCells(NamedTuple):
     connectivity: np.ndarray  # the point numbers of all cells, in one run
     sizes: np.ndarray  # (C,) how many of them each cell has
     types: np.ndarray  # (C,)
+    faces: Faces | None = None  # of the polyhedra
 
     @classmethod
     def of_one_type(cls, rows: np.ndarray, number: int) -> "VtkCells":
         """Hold cells (C, n) of the type with this number."""
         return cls(rows.ravel(), np.full(len(rows), rows.shape[1]), np.full(len(rows), number))
+
+
+def streamed_faces(stream: np.ndarray, starts: np.ndarray, cells: np.ndarray) -> Faces:
+    """Read the faces of some cells. From each of the `starts` come their count, and each face's size and corners."""
+    counts = stream[starts]
+    if counts.min() < 1 or counts.max() > len(stream):
+        raise Unreadable("the faces of its polyhedra are damaged")
+    places, at = np.zeros(counts.sum(), np.int64), starts + 1
+    firsts = np.cumsum(counts) - counts
+    for rank in range(counts.max()):
+        more = counts > rank
+        places[firsts[more] + rank] = at[more]
+        at[more] += stream[at[more]] + 1
+    return Faces(stream[ranges(places + 1, stream[places])], stream[places], cells.repeat(counts))
+
+
+def listed_faces(corners: np.ndarray, sizes: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> Faces:
+    """Pick from a list of faces those of each cell, whose `numbers` come in one run with these `counts` (C,)."""
+    return Faces(corners, sizes, sizes).take(numbers)._replace(cells=np.arange(len(counts)).repeat(counts))
 
 
 def to_vtk(mesh: Mesh) -> VtkCells:
@@ -104,7 +126,7 @@ def add_vtk_cells(
     blanked: np.ndarray | None = None,
 ) -> None:
     """Add cells that number `n_points` of the model's points from the `first`, less those that use a `blanked` one."""
-    nodes, sizes, types = cells
+    nodes, sizes, types, faces = cells
     if len(sizes) != len(types) or any(len(values) != len(sizes) for values in data.values()):
         raise Unreadable("its cell types or cell data do not match its cells")
     if sizes.min(initial=0) < 0 or sizes.max(initial=0) > len(nodes) or sizes.sum() != len(nodes):
@@ -122,6 +144,12 @@ def add_vtk_cells(
         if number == POLYGON:
             corners = nodes[ranges(starts[members], sizes[members])]
             model.add_polygons(corners, sizes[members], labels[members], picked(data, members))
+        elif number == POLYHEDRON:
+            if faces is None or not np.isin(members, faces.cells).all():
+                raise Unreadable("it lacks the faces of its polyhedra")
+            shown = faces.take(np.isin(faces.cells, members))
+            model.check_range(shown.corners, shown.sizes, "face", n_points)
+            add_polyhedra(model, shown._replace(corners=shown.corners + first), labels, data)
         elif number in _RUNS:
             runs = nodes[ranges(starts[members], sizes[members])]
             model.add_strips(_RUNS[number], runs, sizes[members], labels[members], picked(data, members))
@@ -133,7 +161,7 @@ def add_vtk_cells(
 
 def _shown_types(cells: VtkCells, data: Arrays, blanked: np.ndarray | None) -> np.ndarray:
     """Give the cells' types, with that of an empty cell for each that VTK would hide."""
-    nodes, sizes, types = cells
+    nodes, sizes, types, _ = cells
     if blanked is not None:
         owners = np.arange(len(sizes)).repeat(sizes)
         types = np.where(np.bincount(owners, blanked[nodes], len(sizes)) > 0, _EMPTY, types)

@@ -2,6 +2,8 @@
 
 import re
 import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,14 @@ from ...errors import MeshError, MeshquadError, listing
 from ...files import PathLike
 from ...mesh import Mesh
 from ..paths import existing_file
-from ..readers.reading import read
+from ..readers.reading import read_model
 from ..text import decode
 from .gmsh_models import mesh_of_model
-from .gmsh_process import run_gmsh
+from .gmsh_process import CellsFailed, checked_order, checked_size, run_gmsh
 from .links import check_self_contained
 from .names import Colour, painted
-from .surfaces import closed_surface
-from .units import CAD_WITH_UNITS, scale_from_millimetres
+from .surfaces import filled
+from .units import CAD_WITH_UNITS, scale_from_millimetres, step_tolerance
 
 GEOMETRIES = {
     ".step": "step",
@@ -26,7 +28,10 @@ GEOMETRIES = {
     ".brp": "brep",
     ".iges": "iges",
     ".igs": "iges",
-    ".stl": "stl",
+    ".stl": "surface",
+    ".obj": "surface",
+    ".ply": "surface",
+    ".off": "surface",
     ".geo": "geo",
 }
 # Of a file that is cut short, gmsh would mesh whatever it got, or never end.
@@ -36,13 +41,20 @@ _STEP_SOLID = re.compile(r"\b(MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS)\s*\(")
 
 
 @cpu_default
-def generate(path: PathLike, *, size: float | None = None, order: int | None = None, unit: str | None = None) -> Mesh:
-    """Mesh a STEP, BREP or IGES file, fill a closed STL surface, or run a .geo script, which can do anything.
+def generate(
+    path: PathLike | Sequence[PathLike] | Mesh,
+    *,
+    size: float | None = None,
+    order: int | None = None,
+    unit: str | None = None,
+) -> Mesh:
+    """Mesh a STEP, BREP or IGES file, fill a closed surface, or run a .geo script, which can do anything.
 
     Parameters
     ----------
-    path : str or Path
-        The geometry, whose extension says what it is.
+    path : str, Path, list of them, or Mesh
+        The geometry, whose extension says what it is. A surface is an STL, OBJ, PLY or OFF file, or a `Mesh`. Several
+        files make up one surface, and each names a boundary: "inlet.stl" gives "inlet".
     size : float, optional
         The length that edges aim at; they are shorter on tight curves. By default a script decides. A CAD file's
         default follows its curvature and thickness, and is refined until the mesh's measure is within 2 % of the
@@ -60,7 +72,8 @@ def generate(path: PathLike, *, size: float | None = None, order: int | None = N
     Warns
     -----
     MeshquadWarning
-        With the figure, if the mesh's measure misses that of a CAD file or an OpenCASCADE script by more.
+        With the figure, if the mesh's measure misses that of a CAD file or an OpenCASCADE script by more. For a
+        surface, with what was repaired: cracks, pinholes, triangles of no area, or bodies that touch or overlap.
 
     Examples
     --------
@@ -70,20 +83,44 @@ def generate(path: PathLike, *, size: float | None = None, order: int | None = N
     >>> round(mq.generate("plate.geo", size=0.5).measure, 9)
     2.0
     """
+    size, order = checked_size(size), checked_order(order)
+    if isinstance(path, Mesh):
+        _check_no_unit(unit, path.name)
+        return filled([(path, None)], path.name, size, order)
+    if isinstance(path, Sequence) and not isinstance(path, str | bytes):
+        return _filled_files(path, size, order, unit)
     file = existing_file(path, MeshError).absolute()
     format = GEOMETRIES.get(file.suffix.lower())
     if format is None:
         raise MeshError(
-            f"Cannot mesh {path}: a geometry's name ends in {listing(GEOMETRIES)}. A mesh needs only to be read."
+            f"Cannot mesh {path}: a geometry's name ends in {listing(GEOMETRIES)}. A mesh needs only to be read, and "
+            "a closed surface in another format is filled by generate(read(path))."
         )
-    if unit is not None and format not in CAD_WITH_UNITS:
-        raise MeshquadError(f"unit converts STEP and IGES files, but {file.name} does not say what unit it is in.")
+    if format not in CAD_WITH_UNITS:
+        _check_no_unit(unit, file.name)
     if file.stat().st_size == 0:
         raise MeshError(f"{path} is empty.")
-    if format == "stl":
-        source, scale = closed_surface(read(path, "stl"))
-        return mesh_of_model(run_gmsh("surface", source, file.name, size, order, scale), file.name)
+    if format == "surface":
+        return filled([(read_model(file, file.suffix), None)], file.name, size, order)
     return mesh_of_model(_text_model(file, format, size, order, unit), file.name)
+
+
+def _check_no_unit(unit: str | None, name: str) -> None:
+    if unit is not None:
+        raise MeshquadError(f"unit converts STEP and IGES files, but {name} does not say what unit it is in.")
+
+
+def _filled_files(paths: Sequence[PathLike], size: float | None, order: int | None, unit: str | None) -> Mesh:
+    """Fill the surface that some files make up, with a boundary for each."""
+    files = [existing_file(path, MeshError) for path in paths]
+    if not files:
+        raise MeshError('The list of files is empty. Give the parts of one surface, as in ["inlet.stl", "wall.stl"].')
+    for file in files:
+        if GEOMETRIES.get(file.suffix.lower(), "surface") != "surface":
+            raise MeshError(f"A list holds the parts of one surface, such as STL files. Give {file.name} by itself.")
+    name = " + ".join(file.name for file in files[:3]) + " + ..." * (len(files) > 3)
+    _check_no_unit(unit, name)
+    return filled([(read_model(file), file.stem) for file in files], name, size, order)
 
 
 def _text_model(file: Path, format: str, size: float | None, order: int | None, unit: str | None) -> dict[str, Any]:
@@ -109,8 +146,17 @@ def _text_model(file: Path, format: str, size: float | None, order: int | None, 
         if format == "geo":
             return run_gmsh("script", str(source), file.name, size, order, folder=file.parent)
         scale = scale_from_millimetres(text, format, unit, file.name) if format in CAD_WITH_UNITS else 1.0
-        has_solids = format == "step" and _STEP_SOLID.search(text) is not None
-        return run_gmsh("cad", (str(source), format, names, has_solids), file.name, size, order, scale)
+        cad = {"path": str(source), "format": format, "names": names, "has_solids": False, "tolerance": 0.0}
+        if format == "step":
+            cad |= {"has_solids": _STEP_SOLID.search(text) is not None, "tolerance": step_tolerance(text)}
+        try:
+            return run_gmsh("cad", cad, file.name, size, order, scale)
+        except CellsFailed:
+            other_ways = [("cad", cad | {"as_step": True})] if format == "brep" else []
+            for kind, job in [*other_ways, ("plain cad", cad)]:
+                with suppress(MeshError):
+                    return run_gmsh(kind, job, file.name, size, order, scale)
+            raise
 
 
 def _with_whole_paths(script: str, folder: Path) -> str:

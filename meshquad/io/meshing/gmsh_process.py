@@ -19,6 +19,10 @@ _START = "import json, sys; sys.path[:] = json.loads(sys.argv[1]); import gmsh_w
 _LIBRARIES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
 
 
+class CellsFailed(MeshError):
+    """gmsh failed or crashed while it worked on a geometry, so another way of meshing it may succeed."""
+
+
 def run_gmsh(
     kind: str, source: Any, name: str, size: object, order: object, scale: float = 1.0, folder: Path | None = None
 ) -> dict[str, Any]:
@@ -55,7 +59,7 @@ def run_gmsh(
     if reply is None and ended.returncode == 0:
         raise MeshError(f"Cannot mesh {name}: gmsh ended before it was done. Take any Exit command out of the script.")
     if reply is None:
-        raise MeshError(
+        raise CellsFailed(
             f"Cannot mesh {name}: gmsh crashed with status {ended.returncode}. "
             "The geometry may be damaged, or the mesh too large for the memory. Try another size."
         )
@@ -71,7 +75,7 @@ def run_gmsh(
         )
     if "refusal" in reply:
         log.debug("Meshing %s failed in the child process:\n%s", name, reply["traceback"])
-        raise MeshError(f"Cannot mesh {name}: {reply['refusal']}")
+        raise (CellsFailed if reply["failed"] else MeshError)(f"Cannot mesh {name}: {reply['refusal']}")
     return reply["model"]
 
 

@@ -12,8 +12,12 @@ from .generate import GEOMETRIES, generate
 _CAD = ("step", "brep", "iges")
 
 
-def generate_or_read(path: PathLike, format: str | None = None, **options: Any) -> Mesh:
+def generate_or_read(path: PathLike | list[PathLike], format: str | None = None, **options: Any) -> Mesh:
     """Mesh a geometry, or read a mesh. `options` are those of `generate` that the user gave."""
+    if isinstance(path, list):
+        if format is not None:
+            raise MeshquadError("format is for one mesh file, and not for a list of surfaces.")
+        return generate(path, **options)
     if is_geometry(path, format, **options):
         return generate(path, **with_curved_cells(path, options))
     if options:
@@ -31,6 +35,6 @@ def with_curved_cells(path: PathLike, options: dict[str, Any]) -> dict[str, Any]
 
 
 def is_geometry(path: PathLike, format: str | None = None, **options: Any) -> bool:
-    """Say whether a file is to be meshed. An STL file is a mesh already, unless the options ask for a new one."""
+    """Say whether a file is to be meshed. A surface is a mesh already, unless the options ask to fill it."""
     kind = GEOMETRIES.get(Path(path).suffix.lower())
-    return format is None and kind is not None and (kind != "stl" or bool(options))
+    return format is None and kind is not None and (kind != "surface" or bool(options))

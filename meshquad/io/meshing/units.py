@@ -12,6 +12,10 @@ _STEP_UNITS = {"$": 1000.0, ".KILO.": 1e6, ".DECI.": 100.0, ".CENTI.": 10.0, ".M
 _STEP_UNITS |= {"INCH": 25.4, "FOOT": 304.8, "METRE": 1000.0, "CENTIMETRE": 10.0, "MILLIMETRE": 1.0}
 _IGES_UNITS = {"1": 25.4, "2": 1.0, "4": 304.8, "6": 1000.0, "7": 1e6, "8": 0.0254, "9": 1e-3, "10": 10.0}
 _IGES_HEAD = 100_000  # characters in which the global section is looked for
+_UNCERTAINTY = re.compile(
+    r"UNCERTAINTY_MEASURE_WITH_UNIT\s*\(\s*\w*LENGTH_MEASURE\s*"
+    r"\(\s*\+?(\d+\.?\d*(?:[Ee][-+]?\d+)?)\s*\)\s*,\s*#(\d+)"
+)
 
 
 def scale_from_millimetres(text: str, format: str, unit: str | None, name: str) -> float:
@@ -21,29 +25,36 @@ def scale_from_millimetres(text: str, format: str, unit: str | None, name: str) 
         if key not in _MILLIMETRES:
             raise MeshquadError(f"unit must be one of {listing(_MILLIMETRES)}, not {unit!r}.")
         return 1 / _MILLIMETRES[key]
-    found = _step_units(text) if format == "step" else _iges_units(text)
+    found = _used_step_units(text) if format == "step" else _iges_units(text)
     if len(found) > 1 or None in found:
         warn(f"{name} has several units of length, or a rare one, so its mesh is in millimetres. Choose with unit.")
         return 1.0
     return 1 / (next(iter(found), None) or 1.0)
 
 
-def _step_units(text: str) -> set[float | None]:
-    """Find the units that the shapes use, in millimetres, with None for an unknown one.
+def step_tolerance(text: str) -> float:
+    """Give the greatest distance, in millimetres, within which a STEP file takes two points to be one."""
+    units = _step_units(text)
+    return max((float(value) * (units.get(unit) or 1) for value, unit in _UNCERTAINTY.findall(text)), default=0.0)
 
-    Others do not count: a file in inches also defines the millimetre, to say what an inch is.
-    """
+
+def _used_step_units(text: str) -> set[float | None]:
+    """Find the units that the shapes use. A file in inches also defines the millimetre, to say what an inch is."""
     contexts = " ".join(re.findall(r"GLOBAL_UNIT_ASSIGNED_CONTEXT\s*\(([^)]*)", text))
     used = set(re.findall(r"#(\d+)", contexts))
-    found = set()
+    return {length for number, length in _step_units(text).items() if number in used}
+
+
+def _step_units(text: str) -> dict[str, float | None]:
+    """Find each unit of length by its record's number, in millimetres, with None for an unknown one."""
+    found = {}
     for match in re.finditer(r"\bLENGTH_UNIT\s*\(", text):
         start = text.rfind(";", 0, match.start()) + 1
         end = text.find(";", match.end())
         record = "".join(text[start:end].split()).upper()
-        number = re.search(r"#(\d+)=", record)
         word = re.search(r"(?:BASED_UNIT\('|SI_UNIT\()([^,']*)", record)
-        if number and number[1] in used:
-            found.add(_STEP_UNITS.get(word[1].replace("METER", "METRE")) if word else None)
+        if number := re.search(r"#(\d+)=", record):
+            found[number[1]] = _STEP_UNITS.get(word[1].replace("METER", "METRE")) if word else None
     return found
 
 

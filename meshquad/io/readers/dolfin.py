@@ -22,6 +22,8 @@ _KINDS |= {"quadrilateral": "quad", "hexahedron": "hexahedron"}
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _REGIONS = ("physical_region", "facet_region")
 _UNSET = 2**32 - 1  # and above: the largest unsigned number, which marks nothing
+_CHANCE = 0.01  # below this, marks are not all on the boundary by accident
+_LOOSE_ENDS = 4  # that the marked lines inside a small mesh may have
 
 
 class Tag(NamedTuple):
@@ -48,7 +50,7 @@ def read(source: Source, model: Model) -> None:
     places = Numbering(ids, "cell")
 
     collections = [tag for _, domains in _tags(text, "domains") for tag in _tags(domains, "mesh_value_collection")]
-    beside, data = _read_siblings(source, model, ids, cell_dim)
+    beside, data, on_facets = _read_siblings(source, ids, cell_dim)
     tags = np.full(len(rows), UNTAGGED)
     marked_parts = []
     for collection in collections + beside:
@@ -59,6 +61,14 @@ def read(source: Source, model: Model) -> None:
             marked_parts.append((_SIMPLICES[dim], nodes.find(_parts(corners[owners], dim, local)), values))
         else:
             model.remarks.append(f"marks parts of {kind} cells, which give no groups")
+
+    if on_facets is not None:
+        facets = _numbered_facets(corners[np.argsort(ids)], on_facets) if kind in _SIMPLICES else None
+        if facets is None:
+            model.remarks.append("has a facet_region file whose numbers do not fit its facets, and gives no groups")
+        else:
+            marked = (on_facets != 0) & (on_facets < _UNSET)  # dolfin-convert gives 0 to all the other facets
+            marked_parts.append((_SIMPLICES[cell_dim - 1], nodes.find(facets[marked]), as_ints(on_facets[marked])))
 
     roster = Roster(model)
     roster.add(kind, reordered(kind, rows, TENSOR), tags=tags)
@@ -71,10 +81,13 @@ def read(source: Source, model: Model) -> None:
     add_array_groups(model)
 
 
-def _read_siblings(source: Source, model: Model, ids: np.ndarray, dim: int) -> tuple[list[Tag], dict[str, np.ndarray]]:
-    """Read the files beside the mesh: collections of markers, and data on the cells with these numbers."""
+def _read_siblings(
+    source: Source, ids: np.ndarray, dim: int
+) -> tuple[list[Tag], dict[str, np.ndarray], np.ndarray | None]:
+    """Read the files beside the mesh: collections of markers, data on the cells with these numbers, and on facets."""
     markers = []
     data = {}
+    on_facets = None
     for name, text in _siblings(source):
         collections = list(_tags(text, "mesh_value_collection"))
         function = next(_tags(text, "mesh_function"), None) or next(_tags(text, "meshfunction"), None)
@@ -83,9 +96,37 @@ def _read_siblings(source: Source, model: Model, ids: np.ndarray, dim: int) -> t
         elif function and function.attributes.get("dim") == str(dim):
             indices, values = _columns(function, ["index", "value"]).T
             data[name] = values[Numbering(as_ints(indices), "cell").rows(ids[:, None], ids)[:, 0]]
-        elif name in _REGIONS:
-            model.remarks.append(f"has a {name} file that goes by DOLFIN's own numbers for facets, and gives no groups")
-    return markers, data
+        elif function and name in _REGIONS:
+            indices, values = _columns(function, ["index", "value"]).T
+            on_facets = values[np.argsort(indices)]
+    return markers, data, on_facets
+
+
+def _numbered_facets(simplices: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """List the facets' vertices in the order of a file's `values`, or give None if no known order fits them.
+
+    DOLFIN numbers facets in the sorted order of their vertices, and its early versions as the cells first show them.
+    A file does not say which, but in the wrong order the marks are strewn over the inside of the mesh.
+    """
+    width = simplices.shape[1]
+    sides = _parts(simplices.repeat(width, 0), width - 2, np.tile(np.arange(width), len(simplices)))
+    facets, first, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
+    if len(facets) != len(values):
+        return None
+    marked, inner = (values != 0) & (values < _UNSET), counts > 1
+    if marked.all():  # the inside has a value too
+        marked = values != max(np.unique(values), key=lambda value: (values == value).sum())
+    orders = [np.arange(len(facets)), np.argsort(first)]
+    on_boundary = [not inner[order[marked]].any() for order in orders]
+    if on_boundary[0] or (on_boundary[1] and (1 - inner.mean()) ** marked.sum() < _CHANCE):
+        return facets[orders[on_boundary.index(True)]]
+
+    def strewn(order: np.ndarray) -> int:
+        """Count the marked facets inside the mesh that have a vertex which no other marked facet has."""
+        chosen = facets[order[marked]]
+        return int(((np.bincount(chosen.ravel())[chosen] == 1).any(1) & inner[order[marked]]).sum())
+
+    return next((facets[order] for order in orders if strewn(order) <= max(_LOOSE_ENDS, marked.sum() / 5)), None)
 
 
 def _text(source: Source) -> bytes:

@@ -1,5 +1,8 @@
 """From a path to a Mesh: which format the file has, and which reader takes it."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 
 from ...devices import cpu_default
@@ -23,6 +26,7 @@ def read(path: PathLike, format: str | None = None, *, max_cells: int = MAX_CELL
     ----------
     path : str or Path
         A file in one of the formats of docs/formats.md: gmsh, VTK, XDMF, Abaqus, Nastran, Exodus, MED, STL and others.
+        An OpenFOAM case is given by its folder or its .foam file.
     format : str, optional
         A format's name or its usual extension, such as "nastran" or ".bdf". By default the content and the extension
         tell it.
@@ -46,6 +50,13 @@ def read(path: PathLike, format: str | None = None, *, max_cells: int = MAX_CELL
     >>> round(square.group("left").measure, 9)
     1.0
     """
+    return read_model(path, format, max_cells).mesh()
+
+
+def read_model(path: PathLike, format: str | None = None, max_cells: int = MAX_CELLS) -> Model:
+    """Read all that a file holds. Its bytes are freed on return, before the mesh needs the memory."""
+    if isinstance(path, str | os.PathLike) and os.path.isfile(control := Path(path, "system", "controlDict")):  # noqa: PTH113
+        path, format = control, "openfoam"
     source = Source(existing_file(path, MeshError))
     model = Model(source.path.name, whole_number("max_cells", max_cells))
     name = _detected(source) if format is None else _named(format)
@@ -60,8 +71,7 @@ def read(path: PathLike, format: str | None = None, *, max_cells: int = MAX_CELL
         if isinstance(error, Unreadable):
             raise MeshError(f"Cannot read {path} as {name}: {error}.") from None
         raise MeshError(f"Cannot read {path} as {name}: {_cause(error)}.") from error
-    del source  # the file's bytes, which the mesh should not have to share memory with
-    return model.mesh()
+    return model
 
 
 def _cause(error: Exception) -> str:
@@ -74,6 +84,8 @@ def _cause(error: Exception) -> str:
 
 def _detected(source: Source) -> str:
     """Tell a file's format, from its content and its extension together if they agree."""
+    if FORMATS["openfoam"].is_named(source.path.name):  # such a file only marks a case, and is mostly empty
+        return "openfoam"
     if source.path.stat().st_size < HEAD_BYTES and not source.head:
         raise MeshError(f"{source.path} is empty.")
     fitting = by_content(source)

@@ -19,7 +19,7 @@ _TYPES = {"i": "Int", "u": "UInt", "f": "Float"}
 
 
 def write_vtu(mesh: Mesh, file: Path, point_data: Arrays, cell_data: Arrays) -> None:
-    connectivity, sizes, types = to_vtk(mesh)
+    connectivity, sizes, types, _ = to_vtk(mesh)
     fields, regions = group_arrays(mesh)
     sections = {
         "Points": {"Points": in_space(mesh.points)},

@@ -1,36 +1,78 @@
 """STEP, BREP and IGES files into the model, with touching solids joined and a group for each face and solid."""
 
+import tempfile
+from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import gmsh
 import numpy as np
 
 from . import Refusal
-from .model import EntityGroup, entity_name, named_groups
+from .model import LAYER_MARK, EntityGroup, entity_name, named_groups
 from .sewing import fingerprint, loose_entities, sew_solids
 
 Entity = tuple[int, int]  # gmsh's dimension and tag
 
+_OWN_TOLERANCE = 1e-7  # OpenCASCADE's, which always holds
+_OF_THICKNESS = 0.1  # of the thinnest body: a tolerance above this could swallow that body
+
 
 def load_cad(
-    source: tuple[str, str, Any, bool], size: float | None, scale: float, remarks: list[str]
+    source: dict[str, Any], size: float | None, scale: float, remarks: list[str]
 ) -> tuple[list[EntityGroup], float | None]:
-    """Load a CAD file. `source` has its path, its format, the names for its colours, and whether it has solids."""
-    path, format, painted, has_solids = source
-    occ = gmsh.model.occ
+    """Load a CAD file.
+
+    `source` has its "path" and "format", the "names" for its colours, whether it "has_solids", and its "tolerance".
+    With "as_step", the model is written as STEP and read again.
+    """
+    _import(source)
+    if source.get("as_step") or (source["format"] == "brep" and any(map(_is_ring, gmsh.model.getEntities(2)))):
+        # OpenCASCADE's STEP reader rebuilds the seams of closed faces, which gmsh may fail on as BREP keeps them.
+        with tempfile.TemporaryDirectory() as folder:
+            gmsh.write(copy := str(Path(folder, "copy.step")))
+            _import(source | {"path": copy, "format": "step", "has_solids": gmsh.model.getDimension() == 3})
+    if source["format"] == "iges" and gmsh.model.getDimension() == 2 and not sew_solids(remarks, drop_both=True):
+        # A face that came twice was not between two bodies: one copy is the profile that a body was swept from.
+        _import(source)
+        sew_solids(remarks, drop_both=False)
+    _drop_construction(remarks)
+    return _joined_groups(source["names"], source["tolerance"]), size
+
+
+def load_plain_cad(
+    source: dict[str, Any], size: float | None, scale: float, remarks: list[str]
+) -> tuple[list[EntityGroup], float | None]:
+    """Load a CAD file as gmsh itself does, with nothing sewn or joined."""
+    _import(source)
+    dim = gmsh.model.getDimension()
+    remarks.append("it could be meshed only as gmsh does by default, with sizes that do not follow its curvature.")
+    if len(gmsh.model.getEntities(dim)) > 1:
+        remarks.append("its parts are not joined where they touch, and an overlap counts twice.")
+    if dim == 2 and source["format"] == "iges":
+        remarks.append("it is meshed as a surface. If it is a solid, export it as STEP.")
+    return _joined_groups(source["names"], None), size
+
+
+def _import(source: dict[str, Any]) -> None:
+    """Make a file's shapes the whole model."""
+    format = source["format"]
+    gmsh.clear()
     try:
-        occ.importShapes(path, highestDimOnly=False, format=format)
+        gmsh.model.occ.importShapes(source["path"], highestDimOnly=False, format=format)
     except Exception as error:
         raise Refusal(f"it cannot be read as {format.upper()}. It may be cut short or in another format.") from error
-    occ.synchronize()
+    gmsh.model.occ.synchronize()
     if gmsh.model.getDimension() < 1:
         raise Refusal(f"it holds no curves, faces or solids. It may be cut short, or not {format.upper()}.")
-    if has_solids and gmsh.model.getDimension() < 3:
+    if source["has_solids"] and gmsh.model.getDimension() < 3:
         raise Refusal("the faces of its solids do not close. Repair it in the CAD program, and export it again.")
-    if format == "iges" and gmsh.model.getDimension() == 2:
-        sew_solids(remarks)
-    _drop_construction(remarks)
-    return _joined_groups(painted, remarks), size
+
+
+def _is_ring(face: Entity) -> bool:
+    """Say whether a face closes on itself both ways, and is not a plain torus. A seam comes twice in its boundary."""
+    edges = Counter(abs(tag) for _, tag in gmsh.model.getBoundary([face], False, True))
+    return list(edges.values()).count(2) > 1 and gmsh.model.getType(*face) != "Torus"
 
 
 def _drop_construction(remarks: list[str]) -> None:
@@ -44,10 +86,11 @@ def _drop_construction(remarks: list[str]) -> None:
             model.occ.synchronize()
 
 
-def _joined_groups(painted: dict[tuple[int, tuple[int, ...]], str], remarks: list[str]) -> list[EntityGroup]:
+def _joined_groups(painted: dict[tuple[int, tuple[int, ...]], str], tolerance: float | None) -> list[EntityGroup]:
     """Make the bodies share the faces on which they touch, and follow the names through that.
 
-    `painted` has the names that dimensions and colours stand for.
+    `painted` has the names that dimensions and colours stand for. Bodies touch if they are closer than the
+    `tolerance`, and without one they are left as they are.
     """
     model = gmsh.model
     dim = model.getDimension()
@@ -56,8 +99,9 @@ def _joined_groups(painted: dict[tuple[int, tuple[int, ...]], str], remarks: lis
     # gmsh hands a part's name down to those of its sides that have a colour.
     labels |= {side: None for side in sides if labels[side] in {labels[body] for body in bodies}}
     names = {each: painted.get((each[0], tuple(model.getColor(*each)[:3])), label) for each, label in labels.items()}
-    if len(bodies) > 1:
-        pieces = _join(bodies, sides, [side for side in sides if names[side]])
+    with_layers = {body: entity_name(model, dim, body[1], with_layer=True) or "" for body in bodies}
+    if len(bodies) > 1 and tolerance is not None:
+        pieces = _join(bodies, sides, [side for side in sides if names[side]], tolerance)
     else:
         pieces = {entity: [entity] for entity in names}
     model.occ.synchronize()
@@ -76,13 +120,28 @@ def _joined_groups(painted: dict[tuple[int, tuple[int, ...]], str], remarks: lis
         part = labels[body]
         if part and part != names[body]:
             parts.setdefault(part, []).extend(tags)
+    # "nut & & 7" finds the group "nut". Where that holds other bodies than those on layer 7, it is a group of its own.
+    for full in dict.fromkeys(name for name in with_layers.values() if LAYER_MARK in name):
+        on_layer = [body for body in bodies if with_layers[body] == full]
+        if on_layer != [body for body in bodies if full.rpartition(LAYER_MARK)[0] in (labels[body], names[body])]:
+            parts[full] = [tag for body in on_layer for _, tag in pieces[body]]
     return named_groups(groups) + [(part, None, dim, sorted(set(tags))) for part, tags in parts.items()]
 
 
-def _join(bodies: list[Entity], sides: list[Entity], named_sides: list[Entity]) -> dict[Entity, list[Entity]]:
+def _join(
+    bodies: list[Entity], sides: list[Entity], named_sides: list[Entity], tolerance: float
+) -> dict[Entity, list[Entity]]:
     """Cut the bodies and their sides where they meet, and give the pieces that each has become."""
     occ = gmsh.model.occ
     fingerprints = {side: fingerprint(*side) for side in named_sides}
+    if tolerance > _OWN_TOLERANCE and bodies[0][0] > 1:
+        thinnest = min(
+            2
+            * abs(occ.getMass(*body))
+            / sum(occ.getMass(*side) for side in gmsh.model.getBoundary([body], False, False))
+            for body in bodies
+        )
+        gmsh.option.setNumber("Geometry.ToleranceBoolean", min(tolerance, _OF_THICKNESS * thinnest))
     try:
         _, fragments = occ.fragment(bodies, sides)
     except Exception as error:

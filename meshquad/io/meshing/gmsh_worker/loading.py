@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 import gmsh
 
 from . import Refusal
-from .cad import load_cad
-from .filling import load_surface
+from .cad import load_cad, load_plain_cad
+from .filling import load_polyhedra, load_surface
 from .meshing import plain_mesh, script_mesh
 from .model import EntityGroup
 from .refining import cad_meshes
@@ -41,5 +41,7 @@ KINDS: dict[str, tuple[Loader, Mesher]] = {
     "script": (_load_script, script_mesh),
     "shape": (_load_script, plain_mesh),
     "cad": (load_cad, cad_meshes),
+    "plain cad": (load_plain_cad, script_mesh),
     "surface": (load_surface, plain_mesh),
+    "polyhedra": (load_polyhedra, lambda *_: iter([[]])),  # its loader makes the cells too
 }

@@ -29,7 +29,8 @@ def main(folder: str) -> None:
             _answer(folder, {"model": model})
     except Exception as error:  # gmsh raises nothing more specific
         if not Path(folder, "reply").exists():
-            _answer(folder, {"refusal": _cause(error), "traceback": traceback.format_exc()})
+            failed = type(error) not in (Refusal, MemoryError)  # those two would be the same by any other way
+            _answer(folder, {"refusal": _cause(error), "failed": failed, "traceback": traceback.format_exc()})
 
 
 def _answer(folder: str, reply: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 EntityGroup = tuple[str | None, int | None, int, list[int]]  # name, number, dimension and the entities in it
 
 NOUNS = ("point", "edge", "face", "solid")
+LAYER_MARK = " & & "  # which gmsh puts between the name of a part and that of its layer
 
 # What exporters call the things that the user did not name.
 _NO_NAME = re.compile(r"(?i)|shapes|none|solid|compound|shell|face|\d+|open cascade.*|=>.*")
@@ -74,9 +75,12 @@ def named_groups(found: list[EntityGroup]) -> list[EntityGroup]:
     return groups
 
 
-def entity_name(model: Any, dim: int, tag: int) -> str | None:
+def entity_name(model: Any, dim: int, tag: int, with_layer: bool = False) -> str | None:
     """Get the name from the CAD program, which gmsh gives as a path through the assembly."""
-    path = _text(model.getEntityName, dim, tag).split("/")
+    text = _text(model.getEntityName, dim, tag)
+    path = text.split("/")
+    if not with_layer:  # whose own name may hold a slash
+        path = [part.partition(LAYER_MARK)[0] for part in text.rsplit(LAYER_MARK, 1)[0].split("/")]
     # A solid without a name goes by its part's, but a face does not.
     parts = path[::-1] if dim == model.getDimension() else path[-1:]
     return next((part.strip() for part in parts if not _NO_NAME.fullmatch(part.strip())), None)

@@ -1,6 +1,7 @@
 """Meshing a CAD model again and again, until gmsh succeeds and the mesh has the model's measure."""
 
 import math
+import time
 from collections.abc import Iterator
 
 import gmsh
@@ -16,6 +17,9 @@ from .unfolding import straightening_remarks, unfold
 _REFINEMENTS = 5
 _RETRIES = 8  # after gmsh has failed, which it does early and cheaply
 _LOCAL_RETRIES = 4  # gmsh names one fault at a time, so after these all round faces are refined
+_SPLITTINGS = 4  # of the edges of a face that fails; each doubles the work, and gmsh's own limit is 10
+_PATIENCE = 4  # times what the first try took may be spent on all, and this many seconds of processor time more:
+_FACE_SECONDS, _CROSSING_SECONDS = 3, 20  # smaller cells seldom help a face that fails, but do part walls that cross
 _RETRY_FACTOR = 0.6  # brings a chord three times closer to its wall
 _CLOSER = 0.3  # of the least size on a face that has failed, as one does that tapers to less than its cells
 _MARGIN = 0.8  # of the tolerance is aimed at, so that one refinement is mostly enough
@@ -71,14 +75,19 @@ def cad_meshes(size: float | None, order: int | None, scale: float) -> Iterator[
 
 def _generate_somehow(dim: int, sizes: Sizes, scale: float) -> None:
     """Make the cells. Where gmsh fails, make them smaller and try again."""
+    gmsh.option.setNumber("Mesh.MaxRetries", _SPLITTINGS)
+    start, allowed = time.process_time(), 0.0
     for retry in range(1 + _RETRIES):
         try:
             sizes.impose()
             generate(dim, scale)
             return
         except Failure as failure:
-            most = _LOCAL_RETRIES if failure.point is None else _RETRIES
-            if retry >= most:
+            most, seconds = (_LOCAL_RETRIES, _FACE_SECONDS) if failure.point is None else (_RETRIES, _CROSSING_SECONDS)
+            spent = time.process_time() - start
+            allowed = allowed or _PATIENCE * spent
+            # The next try will take at least as long as all so far.
+            if retry >= most or 2 * spent > allowed + seconds:
                 raise
             _adapt_to(failure, sizes, retry)
             if sizes.triangles() > _LAST_RESORT:

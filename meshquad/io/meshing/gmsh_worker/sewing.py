@@ -13,20 +13,29 @@ _PARALLEL = 1 - 1e-9  # the least cosine between the normals of faces in one pla
 _WHOLLY = 1 - 1e-4  # the share of its volume by which a solid lies inside another
 
 
-def sew_solids(remarks: list[str]) -> None:
-    """Sew the model's faces together, and fill each closed shell that is not the wall of a cavity."""
+def sew_solids(remarks: list[str], drop_both: bool) -> bool:
+    """Sew the model's faces together, and fill each closed shell that is not the wall of a cavity.
+
+    Of a face that comes twice, one copy is dropped, or both. Give False if dropping both has left a shell open.
+    """
     model, occ = gmsh.model, gmsh.model.occ
     span = diagonal()
-    _drop_shared_faces(span, remarks)
+    pairs = _repeated_faces(span)
+    if pairs:
+        occ.remove([face for pair in pairs for face in pair[not drop_both :]], recursive=True)
     occ.healShapes([], _SAME_PLACE * span, False, False, False, sewFaces=True, makeSolids=False)
     occ.synchronize()
     shells = _shells(span)
     closed = [faces for faces, is_closed in shells if is_closed]
+    if pairs and drop_both:
+        if len(closed) < len(shells):
+            return False
+        remarks.append("solids that share a whole face have become one. To keep them apart as regions, export as STEP.")
     if not closed:
         normals = np.array([model.getNormal(tag, _middle(2, tag)) for _, tag in model.getEntities(2)])
         if np.abs(normals @ normals[0]).min() < _PARALLEL:
             remarks.append("its faces do not close, so it is meshed as a surface. If it is a solid, export it as STEP.")
-        return
+        return True
     if len(closed) < len(shells):
         raise Refusal("some of its faces close into solids and others do not. Export it as STEP, which keeps solids.")
 
@@ -43,6 +52,7 @@ def sew_solids(remarks: list[str]) -> None:
     # Making a solid may copy its faces.
     occ.remove(loose_entities(2), recursive=True)
     occ.synchronize()
+    return True
 
 
 def loose_entities(dim: int) -> list[tuple[int, int]]:
@@ -60,18 +70,20 @@ def fingerprint(dim: int, tag: int) -> list[float]:
     ]
 
 
-def _drop_shared_faces(span: float, remarks: list[str]) -> None:
-    """Remove the faces that come twice, between two bodies. With them, sewing could not tell what goes together."""
+def _repeated_faces(span: float) -> list[list[tuple[int, int]]]:
+    """Find the pairs of faces that coincide. With them, sewing could not tell what goes together."""
+    occ = gmsh.model.occ
     faces = gmsh.model.getEntities(2)
-    fingerprints = np.array([fingerprint(*face) for face in faces])
-    twice = []
-    for face, own in zip(faces, fingerprints, strict=True):
-        alike = np.abs(fingerprints - own).max(1) < _SAME_PLACE * span
-        if alike.sum() == 2:
-            twice.append(face)
-    if 0 < len(twice) < len(faces):
-        gmsh.model.occ.remove(twice, recursive=True)
-        remarks.append("solids that share a whole face have become one. To keep them apart as regions, export as STEP.")
+    # The box of a trimmed spline is too loose to compare, so the moments stand for a face's extent.
+    moments = np.array(
+        [
+            [*occ.getCenterOfMass(*face), occ.getMass(*face) / span, *occ.getMatrixOfInertia(*face) / span**3]
+            for face in faces
+        ]
+    )
+    alike = {tuple(np.flatnonzero(np.abs(moments - own).max(1) < _SAME_PLACE * span)) for own in moments}
+    pairs = [[faces[i] for i in pair] for pair in sorted(alike) if len(pair) == 2]
+    return pairs if 2 * len(pairs) < len(faces) else []
 
 
 def _holds(outer: int, inner: int) -> bool:

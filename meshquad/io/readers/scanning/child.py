@@ -1,4 +1,4 @@
-"""Run as a script, by `isolation.py`: reads one file with h5py or meshio, and writes the result to standard output.
+"""Run as a script, by `isolation.py`: reads one file with h5py, meshio or VTK, and prints the pickled result.
 
 It imports nothing from meshquad, which would load torch.
 """
@@ -74,6 +74,79 @@ def with_meshio(path: str, format: str, most: int) -> Any:
     return reader_map[format](path)
 
 
+def _vtk_messages() -> Any:
+    """Collect VTK's errors and warnings. It raises none, and goes on with whatever it has."""
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+
+    vtkOutputWindow.SetInstance(messages := vtkStringOutputWindow())
+    return messages
+
+
+def image(path: str, format: str, most: int) -> Any:
+    """Give an image's values in one run and, for NIfTI, its size and the matrix (4, 4) from indices to positions."""
+    import numpy as np
+    from vtkmodules import vtkIOImage
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    messages = _vtk_messages()
+    name = {"metaimage": "MetaImage", "nrrd": "Nrrd", "nifti": "NIFTIImage"}[format]
+    reader = getattr(vtkIOImage, f"vtk{name}Reader")()
+    reader.SetFileName(path)
+    if format == "nifti":
+        reader.TimeAsVectorOn()  # or it would drop all but the first time
+    reader.Update()
+    if messages.GetOutput() or reader.GetErrorCode():
+        raise OSError(messages.GetOutput())
+    found = reader.GetOutput()
+    values = vtk_to_numpy(found.GetPointData().GetScalars()).ravel()
+    if format != "nifti":
+        return values, ()
+    slope, intercept = reader.GetRescaleSlope(), reader.GetRescaleIntercept()
+    if abs(slope) > 0 and (slope, intercept) != (1, 0):
+        values = values * slope + intercept
+    matrix = reader.GetSFormMatrix() or reader.GetQFormMatrix()
+    frame = np.array([matrix.GetElement(*at) for at in np.ndindex(4, 4)]).reshape(4, 4) if matrix else np.eye(4)
+    frame[:, :3] *= found.GetSpacing()
+    dim = min(reader.GetNIFTIHeader().GetDim(0), 3)
+    return values, (found.GetDimensions()[:dim], frame[:, [*range(dim), 3]])
+
+
+def openfoam(path: str, output: str, most: int) -> bool:
+    """Write a case's cells and patches at its last time as a .vtm file, and say whether a field failed."""
+    from vtkmodules.vtkIOGeometry import vtkOpenFOAMReader
+    from vtkmodules.vtkIOXML import vtkXMLMultiBlockDataWriter
+
+    def case(with_fields: bool) -> Any:
+        reader = vtkOpenFOAMReader()
+        reader.SetFileName(path)
+        reader.CreateCellToPointOff()
+        reader.UpdateInformation()
+        for name in map(reader.GetPatchArrayName, range(reader.GetNumberOfPatchArrays())):
+            reader.SetPatchArrayStatus(name, name == "internalMesh" or name.startswith("patch/"))
+        if not with_fields:
+            reader.DisableAllCellArrays()
+            reader.DisableAllPointArrays()
+        times = reader.GetTimeValues()
+        reader.UpdateTimeStep(
+            times.GetValue(times.GetNumberOfTuples() - 1) if times and times.GetNumberOfTuples() else 0
+        )
+        return reader.GetOutput()
+
+    messages = _vtk_messages()
+    blocks = case(with_fields=True)
+    if failed := "ERROR" in messages.GetOutput():
+        messages = _vtk_messages()
+        case(with_fields=False)
+        if "ERROR" in messages.GetOutput():
+            raise OSError(messages.GetOutput())
+    writer = vtkXMLMultiBlockDataWriter()
+    writer.SetFileName(output)
+    writer.SetInputData(blocks)
+    writer.SetCompressorTypeToNone()
+    writer.Write()
+    return failed
+
+
 def main(task: str, path: str, argument: str, seconds: str, memory: str, most: str) -> None:
     """Run a task within the limits, and write a pickle of its result and, if it failed, of the cause."""
     with suppress(ImportError, ValueError, OSError):  # not every system has these limits
@@ -86,7 +159,12 @@ def main(task: str, path: str, argument: str, seconds: str, memory: str, most: s
     with os.fdopen(os.dup(1), "wb") as out:
         os.dup2(2, 1)  # what a library prints must stay out of the pickle
         try:
-            result = {"hdf5": hdf5, "meshio": with_meshio}[task](path, argument, int(most)), None
+            result = (
+                {"hdf5": hdf5, "meshio": with_meshio, "image": image, "openfoam": openfoam}[task](
+                    path, argument, int(most)
+                ),
+                None,
+            )
         except Refusal as error:
             result = None, " ".join(str(error).split())[:_LONGEST_CAUSE]
         except MemoryError:

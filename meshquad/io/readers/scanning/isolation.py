@@ -25,9 +25,9 @@ class Item(NamedTuple):
     attributes: dict[str, Any]
 
 
-def in_child(task: str, file: Path, argument: str) -> Any:
-    """Run one of the tasks in `child.py`, and give its result."""
-    size = file.stat().st_size
+def in_child(task: str, file: Path, argument: str, size: int | None = None) -> Any:
+    """Run one of the tasks in `child.py`, and give its result. The limits go by `size`, by default the file's."""
+    size = size or file.stat().st_size
     megabytes = size >> 20
     seconds = _SECONDS * (1 + megabytes)
     memory = _MEMORY + _COPIES * most_unpacked(size)

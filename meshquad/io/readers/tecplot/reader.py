@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....cells import ELEMENTS
+from ....mesh.rows import find_rows, first_rows
 from ...arrays import lattice
 from ...file_groups import add_tags
 from ...model import Model, Unreadable
+from ...polyhedra import Faces, add_polyhedra
 from ..scanning.degenerate import true_cells
 from ..scanning.numbers import Table
 from ..scanning.source import Source
@@ -17,7 +19,7 @@ from ..scanning.streams import TextStream
 from .records import Zone, records
 
 _KINDS = {"LINESEG": "line", "TRIANGLE": "triangle", "QUADRILATERAL": "quad", "TETRAHEDRON": "tetra"}
-_KINDS |= {"BRICK": "hexahedron"}
+_KINDS |= {"BRICK": "hexahedron", "POLYGON": "polygon", "POLYHEDRON": "polyhedron"}
 _AXIS = re.compile(r"(?i)(?:coordinate|coord|points?)?[ _:]?([xyz])(?:[-_ ]?coord\w*)?\s*(?:[(\[].*|[/,]\s*\w+)?")
 
 
@@ -25,7 +27,7 @@ class _Content(NamedTuple):
     values: list[np.ndarray]  # of each variable
     centred: set[int]  # the variables that have a value for each cell
     kind: str
-    rows: np.ndarray
+    rows: np.ndarray | Faces
 
 
 def read(source: Source, model: Model) -> None:
@@ -51,8 +53,15 @@ def read(source: Source, model: Model) -> None:
             nodal = {name: values[i] for i, name in enumerate(names) if i not in centred and i not in axes}
             starts[key] = model.add_points(points, nodal)
         by_cell = {names[i]: values[i] for i in sorted(centred)}
-        for true, cells, which in true_cells(kind, rows):
-            model.add_from(true, starts[key] + cells, which, np.full(len(rows), number), by_cell)
+        if not isinstance(rows, Faces):
+            for true, cells, which in true_cells(kind, rows):
+                model.add_from(true, starts[key] + cells, which, np.full(len(rows), number), by_cell)
+            continue
+        faces, labels = rows._replace(corners=starts[key] + rows.corners), np.full(rows.cells.max() + 1, number)
+        if kind == "polygon":
+            model.add_polygons(*_outlines(faces), labels, by_cell)
+        else:
+            add_polyhedra(model, faces, labels, by_cell)
     titles = [zone.settings.get("T") for zone in zones]
     add_tags(model, {(number, None): title for number, title in enumerate(titles, 1) if title})
 
@@ -94,25 +103,59 @@ def _content(model: Model, zone: Zone, count: int, earlier: list[_Content]) -> _
     found = _shared(zone, count, earlier)
     passive = zone.variables("PASSIVEVARLIST", count)  # these are not listed, and are zero
     own = [i for i in range(count) if i not in found and i not in passive]
-    if own and not centred and _is_by_point(zone, text, len(own), n_points):
+    by_faces = kind in ("polygon", "polyhedron")  # such zones are always in blocks
+    if own and not centred and not by_faces and _is_by_point(zone, text, len(own), n_points):
         found |= zip(own, stream.records(n_points, ("f8", len(own)), what="points")[0].T, strict=True)
     else:
         found |= {i: stream.take(lengths[i], "f8") for i in own}
     if not found or any(len(found[i]) != lengths[i] for i in found):
         raise Unreadable("a zone shares variables with one of another size")
 
+    rows: np.ndarray | Faces
     if kind is None:
         kind, rows = lattice(sizes)
     elif zone.word("CONNECTIVITYSHAREZONE") or "FECONNECT" in zone.word("D"):
         rows = earlier[zone.count("CONNECTIVITYSHAREZONE") - 1].rows
+    elif by_faces:
+        rows = _faces(zone, stream, kind, n_cells)
     else:
         rows = stream.records(n_cells, ("i4", len(ELEMENTS[kind].nodes)), what="elements")[0] - 1
-    wrong = rows[(rows < 0) | (rows >= n_points)]
+    nodes = rows.corners if isinstance(rows, Faces) else rows
+    wrong = nodes[(nodes < 0) | (nodes >= n_points)]
     if len(wrong):
         raise Unreadable(f"a zone lists node {wrong[0] + 1}, and its nodes are numbered from 1 to {n_points}")
-    if zone.count("FACENEIGHBORCONNECTIONS") == 0:
+    if zone.count("FACENEIGHBORCONNECTIONS") == zone.count("NUMCONNECTEDBOUNDARYFACES") == 0:
         stream.check_end("numbers in a zone")
     return _Content([found[i] if i in found else np.zeros(lengths[i]) for i in range(count)], centred, kind, rows)
+
+
+def _faces(zone: Zone, stream: TextStream, kind: str, n_cells: int) -> Faces:
+    """Read the faces of polyhedra or the sides of polygons, each once for the cell on its left and on its right."""
+    count = zone.count("FACES")
+    sizes = stream.take(count, "i4", "faces") if kind == "polyhedron" else None
+    corners = stream.take(2 * count if sizes is None else int(sizes.sum()), "i4", "nodes of faces") - 1
+    cells = stream.take(2 * count, "i4", "neighbours of faces") - 1
+    if not np.array_equal(np.unique(cells[cells >= 0]), np.arange(n_cells)):
+        raise Unreadable(f"the faces of a zone do not bound its {n_cells} elements")
+    if sizes is None:
+        both = Faces(np.r_[corners, corners.reshape(-1, 2)[:, ::-1].ravel()], np.full(2 * count, 2), cells)
+    else:
+        both = Faces(np.tile(corners, 2), np.tile(sizes, 2), cells)
+    return both.take(cells >= 0)
+
+
+def _outlines(sides: Faces) -> tuple[np.ndarray, np.ndarray]:
+    """Follow the sides round each polygon. Give all the corners in one run, and how many each polygon has."""
+    start, end = sides.corners.reshape(-1, 2).T
+    following = find_rows(np.c_[sides.cells, end], np.c_[sides.cells, start])
+    sizes, at = np.bincount(sides.cells), first_rows(sides.cells)
+    firsts, order = np.cumsum(sizes) - sizes, np.zeros(len(start), np.int64)
+    for rank in range(sizes.max()):
+        order[firsts[sizes > rank] + rank] = at[sizes > rank]
+        at = following[at]
+    if following.min() < 0 or len(np.unique(order)) < len(order):
+        raise Unreadable("the sides of a polygon are not one closed loop")
+    return start[order], sizes
 
 
 def _kind(zone: Zone) -> str | None:

@@ -7,7 +7,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from ...arrays import ceil_div
-from ...convert.vtk_cells import VtkCells, add_vtk
+from ...convert.vtk_cells import POLYHEDRON, VtkCells, add_vtk, streamed_faces
 from ...file_groups import add_array_groups
 from ...model import Model, Unreadable
 from ..scanning.numbers import as_ints, check_room, numbers, typed, word_starts
@@ -167,8 +167,21 @@ def _cells(dataset: _Dataset) -> VtkCells:
         if dataset.kind == "polydata":
             return polydata_cells(dataset.lists)
         if "cells" in dataset.lists and "cell_types" in dataset.arrays:
-            return VtkCells(*dataset.lists["cells"], dataset.arrays["cell_types"])
+            return _with_faces(VtkCells(*dataset.lists["cells"], dataset.arrays["cell_types"]))
     raise Unreadable("it lacks its POINTS, CELLS or CELL_TYPES, so it is cut short or damaged")
+
+
+def _with_faces(cells: VtkCells) -> VtkCells:
+    """Take the faces out of the polyhedra, which list them in place of their nodes."""
+    nodes, sizes, types, _ = cells
+    chosen = np.flatnonzero(types == POLYHEDRON)
+    if not len(chosen):
+        return cells
+    faces = streamed_faces(nodes, (np.cumsum(sizes) - sizes)[chosen], chosen)
+    # The counts among their nodes are no points, so any corner stands in for them all.
+    nodes = nodes.copy()
+    nodes[(types == POLYHEDRON).repeat(sizes)] = faces.corners[0]
+    return VtkCells(nodes, sizes, types, faces)
 
 
 def _grid_points(dataset: str, counts: list[int], arrays: dict[str, np.ndarray]) -> np.ndarray:

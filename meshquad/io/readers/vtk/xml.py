@@ -6,10 +6,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ...convert.vtk_cells import VtkCells, add_vtk
+from ...convert.vtk_cells import POLYHEDRON, VtkCells, add_vtk, listed_faces, streamed_faces
 from ...convert.vtu_groups import add_saved_groups
 from ...file_groups import add_array_groups
 from ...model import Model, Unreadable
+from ...polyhedra import Faces
 from ..scanning.numbers import as_ints, numbers
 from ..scanning.source import Source
 from .arrays import XmlFile
@@ -86,11 +87,30 @@ def _add_cells(file: XmlFile, kind: str, piece: Element, model: Model) -> None:
     else:
         nodes, sizes = lists("Cells")
         cells = VtkCells(nodes, sizes, as_ints(file.array(piece.find("Cells/*[@Name='types']"), len(sizes), "types")))
+        if POLYHEDRON in cells.types:
+            cells = cells._replace(faces=_faces(file, piece, cells.types))
     count = int(piece.get("NumberOfPoints", 0))
     if count > _MOST_NODES * model.max_cells:
         model.check_limit(count)
     points = file.array(piece.find("Points/DataArray"), count, "points")
     add_vtk(model, points, cells, _data(file, piece, "Point", count), _data(file, piece, "Cell", len(cells.sizes)))
+
+
+def _faces(file: XmlFile, piece: Element, types: np.ndarray) -> Faces:
+    """Read the faces of a piece's polyhedra, as VTK has written them since version 9.4, or as before."""
+
+    def array(name: str, count: int) -> np.ndarray:
+        return as_ints(file.array(piece.find(f"Cells/*[@Name='{name}']"), count, name))
+
+    if piece.find("Cells/*[@Name='faceoffsets']") is not None:
+        chosen = np.flatnonzero(types == POLYHEDRON)
+        ends = array("faceoffsets", len(types))[chosen]
+        return streamed_faces(array("faces", int(ends[-1])), np.r_[0, ends[:-1]], chosen)
+    ends = array("polyhedron_offsets", len(types))
+    listed = array("polyhedron_to_faces", int(ends[-1]))
+    face_ends = array("face_offsets", int(listed.max()) + 1)
+    corners = array("face_connectivity", int(face_ends[-1]))
+    return listed_faces(corners, np.diff(face_ends, prepend=0), listed, np.diff(ends, prepend=0))
 
 
 def _add_grid(file: XmlFile, dataset: Element, piece: Element, model: Model) -> None:
