@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import MeshquadError
+from ..problems import NonlinearTerm
 from .coarse import Coarse, NotPositive
 from .discrete import DiscreteEnergy, Evaluation
 from .solvers import LinearSolver
@@ -175,9 +176,10 @@ def _runaway(minimum: Minimum) -> np.ndarray | None:
 def _negative_curvature(minimum: Minimum) -> np.ndarray | None:
     """Find a direction in which the energy curves downwards, if there is one."""
     hessian = minimum.stiffness
-    if hessian.convex:
-        hessian = Stiffness(hessian.energy, minimum.state, convex=False)
-    elif minimum.solver.is_exact:  # only a positive matrix has Cholesky's factors
+    if hessian.convex:  # it stands in for a second derivative that was not positive
+        return minimum.solver.negative_curvature(Stiffness(hessian.energy, minimum.state, convex=False))
+    # Only a positive matrix has Cholesky's factors, and only a user's own energy may fail to be convex.
+    if minimum.solver.is_exact or not isinstance(hessian.space.formulation.domain_term, NonlinearTerm):
         return None
     return minimum.solver.negative_curvature(hessian)
 

@@ -18,7 +18,7 @@ from .vectors import add_scaled, dot, over_slices
 MOST_ITERATIONS = 2000
 PATIENCE = 60  # iterations before anything else is tried, even with no effort left
 ROUNDING = 1e-14  # a relative error that no iteration can go below
-CURVATURE_RTOL = 1e-6  # to which a search for negative curvature solves, before it concludes that there is none
+CURVATURE_RTOL = 1e-4  # to which a search for negative curvature solves, before it concludes that there is none
 FACTORS_SHARE = 0.8  # of the memory, which the factors may take if the iterations are too slow
 
 # The error that is left is extrapolated from the gains of the last two windows of iterations.
@@ -123,8 +123,8 @@ class LinearSolver:
         residual = self._balance(np.random.default_rng(0).standard_normal(len(hessian.energy.free)))
         direction = self._precondition(residual)
         first_square = square = dot(residual, direction)
-        for _ in range(MOST_ITERATIONS):
-            if not square > CURVATURE_RTOL**2 * first_square:
+        for count in range(MOST_ITERATIONS):
+            if not square > CURVATURE_RTOL**2 * first_square or (count >= PATIENCE and self._effort.overspent):
                 break
             product = self._balance(hessian @ direction)
             curvature = dot(direction, product)
