@@ -22,11 +22,13 @@ _EXPORTS = {
     "problems": ["Elasticity", "Energy", "Poisson"],
     "ritz": [
         "Adam",
+        "Cutoff",
         "GaussNewton",
         "Network",
         "RitzLoss",
         "Solution",
         "Trial",
+        "assess",
         "eigenmodes",
         "evolve",
         "load",

@@ -26,11 +26,23 @@ def pointwise(derivatives: Derivatives, x: Tensor, order: int = 0, *parameters: 
     return _Pointwise.apply(derivatives, order, x, *parameters)
 
 
+def in_torch_func() -> bool:
+    """Say whether a transform of torch.func, such as `vmap` or `grad`, is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_transformed(x: object) -> bool:
     """Say whether x may be inside torch.func's `vmap`, `grad` and the like, or has a tangent for forward mode."""
     if not isinstance(x, Tensor):
         return False
-    return torch._C._are_functorch_transforms_active() or forward_ad.unpack_dual(x).tangent is not None
+    return in_torch_func() or forward_ad.unpack_dual(x).tangent is not None
+
+
+def follows_in_torch_func(x: object) -> bool:
+    """Say whether a transform of torch.func, or forward mode, is following this very tensor."""
+    if not isinstance(x, Tensor):
+        return False
+    return torch._C._functorch.is_functorch_wrapped_tensor(x) or forward_ad.unpack_dual(x).tangent is not None
 
 
 def needs_graph(x: object) -> bool:

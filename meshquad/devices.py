@@ -1,19 +1,21 @@
-"""Keeping torch's default device, and NumPy's traps on underflow, out of meshquad's own work.
+"""Keeping torch's global modes out of meshquad's own work.
 
 Geometry lives on the CPU beside NumPy, and a tensor goes elsewhere only by an explicit `device`. Some libraries, such
 as DeepXDE, set a default device on import. So everything public runs with the CPU as the default, and the user's
-setting is back when the call returns. Likewise a tail that underflows to zero is no fault here, even after
-`np.seterr(all="raise")`.
+setting is back when the call returns. It also runs eagerly inside `torch.compile`, which cannot trace NumPy's work.
+A tail that underflows to zero is no fault here, even after `np.seterr(all="raise")`.
 """
 
 import inspect
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.overrides import has_torch_function
 
 Arguments = ParamSpec("Arguments")
@@ -35,15 +37,56 @@ def default_device(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def cpu_default(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Make a function run with the CPU as torch's default device. A generator's body is not covered."""
+def moved(values: Tensor, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Give a tensor on a device and in a type. The cast is made on the CPU, since a device may have no float64."""
+    if values.device == device or dtype != torch.float64:
+        return values.to(dtype).to(device)
+    return values.to(device).to(dtype)
 
-    @wraps(function)
-    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast and TF32 meanwhile. Their rounding of a rule's weights would be a bias."""
+    with ExitStack() as stack:
+        if device.type in ("cpu", "cuda", "mps", "xpu") and torch._C._is_any_autocast_enabled():
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+        try:
+            precision = backend.matmul.fp32_precision
+        except (AttributeError, AssertionError):  # before torch 2.9 there is one setting for all devices
+            precision = torch.get_float32_matmul_precision()
+            if precision != "highest":
+                stack.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+        else:
+            if precision in ("tf32", "bf16"):
+                stack.callback(setattr, backend.matmul, "fp32_precision", precision)
+                backend.matmul.fp32_precision = "ieee"
+        yield
+
+
+@contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Make tensors that can be kept, and read by NumPy, even within inference mode or a transform of torch.func."""
+    grad = torch.is_grad_enabled()
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.set_grad_enabled(grad):
+        yield
+
+
+def cpu_default(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a function run eagerly, with the CPU as torch's default device. A generator's body is not covered."""
+
+    def on_cpu(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if not has_torch_function(_NO_TENSOR) and np.geterr()["under"] == "ignore":
             return function(*arguments, **options)
         with default_device(CPU), np.errstate(under="ignore"):
             return function(*arguments, **options)
+
+    eager = torch._disable_dynamo(on_cpu)  # its first call imports the compiler, which takes seconds
+
+    @wraps(function)
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        return (eager if "torch._dynamo" in sys.modules else on_cpu)(*arguments, **options)
 
     return wrapped
 

@@ -62,10 +62,15 @@ def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and (frame.f_code.co_filename.startswith(_PACKAGE) or _only_passes_on(frame)):
         frame = frame.f_back
         level += 1
     warnings.warn(printable(message), MeshquadWarning, stacklevel=level)
+
+
+def _only_passes_on(frame: FrameType) -> bool:
+    """Say whether a frame is one of those by which torch runs a function without compiling it."""
+    return frame.f_globals.get("__name__") in ("torch._compile", "torch._dynamo.eval_frame")
 
 
 @contextmanager

@@ -47,3 +47,9 @@ def test_minimal_surface(run):
 def test_own_loop(run):
     with torch.random.fork_rng():
         assert number_after("largest error", run("own_loop.py")) < 2e-3
+
+
+def test_pinn(run):
+    with torch.random.fork_rng():
+        text = run("pinn.py", 100)
+    assert number_after("with it:", text) < number_after("without the network:", text) / 2

@@ -65,8 +65,9 @@ def test_nodes_for_training(follow, monkeypatch):
     monkeypatch.setenv("DDE_BACKEND", "pytorch")
     with torch.random.fork_rng():
         names = follow("docs/tutorial-training.md")
-    assert names["centre"] == pytest.approx(0.25, abs=2e-3)
-    assert names["scatter"][0] > 100 * names["scatter"][1]
+    assert names["solution"].error_estimate < 0.13 < names["solution"].error_without_network / 4
+    assert mq.assess(mq.Poisson(names["mesh"], source=1, dirichlet=0), names["model"]).error_estimate < 0.3
+    assert names["scatter"][0] > 1000 * names["scatter"][1]
     assert names["predicted"] == pytest.approx(0.25, abs=0.02)
     assert np.isin(names["model"].train_state.X_train, names["first"][0].numpy()).mean() < 0.01
 

@@ -15,7 +15,7 @@ from ..quadrature.located import points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
 from ..ritz.exact import exact_jets
-from ..ritz.network.backpropagation import Backpropagation
+from ..ritz.network import passes_of
 from ..ritz.training.nodes import measuring_draw
 from ..ritz.trial import function_of
 from ..ritz.trial.function import POINTS_AT_ONCE
@@ -115,7 +115,7 @@ class _ErrorMeter:
         self._truth = exact_jets(formulation, PointFunction(exact, "exact", value_shape), located)
         self._true_norms = self._norms(self._truth)
         self._corrections = [function.prepare(located.take(part)) for part in chunks(len(draw.weights), POINTS_AT_ONCE)]
-        self._passes = Backpropagation.of(function.model)
+        self._passes = passes_of(function.model)
 
     def errors(self) -> tuple[float, float]:
         """Give the relative H¹ and L² errors, with the parameters as they are now."""

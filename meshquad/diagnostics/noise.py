@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ..devices import cpu_default
+from ..devices import cpu_default, moved
 from ..errors import MeshquadError
 from ..memory import count_in_memory
 from ..mesh import Mesh
@@ -62,7 +61,7 @@ def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 
     gradients = np.empty((draws, n_parameters))
     for number in range(draws):
         energies[number], gradient = loss.energy_and_gradient()
-        gradients[number] = gradient.to("cpu", torch.float64).numpy()
+        gradients[number] = moved(gradient).numpy()
     if not np.isfinite(energies.sum() + gradients.sum()):
         raise MeshquadError("The energy or its gradient is not finite. Check the model and the data.")
     gradients -= gradients.mean(0)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from ..devices import cpu_default
+from ..devices import cpu_default, moved
 from ..errors import whole_number
 from ..functions import Data
 from ..mesh.blocks import chunks
@@ -126,7 +126,7 @@ def _sums(
         values = function(*arguments)
         if values.is_complex():
             values = torch.view_as_real(values.resolve_conj())
-        terms = (values.reshape(*draw.weights.shape, -1) * draw.weights[..., None]).to("cpu", torch.float64)
+        terms = moved(values.reshape(*draw.weights.shape, -1) * draw.weights[..., None])
         if by_cell:
             zeros = terms.new_zeros(len(terms), mesh.n_cells, terms.shape[2])
             cells = draw.cells.cpu()[..., None].expand_as(terms)

@@ -90,7 +90,13 @@ def from_sums(sums: Sums, integrand: Integrand, converged: bool, per_cell: bool,
         entries = entries[..., : integrand.own_width]
         if integrand.is_complex:
             entries = torch.complex(entries[..., ::2], entries[..., 1::2])
-        return entries.reshape((*entries.shape[:-1], *shape)).to(device)
+        values = entries.reshape((*entries.shape[:-1], *shape))
+        if not values.ndim and not values.requires_grad:  # it becomes a Python number
+            return values
+        try:
+            return values.to(device)
+        except TypeError:  # the device has no float64
+            return values.to(torch.complex64 if values.is_complex() else torch.float32).to(device)
 
     def unwrapped(values: Tensor) -> Any:
         """Give a Python number in place of a single value that needs no gradients."""

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import moved
 from ..errors import MeshError
 from . import validity
 from .blocks import Block, as_array, used_points
@@ -95,5 +96,5 @@ class DerivedPoints:
 
 def with_coordinates(points: Tensor, space: int) -> Tensor:
     """Copy points (P,) or (P, 1 to 3) to float64 on the CPU, cut or padded with zeros to (P, `space`)."""
-    points = points.to("cpu", torch.float64).reshape(len(points), -1)
+    points = moved(points).reshape(len(points), -1)
     return torch.nn.functional.pad(points, (0, space - points.shape[1])).contiguous()

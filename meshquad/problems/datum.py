@@ -131,7 +131,7 @@ class Datum:
         if constant is None:
             return None
         dtype = torch.promote_types(constant.dtype, torch.float64)
-        return self._finished(constant[None].to("cpu", dtype))[0]
+        return self._finished(constant[None].cpu().to(dtype))[0]
 
     @property
     def is_zero(self) -> bool:

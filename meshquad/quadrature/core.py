@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape
+from ..devices import full_precision, ordinary_tensors
 from ..memory import check_memory
 from ..mesh import Geometry, Mesh, core_of
 from ..mesh.blocks import chunks
@@ -156,19 +157,22 @@ class QuadratureCore:
         if self._cached_samplers is not None:
             return self._cached_samplers
         geometry = core_of(self.mesh).geometry
-        found = [self._sampler(layout, geometry) for layout in self.layouts]
+        with ordinary_tensors():
+            found = [self._sampler(layout, geometry) for layout in self.layouts]
         if not core_of(self.mesh).learnable:
             self._cached_samplers = found
         return found
 
     def sample(self, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """Make `count` draws of nodes and weights alone, along a first axis."""
-        nodes, weights = self._fields(count, stream, located=False, normals=False)
+        with full_precision(self.device), ordinary_tensors():
+            nodes, weights = self._fields(count, stream, located=False, normals=False)
         return nodes, weights
 
     def draw(self, count: int | None, stream: Stream, normals: bool = False) -> Draw:
         """Make one draw whose nodes know their cells, or `count` of them along a first axis."""
-        fields = self._fields(count or 1, stream, located=True, normals=normals)
+        with full_precision(self.device), ordinary_tensors():
+            fields = self._fields(count or 1, stream, located=True, normals=normals)
         if count is None:
             fields = [field[0] for field in fields]
         return Draw(*fields)

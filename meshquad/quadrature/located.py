@@ -7,6 +7,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from ..devices import moved
 from ..mesh import Mesh, core_of
 from ..mesh.blocks import by_block
 from .mapped import Draw
@@ -31,7 +32,7 @@ def points_at(mesh: Mesh, cells: np.ndarray, reference: Tensor) -> LocatedPoints
 def points_of(draw: Draw) -> LocatedPoints:
     """Give the nodes of one draw, or of a batch one draw after another."""
     cells = draw.cells.flatten().cpu().numpy().copy()  # multiprocessing frees what a view of a sent tensor reads
-    reference, x = (field.detach().to("cpu", torch.float64) for field in (draw.reference, draw.nodes))
+    reference, x = (moved(field.detach()) for field in (draw.reference, draw.nodes))
     return LocatedPoints(cells, reference.reshape(len(cells), reference.shape[-1]), x.reshape(len(cells), x.shape[-1]))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import MeshquadError
 from ..files import PathLike, most_unpacked, replacing, too_compressed
 
-VERSION = 2
+VERSION = 3
 
 Arrays = dict[str, np.ndarray]
 Header = dict[str, Any]  # or a part of one; JSON can hold it

@@ -49,7 +49,8 @@ class Findings(NamedTuple):
     mean: float  # of the first component
     fluxes: list[list[float]]  # for each named boundary in turn
     reason: str
-    loaded_pins: Sequence[int] = ()
+    loaded_pins: Sequence[int]
+    norm: float  # to which the errors are relative
 
 
 class Completion:
@@ -78,6 +79,10 @@ class Completion:
         """Add elements until the error meets the `goal`. In a `hurry` there is only one level, of a low degree."""
         aim = goal_for(self._function.formulation, goal, insist, self._effort)
         return self._run(aim, 0 if hurry else 1, stage, keep=True)
+
+    def refine(self, error: float, share: float) -> Findings:
+        """Add elements until they have that `error`, with a `share` of the work."""
+        return self._run(Goal(error), share, None, keep=True)
 
     def measure(self, stage: Stage | None = None, hurry: bool = False) -> Findings:
         """Refine until the network's own error is known."""
@@ -194,6 +199,7 @@ def _findings(outcome: Outcome, keep: bool) -> Findings:
         fluxes=[flux.tolist() for flux in level.fluxes.values()],
         reason=outcome.reason,
         loaded_pins=level.loaded_pins,
+        norm=float(level.norm),
     )
 
 

@@ -1,5 +1,6 @@
 """A solution's fields at any points, with their derivatives in those points."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..mesh import core_of
 from ..mesh.blocks import by_block
 from ..problems.datum import learning
 from ..quadrature.located import LocatedPoints, around_vertices, points_at
+from .network.models import FunctionModule
 from .trial import TrialFunction
 from .trial.graph import TrialGraph, jets_of
 from .trial.points import locate, nodes_of
@@ -28,6 +30,8 @@ GRAPH_POINTS = 2048  # at once; the graph of a higher derivative takes tens of k
 class Evaluator:
     """Evaluates a trial function, or its sum with finite elements, plus a constant `shift`.
 
+    It keeps a copy of the network, which later training leaves as it is.
+
     Attributes
     ----------
     names : list of str
@@ -35,8 +39,8 @@ class Evaluator:
     """
 
     def __init__(self, function: TrialFunction, approximation: Approximation | None, shift: float) -> None:
-        self.function = function
-        self.approximation = approximation
+        self.function = function = function.snapshot()
+        self.approximation = approximation and replace(approximation, trial=function.jets)
         self.shift = shift
         formulation = self.formulation = function.formulation
         x = formulation.probe.nodes[:0]
@@ -133,6 +137,12 @@ class Evaluator:
 
     def _warn_of_changes(self, place: str) -> None:
         """Warn if the data in a place have changed. A solve copies tensors and modules, but not what functions use."""
+        module = self.function.model.module
+        if isinstance(module, FunctionModule) and module.has_changed():
+            warn(
+                "The function that was assessed has changed since. The solution reads it, so its errors are now wrong. "
+                "Assess it again, or give it as an nn.Module, of which a solution keeps a copy."
+            )
         if self._states[place].readings and not self.formulation.data_state(place).agrees_with(self._states[place]):
             warn(
                 "A function in the problem's data has changed since the solve. The solution reads it, and so is now "

@@ -1,5 +1,6 @@
 """The options of `solve`: checking them, and choosing those that the user leaves open."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,17 +17,20 @@ from .training.runs import SURE
 
 Value = TypeVar("Value")
 
-OPTIMIZERS = ("gauss-newton", "adam")
-MOST_PARAMETERS = 3000  # beyond which Adam is the default: Gauss-Newton factors a dense matrix of that size
+OPTIMIZERS = ("gauss-newton", "adam", "soap")
+MOST_PARAMETERS = 3000  # beyond which SOAP is the default: Gauss-Newton factors a dense matrix of that size
 DEFAULT_TOL = 1e-5
 
 # Those that make one run differ from another, in the order in which a checkpoint stores them.
-_SETTINGS = ("seed", "tol", "effort", "steps", "rule", "optimizer", "points", "network", "cutoff", "elements", "dtype")
+_SETTINGS = (
+    *("seed", "tol", "effort", "steps", "rule", "optimizer", "points", "network", "cutoff", "elements", "dtype"),
+    "modes",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of `solve` by the same names. Once they are `checked`, `optimizer` and `elements` are not None."""
+    """The arguments of `solve` by the same names. Once `checked`, `optimizer`, `cutoff` and `elements` are settled."""
 
     seed: int | None
     tol: float | None
@@ -37,18 +41,32 @@ class Options:
     points: int | None
     model: nn.Module | None
     network: str | Sequence[int] | None
-    cutoff: bool
+    cutoff: bool | None
+    modes: int
     dtype: torch.dtype
     device: torch.device | str | None
     elements: bool | None
     max_seconds: float | None
     differentiable: bool
 
-    def checked(self, formulation: Formulation) -> "Options":
-        """Refuse a value that makes no sense, and settle the optimiser and whether there are elements."""
-        optimizer = self._default_optimizer() if self.optimizer is None else _known_optimizer(self.optimizer)
+    def checked(self, formulation: Formulation, earlier: dict[str, str]) -> "Options":
+        """Refuse a value that makes no sense, and settle those that are left open.
+
+        A run that resumes a checkpoint with these `earlier` settings keeps the defaults of the release that wrote it.
+        """
+        modes = whole_number("modes", self.modes, least=0)
+        if self.optimizer is not None:
+            optimizer = _known_optimizer(self.optimizer)
+        else:
+            optimizer = earlier.get("optimizer") or self._default_optimizer(formulation)
+        if self.cutoff is not None:
+            cutoff = bool(self.cutoff)
+        else:
+            cutoff = not earlier and self.model is None and optimizer != "gauss-newton" and elements_fit(formulation)
         return replace(
             self,
+            cutoff=cutoff,
+            modes=modes,
             effort=positive_number("effort", self.effort),
             tol=optional(positive_number, "tol", self.tol),
             steps=optional(whole_number, "steps", self.steps),
@@ -73,20 +91,22 @@ class Options:
         """Write down what tells this run from another on the same problem."""
         return {name: str(getattr(self, name)) for name in _SETTINGS} | {"model": str(self.model is None)}
 
-    def _default_optimizer(self) -> str:
+    def _default_optimizer(self, formulation: Formulation) -> str:
         size = 0
         if isinstance(self.network, list | tuple):
-            widths = [whole_number("A layer's width", width) for width in self.network]
-            size = int(np.dot(widths[1:], widths[:-1]))
+            hidden = [whole_number("A layer's width", width) for width in self.network]
+            widths = [formulation.mesh.points.shape[1] + self.modes, *hidden, formulation.components]
+            size = sum(rows * (columns + 1) for columns, rows in itertools.pairwise(widths))
         elif isinstance(self.model, nn.Module):
             size = sum(each.numel() for each in self.model.parameters() if each.requires_grad)
-        if size > MOST_PARAMETERS or self.dtype == torch.float32:
-            return "adam"
-        return "gauss-newton"
+        if size > MOST_PARAMETERS:
+            return "soap"
+        return "adam" if self.dtype == torch.float32 else "gauss-newton"
 
     def _adds_elements(self, formulation: Formulation, optimizer: str) -> bool:
         if self.elements is None:
-            wanted = self.model is None and self.network is None and not self.cutoff and optimizer != "adam"
+            plain = self.model is None and self.network is None and not self.cutoff and not self.modes
+            wanted = plain and optimizer == "gauss-newton"
         else:
             wanted = true_or_false("elements", self.elements)
         if elements_fit(formulation):
@@ -118,5 +138,7 @@ def optional(check: Callable[[str, object], Value], name: str, value: object) ->
 def _known_optimizer(name: str) -> str:
     plain = str(name).strip().lower().replace("_", "-")
     if plain not in OPTIMIZERS:
-        raise MeshquadError(f'There is no optimizer "{name}".{suggest(name, OPTIMIZERS)} Use "gauss-newton" or "adam".')
+        raise MeshquadError(
+            f'There is no optimizer "{name}".{suggest(name, OPTIMIZERS)} Use "gauss-newton", "adam" or "soap".'
+        )
     return plain

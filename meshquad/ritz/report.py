@@ -21,7 +21,7 @@ from .trial import TrialFunction
 # The energy of a network alone is the mean of a few fresh draws.
 ENERGY_DRAWS = 8
 LEAST_POINTS = 4000
-POINTS_OF_P0 = 40_000  # on a mesh that is too fine for a better rule
+POINTS_ON_CLUSTERS = 40_000  # on a mesh that is too fine for a rule on every cell
 
 # By the reason for which a solve fell short.
 ADVICE = {
@@ -31,6 +31,7 @@ ADVICE = {
     NO_TIME: " Allow more max_seconds.",
     NO_MEMORY: " More effort allows more memory, if the machine has it.",
 }
+_NO_CUTOFF = " Try cutoff=True: without it, the correction at the wall makes this optimiser slow."
 _UNRESOLVED = " Its data have a feature too small for the elements, such as a narrow source: refine the mesh there."
 
 
@@ -47,6 +48,9 @@ class Report:
     stop_reason: str
     fluxes: dict[Key, Any]
     elements: dict[str, Any] | None
+    error_without_network: float | None = None
+    l2_error_estimate: float | None = None
+    dirichlet_miss: float | None = None
 
     @classmethod
     def checked(cls, record: dict[str, Any]) -> "Report":
@@ -66,12 +70,16 @@ def report(
     tol: float | None,
     stream: Stream,
     ranks: Ranks,
+    stalls: bool = False,
 ) -> Report:
-    """Report on the network with its elements, or alone if `findings` hold none. Warn if it falls short."""
+    """Report on the network with its elements, or alone if `findings` hold none. Warn if it falls short.
+
+    If the optimiser is one that the boundary correction `stalls`, the warning suggests a cutoff.
+    """
     formulation = function.formulation
     if findings.approximation is None:
         error = findings.network_error
-        energy, stderr = _sampled_energy(function, stream, ranks)
+        energy, stderr = sampled_energy(function, stream, ranks)
         elements = None
     else:
         error = findings.error
@@ -98,6 +106,8 @@ def report(
     if not accurate:
         reason = UNCONFIRMED if reason == MET else reason
         advice = ADVICE.get(reason, " Allow more steps or effort.")
+        if stalls and function.imposed and function.cutoff is None:
+            advice += _NO_CUTOFF
         if not findings.unresolved < error / 2:
             advice += _UNRESOLVED
         warn(
@@ -105,7 +115,23 @@ def report(
             f"{reason}.{advice}"
         )
     converged = accurate and not findings.loaded_pins
-    return Report(energy, stderr, error, findings.network_error, converged, steps, reason, fluxes, elements)
+    without = error_without_network(function, findings.network_error, findings.norm, stream.child(0), ranks)
+    return Report(energy, stderr, error, findings.network_error, converged, steps, reason, fluxes, elements, without)
+
+
+def error_without_network(
+    function: TrialFunction, error: float, norm: float, stream: Stream, ranks: Ranks
+) -> float | None:
+    """Give the error of a trial function with its network set to zero, if finite elements are a part of it.
+
+    The square of an error is twice the energy's excess over its minimum, exactly so if the problem is linear.
+    """
+    if not function.fields:
+        return None
+    sampler = EnergyGradient(function, *affordable_rule(function, LEAST_POINTS, None, 10), False, ranks)
+    amplitudes = torch.tensor([0.0, 1.0], dtype=torch.float64)
+    without, whole = ranks.total(sampler.scaled_energies(amplitudes, ENERGY_DRAWS, stream.of_rank(ranks))).mean(1)
+    return math.sqrt(max(error**2 + 2 * float(without - whole) / norm**2, 0))
 
 
 def acceptable_error(tol: float | None) -> float:
@@ -130,11 +156,11 @@ def verdict(error: float, tol: float | None) -> str:
     return "is unfinished" if error <= POOR else "is poor"
 
 
-def _sampled_energy(function: TrialFunction, stream: Stream, ranks: Ranks) -> tuple[float, float]:
+def sampled_energy(function: TrialFunction, stream: Stream, ranks: Ranks) -> tuple[float, float]:
     """Estimate the network's energy from fresh draws, and give its standard error too."""
     rule, points = affordable_rule(function, LEAST_POINTS, None, 10)
-    if rule == "P0":
-        points = POINTS_OF_P0
+    if points == LEAST_POINTS and function.formulation.mesh.n_cells > LEAST_POINTS:
+        points = POINTS_ON_CLUSTERS
     sampler = EnergyGradient(function, rule, points, False, ranks)
     energies, sizes = ranks.total(sampler.energies(ENERGY_DRAWS, stream.of_rank(ranks))).numpy()
     noise = energies.std(ddof=1) / math.sqrt(len(energies))

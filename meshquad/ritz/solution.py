@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..devices import cpu_default, cpu_default_methods
 from ..files import PathLike
@@ -37,7 +37,7 @@ _SMOOTH_CELLS = 4000  # about how many cells an export needs to look smooth
 class Solution(Solved):
     """A trained network with its finite elements, which can be evaluated anywhere in its mesh.
 
-    `solve`, `evolve`, `eigenmodes` and `load` make them. Call one on points for u.
+    `solve`, `assess`, `evolve`, `eigenmodes` and `load` make them. Call one on points for u.
 
     Attributes
     ----------
@@ -47,12 +47,18 @@ class Solution(Solved):
         Each cell's part of that: their squares add up to its square. A file of version 1 has none.
     network_error : float
         The same estimate for the network alone.
+    error_without_network : float or None
+        The same with the network set to zero, if a cutoff or modes come from finite elements.
+    l2_error_estimate : float or None
+        From `assess`, the relative error in L².
+    dirichlet_miss : float or None
+        From `assess`, the root mean square of u less its Dirichlet data, over that of the true u in the domain.
     converged : bool
         Whether the estimate surely met `tol`, or if none was given is under 3 %. If not, `solve` has warned.
     energy_stderr : float
         How far the quadrature of `energy` may be off.
     trial : Trial
-        The network alone, with the correction that meets the Dirichlet data.
+        The network alone, with what makes it meet the Dirichlet data. Training it on leaves the solution as it is.
     elements : dict or None
         Their "count", "degree" and "unknowns", and the "network_share": the network's factor in the sum, from 0 to 1.
         None if the solution is the network alone.
@@ -96,6 +102,9 @@ class Solution(Solved):
         self.error_estimate = report.error_estimate
         self.cell_errors = history.cell_errors
         self.network_error = report.network_error
+        self.error_without_network = report.error_without_network
+        self.l2_error_estimate = report.l2_error_estimate
+        self.dirichlet_miss = report.dirichlet_miss
         self.converged = report.converged
         self.energy_stderr = report.energy_stderr
         self.elements = report.elements
@@ -148,6 +157,8 @@ class Solution(Solved):
     def __repr__(self) -> str:
         verdict = "" if self.converged else ", NOT CONVERGED"
         alone = "" if self.elements is None else f" (the network alone {self.network_error:.1e})"
+        if self.elements is None and self.error_without_network is not None:
+            alone = f" (without the network {self.error_without_network:.1e})"
         return (
             f"<Solution{verdict}: energy {self._report.energy:.8g} "
             f"± {self.energy_stderr:.1g}, relative error about {self.error_estimate:.1e}{alone}; "
@@ -215,9 +226,11 @@ class Solution(Solved):
         -------
         dict
             By name: `energy`, `energy_stderr`, `error_estimate`, `network_error`, `converged`, `steps`, `stop_reason`,
-            `fluxes`, `elements` and `range`.
+            `fluxes`, `elements` and `range`; and those of `error_without_network`, `l2_error_estimate` and
+            `dirichlet_miss` that it has.
         """
-        return asdict(self._report) | {"range": list(self.range)}
+        figures = {key: each for key, each in asdict(self._report).items() if each is not None or key == "elements"}
+        return figures | {"range": list(self.range)}
 
     def errors(self, exact: Data) -> Errors:
         """Measure the errors against a known solution.
@@ -314,7 +327,7 @@ def history_of(solution: Solution) -> History:
 
 
 @cpu_default
-def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) -> Solution:
+def load(path: PathLike, *, model: Any = None, **functions: Any) -> Solution:
     """Read a solution that `Solution.save` wrote.
 
     A file holds no Python code, so whatever was given as code must be given again.
@@ -322,8 +335,8 @@ def load(path: PathLike, *, model: nn.Module | None = None, **functions: Any) ->
     Parameters
     ----------
     path : path
-    model : torch.nn.Module, optional
-        The network, if it was one of your own. It takes the stored weights.
+    model : torch.nn.Module or function, optional
+        The network, if it was one of your own. It takes the stored weights. Or the function that was assessed.
     **functions
         The data that were functions, under their own keywords: `load(path, source=f, dirichlet={"wall": g})`.
 

@@ -1,9 +1,13 @@
 """Training a network to the least energy, adding finite elements, and reporting how good the result is."""
 
 import copy
+import io
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +18,7 @@ from ..elements.reasons import INTERRUPTED, MET, NO_TIME
 from ..errors import warn
 from ..files import PathLike
 from ..problems import Formulation, Problem, formulation_of
-from ..problems.contract import frozen, restore_materials
+from ..problems.contract import frozen, restore_materials, steady_formulation
 from ..ranks import ALONE, Ranks, together
 from ..rules import Seed, Stream
 from ..threads import one_blas_thread
@@ -22,6 +26,7 @@ from .completion import Completion, Findings
 from .differentiable import Gradients, warn_of_moving_jumps
 from .evaluation import Evaluator
 from .network.default import default_widths
+from .network.models import evaluating
 from .options import Options
 from .progress import stages
 from .report import report
@@ -33,8 +38,9 @@ from .training.checkpoint import Checkpoint, identity
 from .training.gauss_newton import GaussNewtonStepper
 from .training.loop import train
 from .training.monitor import Monitor
-from .training.runs import POOR, AdamTraining, GaussNewtonTraining, Training
-from .trial import Trial, TrialFunction, function_of
+from .training.runs import POOR, FirstOrderTraining, GaussNewtonTraining, Training
+from .trial import Trial, TrialFunction, function_of, trial_of
+from .trial.cutoff import record_of, restored_fields
 from .trial.dirichlet import warn_of_jumps
 
 ADAM_WIDTHS = (30, 30, 30)  # as Taylor and Pardo's network has
@@ -61,7 +67,8 @@ def solve(
     points: int | None = None,
     model: nn.Module | None = None,
     network: str | Sequence[int] | None = None,
-    cutoff: bool = False,
+    cutoff: bool | None = None,
+    modes: int = 0,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str | None = None,
     checkpoint: PathLike | None = None,
@@ -87,10 +94,10 @@ def solve(
     effort : float
         A factor on the work and the memory allowed, which also widens Gauss-Newton's network.
     steps : int, optional
-        The most steps that the network takes, in place of its allowance of work. Adam takes just this many; by default
-        10,000 × effort.
-    optimizer : {"gauss-newton", "adam"}, optional
-        Adam is the default in float32 and beyond 3,000 parameters.
+        The most steps that the network takes, in place of its allowance of work. Adam and SOAP take just this many; by
+        default 10,000 × effort.
+    optimizer : {"gauss-newton", "adam", "soap"}, optional
+        SOAP is the default beyond 3,000 parameters, and otherwise Adam in float32.
     rule : str, optional
         The quadrature rule of the training, as in `Quadrature`. By default it suits the mesh.
     points : int, optional
@@ -99,8 +106,11 @@ def solve(
         A network of your own, from points (N, D) to (N,) or (N, m). It is trained in place.
     network : sequence of int or "paper", optional
         The widths of the built-in network's layers, or "paper" for Taylor and Pardo's 3 × 30, unscaled.
-    cutoff : bool
-        Whether a polynomial factor meets the Dirichlet data, as in `Trial`. That needs a box.
+    cutoff : bool, optional
+        Whether a factor on the network meets the Dirichlet data, as in `Trial`. By default it does for the built-in
+        network under Adam or SOAP.
+    modes : int
+        How many of the mesh's lowest eigenfunctions the network gets as further inputs, as in `Trial`.
     dtype : torch.dtype
         The network's precision, float64 or float32.
     device : torch.device or str, optional
@@ -117,7 +127,7 @@ def solve(
         Whether the ranks share the training under torchrun. Each then gets the same solution.
     elements : bool, optional
         Whether finite elements add what the network lacks. By default they do, unless there is a `model`, a `network`,
-        a `cutoff` or Adam. Without them they only measure its error.
+        a `cutoff`, `modes`, Adam or SOAP. Without them they only measure its error.
     max_seconds : float, optional
         Stop at about this time with the best solution so far. One step and one level of elements always finish.
     differentiable : bool
@@ -152,20 +162,24 @@ def solve(
         model=model,
         network=network,
         cutoff=cutoff,
+        modes=modes,
         dtype=dtype,
         device=device,
         elements=elements,
         max_seconds=max_seconds,
         differentiable=differentiable,
-    ).checked(formulation)
+    )
 
-    with together(distributed) as ranks, one_blas_thread():
+    with together(distributed) as ranks, one_blas_thread(), ExitStack() as stack:
         if ranks.size > 1 and not _ranks_agree(ranks, formulation, options):
             ranks = ALONE
-        store = Checkpoint(checkpoint, resume, formulation, options.settings(), ranks)
+        store = Checkpoint(checkpoint, resume, formulation, ranks)
+        options = options.checked(formulation, store.earlier_settings)
+        store.open(options.settings())
         stream = Stream(seed).common(ranks) if store.state is None else Stream(store.entropy)
 
-        trial = _first_trial(fixed, options, store, stream.child(_WEIGHTS).seed)
+        trial = _first_trial(fixed, options, store, stream.child(_WEIGHTS).seed, ranks)
+        stack.enter_context(evaluating(trial))
         function = function_of(trial)
         _copy_from_first_rank(ranks, trial)
         warn_of_jumps(function.jumps)
@@ -191,7 +205,16 @@ def solve(
                 findings = completion.measure(last, hurry=interrupted)
 
         evaluator = Evaluator(function, findings.approximation, _shift_to_zero_mean(formulation, findings, monitor))
-        summary = report(function, findings, len(energies), reason, options.tol, stream.child(_REPORT), ranks)
+        summary = report(
+            function,
+            findings,
+            len(energies),
+            reason,
+            options.tol,
+            stream.child(_REPORT),
+            ranks,
+            stalls=options.optimizer != "gauss-newton",
+        )
         history = History(np.array(energies), training.estimates(), findings.cell_errors)
         if summary.converged:
             formulation.check_solution(evaluator.jets)
@@ -206,7 +229,7 @@ def solve(
         return Solution(trial, evaluator, summary, history, ranks, gradients)
 
 
-def _first_trial(problem: Problem, options: Options, store: Checkpoint, seed: Seed) -> Trial:
+def _first_trial(problem: Problem, options: Options, store: Checkpoint, seed: Seed, ranks: Ranks) -> Trial:
     """Make the function to train, with the user's model, the checkpoint's network, or one that suits the problem."""
     formulation = formulation_of(problem)
     if store.materials is not None:
@@ -217,30 +240,42 @@ def _first_trial(problem: Problem, options: Options, store: Checkpoint, seed: Se
     if model is None and store.network is not None:
         model, network = store.network, None
     elif model is None and network is None:
-        if options.optimizer == "adam":
+        if options.optimizer != "gauss-newton":
             network = ADAM_WIDTHS
-        elif options.elements and options.steps is None:
+        elif options.elements and options.steps is None and not (options.cutoff or options.modes):
             work = allowed_work(formulation, options.effort, options.goal, before_elements=True)
-            model = affordable_network(formulation_of(problem), options.effort, work, options.cutoff, seed)
+            model = affordable_network(formulation_of(problem), options.effort, work, seed)
         else:
             network = default_widths(formulation, options.effort)
 
-    trial = Trial(
-        problem, model, network=network, cutoff=options.cutoff, seed=seed, dtype=options.dtype, device=options.device
+    formulation = steady_formulation(problem)
+    make = partial(
+        TrialFunction, formulation, model, network, bool(options.cutoff), seed, options.dtype, options.device
     )
-    if store.depth:
-        function_of(trial).depth = store.depth
-    return trial
+    if ranks.rank == 0:
+        function = make(options.modes, store.fields)
+        if ranks.size > 1:
+            arrays: Any = record_of(function.fields)
+            np.savez(content := io.BytesIO(), **arrays)
+            ranks.first_bytes(content.getvalue())
+    else:  # the others take rank 0's finite element functions, since rounding could refine their own otherwise
+        record = dict(np.load(io.BytesIO(ranks.first_bytes(b"")), allow_pickle=False))
+        function = make(options.modes, restored_fields(record, formulation))
+    function.check_trainable()
+    function.depth = store.depth or function.depth
+    return trial_of(problem, function)
 
 
 def _training(
     function: TrialFunction, options: Options, monitor: Monitor, completion: Completion, stream: Stream, ranks: Ranks
 ) -> Training:
     """Set up the optimiser that the options name."""
-    if options.optimizer == "adam":
+    if options.optimizer in ("adam", "soap"):
         steps = options.steps or math.ceil(ADAM_STEPS * options.effort)
         scaled = options.network != "paper"
-        return AdamTraining(function, options.rule, options.points, steps, stream, scaled, ranks)
+        return FirstOrderTraining(
+            function, options.optimizer, options.rule, options.points, steps, stream, scaled, ranks
+        )
     stepper = GaussNewtonStepper(function, options.rule, options.points, stream, ranks)
     measure = None if options.elements else lambda: completion.measure().network_error
     return GaussNewtonTraining(stepper, monitor, measure, options.goal, options.effort, options.steps)
@@ -273,7 +308,7 @@ def _ranks_agree(ranks: Ranks, formulation: Formulation, options: Options) -> bo
     if isinstance(options.model, nn.Module):
         shapes = [list(each.shape) for each in options.model.parameters()]
     facts = {"mesh": own["mesh"], "problem": own["problem"], "model's shape": shapes}
-    facts |= options.settings() | {"max_seconds": str(options.seconds)}
+    facts |= options.settings() | {"max_seconds": str(options.max_seconds)}
     logarithms = np.log(np.add(own["data"], 1e-300))  # so that a small sum counts beside a large one
     return ranks.agree("solve", facts, {"problem's data": logarithms.tolist()}, rtol=1e-11)
 

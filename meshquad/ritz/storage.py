@@ -11,12 +11,14 @@ from torch import nn
 from ..elements import Approximation
 from ..errors import MeshquadError, is_from_users_code, listing
 from ..files import PathLike
+from ..problems.contract import steady_formulation
 from .archive import VERSION, Arrays, Header, get_arrays, put_arrays, read_archive, write_archive
 from .network import Network, features_of
 from .network.features import Features
-from .network.models import ModuleJets
+from .network.models import as_module
 from .stored_problem import CODE, Arguments, describe_problem, needs_code, rebuild_problem
-from .trial import Trial, TrialFunction, function_of
+from .trial import Trial, TrialFunction, trial_of
+from .trial.cutoff import record_of, restored_fields
 
 _FORMAT = "meshquad solution"
 
@@ -68,9 +70,12 @@ def _describe_solution(stored: Stored, stored_of: StoredOf) -> tuple[Header, Arr
 
     header = describe_problem(function.formulation, arrays, describe_function) | {
         "cutoff": function.cutoff is not None,
+        "modes": function.modes,
+        "corrected": function.corrected,
+        "fields": put_arrays(record_of(function.fields), arrays),
         "depth": function.depth,
         "network": describe_network(function),
-        "amplitude": function.model.amplitude if isinstance(function.model, ModuleJets) else 1.0,
+        "amplitude": function.model.amplitude,
         "weights": put_arrays(weights_of(function, ""), arrays),
         "report": stored.report | {"fluxes": list(stored.report["fluxes"].items())},
         "shift": stored.shift,
@@ -110,8 +115,23 @@ def _rebuild_solution(
     _check_code(path, arguments, needs_model=not header["network"], has_model=model is not None)
     problem = rebuild_problem(header, arrays, arguments.values)
 
-    trial = Trial(problem, rebuild_network(header["network"]) or model, cutoff=header["cutoff"])
-    function = function_of(trial)
+    formulation = steady_formulation(problem)
+    modes, corrected = header.get("modes", 0), header.get("corrected", True)  # files before version 3 have neither
+    if not (isinstance(modes, int) and isinstance(corrected, bool)):
+        raise TypeError("the trial function's options are not such")
+    function = TrialFunction(
+        formulation,
+        as_module(rebuild_network(header["network"]) or model, formulation),
+        None,
+        header["cutoff"],
+        None,
+        torch.float64,
+        None,
+        modes=modes,
+        fields=restored_fields(get_arrays(header.get("fields", {}), arrays), formulation),
+        corrected=corrected,
+    )
+    trial = trial_of(problem, function)
     function.depth = float(header["depth"])
     if not 0 < function.depth <= 1:
         raise IndexError(f"no correction has the depth {function.depth}")

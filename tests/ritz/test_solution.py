@@ -106,12 +106,13 @@ def test_elements_that_point_outside_their_tree_are_refused(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(1, "poisson"), (1, "elasticity"), (2, "poisson"), (2, "elasticity"), (2, "mixed")]
+    ("version", "name"),
+    [(1, "poisson"), (1, "elasticity"), (2, "poisson"), (2, "elasticity"), (2, "mixed"), (3, "cutoff")],
 )
 def test_solutions_of_every_version_still_open(version, name):
     expected = json.loads((FIXTURES / f"solution-{version}.json").read_text())[name]
     solution = mq.load(FIXTURES / f"solution-{version}-{name}.mq")
-    assert (solution.network_error > solution.error_estimate) == (solution.elements is not None) == (version > 1)
+    assert (solution.network_error > solution.error_estimate) == (solution.elements is not None) == (version == 2)
     fields = solution.fields(expected["points"])
     for field in expected.keys() - {"points", "energy"}:
         np.testing.assert_allclose(fields[field], expected[field], rtol=1e-7, atol=1e-9)
@@ -125,6 +126,7 @@ def rod():
 RUNS = {
     "gauss-newton": {"optimizer": "gauss-newton", "steps": 12},
     "adam": {"optimizer": "adam", "steps": 600, "rule": "P1"},
+    "soap": {"optimizer": "soap", "steps": 300, "modes": 2},
     "elements": {"steps": 12, "elements": True, "effort": 0.01},
 }
 
@@ -142,7 +144,7 @@ def stop_at(count):
 
 
 @pytest.mark.filterwarnings("ignore:The solution misses")
-@pytest.mark.parametrize(("optimizer", "count"), [("gauss-newton", 7), ("adam", 250), ("elements", 7)])
+@pytest.mark.parametrize(("optimizer", "count"), [("gauss-newton", 7), ("adam", 250), ("soap", 250), ("elements", 7)])
 def test_an_interrupted_run_resumes_to_the_same_result(optimizer, count, tmp_path):
     path = tmp_path / "run.mq"
     with pytest.warns(mq.MeshquadWarning, match="interrupted"):
@@ -158,7 +160,9 @@ def test_an_interrupted_run_resumes_to_the_same_result(optimizer, count, tmp_pat
 
 
 @pytest.mark.filterwarnings("ignore:The solution misses")
-@pytest.mark.parametrize(("version", "optimizer"), [(1, "gauss-newton"), (1, "adam"), (2, "elements"), (2, "adam")])
+@pytest.mark.parametrize(
+    ("version", "optimizer"), [(1, "gauss-newton"), (1, "adam"), (2, "elements"), (2, "adam"), (3, "soap")]
+)
 def test_checkpoints_of_every_version_still_resume(version, optimizer, tmp_path):
     path = shutil.copy(FIXTURES / f"checkpoint-{version}-{optimizer}.mq", tmp_path)
     steps = []

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices import default_device
+from ...devices import default_device, moved
 from ...errors import MeshquadError
 from ...functions import Data
 from ...mesh import Geometry, Mesh, core_of
@@ -139,7 +139,7 @@ class Integrand:
         x, *others = arguments
         complex_dtype = torch.promote_types(self._dtype, torch.complex64)
         # The nodes are copied, since a function may change its argument in place.
-        arguments = [x.to(self._device, self._dtype, copy=True)]
+        arguments = [x.to(self._dtype, copy=True).to(self._device)]
         arguments += [each.to(self._device, complex_dtype if each.is_complex() else self._dtype) for each in others]
         with np.errstate(all="ignore"), default_device(self._device):
             values = self._function.unchecked(*arguments)
@@ -181,8 +181,8 @@ class Integrand:
                 f"gave shape {self.shape} at each point, and then {tuple(values.shape[1:])} of {values.dtype}."
             )
         if self.is_complex:
-            values = torch.view_as_real(values.to(torch.complex128).resolve_conj())
-        return values.to("cpu", torch.float64).reshape(len(values), -1).T.contiguous()
+            values = torch.view_as_real(values.cpu().to(torch.complex128).resolve_conj())
+        return moved(values).reshape(len(values), -1).T.contiguous()
 
     def _blur(self, patches: Patches, points: np.ndarray, measures: np.ndarray) -> np.ndarray:
         """Give the rounding error in a node's position, in space and in its cell, as a share of each patch's width."""

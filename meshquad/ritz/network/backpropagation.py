@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from ...threads import with_helpers
-from .models import Model
 from .network import Network, features_of
 
 _WIDEST = 64  # the blocks of wider layers leave the cache
-_MOST_OUTPUTS = 12  # each takes a reverse pass, and with more it is quicker to carry the jets forwards
+_MOST_OUTPUTS = 12  # each takes a reverse pass, and with more the tape leaves the cache
 _LEAST_SHARE = 1_500_000  # points × weights that repay the waking of a thread
 _MOST_SHARES = 8  # of one sum; their number does not depend on the threads, and so neither does its rounding
 
@@ -36,14 +35,11 @@ class Backpropagation:
         self._steps = self._polynomials.steps[: None if network.direct else 0]
         self._n_spare = max(self._n_rows, features.count + 1, 4 * network.outputs)
 
-    @classmethod
-    def of(cls, model: Model) -> "Model | Backpropagation":
-        """Give the backpropagation through the model's network, or the model itself if that does not suit it."""
-        network = model.module
-        if type(network) is Network and network.outputs <= _MOST_OUTPUTS and network.weights.is_cpu:
-            compiled = network.weights.dtype in (torch.float32, torch.float64)
-            return cls(network) if compiled and 0 < max(network.hidden, default=0) <= _WIDEST else model
-        return model
+    @staticmethod
+    def suits(network: Network) -> bool:
+        weights = network.weights
+        small = network.outputs <= _MOST_OUTPUTS and 0 < max(network.hidden, default=0) <= _WIDEST
+        return small and weights.is_cpu and weights.dtype in (torch.float32, torch.float64)
 
     def look(self, inputs: Tensor) -> Tensor:
         return self.run(inputs, taped=False)[0]

@@ -54,7 +54,12 @@ def singularities_of(formulation: Formulation, jumps: np.ndarray) -> list[Singul
 
 
 def default_network(
-    formulation: Formulation, widths: str | Sequence[int] | None, found: list[Singularity], cutoff: bool, seed: Seed
+    formulation: Formulation,
+    widths: str | Sequence[int] | None,
+    found: list[Singularity],
+    cutoff: bool,
+    seed: Seed,
+    modes: int = 0,
 ) -> Network:
     """Make a network for a problem.
 
@@ -66,23 +71,28 @@ def default_network(
     found : list of Singularity
         Those that get inputs.
     cutoff : bool
-        Whether a `BoxCutoff` adds the level of u, so that the network must not.
+        Whether a cutoff adds the level of u, so that the network must not.
     seed : Seed
+    modes : int
+        How many of the mesh's modes are inputs.
     """
     low, high = formulation.extent
     dim = len(low)
     if widths == "paper":
-        features = Features(((low + high) / 2).tolist(), (np.eye(dim) / formulation.length).tolist())
+        features = Features(((low + high) / 2).tolist(), (np.eye(dim) / formulation.length).tolist(), modes=modes)
         return Network(features, outputs=formulation.components, seed=seed)
     if not isinstance(widths, list | tuple | None):
         raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
 
     widths = [whole_number("A layer's width", width) for width in widths or default_widths(formulation, 1)]
     materials = int(formulation.materials.max()) + 1
-    features = _features(formulation, found, _degree(dim, widths))
+    features = replace(_features(formulation, found, _degree(dim, widths)), modes=modes)
     network = Network(features, widths, formulation.components * materials, direct=True, seed=seed)
     level, spread, _ = formulation.scales
-    if not cutoff:
+    if cutoff:
+        held = np.any([np.zeros(len(level), bool), *(each.mask for each in formulation.constraints)], 0)
+        network.level[: len(level)] = level * level.new_tensor(~held)
+    else:
         network.level[:] = level.repeat(materials)
     network.spread[:] = _OUTPUT_SPREAD * spread or 1
     # A random displacement of a slender body has far more energy than its solution, so that starts from rest.

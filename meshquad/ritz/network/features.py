@@ -15,11 +15,12 @@ from .singularity import Singularity
 
 @dataclass(frozen=True)
 class Features:
-    """The inputs of a network, in three kinds.
+    """The inputs of a network, in four kinds.
 
     1. The scaled coordinates t = matrix @ (x - centre).
-    2. The functions of the singularities, each as (f - shift) × scale. Those that enter the first layer come first.
-    3. The products of Chebyshev polynomials in 2t, of degrees 2 to `degree`.
+    2. Some of the mesh's lowest `modes`.
+    3. The functions of the singularities, each as (f - shift) × scale. Those that enter the first layer come first.
+    4. The products of Chebyshev polynomials in 2t, of degrees 2 to `degree`.
     """
 
     centre: list[float]
@@ -30,6 +31,7 @@ class Features:
     degree: int = 1
     thin_axes: int = 0  # how many of the first axes cross a slender body
     thin_degree: int = 0  # the most that the polynomials have in those
+    modes: int = 0
 
     @classmethod
     def unit(cls, dim: int) -> "Features":
@@ -38,7 +40,7 @@ class Features:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Features":
-        """Make the inputs that `record` described. Older files have no thin axes."""
+        """Make the inputs that `record` described. Older files have no thin axes and no modes."""
         singularities = [Singularity(**each) for each in record["singularities"]]
         return cls(
             record["centre"],
@@ -49,6 +51,7 @@ class Features:
             record["degree"],
             record.get("thin_axes", 0),
             record.get("thin_degree", 0),
+            record.get("modes", 0),
         )
 
     def record(self) -> dict[str, Any]:
@@ -58,12 +61,12 @@ class Features:
     @property
     def count(self) -> int:
         """The number of inputs."""
-        return len(self.matrix) + self.singular + len(self.polynomials.powers)
+        return len(self.matrix) + self.modes + self.singular + len(self.polynomials.powers)
 
     @cached_property
     def inner(self) -> int:
         """The number of those that enter the first layer."""
-        return len(self.matrix) + sum(each.inner for each in self.singularities)
+        return len(self.matrix) + self.modes + sum(each.inner for each in self.singularities)
 
     @cached_property
     def singular(self) -> int:
@@ -83,21 +86,23 @@ class Features:
             shift, scale = np.array(self.shift), np.array(self.scale)
         else:
             shift, scale = np.zeros(len(places)), np.ones(len(places))
-        return SingularJets(self.singularities, len(self.matrix) + places, shift[places], scale[places])
+        return SingularJets(self.singularities, len(self.matrix) + self.modes + places, shift[places], scale[places])
 
-    def lift(self, x: Tensor, materials: np.ndarray) -> Tensor:
+    def lift(self, x: Tensor, materials: np.ndarray, modes: Tensor | None = None) -> Tensor:
         """Give the jets (F, 1 + D, N) of all but the polynomials, as the outputs for `materials` (N,) see them."""
         points = np.ascontiguousarray(x.detach().numpy().T, np.float64)
         matrix = np.array(self.matrix)
-        jets = np.empty((len(matrix) + self.singular, 1 + len(points), len(x)))
+        jets = np.empty((len(matrix) + self.modes + self.singular, 1 + len(points), len(x)))
         jets[: len(matrix), 0] = matrix @ (points - np.array(self.centre)[:, None])
         jets[: len(matrix), 1:] = matrix[..., None]
+        if modes is not None:
+            jets[len(matrix) : len(matrix) + self.modes] = modes.numpy() / 2  # to span about 1, as the others do
         if self.singularities:
             self._singular_jets.fill(points, materials, jets)
         return torch.from_numpy(jets)
 
-    def values(self, x: Tensor, materials: np.ndarray | None) -> Tensor:
-        """Evaluate the inputs, (N, count), at points (N, D), for autograd. Only singular ones need the `materials`."""
+    def values(self, x: Tensor, materials: np.ndarray | None, modes: Tensor | None = None) -> Tensor:
+        """Evaluate the same, (N, F), at points (N, D), for autograd. Only singular ones need the `materials`."""
         # Under torch.vmap, older versions of torch fail in `new_tensor`.
         centre, matrix = (torch.tensor(each, dtype=x.dtype, device=x.device) for each in (self.centre, self.matrix))
         t = (x - centre) @ matrix.T
@@ -111,4 +116,4 @@ class Features:
         singular = torch.cat(first + later, 1)
         if self.scale:
             singular = (singular - x.new_tensor(self.shift)) * x.new_tensor(self.scale)
-        return torch.cat([t, singular, self.polynomials.values(t)], 1)
+        return torch.cat([t, singular] if modes is None else [t, modes / 2, singular], 1)

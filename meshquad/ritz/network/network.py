@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...devices import cpu_default_methods
+from ...devices import cpu_default
 from ...errors import MeshquadError, whole_number
 from ...memory import check_memory
 from ...rules import Seed, Stream
@@ -16,7 +16,6 @@ from .features import Features
 _BIAS_RANGE = 0.25  # of the hidden layers' first biases, either side of zero
 
 
-@cpu_default_methods
 class Network(nn.Module):
     """A tanh network from points (N, D) to values (N, outputs), for use as a `model`.
 
@@ -52,6 +51,7 @@ class Network(nn.Module):
     level: Tensor
     spread: Tensor
 
+    @cpu_default
     def __init__(
         self,
         inputs: int | Features,
@@ -101,7 +101,7 @@ class Network(nn.Module):
         """
         if self._features.count > len(self._features.matrix):
             raise MeshquadError("This network's inputs are made for its problem. Evaluate it through its Trial.")
-        return outputs_of(self, self._features.values(x, None))
+        return outputs_of(self, self._features.values(x, None).to(self.weights), self.weights)
 
 
 def features_of(network: Network) -> Features:
@@ -117,13 +117,13 @@ def layers_of(network: Network, flat: Tensor | None = None) -> list[tuple[Tensor
     return [(parts[2 * i].unflatten(0, shape), parts[2 * i + 1]) for i, shape in enumerate(network._shapes)]
 
 
-def outputs_of(network: Network, inputs: Tensor) -> Tensor:
-    """Evaluate a network, (N, O), in plain torch, from the values (N, F) of all its inputs."""
-    *hidden, (weight, bias) = layers_of(network, network.weights)
-    inputs = inputs.to(weight)
-    values = inputs[:, : network._features.inner]
+def outputs_of(network: Network, inputs: Tensor, weights: Tensor) -> Tensor:
+    """Evaluate a network, (N, O), in plain torch, from the values (N, F) of its inputs but the polynomials."""
+    *hidden, (weight, bias) = layers_of(network, weights)
+    features = network._features
+    values = inputs[:, : features.inner]
     for layer in hidden:
         values = torch.tanh(nn.functional.linear(values, *layer))
     if network.direct:
-        values = torch.cat([values, inputs], 1)
+        values = torch.cat([values, inputs, features.polynomials.values(inputs[:, : len(features.matrix)])], 1)
     return network.level + network.spread * nn.functional.linear(values, weight, bias)

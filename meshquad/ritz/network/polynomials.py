@@ -68,10 +68,6 @@ class Polynomials:
         """Evaluate the polynomials, (N, count), at t (N, D), for autograd."""
         return self._products(t.T, self.powers).T / torch.tensor(self.steepness, dtype=t.dtype, device=t.device)
 
-    def basis(self, t: Tensor) -> Tensor:
-        """Evaluate the basis, (n_basis, N), at t (D, N)."""
-        return self._products(t, self._basis)
-
     def _products(self, t: Tensor, powers: np.ndarray) -> Tensor:
         if not len(powers):
             return t[:0]

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 
 from ...devices import cpu_default_methods
 from ...errors import MeshquadError, whole_number
+from ..network.models import Model
 
 
 @cpu_default_methods
@@ -70,11 +72,13 @@ class Adam(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        self._update(parameter, parameter.grad, group)
+                        self._update(parameter, parameter.grad.to_dense(), group)
         return loss
 
     def _update(self, parameter: torch.Tensor, gradient: torch.Tensor, group: dict[str, Any]) -> None:
         state = self.state[parameter]
+        if parameter.is_complex():
+            parameter, gradient = torch.view_as_real(parameter), torch.view_as_real(gradient.resolve_conj())
         if not state:
             state.update(step=0, r1=0.0, r2=0.0, m=torch.zeros_like(parameter), v=torch.zeros_like(parameter))
         level_steps = math.sqrt(group["steps"])
@@ -92,3 +96,26 @@ class Adam(torch.optim.Optimizer):
         root = math.sqrt(state["r2"])
         scale = torch.sqrt(state["v"], out=square).add_(group["eps"] * root)
         parameter.addcdiv_(state["m"], scale, value=-group["lr"] * decay * root / state["r1"])
+
+
+class ResumableAdam(Adam):
+    """Adam on a model, with its state as the arrays of a checkpoint."""
+
+    def __init__(self, model: Model, steps: int) -> None:
+        self._parameters = model.parameters
+        super().__init__(self._parameters, steps)
+
+    def arrays(self) -> dict[str, Any]:
+        return {
+            f"adam{number}.{key}": value.cpu().numpy().copy() if torch.is_tensor(value) else value
+            for number, parameter in enumerate(self._parameters)
+            for key, value in self.state[parameter].items()
+        }
+
+    def restore(self, arrays: dict[str, Any]) -> None:
+        for number, parameter in enumerate(self._parameters):
+            for key, value in arrays.items():
+                if key.startswith(f"adam{number}."):
+                    if isinstance(value, np.ndarray):
+                        value = torch.tensor(value).to(parameter.real)
+                    self.state[parameter][key.split(".")[1]] = value

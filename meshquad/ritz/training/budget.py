@@ -28,12 +28,12 @@ def allowed_work(formulation: Formulation, effort: float, goal: float, before_el
     return share * work * SHARE_BEFORE_ELEMENTS[dim] / components
 
 
-def affordable_network(formulation: Formulation, effort: float, work: float, cutoff: bool, seed: Seed) -> Network:
+def affordable_network(formulation: Formulation, effort: float, work: float, seed: Seed) -> Network:
     """Make the default network, narrowed until `work` pays for enough steps. A step's work grows as the width cubed."""
     found = singularities_of(formulation, fixed_values(formulation)[1])
     widths = default_widths(formulation, effort)
     while True:
-        network = default_network(formulation, widths, found, cutoff, seed)
+        network = default_network(formulation, widths, found, False, seed)
         excess = WANTED_STEPS * first_step_work(formulation, network) / work
         if excess <= 1 or widths[0] <= NARROWEST:
             return network

@@ -15,27 +15,30 @@ from ...io.paths import check_writable
 from ...mesh import core_of
 from ...problems import Formulation
 from ...ranks import Ranks
-from ..archive import Arrays, read_archive, write_archive
+from ..archive import Arrays, get_arrays, read_archive, write_archive
 from ..network import Network
 from ..storage import State, blaming, describe_network, rebuild_network
 from ..stored_problem import describe_problem
 from ..trial import TrialFunction
+from ..trial.cutoff import Fields, record_of, restored_fields
 
 _FORMAT = "meshquad checkpoint"
 
 
 class Checkpoint:
-    """The file of one run, which is a problem and the `settings` of its solve. `state` is what it held, if anything.
+    """The file of one run, which is a problem and the settings of its solve. `state` is what it held, if anything.
 
     Rank 0 alone reads and writes it, so the ranks need no common disk. With no `path` there, nothing is kept.
     """
 
-    def __init__(
-        self, path: PathLike | None, resume: bool, formulation: Formulation, settings: dict[str, str], ranks: Ranks
-    ) -> None:
+    def __init__(self, path: PathLike | None, resume: bool, formulation: Formulation, ranks: Ranks) -> None:
         self._path = path if ranks.rank == 0 else None
         self._formulation = formulation
-        self._settings = settings
+        self._settings: dict[str, str] = {}
+        self._header: dict[str, Any] | None = None
+        self._arrays: Arrays = {}
+        self.earlier_settings: dict[str, str] = {}  # of a release that had other defaults
+        self.fields: Fields = {}
         self._warned = False
         self.name = path or "The checkpoint"
         self.state: State | None = None
@@ -47,9 +50,20 @@ class Checkpoint:
         content = ranks.first_bytes(content)
         if not content:
             return
-        header, arrays = read_archive(self.name, _FORMAT, content)
+        self._header, self._arrays = read_archive(self.name, _FORMAT, content)
+        with blaming(self.name):
+            if self._header["version"] < 3:
+                self.earlier_settings = dict(self._header["settings"])
+
+    def open(self, settings: dict[str, str]) -> None:
+        """Take the run's settings, and the state of a file that was written with the same."""
+        self._settings = settings
+        header, arrays, formulation = self._header, self._arrays, self._formulation
+        if header is None:
+            return
         with blaming(self.name):
             self._check(header)
+            self.fields = restored_fields(get_arrays(header.get("fields", {}), arrays), formulation)
             self.state = header["state"] | {key: arrays[name] for key, name in header["arrays"].items()}
             if header["version"] == 1:
                 self.state = _from_version_1(self.state)
@@ -64,7 +78,9 @@ class Checkpoint:
 
     def _check(self, header: dict[str, Any]) -> None:
         stored, own = header["identity"], self._identity
-        changed = [key for key, value in header["settings"].items() if self._settings.get(key) != value]
+        changed = [
+            key for key, value in ({"modes": "0"} | header["settings"]).items() if self._settings.get(key) != value
+        ]
         changed += [key for key in ("mesh", "problem") if stored[key] != own[key]]
         pairs = zip(stored["data"], own["data"], strict=False)
         if not changed and not all(math.isclose(a, b, rel_tol=1e-9) for a, b in pairs):
@@ -78,7 +94,11 @@ class Checkpoint:
         if self._path is None:
             return
         names = {key: f"array{i}" for i, key in enumerate(state) if isinstance(state[key], np.ndarray)}
+        arrays = {name: state[key] for key, name in names.items()}
+        fields = record_of(function.fields)
+        arrays |= fields
         header = {
+            "fields": {key: key for key in fields},
             "settings": self._settings,
             "identity": self._identity,
             "entropy": entropy,
@@ -88,7 +108,7 @@ class Checkpoint:
             "arrays": names,
         }
         try:
-            write_archive(self._path, _FORMAT, header, {name: state[key] for key, name in names.items()})
+            write_archive(self._path, _FORMAT, header, arrays)
         except MeshquadError as error:  # a full disk, or on Windows a reader, is not worth the run
             if not self._warned:
                 self._warned = True

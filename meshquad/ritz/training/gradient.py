@@ -16,8 +16,7 @@ from ...quadrature import Draw, QuadratureCore
 from ...quadrature.located import LocatedPoints, in_parent, points_of
 from ...ranks import ALONE, Ranks
 from ...rules import Stream
-from ..network import NetworkJets
-from ..network.backpropagation import Backpropagation
+from ..network import NetworkModel, passes_of
 from ..network.models import count_parameters
 from ..trial import TrialFunction
 from ..trial.correction import BoundaryCorrection
@@ -93,7 +92,7 @@ class EnergyGradient:
     def __init__(self, function: TrialFunction, rule: str, points: int, null_form: bool, ranks: Ranks = ALONE) -> None:
         self.function = function
         self.null_form = null_form
-        self._passes = Backpropagation.of(function.model)
+        self._passes = passes_of(function.model)
         self._ranks = ranks
         self._whole = nodes_in_domain(function, rule, points)
         self.n_points = self._whole.n_points
@@ -259,12 +258,13 @@ def _even_chunks(rows: np.ndarray) -> list[np.ndarray]:
 def null_form_holds(function: TrialFunction, stream: Stream) -> bool:
     """Say whether the null form's mean is zero, so that using it cannot bias the solution.
 
-    It is not if σ jumps within a material, as it does with a ReLU network or a conductivity with a step in its formula.
+    It is not if σ jumps within a material, as it does with a ReLU network, a conductivity with a step in its formula,
+    or finite elements in the trial function.
     """
     formulation = function.formulation
-    if formulation.pieces is not None:
+    if formulation.pieces is not None or function.fields:
         return False
-    if isinstance(function.model, NetworkJets) and formulation.smooth_flux:
+    if isinstance(function.model, NetworkModel) and formulation.smooth_flux:
         return True
     with_form = EnergyGradient(function, "P2", TEST_NODES * formulation.mesh.dim, null_form=True)
     draws = with_form.gradients(TEST_DRAWS, stream, null_alone=True).vectors

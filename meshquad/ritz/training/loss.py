@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...derivatives import leaves_of
-from ...devices import cpu_default_methods
+from ...devices import cpu_default_methods, moved, ordinary_tensors
 from ...errors import MeshquadWarning, filtering, warn, whole_number
 from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
@@ -18,7 +18,7 @@ from ...quadrature.located import in_parent, points_of
 from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
 from ...threads import one_blas_thread
-from ..network.backpropagation import Backpropagation
+from ..network import passes_of
 from ..network.models import split_like
 from ..trial import Trial, TrialFunction, function_of
 from ..trial.correction import BoundaryCorrection
@@ -135,7 +135,8 @@ class RitzLoss:
             with filtering("ignore", category=MeshquadWarning):  # the rule has had its warning
                 self._energy = SampledEnergy.among(ALONE, function, self.rule, self._points, self._stream)
             self._energy.drawn = drawn
-        data_state = function.formulation.data_state()
+        with ordinary_tensors():
+            data_state = function.formulation.data_state()
         if not data_state.matches(self._data_state):
             self._energy.forget_data()
         self._data_state = data_state
@@ -181,7 +182,7 @@ class SampledEnergy:
         self.drawn = 0
         self._stream = stream
         self._ranks = ranks
-        self._passes = Backpropagation.of(function.model)
+        self._passes = passes_of(function.model)
 
         formulation = function.formulation.for_network
         boundary = nodes_on_facets(function, formulation.boundary, formulation.loaded, domain)
@@ -227,24 +228,33 @@ class SampledEnergy:
         self._prepared = -1, []
 
     def _sum(self, parts: list[Part]) -> Tensor:
-        energies = []
-        for term, correction, data, weights in parts:
-            jets = correction.apply(self.function.model.jets(correction.inputs))
-            energies.append(term.density(data, jets) @ weights)
-        return torch.stack(energies).sum()
+        return torch.stack([self._energy_on(part) for part in parts]).sum()
+
+    def _energy_on(self, part: Part) -> Tensor:
+        term, correction, data, weights = part
+        jets = correction.apply(self.function.model.jets(correction.inputs))
+        return (term.density(data, jets) * weights).sum()  # a product of matrices would be rounded under autocast
 
     def backward(self, scale: float = 1.0) -> float:
         """Set each parameter's `grad` to that of `scale` × the energy on a fresh draw, and return that energy."""
         model = self.function.model
-        energy, gradient = self.energy_and_gradient()
-        if scale != 1:
-            gradient.mul_(scale)
-        if len(model.parameters) == 1 and model.parameters[0].shape == gradient.shape:
-            model.parameters[0].grad = gradient
-        else:
-            for parameter, values in zip(model.parameters, split_like(model, gradient), strict=True):
+        parameters = model.parameters
+        if self._passes is not model or self._ranks.size > 1:  # the kernels and the ranks work on one flat vector
+            energy, gradient = self.energy_and_gradient()
+            for parameter, values in zip(parameters, split_like(model, gradient.mul_(scale)), strict=True):
                 parameter.grad = values
-        return energy
+            return energy
+        for parameter in parameters:
+            parameter.grad = None
+        energies = []
+        with torch.enable_grad():
+            for part in self._next():
+                energies.append(self._energy_on(part))
+                (scale * energies[-1]).backward(inputs=parameters)
+        for parameter in parameters:
+            if parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
+        return float(torch.stack(energies).detach().sum())
 
     @one_blas_thread()
     def energy_and_gradient(self) -> tuple[float, Tensor]:
@@ -253,7 +263,7 @@ class SampledEnergy:
         for term, correction, data, weights in self._next():
             outputs, tape = self._passes.run(correction.inputs)
             jets = correction.apply(outputs)
-            energy += float(term.density(data, jets) @ weights)
+            energy += float((term.density(data, jets) * weights).sum())
             cotangent = (term.derivative(data, jets) * weights)[:, :, None]
             gradients.append(self._passes.pull(tape, correction.transpose(cotangent)[:, :, 0]))
         gradient = sum(gradients[1:], gradients[0])
@@ -266,8 +276,9 @@ class SampledEnergy:
         """Give the next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
         number, place = divmod(self.drawn, self._batch_size)
         if self._prepared[0] != number:
-            pairs = zip(self._terms, self._batch_of_draws(number), strict=True)
-            by_term = [self._parts(quadrature, term, draws) for (quadrature, term), draws in pairs]
+            with ordinary_tensors():
+                pairs = zip(self._terms, self._batch_of_draws(number), strict=True)
+                by_term = [self._parts(quadrature, term, draws) for (quadrature, term), draws in pairs]
             by_draw = [list(itertools.chain(*parts)) for parts in zip(*by_term, strict=True)]
             self._prepared = number, by_draw
         self.drawn += 1
@@ -291,8 +302,8 @@ class SampledEnergy:
             located = in_parent(function.formulation.mesh, quadrature.mesh, drawn)
             normals = draw.normals.flatten(0, 1)
         data = term.coefficients(drawn.x, drawn.cells, normals)
-        data = {key: values.to(function.device, function.dtype) for key, values in data.items()}
-        weights = draw.weights.flatten().to(function.device, function.dtype)
+        data = {key: moved(values, function.device, function.dtype) for key, values in data.items()}
+        weights = moved(draw.weights.flatten(), function.device, function.dtype)
         whole = function.prepare(located)
 
         def split(step: int) -> list[Part]:

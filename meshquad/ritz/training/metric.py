@@ -13,7 +13,7 @@ from ...quadrature.located import LocatedPoints, in_parent, points_of
 from ...ranks import Ranks
 from ...rules import Stream
 from ...threads import in_threads
-from ..network import Network
+from ..network import Network, passes_of
 from ..network.backpropagation import Backpropagation
 from ..network.models import Model, count_parameters
 from ..network.products import gram, matrix_times, product
@@ -94,7 +94,7 @@ class Metric:
         self.n_points = domain.n_points
         self._domain = domain.share(ranks)
         self._boundary = boundary and boundary.share(ranks)
-        self._passes = Backpropagation.of(function.model)
+        self._passes = passes_of(function.model)
         self._memory = torch.empty(0)
 
     @property

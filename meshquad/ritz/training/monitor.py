@@ -4,10 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...devices import moved
 from ...elements import Gauge
 from ...mesh.blocks import chunks
 from ...quadrature.located import LocatedPoints
 from ...ranks import Ranks
+from ..network import passes_of
 from ..network.backpropagation import Backpropagation
 from ..network.models import Model, count_parameters
 from ..trial import TrialFunction
@@ -23,7 +25,7 @@ class Monitor:
     def __init__(self, function: TrialFunction, ranks: Ranks) -> None:
         self._function = function
         self._ranks = ranks
-        self._passes = Backpropagation.of(function.model)
+        self._passes = passes_of(function.model)
         formulation = function.formulation
         count = count_parameters(function.model) / formulation.components
         least_nodes = NODES_PER_PARAMETER[formulation.mesh.dim] * float(np.clip(count, *PARAMETERS))
@@ -50,4 +52,4 @@ class _Prepared:
 
     def __call__(self) -> Tensor:
         parts = [each.apply(self._passes.look(each.inputs)) for each in self._corrections]
-        return torch.cat(parts, 2).to("cpu", torch.float64)
+        return moved(torch.cat(parts, 2))

@@ -13,6 +13,7 @@ from ...rules import MONTE_CARLO, Stream, named_degree, rule_for
 from ...threads import in_threads
 from ..network.singularity import Singularity
 from ..trial import TrialFunction
+from ..trial.cutoff import MeshCutoff
 
 # The rule.
 RULES = ("P7", "P5", "P2", "P1")  # best first; on a solid P7 has too many nodes
@@ -66,7 +67,7 @@ def nodes_in_domain(function: TrialFunction, rule: str, points: int | None) -> Q
     """Arrange about `points` nodes, crowded towards corners and holes. With None, put the rule once on each cell."""
     mesh = function.formulation.mesh
     in_layer = np.zeros(mesh.n_cells, bool)
-    for _, faces in function.corrections:
+    for _, faces in [] if isinstance(function.cutoff, MeshCutoff) else function.corrections:
         in_layer[faces.cells] = True
     lacking = max(0.0, LAYER_SHARE - mesh.cell_measures[in_layer].sum() / mesh.measure)
     for_layer = lacking * in_layer / max(in_layer.sum(), 1)

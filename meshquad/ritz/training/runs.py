@@ -1,4 +1,4 @@
-"""The two ways to train, behind one face: take a step, say whether to stop, and hand over the state."""
+"""The ways to train, behind one face: take a step, say whether to stop, and hand over the state."""
 
 import math
 from collections.abc import Callable
@@ -15,11 +15,12 @@ from ...rules import Stream
 from ..network.models import flat_parameters, set_parameters
 from ..storage import State, restore_weights, weights_of
 from ..trial import TrialFunction
-from .adam import Adam
+from .adam import ResumableAdam
 from .budget import allowed_work
 from .gauss_newton import GaussNewtonStepper
 from .loss import SampledEnergy
 from .monitor import Monitor
+from .soap import Soap
 
 POOR = 0.03  # a relative error that no one would take for converged
 SURE = 0.7  # an estimate is at least this share of the truth, so it must be this far under a tolerance to meet it
@@ -65,14 +66,15 @@ class Training(Protocol):
         """Leave the best parameters in the trial function. In a `hurry`, without gauging the last ones."""
 
 
-class AdamTraining:
-    """A set number of steps, since the schedule needs that number."""
+class FirstOrderTraining:
+    """A set number of steps of Adam or of SOAP, since their schedules need that number."""
 
     every = 200
 
     def __init__(
         self,
         function: TrialFunction,
+        optimizer: str,
         rule: str | None,
         points: int | None,
         steps: int,
@@ -88,7 +90,7 @@ class AdamTraining:
         self._function = function
         self._steps = steps
         self._loss = SampledEnergy.among(ranks, function, rule, points, stream)
-        self._adam = Adam(function.model.parameters, steps)
+        self._optimizer = (Soap if optimizer == "soap" else ResumableAdam)(function.model, steps)
         _, spread, stiffness = formulation.scales
         size = stiffness * (spread or 1) ** 2 * formulation.mesh.measure / formulation.length**2
         self._scale = USUAL_ENERGY / size if scaled else 1.0
@@ -97,7 +99,7 @@ class AdamTraining:
         energy = self._loss.backward(self._scale)
         if not math.isfinite(energy):
             raise MeshquadError(f"The energy is not finite at step {self._loss.drawn}. Check the model and the data.")
-        self._adam.step()
+        self._optimizer.step()
         return energy
 
     def progress(self) -> tuple[float, str | None]:
@@ -107,22 +109,11 @@ class AdamTraining:
         return {}
 
     def state(self) -> State:
-        state: State = {"drawn": self._loss.drawn}
-        for number, parameter in enumerate(self._function.model.parameters):
-            for key, value in self._adam.state[parameter].items():
-                if torch.is_tensor(value):
-                    value = value.cpu().numpy().copy()
-                state[f"adam{number}.{key}"] = value
-        return state
+        return {"drawn": self._loss.drawn} | self._optimizer.arrays()
 
     def restore(self, state: State) -> None:
         self._loss.drawn = state["drawn"]
-        for number, parameter in enumerate(self._function.model.parameters):
-            for key, value in state.items():
-                if key.startswith(f"adam{number}."):
-                    if isinstance(value, np.ndarray):
-                        value = torch.tensor(value).to(parameter)
-                    self._adam.state[parameter][key.split(".")[1]] = value
+        self._optimizer.restore(state)
 
     def finish(self, hurry: bool) -> None:
         """The schedule's last step is its best."""

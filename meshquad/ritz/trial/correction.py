@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from ...derivatives import is_transformed
+from ...devices import full_precision
 
 
 @dataclass(frozen=True)
@@ -14,7 +17,8 @@ class BoundaryCorrection:
     """Turns the network's jets into those of u at N points.
 
     u is `base` applied to the network's jets there, plus a term from each of E projected points, plus `constant`.
-    The projected points lie on the Dirichlet boundary, or on an interface between materials.
+    The projected points lie on the Dirichlet boundary, or on an interface between materials. Any `factors`
+    multiply the network's outputs first, and the products are summed over the M materials.
     """
 
     inputs: Tensor  # (..., N + E) the lifted points, then the projected ones
@@ -25,6 +29,7 @@ class BoundaryCorrection:
     rows: Tensor  # (E,) the point that each projected point adds to, in order
     matrices: Tensor  # (1 + D, 1 + D, E)
     masks: Tensor | None  # (m, 1, E) the components that it adds to; None for all
+    factors: Tensor | None = None  # (M, m, 1 + D, N + E)
 
     def smooth(self, jets: Tensor) -> Tensor:
         """Give u without the corrections, (m, 1 + D, N), from the network's jets (O, 1 + D, N + E)."""
@@ -55,6 +60,10 @@ class BoundaryCorrection:
             if self.masks is not None:
                 terms = terms * self.masks[:, None]
             result = torch.cat([result, terms], 3)
+        if self.factors is not None:
+            factors = self.factors[:, :, :, None]
+            in_value = (factors * result).sum(2, keepdim=True)
+            return torch.cat([in_value, factors[:, :, :1] * result[:, 1:]], 2).flatten(0, 1)
         if self.outputs is not None:
             result = (self.outputs[:, None] * result).flatten(0, 1)
         return result
@@ -85,6 +94,7 @@ class BoundaryCorrection:
             rows=self.rows.new_tensor(new_rows[by_layer]),
             matrices=_taken(self.matrices, projected),
             masks=_taken(self.masks, projected),
+            factors=_taken(self.factors, both),
         )
         return correction, points, [slice(start, end) for start, end in pairwise(ends)]
 
@@ -93,7 +103,11 @@ class BoundaryCorrection:
         return sum(values.nbytes for values in vars(self).values() if isinstance(values, Tensor))
 
     def _chosen(self, jets: Tensor) -> Tensor:
-        """Pick, at each point, the m outputs of its own material."""
+        """Pick, at each point, the m outputs of its own material, or sum them all with their factors."""
+        if self.factors is not None:
+            jets = jets.unflatten(0, self.factors.shape[:2])
+            slopes = nn.functional.pad(self.factors[:, :, :1] * jets[:, :, 1:], (0, 0, 1, 0))
+            return torch.addcmul(slopes, self.factors, jets[:, :, :1]).sum(0)
         if self.outputs is None:
             return jets
         return (self.outputs * jets.unflatten(0, (len(self.outputs), -1))).sum(0)
@@ -128,14 +142,16 @@ class BoundaryCorrection:
             rows=self.rows[projected] - points.start,
             matrices=self.matrices[..., projected],
             masks=sliced(self.masks, projected),
+            factors=both(self.factors),
         )
 
 
 def _contracted(formula: str, a: Tensor, b: Tensor) -> Tensor:
     """Do an `einsum` with short axes and points last. NumPy's is several times as fast, where no graph is needed."""
-    if a.is_cpu and not (a.requires_grad or b.requires_grad):
+    if a.is_cpu and not (a.requires_grad or b.requires_grad or is_transformed(b)):
         return torch.from_numpy(np.einsum(formula, a.numpy(), b.numpy(), order="C"))
-    return torch.einsum(formula, a, b)
+    with full_precision(a.device):
+        return torch.einsum(formula, a, b)
 
 
 def _taken(values: Tensor | None, points: Tensor) -> Any:

@@ -9,22 +9,25 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import MeshquadError
+from ...devices import moved, ordinary_tensors
+from ...elements.functions import lowest_modes
+from ...elements.space import elements_fit
+from ...errors import MeshquadError, whole_number
 from ...mesh import core_of
 from ...mesh.blocks import chunks
 from ...mesh.faces import FaceSet
 from ...mesh.maps import dual_basis
 from ...problems import Formulation
+from ...problems.laplace import Laplace
 from ...quadrature.located import LocatedPoints
 from ...quadrature.precision import warn_of_float32
 from ...rules import Seed, Stream
 from ...threads import in_threads, one_blas_thread
-from ..network import Network, NetworkJets, features_of
-from ..network.backpropagation import Backpropagation
+from ..network import Network, NetworkModel, features_of, passes_of
 from ..network.default import default_network, singularities_of
-from ..network.models import Model, ModuleJets
+from ..network.models import Model, evaluating, placed
 from .correction import BoundaryCorrection
-from .cutoff import BoxCutoff
+from .cutoff import BoxCutoff, Fields, MeshCutoff, fixed_sides, record_of, restored_fields
 from .dirichlet import all_constant, fixed_values
 from .projection import (
     Correction,
@@ -42,11 +45,15 @@ Result = TypeVar("Result")
 POINTS_AT_ONCE = 4064  # rows whose length is a power of two would compete for the same places in the cache
 MOST_CORRECTED = (0.7, 0.85, 0.9)  # by dimension, the share of the domain that the corrections may reach
 LEAST_SLENDER_DEPTH = 0.25  # a thinner layer would get too few nodes
+MOST_MODES = 200  # the dense products that find them grow as the square of their number
 _TEST_POINTS = 7  # on which a model is tried; unlike any likely number of outputs, so that a transposed result shows
 
 
 class TrialFunction:
     """What the solver works on: the inside of a `Trial`, whose arguments it shares.
+
+    `fields` are finite element functions that were stored, and need not be found again. Unless it is `corrected`, the
+    function is the model as it is, whatever the Dirichlet data.
 
     Attributes
     ----------
@@ -55,12 +62,14 @@ class TrialFunction:
         The network's jets and their derivatives. Its `module` is the `Trial`'s `model`.
     dtype, device
         Of the network.
-    cutoff : BoxCutoff or None
+    cutoff : BoxCutoff, MeshCutoff or None
         The factor that meets the Dirichlet data, if corrections do not.
+    fields : dict
+        By name, the finite element functions of a `MeshCutoff`, and the "modes".
     fixed_values : list of FixedValues
         The Dirichlet data, in the order in which they are imposed.
     imposed : list of FixedValues
-        Those that corrections impose: all of them, or none with a `cutoff`.
+        Those that corrections impose. With a cutoff, only those that it does not meet exactly.
     jumps : ndarray (J, D)
         Where the Dirichlet data jump.
     interfaces : list of (int, FaceSet)
@@ -80,6 +89,9 @@ class TrialFunction:
         seed: Seed,
         dtype: torch.dtype,
         device: torch.device | str | None,
+        modes: int = 0,
+        fields: Fields | None = None,
+        corrected: bool = True,
     ) -> None:
         if model is not None and (network is not None or not isinstance(model, nn.Module)):
             raise MeshquadError("model must be a torch.nn.Module, and network= describes the built-in one instead.")
@@ -87,65 +99,125 @@ class TrialFunction:
         self.formulation = self._followed = formulation
         self.dtype = dtype
         self.device = stream.device
-        self._meet_data(cutoff)
+        self.modes = whole_number("modes", modes, least=0)
+        self.fields = dict(fields or {})
+        if self.modes > MOST_MODES:
+            raise MeshquadError(f"modes is {self.modes:,}, but at most {MOST_MODES} can be inputs.")
+        self.corrected = corrected
+        on_box = cutoff and "cutoff0" not in self.fields and BoxCutoff.suits(formulation)
+        self._on_elements = cutoff and not on_box
+        if (self._on_elements or self.modes) and not elements_fit(formulation):
+            raise MeshquadError(
+                f"cutoff= and modes= need finite elements, which do not fit the collapsed cells of "
+                f"{formulation.mesh.name}. Mesh it with cells of the standard shapes."
+            )
+        self.cutoff: BoxCutoff | MeshCutoff | None = BoxCutoff(formulation) if on_box else None
+        self._read_data()
         if model is None:
-            found = [] if network == "paper" else singularities_of(formulation, self.jumps)
-            model = default_network(formulation, network, found, cutoff, stream.seed)
-        self._adopt(model.to(stream.device, dtype).eval())
-        self.interfaces = self._find_interfaces()
+            # A singular function of one material jumps at its interfaces, where only a correction could join it.
+            smooth = network == "paper" or (self._on_elements and formulation.materials.any())
+            found = [] if smooth else singularities_of(formulation, self.jumps)
+            model = default_network(formulation, network, found, cutoff, stream.seed, self.modes)
+        self._adopt(placed(model, dtype, stream.device))
+        self.interfaces = self._find_interfaces() if corrected and not self._on_elements else []
         self.depth = self._choose_depth()
         self.singularities = features_of(model).singularities if type(model) is Network else []
+        with ordinary_tensors():
+            self.use_fields(self.fields)
+
+    def check_trainable(self) -> None:
+        if not self.model.parameters:
+            raise MeshquadError("The model has no parameters to train. To measure it as it is, use assess.")
+
+    def use_fields(self, fields: Fields) -> None:
+        """Take these finite element functions, and find any others that are needed."""
+        formulation = self.formulation
+        self.fields = dict(fields)
+        if self._on_elements:
+            self.cutoff = MeshCutoff(formulation, self.fields, self.boundary_jets, self._n_materials)
+        if self.modes and "modes" not in fields:
+            like = self.fields["cutoff0"].space if "cutoff0" in self.fields else None
+            sides = fixed_sides(formulation.constraints)
+            self.fields["modes"] = lowest_modes(Laplace.like(formulation), sides, self.modes, like)
+        if self.modes and self.fields["modes"].values.shape[1] != self.modes:
+            raise IndexError(f"there are not {self.modes} modes")
 
     def following(self, formulation: Formulation) -> "TrialFunction":
         """Give the function with the same network, for the same problem as it is now. That may be this one."""
-        weights = self.model.parameters[0]
-        if formulation is self._followed and (weights.dtype, weights.device) == self._weights_like:
+        if formulation is self._followed and self._weights_like() == self._adopted_like:
             return self
-        if self.singularities and not np.array_equal(formulation.mesh.points, self.formulation.mesh.points):
+        has_moved = not np.array_equal(formulation.mesh.points, self.formulation.mesh.points)
+        if self.singularities and has_moved:
             raise MeshquadError(
                 "The mesh's points have moved, but this network has inputs that belong to the corners where they were. "
                 "Make a new Trial(problem), which follows the points, or solve again."
             )
         twin = copy.copy(self)
         twin._followed = formulation
-        twin.dtype, twin.device = weights.dtype, weights.device
+        twin.dtype, twin.device = self._weights_like()
         twin.formulation = replace(formulation, materials=self.formulation.materials)  # each has its own output
-        twin._meet_data(self.cutoff is not None)
-        twin._adopt(self.model.module)
-        if isinstance(self.model, ModuleJets):
-            twin.model.scale(self.model.amplitude)
+        twin.cutoff = BoxCutoff(twin.formulation) if isinstance(self.cutoff, BoxCutoff) else None
+        with ordinary_tensors():
+            twin._read_data()
+            twin._adopt(self.model.module)
+            # The finite element functions keep their nodal values, and so move with the cells.
+            twin.use_fields(restored_fields(record_of(self.fields), twin.formulation) if has_moved else self.fields)
+        twin.model.amplitude = self.model.amplitude
         return twin
 
-    def _meet_data(self, cutoff: bool) -> None:
-        """Read the formulation's Dirichlet data, and settle how they are met."""
-        self.cutoff = BoxCutoff(self.formulation) if cutoff else None
+    def snapshot(self) -> "TrialFunction":
+        """Give the function as it is now, which later training of its model leaves unchanged."""
+        twin = copy.copy(self)
+        twin.model = self.model.snapshot()
+        twin.use_fields(self.fields)
+        return twin
+
+    def _read_data(self) -> None:
+        """Read the formulation's Dirichlet data, and settle which of them the corrections impose."""
         self.fixed_values, self.jumps = fixed_values(self.formulation)
-        self.imposed = [] if cutoff else self.fixed_values
+        self.imposed = self.fixed_values if self.corrected and not isinstance(self.cutoff, BoxCutoff) else []
+        # G has constant data exactly. Between its nodes it misses any others by a little, and it knows no pins.
+        constraints = self.formulation.constraints
+        if self._on_elements and not len(self.jumps) and all(all_constant(each.values) for each in constraints):
+            self.imposed = self.fixed_values[len(self.fixed_values) - len(self.formulation.pins) :]
 
     def _adopt(self, module: nn.Module) -> None:
         """Take a module as the network."""
-        self.model: Model
-        if type(module) is Network:
-            self.model = NetworkJets(module)
-        else:
-            self.model = ModuleJets(module, self.dtype, self.device)
+        space = self.formulation.mesh.points.shape[1]
+        built_in = type(module) is Network and (len(features_of(module).matrix), features_of(module).modes) == (
+            space,
+            self.modes,
+        )
+        self.model = (NetworkModel if built_in else Model)(module, self.dtype, self.device)
         # The built-in network and problems work from coordinates in float64. Users' functions get them in `dtype`.
-        if self.dtype == torch.float32 and (isinstance(self.model, ModuleJets) or not self.formulation.quadratic):
+        if self.dtype == torch.float32 and not (built_in and self.formulation.quadratic):
             warn_of_float32(self.formulation.mesh, {})
         self._n_materials = self._count_outputs() // self.formulation.components
-        weights = self.model.parameters[0]
-        self._weights_like: tuple[torch.dtype, torch.device] = weights.dtype, weights.device
+        self._adopted_like = self._weights_like()
+
+    def _weights_like(self) -> tuple[torch.dtype, torch.device]:
+        """Give the real type and the device that the model has now."""
+        for weights in self.model.module.parameters():
+            if weights.dtype in (torch.float32, torch.float64):
+                return weights.dtype, weights.device
+        return self.dtype, self.device
 
     @property
     def corrections(self) -> list[Correction]:
         """The corrections, in the order in which they apply."""
         return [*self.interfaces, *((each, each.faces) for each in self.imposed)]
 
+    @property
+    def data_corrections(self) -> list[Correction]:
+        """Those that make a function of zero meet the Dirichlet data. A box's cutoff adds a constant instead."""
+        imposed = [] if isinstance(self.cutoff, BoxCutoff) else self.fixed_values
+        return [*self.interfaces, *((each, each.faces) for each in imposed)]
+
     @one_blas_thread()
     def jets(self, located: LocatedPoints) -> Tensor:
         """Evaluate u and ∇u, (m, 1 + D, N), in float64 on the CPU, in bounded memory and with no gradients."""
         jets = torch.empty(self.formulation.components, 1 + located.x.shape[1], len(located.cells), dtype=torch.float64)
-        passes = Backpropagation.of(self.model)
+        passes = passes_of(self.model)
 
         def evaluate(part: slice) -> None:
             correction = self.prepare(located.take(part))
@@ -157,12 +229,13 @@ class TrialFunction:
     def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Do a job that calls `prepare` for each item: in threads, unless that would call the user's code in them."""
         constant_data = all(all_constant(each.functions) for each in self.imposed)
-        if constant_data and isinstance(self.model, NetworkJets) and self.device.type == "cpu":
+        constant_data &= not (self._on_elements and self.formulation.readings["fixed"])
+        if constant_data and isinstance(self.model, NetworkModel) and self.device.type == "cpu":
             return in_threads(job, items)
         return [job(item) for item in items]
 
     def data_jets(self, located: LocatedPoints) -> Tensor:
-        """Evaluate the trial function with a network of zero, (m, 1 + D, N), which carries the Dirichlet data."""
+        """Evaluate a function that meets the Dirichlet data without the network, (m, 1 + D, N)."""
         return self._data_jets(located, along=False)
 
     def boundary_jets(self, located: LocatedPoints) -> Tensor:
@@ -173,11 +246,11 @@ class TrialFunction:
         jets = located.x.new_zeros(len(located.cells), self.formulation.components, 1 + located.x.shape[1])
         for part in chunks(len(located.cells), 4 * POINTS_AT_ONCE):
             own = located.take(part)
-            level = None if self.cutoff is None else self.cutoff.constant(len(own.cells))
+            level = self.cutoff.constant(len(own.cells)) if isinstance(self.cutoff, BoxCutoff) else None
             if level is not None:
                 jets[part] = level
                 continue
-            from_data = self._project(own, along)[1]
+            from_data = self._project(own, self.data_corrections, along)[1]
             if from_data is not None:
                 tangents = core_of(self.formulation.mesh).geometry.at(own.cells, own.reference)[1]
                 jets[part] = (points_first(reference_to_space(tangents)) @ from_data).mT
@@ -187,14 +260,14 @@ class TrialFunction:
         """Try the network, refuse one that does not suit the problem, and count its outputs."""
         formulation = self.formulation
         probes = formulation.probe.nodes[:_TEST_POINTS]
-        x = probes.to(self.device, self.dtype)
+        modes = probes.new_zeros(self.modes, 1 + probes.shape[1], len(probes)) if self.modes else None
+        x = self.model.lift(probes, np.zeros(len(probes), int), modes)[:, 0].T.contiguous()
         try:
-            if isinstance(self.model, ModuleJets):
-                values = self.model.outputs(x)
-            else:
-                values = self.model.run(self.model.lift(probes, np.zeros(len(probes), int)))[0][:, 0].T
+            with evaluating(self.model.module):
+                values = self.model.call(x)
         except (RuntimeError, ValueError) as error:
-            raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}: {error}") from error
+            inputs = f", which are the coordinates and then {self.modes} modes" if self.modes else ""
+            raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}{inputs}: {error}") from error
 
         count = formulation.components
         materials = formulation.materials.max() + 1
@@ -204,8 +277,8 @@ class TrialFunction:
         if not isinstance(values, Tensor) or tuple(values.shape) not in shapes:
             found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
             raise MeshquadError(f"The model must give shape {shapes[0]} for {len(x)} points, but gave {found}.")
-        if not self.model.parameters:
-            raise MeshquadError("The model has no parameters to train.")
+        if values.is_complex():
+            raise MeshquadError("The model gives complex values, but an energy needs real ones. Return their .real.")
         return values.numel() // len(x)
 
     def _find_interfaces(self) -> list[tuple[int, FaceSet]]:
@@ -235,7 +308,7 @@ class TrialFunction:
         depth = self._deepest()
         while True:
             reached = np.zeros(len(weights), bool)
-            for _, faces in self.corrections:
+            for _, faces in self.data_corrections:
                 found = faces.project(located.cells, located.reference, depth)
                 if found is not None:
                     reached[found.points] = True
@@ -251,9 +324,9 @@ class TrialFunction:
         """
         formulation = self.formulation
         area = formulation.boundary.cell_measures[formulation.fixed.any(0)].sum()
-        if not (formulation.slender and self.imposed and area):
+        if not (formulation.slender and self.fixed_values and area):
             return 1.0
-        cells = np.unique(np.concatenate([each.faces.cells for each in self.imposed]))
+        cells = np.unique(np.concatenate([each.faces.cells for each in self.fixed_values]))
         reach = formulation.mesh.cell_measures[cells].sum() / area
         return float(np.clip(formulation.thickness / reach, LEAST_SLENDER_DEPTH, 1))
 
@@ -270,39 +343,41 @@ class TrialFunction:
         data and the interfaces are left out.
         """
         count, space = located.x.shape
-        x = located.x
+        read = located  # the points at which the network is read
         materials = self.outputs_in(located.cells)
         rows = np.zeros(0, int)
-        matrices = x.new_zeros(0, 1 + space, 1 + space)
+        matrices = located.x.new_zeros(0, 1 + space, 1 + space)
         masks = None
 
-        projected, constant = self._project(located) if corrected else (None, None)
+        projected, constant = self._project(located, self.corrections) if corrected else (None, None)
         if projected is not None:
             if (np.diff(projected.rows) < 0).any():
                 projected = projected.take(np.argsort(projected.rows, kind="stable"))
             rows = projected.rows
             feet, matrices, constant = self._in_space(located, projected, constant)
-            x = torch.cat([x.T, feet.T], 1).T
+            read = LocatedPoints(
+                np.concatenate([located.cells, located.cells[rows]]),
+                torch.cat([located.reference, torch.from_numpy(projected.reference.T)]),
+                torch.cat([located.x.T, feet.T], 1).T,
+            )
             materials = np.concatenate([materials, projected.materials])
             if not projected.masks.all():
                 masks = points_first(projected.masks[:, None])
 
-        if self.cutoff is not None:
+        if isinstance(self.cutoff, BoxCutoff):
             constant = self.cutoff.constant(count)
         if not count:
-            constant = x.new_zeros(0, self.formulation.components, 1 + space)
+            constant = located.x.new_zeros(0, self.formulation.components, 1 + space)
         outputs = None
-        if self._n_materials > 1:
+        if self._n_materials > 1 and not self._on_elements:
             outputs = torch.from_numpy(materials[:, None] == np.arange(self._n_materials))[:, :, None, None]
 
-        def ready(values: Tensor | None) -> Any:
+        def ready(values: Tensor | None, axis: int = 0) -> Any:
             """Put the points last, and match the network's device and precision."""
-            if values is None:
-                return None
-            return values.movedim(0, -1).to(self.device, self.dtype).contiguous()
+            return None if values is None else moved(values.movedim(axis, -1), self.device, self.dtype).contiguous()
 
-        return BoundaryCorrection(
-            inputs=self.model.lift(x, materials),
+        correction = BoundaryCorrection(
+            inputs=self.model.lift(read.x, materials, self.fields["modes"].jets(read) if self.modes else None),
             count=count,
             outputs=ready(outputs),
             base=ready(self._base(located)),
@@ -311,10 +386,18 @@ class TrialFunction:
             matrices=ready(matrices),
             masks=ready(masks),
         )
+        if not isinstance(self.cutoff, MeshCutoff) or not count:
+            return correction
+        extension = ready(self.cutoff.extension(read), -1)
+        if extension is not None:
+            correction = replace(correction, constant=correction.apply(extension))
+        return replace(correction, factors=ready(self.cutoff.factors(read), -1))
 
-    def _project(self, located: LocatedPoints, along: bool = False) -> tuple[ProjectedPoints | None, Tensor | None]:
+    def _project(
+        self, located: LocatedPoints, corrections: list[Correction], along: bool = False
+    ) -> tuple[ProjectedPoints | None, Tensor | None]:
         materials = self.outputs_in(located.cells)
-        return project(located, materials, self.formulation.components, self.corrections, self.depth, along)
+        return project(located, materials, self.formulation.components, corrections, self.depth, along)
 
     def _in_space(
         self, located: LocatedPoints, projected: ProjectedPoints, from_data: Tensor | None
@@ -339,7 +422,7 @@ class TrialFunction:
 
     def _base(self, located: LocatedPoints) -> Tensor | None:
         """Make the maps (N, 1 + D, 1 + D) that apply to the network's jets at the points themselves, if any do."""
-        if self.cutoff is not None:
+        if isinstance(self.cutoff, BoxCutoff):
             return self.cutoff.matrices(located.x)
         if located.reference.shape[1] == located.x.shape[1]:
             return None

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ...derivatives import slopes
+from ...devices import moved
 from ...mesh import core_of
 from ...mesh.inverse import reference_of
 from ...mesh.maps import Geometry
 from ...problems.datum import learning
 from ...quadrature.located import LocatedPoints
+from .cutoff import BoxCutoff, MeshCutoff
 from .function import TrialFunction
 
 
@@ -25,6 +27,7 @@ class TrialGraph:
     def __init__(self, function: TrialFunction, network: bool = True) -> None:
         self._function = function
         self._with_network = network
+        self._corrections = function.corrections if network else function.data_corrections
         self._geometry: Geometry = core_of(function.formulation.source).geometry
 
     @learning()
@@ -33,8 +36,8 @@ class TrialGraph:
         if not len(cells):
             return x.sum(1, keepdim=True).expand(-1, function.formulation.components)
         reference = reference_of(self._geometry, cells, located.reference, x)
-        u = self._corrected(len(function.corrections), cells, reference, function.outputs_in(cells))
-        if function.cutoff is None:
+        u = self._corrected(len(self._corrections), cells, reference, function.outputs_in(cells))
+        if not isinstance(function.cutoff, BoxCutoff):
             return u
         return function.cutoff.level + function.cutoff.factor(x)[:, None] * u
 
@@ -42,7 +45,7 @@ class TrialGraph:
         """Evaluate the network after the first `count` corrections. Each reads the one before at projected points."""
         if not count:
             return self._network(cells, reference, materials)
-        target, faces = self._function.corrections[count - 1]
+        target, faces = self._corrections[count - 1]
         subject = np.flatnonzero(materials < target) if isinstance(target, int) else np.arange(len(cells))
         found = faces.blend(cells[subject], reference[subject], self._function.depth)
         if found is None:
@@ -58,12 +61,17 @@ class TrialGraph:
         return u.index_add(0, torch.from_numpy(rows), found.weight[:, None] * gap)
 
     def _network(self, cells: np.ndarray, reference: Tensor, materials: np.ndarray) -> Tensor:
-        """Evaluate the outputs (N, m) of the network that belong to each point's material."""
-        components = self._function.formulation.components
+        """Evaluate the outputs (N, m) of the network that belong to each point's material, or G + φ N."""
+        function, components = self._function, self._function.formulation.components
         if not self._with_network:
             return reference.new_zeros(len(cells), components)
-        outputs = self._function.model.values(self._geometry.at(cells, reference)[0], materials).to(reference)
-        return outputs.view(len(cells), -1, components)[np.arange(len(cells)), materials]
+        modes = function.fields["modes"].graph(cells, reference) if function.modes else None
+        outputs = moved(function.model.values(self._geometry.at(cells, reference)[0], materials, modes))
+        outputs = outputs.reshape(len(cells), -1, components)
+        if isinstance(function.cutoff, MeshCutoff):
+            products = outputs * function.cutoff.factor_graph(cells, reference)
+            return function.cutoff.extension_graph(cells, reference) + products.sum(1)
+        return outputs[np.arange(len(cells)), materials]
 
 
 def jets_of(u: Tensor, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...devices import moved
 from ...errors import MeshquadError
 from ...mesh import core_of
 from ...mesh.blocks import as_array
@@ -29,11 +30,13 @@ class Found(NamedTuple):
         if not isinstance(x, Tensor) or not x.requires_grad:
             return self.located.x.clone().requires_grad_()
         columns = x[:, None] if x.ndim == 1 else x
-        own = columns[torch.from_numpy(self.inside), : self.located.x.shape[1]].to(self.located.x)
+        own = moved(columns[torch.from_numpy(self.inside), : self.located.x.shape[1]])
         return self.located.x + (own - own.detach())
 
     def spread(self, values: Tensor) -> Tensor:
         """Turn values (K, ...) at the located points into values (N, ...), which are NaN outside."""
+        if self.inside.all():
+            return values.contiguous()
         full = values.new_full((len(self.inside), *values.shape[1:]), torch.nan)
         full[torch.from_numpy(self.inside)] = values
         return full

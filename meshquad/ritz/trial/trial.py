@@ -1,19 +1,22 @@
 """The trial function as users see it: a module that meets the Dirichlet data exactly."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...derivatives import by_autograd, is_transformed, needs_graph, pointwise, slopes
-from ...devices import cpu_default_methods
+from ...derivatives import by_autograd, follows_in_torch_func, in_torch_func, needs_graph, pointwise, slopes
+from ...devices import cpu_default_methods, moved, ordinary_tensors
 from ...errors import MeshquadError
 from ...problems import Problem, formulation_of
 from ...problems.contract import steady_formulation
 from ...problems.datum import learning
 from ...rules import Seed
+from .cutoff import loaded_fields, record_of
 from .function import TrialFunction
 from .graph import TrialGraph
 from .points import locate, nodes_of
@@ -23,8 +26,8 @@ from .points import locate, nodes_of
 class Trial(nn.Module):
     """A function on a problem's mesh that meets its Dirichlet data, whatever its parameters.
 
-    It is a network, corrected in the cells that touch the Dirichlet boundary. Train it with `RitzLoss` and any torch
-    optimiser, or with `GaussNewton`.
+    It is a network, times a `cutoff` or else corrected in the cells that touch the Dirichlet boundary. Train it with
+    `RitzLoss` and any torch optimiser, or with `GaussNewton`. Its `state_dict` holds all of it.
 
     Parameters
     ----------
@@ -35,8 +38,12 @@ class Trial(nn.Module):
     network : sequence of int or "paper", optional
         The widths of that network's layers, or "paper" for Taylor and Pardo's 3 × 30, unscaled.
     cutoff : bool
-        Whether to multiply the model by their polynomial Π x (1 - x), in place of the correction. That needs a box,
-        with one constant value of u on all its faces.
+        Whether u = G + φ × model, where φ vanishes on the Dirichlet boundary and G extends the data. Both come from
+        finite elements. On a box with one constant value on all its faces, φ is Taylor and Pardo's Π x (1 - x). Use it
+        with Adam and its like, which the correction stalls on a fine mesh.
+    modes : int
+        How many of the mesh's lowest eigenfunctions the model gets as further inputs, after the coordinates. They lie
+        in [-1, 1], and have the singularities of the mesh's edges.
     seed : int, optional
         Makes the built-in network's first weights repeatable.
     dtype : torch.dtype
@@ -67,14 +74,39 @@ class Trial(nn.Module):
         *,
         network: str | Sequence[int] | None = None,
         cutoff: bool = False,
+        modes: int = 0,
         seed: Seed = None,
         dtype: torch.dtype = torch.float64,
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__()
-        self._function = TrialFunction(steady_formulation(problem), model, network, cutoff, seed, dtype, device)
+        self._hold(
+            problem, TrialFunction(steady_formulation(problem), model, network, cutoff, seed, dtype, device, modes)
+        )
+        self._function.check_trainable()
+
+    def _hold(self, problem: Problem, function: TrialFunction) -> None:
+        self._function = function
         self.problem = problem
-        self.model = self._function.model.module
+        self.model = function.model.module
+        self.training = self.model.training
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """Add the finite element functions, and the factor by which a poor solve has scaled the model down."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        own = record_of(self._function.fields)
+        if self._function.model.amplitude != 1:
+            own["amplitude"] = np.array(self._function.model.amplitude)
+        destination.update({prefix + key: torch.tensor(values) for key, values in own.items()})
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        function = self._function
+        function.model.amplitude = float(state.pop(f"{prefix}amplitude", 1.0))
+        if function.fields:
+            self._function = copy.copy(function)  # so that a loss sees the change
+            fields = loaded_fields(function.fields, function.formulation, state, prefix, rest[2], rest[4])
+            self._function.use_fields(fields)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, x: Any) -> Tensor:
         """Evaluate u.
@@ -111,6 +143,14 @@ class Trial(nn.Module):
         return u, gradient
 
 
+def trial_of(problem: Problem, function: TrialFunction) -> Trial:
+    """Make the `Trial` that holds a function."""
+    trial = Trial.__new__(Trial)
+    nn.Module.__init__(trial)
+    trial._hold(problem, function)
+    return trial
+
+
 def function_of(trial: object) -> TrialFunction:
     """Give the function inside a `Trial`, on its problem's mesh as that is now, or refuse what is not a `Trial`."""
     if not isinstance(trial, Trial):
@@ -123,13 +163,13 @@ def _derivatives(function: TrialFunction, x: Any, order: int) -> list[Tensor]:
     """Give u, and with an `order` of 1 also ∇u, by the quickest way that has the derivatives which are followed."""
     formulation = function.formulation
     nodes = nodes_of(x)
-    if is_transformed(nodes):
+    if follows_in_torch_func(nodes):
         fields = _for_torch_func(function, nodes, order)
-    elif needs_graph(nodes) or (formulation.moves and torch.is_grad_enabled()):
+    elif not in_torch_func() and (needs_graph(nodes) or (formulation.moves and torch.is_grad_enabled())):
         fields = _with_graph_in_x(function, x, order)
     else:
         fields = _with_graph_in_parameters(function, x, order)
-    fields = [each.to(function.device, function.dtype) for each in fields]
+    fields = [moved(each, function.device, function.dtype) for each in fields]
     if formulation.scalar:
         return [each[:, 0] for each in fields]
     return fields
@@ -137,7 +177,12 @@ def _derivatives(function: TrialFunction, x: Any, order: int) -> list[Tensor]:
 
 def _for_torch_func(function: TrialFunction, nodes: Tensor, order: int) -> list[Tensor]:
     """Evaluate at points that torch.func has wrapped, and which cannot be located as they are."""
-    weights = [each for each in function.model.module.parameters() if each.requires_grad]
+    weights = function.model.parameters
+    if any(map(follows_in_torch_func, weights)):
+        raise MeshquadError(
+            "torch.func can follow a Trial's points or its weights, but not both at once, since points must be found "
+            "in the mesh. Transform the weights alone, with all the points in one call; `evaluate` gives ∇u."
+        )
     points = nodes[:, None] if nodes.ndim == 1 else nodes
     u = pointwise(partial(_in_x, function), points, 0, *weights)
     if not order:
@@ -159,8 +204,8 @@ def _with_graph_in_x(function: TrialFunction, x: Any, order: int) -> list[Tensor
 
 def _with_graph_in_parameters(function: TrialFunction, x: Any, order: int) -> list[Tensor]:
     """Evaluate the quick form, which follows only the weights and the Dirichlet data."""
-    found = locate(function.formulation, x)
-    with learning():
+    with ordinary_tensors(), learning():
+        found = locate(function.formulation, x)
         correction = function.prepare(found.located)
     jets = correction.apply(function.model.jets(correction.inputs)) if correction.count else correction.constant
     assert jets is not None
