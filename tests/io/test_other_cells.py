@@ -191,6 +191,7 @@ def image_files():
         "packed.mha": meta.format(f"CompressedData = True\nCompressedDataSize = {len(packed)}\n").encode() + packed,
         "raw.nrrd": nrrd.format("big", "raw").encode() + labels.byteswap().tobytes(),
         "packed.nrrd": nrrd.format("little", "gzip").encode() + gzip.compress(raw),
+        "text.nrrd": nrrd.format("little", "ascii").replace("\n", "\r\n").encode() + b"%d " * 120 % tuple(labels.flat),
         "qform.nii": nifti(1, 0),
         "sform.nii.gz": gzip.compress(nifti(0, 2)),
     }
@@ -203,14 +204,17 @@ def test_label_images_keep_their_place_and_are_not_read_when_cut_short(tmp_path,
     assert {key: mesh.group(key).measure for key in mesh.groups} == pytest.approx({1: 72, 300: 3})
     assert mesh.group(300).points.mean(0) == pytest.approx([-3, 4.5, 3], abs=1e-5)
     (tmp_path / name).write_bytes(data[:-20])
-    with pytest.raises(mq.MeshError, match="cut short"):
+    with pytest.raises(mq.MeshError, match=r"cut short|one value for each voxel"):
         mq.read(tmp_path / name)
 
 
-def test_a_mask_of_booleans_gives_regions():
+def test_a_mask_of_booleans_gives_regions(tmp_path):
     image = pyvista.ImageData(dimensions=(3, 3, 3))
     image.cell_data["bone"] = np.arange(8) < 3
-    assert mq.from_pyvista(image).group(1).measure == pytest.approx(3)
+    image.save(tmp_path / "binary.vtk")
+    image.save(tmp_path / "text.vtk", binary=False)
+    for mesh in (mq.from_pyvista(image), mq.read(tmp_path / "binary.vtk"), mq.read(tmp_path / "text.vtk")):
+        assert mesh.group(1).measure == pytest.approx(3)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "tetra"])

@@ -89,7 +89,7 @@ def image(path: str, format: str, most: int) -> Any:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     messages = _vtk_messages()
-    name = {"metaimage": "MetaImage", "nrrd": "Nrrd", "nifti": "NIFTIImage"}[format]
+    name = {"metaimage": "MetaImage", "nifti": "NIFTIImage"}[format]
     reader = getattr(vtkIOImage, f"vtk{name}Reader")()
     reader.SetFileName(path)
     if format == "nifti":

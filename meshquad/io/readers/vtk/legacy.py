@@ -215,7 +215,11 @@ def _attribute(file: _Cursor, key: str, words: list[str], count: int) -> dict[st
     if key == "texture_coordinates":
         return _named(file, words[1], count, words[3], int(words[2]))
     if key == "color_scalars":
-        return {unquote(words[1]): file.array(count, colour, int(words[2])).astype(float)}
+        values = file.array(count, colour, int(words[2])).astype(float)
+        # VTK writes a mask as colours too, which as text are shares of 255.
+        levels = (values if file.words is None else 255 * values).round(3)
+        is_mask = values.ndim == 1 and np.isin(levels, (0, 1)).all()
+        return {unquote(words[1]): levels.astype(np.uint8) if is_mask else values}
     if key == "lookup_table":
         file.array(int(words[2]), colour, 4)
         return {}
