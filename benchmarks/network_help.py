@@ -17,10 +17,10 @@ from timing import Stopwatch, print_header, print_row
 import meshquad as mq
 from meshquad.elements import Adaptation, TrialParts
 from meshquad.elements.adapt import FIRST_AIM
-from meshquad.ritz.completion import allowance, goal_for, singular_corners
-from meshquad.ritz.training.runs import SURE
 from meshquad.ritz.trial import function_of
-from meshquad.threads import one_blas_thread
+from meshquad.solvers.completion import allowance, goal_for, singular_corners
+from meshquad.solvers.runs import SURE
+from meshquad.support.threads import one_blas_thread
 
 
 def _model(divisions, cell):

@@ -12,7 +12,7 @@ def measure():
     import torch
 
     import meshquad as mq
-    from meshquad.ranks import _launched
+    from meshquad.support.ranks import _launched
 
     ranks, found = _launched(), {}
 

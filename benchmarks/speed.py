@@ -14,7 +14,7 @@ from timing import best_seconds, print_header, print_row
 import meshquad as mq
 from meshquad.ritz.network.products import cholesky, gram
 from meshquad.rules import Stream
-from meshquad.threads import one_blas_thread
+from meshquad.support.threads import one_blas_thread
 
 
 def report(work, seconds, peer, peer_seconds, ratio):

@@ -20,20 +20,8 @@ _EXPORTS = {
     "integration": ["Estimate", "integrate"],
     "adapters": ["to_deepxde"],
     "problems": ["Elasticity", "Energy", "Poisson"],
-    "ritz": [
-        "Adam",
-        "Cutoff",
-        "GaussNewton",
-        "Network",
-        "RitzLoss",
-        "Solution",
-        "Trial",
-        "assess",
-        "eigenmodes",
-        "evolve",
-        "load",
-        "solve",
-    ],
+    "ritz": ["Adam", "Cutoff", "GaussNewton", "Network", "RitzLoss", "Trial"],
+    "solvers": ["Solution", "assess", "eigenmodes", "evolve", "load", "solve"],
     "diagnostics": ["ErrorHistory", "bias_density", "cell_variances", "compare_rules", "log_binned", "loss_noise"],
     "plot": [
         "plot_comparison",
@@ -60,9 +48,12 @@ if TYPE_CHECKING:
     from .quadrature import *  # noqa: F403
     from .ritz import *  # noqa: F403
     from .rules import *  # noqa: F403
+    from .solvers import *  # noqa: F403
 
 
 def __getattr__(name: str) -> Any:
+    if name == "errors":  # nothing in the package imports it
+        return import_module(".errors", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module 'meshquad' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -9,7 +9,7 @@ from pretend_device import DEVICE, pretending
 from pytest import approx
 
 import meshquad as mq
-from meshquad import devices
+from meshquad.support import devices
 
 FOLDERS = ("mesh", "rules", "io", "quadrature.quadrature", "diagnostics", "plot")
 

@@ -9,8 +9,8 @@ from pretend_device import DEVICE, pretending
 import meshquad as mq
 from meshquad.problems import formulation_of
 from meshquad.quadrature import mapped
-from meshquad.ritz.training import amplitude
 from meshquad.rules import invariants, rule
+from meshquad.solvers import amplitude
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 

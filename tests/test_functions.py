@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import meshquad as mq
-from meshquad.functions import PointFunction
+from meshquad.support.functions import PointFunction
 
 X = torch.tensor([[0.5, 2.0], [0.25, 3.0], [1.5, -1.0]], dtype=torch.float64)
 

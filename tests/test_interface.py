@@ -1,6 +1,7 @@
 """What is public stays so. Run as a script, this records what has been added."""
 
 import argparse
+import importlib
 import inspect
 import json
 import pydoc
@@ -67,6 +68,23 @@ def test_the_page_of_the_interface_lists_each_name_and_no_member_that_help_lacks
         helps = "".join(pydoc.plain(pydoc.render_doc(getattr(mq, name))) for name in own)
         assert all(word in helps for word in re.findall(r"`(\w+)`", text)), own
     assert sorted(listed) == mq.__all__
+
+
+@pytest.mark.parametrize(
+    ("home", "names"),
+    [
+        ("errors", "MeshError MeshquadError MeshquadWarning"),
+        ("quadrature", "Draw Estimate Quadrature integrate"),
+        ("ritz", "Adam Elasticity Energy GaussNewton Network Poisson RitzLoss Solution Trial"),
+        ("ritz", "eigenmodes evolve load solve"),
+        ("ritz.solution", "Solution load"),
+        ("ritz.solve", "solve"),
+    ],
+)
+def test_a_name_still_imports_from_where_it_was_released(home, names):
+    module = importlib.import_module(f"meshquad.{home}")
+    assert all(getattr(module, name) is getattr(mq, name) for name in names.split())
+    assert mq.solve is mq.ritz.solve and mq.errors.MeshError is mq.MeshError
 
 
 def test_other_names_are_not_offered():

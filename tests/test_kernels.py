@@ -7,10 +7,10 @@ import pytest
 from numba import config
 from numba.core.caching import IndexDataCacheFile
 
-from meshquad import kernels
+from meshquad.support import kernels
 
 SOURCE = """
-from meshquad.kernels import kernel
+from meshquad.support.kernels import kernel
 
 @kernel
 def scaled(x):

@@ -12,9 +12,9 @@ import torch
 from helpers import l_shape, mixed_solid
 
 import meshquad as mq
-from meshquad import ranks
 from meshquad.quadrature import quadrature_core
 from meshquad.rules import Stream
+from meshquad.support import ranks
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 
@@ -210,7 +210,7 @@ import functools, os, signal, sys
 import meshquad as mq
 from meshquad.cli import main
 
-solve, sys.modules["meshquad.ritz.training.loop"].SECONDS_BETWEEN_CHECKPOINTS = mq.solve, 0
+solve, sys.modules["meshquad.solvers.loop"].SECONDS_BETWEEN_CHECKPOINTS = mq.solve, 0
 sys.modules["meshquad.cli.solve"]._draw = lambda *_: None
 
 def die(step, trial):

@@ -17,9 +17,9 @@ from short_solves import brief, quick
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import meshquad as mq
-from meshquad import files
 from meshquad.elements import coarse
-from meshquad.threads import one_blas_thread
+from meshquad.support import files
+from meshquad.support.threads import one_blas_thread
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 

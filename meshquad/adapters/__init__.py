@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..errors import MeshquadError
 from ..mesh import Mesh, checked_mesh
+from ..support.errors import MeshquadError
 
 __all__ = ["to_deepxde"]
 

@@ -9,15 +9,15 @@ from deepxde import config
 from deepxde.geometry import Geometry
 from torch import Tensor
 
-from ..devices import cpu_default_methods
-from ..errors import MeshError, MeshquadError, listing
-from ..memory import count_in_memory
 from ..mesh import Mesh, core_of, detached
 from ..mesh.blocks import as_array, used_points
 from ..mesh.groups import Key
 from ..mesh.normals import normals_at
 from ..quadrature.precision import warn_of_float32
 from ..rules import Stream
+from ..support.devices import cpu_default_methods
+from ..support.errors import MeshError, MeshquadError, listing
+from ..support.memory import count_in_memory
 from .scatter import Scatter
 
 _INDEPENDENT = "pseudo"

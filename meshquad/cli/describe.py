@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..cells import ELEMENTS
-from ..errors import MeshError
 from ..mesh import Group, Mesh, core_of
 from ..mesh.blocks import used_points
 from ..quadrature import Quadrature
+from ..support.errors import MeshError
 
 FLAT = 1e-6  # by how much a flat face's mean normal may fall short of unit length: a spread of about 0.1°
 DIGITS = 12  # of the mesh's size; what is smaller in a centre or a normal is rounding

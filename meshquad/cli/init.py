@@ -5,8 +5,8 @@ from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import MeshquadError
-from ..files import replacing
+from ..support.errors import MeshquadError
+from ..support.files import replacing
 from .options import MESHING, add_reading, given, one_or_several
 from .printing import say
 

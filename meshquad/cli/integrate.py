@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
 
-from ..launch import is_first
+from ..support.launch import is_first
 from .options import add_group, add_json, add_mesh, add_reading, add_rule, add_seed, given, group_of
 from .printing import report, shown
 

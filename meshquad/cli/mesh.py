@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..errors import listing
+from ..support.errors import listing
 from .options import MESHING, add_meshing, given, one_or_several, path_or_example
 from .printing import say
 

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
-from ..errors import MeshquadError
+from ..support.errors import MeshquadError
 
 MESHING = ("size", "order", "unit")
 

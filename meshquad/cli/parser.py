@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from ..errors import MeshquadError, listing, suggest
+from ..support.errors import MeshquadError, listing, suggest
 from . import compare, info, init, integrate, mesh, sample, show, solve
 
 # A command is a module with `add_arguments(parser)`, `run(arguments)` and an `EXAMPLE`. Its docstring is its help.

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, TextIO
 
-from ..errors import printable
+from ..support.errors import printable
 
 
 def say(line: str = "") -> None:

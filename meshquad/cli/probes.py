@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshquadError
-from ..functions import format_point
 from ..problems import formulation_of
 from ..ritz.trial.points import locate
+from ..support.errors import MeshquadError
+from ..support.functions import format_point
 from .printing import shown
 
 

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from ..errors import MeshquadError, MeshquadWarning
-from ..launch import is_first
+from ..support.errors import MeshquadError, MeshquadWarning
+from ..support.launch import is_first
 from .parser import parse
 from .printing import remark
 

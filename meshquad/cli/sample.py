@@ -3,8 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..errors import MeshquadError, listing
-from ..files import replacing
+from ..support.errors import MeshquadError, listing
+from ..support.files import replacing
 from .options import add_mesh, add_points, add_reading, add_rule, add_seed, given, mesh_of
 from .printing import say
 

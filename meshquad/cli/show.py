@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from ..errors import MeshquadError
+from ..support.errors import MeshquadError
 from .options import MESHING, add_points, add_reading, add_rule, add_seed, given, mesh_of, path_or_example
 from .printing import say
 

@@ -5,9 +5,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import MeshquadError, warn
-from ..files import remove
-from ..launch import is_first
+from ..support.errors import MeshquadError, warn
+from ..support.files import remove
+from ..support.launch import is_first
 from .options import add_json
 from .printing import report, say
 

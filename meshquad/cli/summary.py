@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshquadError, warn
-from ..functions import PointFunction
 from ..problems import formulation_of
 from ..quadrature import Quadrature
-from ..ritz import Solution
+from ..solvers import Solution
+from ..support.errors import MeshquadError, warn
+from ..support.functions import PointFunction
 from .printing import shown
 from .probes import for_people, probed
 

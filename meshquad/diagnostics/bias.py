@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..devices import cpu_default
-from ..errors import MeshquadError, whole_number
 from ..mesh import Mesh, checked_mesh, core_of
 from ..mesh.blocks import chunks
 from ..quadrature import Quadrature
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError, whole_number
 from .checks import checked_quadrature
 
 _NODES_AT_ONCE = 1 << 17  # bounds the memory of a batch of draws

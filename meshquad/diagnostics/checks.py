@@ -1,7 +1,7 @@
 """The check of a quadrature that diagnostics and pictures share."""
 
-from ..errors import MeshquadError, listing
 from ..quadrature import Quadrature
+from ..support.errors import MeshquadError, listing
 
 
 def checked_quadrature(quadrature: object) -> Quadrature:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..devices import cpu_default
-from ..errors import MeshquadError, warn, whole_number
-from ..functions import Data
 from ..mesh import Mesh, checked_mesh, detached
 from ..quadrature import Quadrature
 from ..quadrature.quadrature import nodes_on_cells
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, named_degree
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError, warn, whole_number
+from ..support.functions import Data
 from .variance import default_draws, variance_of
 
 _FITTED_SPAN = 17  # the slope is fitted over this factor in points, at the fine end

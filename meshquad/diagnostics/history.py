@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..devices import cpu_default, cpu_default_methods
-from ..errors import MeshquadError, whole_number
-from ..functions import Data, PointFunction
-from ..memory import count_in_memory
 from ..mesh.blocks import chunks
 from ..quadrature.located import points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
-from ..ritz.exact import exact_jets
 from ..ritz.network import passes_of
 from ..ritz.training.nodes import measuring_draw
 from ..ritz.trial import function_of
 from ..ritz.trial.function import POINTS_AT_ONCE
+from ..solvers.exact import exact_jets
+from ..support.devices import cpu_default, cpu_default_methods
+from ..support.errors import MeshquadError, whole_number
+from ..support.functions import Data, PointFunction
+from ..support.memory import count_in_memory
 
 _GROWTH = 1.02  # from one measured step to the next
 _LEAST_POINTS = {1: 1000, 2: 4000, 3: 8000}  # Gauss nodes by default, by dimension; a fine mesh gets more

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..devices import cpu_default, moved
-from ..errors import MeshquadError
-from ..memory import count_in_memory
 from ..mesh import Mesh
 from ..quadrature import Quadrature
-from ..ritz import Solution, Trial
+from ..ritz import Trial
 from ..ritz.network.models import count_parameters
 from ..ritz.training.loss import SampledEnergy
 from ..ritz.trial import function_of
+from ..solvers import Solution
+from ..support.devices import cpu_default, moved
+from ..support.errors import MeshquadError
+from ..support.memory import count_in_memory
 from .checks import checked_quadrature
 
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from ..devices import cpu_default, moved
-from ..errors import whole_number
-from ..functions import Data
 from ..mesh.blocks import chunks
 from ..quadrature import Quadrature, quadrature_core
 from ..quadrature.located import points_of
 from ..quadrature.pilots.fields import bind
 from ..rules import MONTE_CARLO, Stream
+from ..support.devices import cpu_default, moved
+from ..support.errors import whole_number
+from ..support.functions import Data
 from .checks import checked_quadrature
 
 _NODES_AT_ONCE = 1 << 16  # bounds the memory of a batch of draws

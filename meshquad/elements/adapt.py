@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import NotFinite
 from ..problems import Formulation
 from ..rules import Seed
+from ..support.errors import NotFinite
 from .deficit import missed_energy
 from .effort import Effort, OutOfTime
 from .exponents import Exponents, next_degree_gain

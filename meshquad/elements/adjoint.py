@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..derivatives import first_order, linear
-from ..errors import MeshquadError
 from ..mesh.groups import Key
 from ..problems import Coefficients, Formulation, Term
 from ..problems.datum import learning
-from ..threads import one_blas_thread
+from ..support.derivatives import first_order, linear
+from ..support.errors import MeshquadError
+from ..support.threads import one_blas_thread
 from .approximation import Approximation
 from .coarse import NotPositive
 from .discrete import DiscreteEnergy, Part

@@ -12,7 +12,7 @@ from ..mesh.blocks import chunks
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
 from ..quadrature.located import LocatedPoints
-from ..threads import in_threads, one_blas_thread
+from ..support.threads import in_threads, one_blas_thread
 from .remainder import Function, Remainder
 from .space import Space
 from .subdivision import Simplices, Subdivision, Tree, triangulate

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import kernel
+from ..support.kernels import kernel
 from .subdivision import Simplices, Subdivision, Tree, triangulate
 
 # An edge must keep some digits of its own, in the reference cell and in space. On a line the stiffness grows as

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..errors import NotFinite
 from ..problems import NonlinearTerm
+from ..support.errors import NotFinite
 from .approximation import Approximation
 from .coarse import Coarse
 from .discrete import DiscreteEnergy, Part

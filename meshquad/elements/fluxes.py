@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import linear
 from ..mesh.groups import Key
 from ..problems import Formulation
+from ..support.derivatives import linear
 from .approximation import Approximation
 from .basis import table
 from .batches import Batch, boundary_batches

@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import linear, slopes
-from ..memory import available_memory
 from ..mesh import core_of
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
 from ..problems.contract import Constraint
 from ..problems.laplace import Laplace
 from ..quadrature.located import LocatedPoints, points_of
-from ..threads import one_blas_thread
+from ..support.derivatives import linear, slopes
+from ..support.memory import available_memory
+from ..support.threads import one_blas_thread
 from .adapt import Adaptation, TrialParts
 from .approximation import function_record, recorded_space
 from .bisection import evenly_refined

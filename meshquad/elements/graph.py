@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import pointwise
 from ..mesh import core_of
 from ..mesh.blocks import by_block
 from ..mesh.inverse import reference_of
 from ..quadrature.located import LocatedPoints
+from ..support.derivatives import pointwise
 from .approximation import Approximation
 from .basis import Lagrange
 from .space import Space

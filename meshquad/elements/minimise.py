@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import MeshquadError
 from ..problems import NonlinearTerm
+from ..support.errors import MeshquadError
 from .coarse import Coarse, NotPositive
 from .discrete import DiscreteEnergy, Evaluation
 from .solvers import LinearSolver

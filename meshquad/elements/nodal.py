@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from ..kernels import kernel
-from ..threads import in_threads
+from ..support.kernels import kernel
+from ..support.threads import in_threads
 from .vectors import add_scaled
 
 Item = TypeVar("Item")

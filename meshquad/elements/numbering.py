@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..kernels import kernel
 from ..mesh.blocks import Block, chunks
-from ..threads import in_threads
+from ..support.kernels import kernel
+from ..support.threads import in_threads
 from .basis import Lagrange
 
 ENTRIES_AT_ONCE = 1 << 18

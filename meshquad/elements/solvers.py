@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..threads import in_threads
+from ..support.threads import in_threads
 from .coarse import MOST_DIRECT, Coarse, NotPositive, coarse_solver, coarse_space, factoring_cost, factoring_memory
 from .effort import COSTS
 from .state import NODAL, REMAINDER, TRIAL, nodal_values, state_of

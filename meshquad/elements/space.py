@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from ..kernels import doubles, integers, kernel
 from ..mesh import core_of
 from ..mesh.blocks import Block, by_block, chunks
 from ..mesh.faces import FaceSet
@@ -18,7 +17,8 @@ from ..mesh.topology import Sides
 from ..problems import Formulation
 from ..problems.contract import Pin
 from ..quadrature.located import LocatedPoints
-from ..threads import in_threads
+from ..support.kernels import doubles, integers, kernel
+from ..support.threads import in_threads
 from .basis import lagrange
 from .numbering import number_nodes
 from .sliding import SlidingNodes

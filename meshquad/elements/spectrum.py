@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import MeshquadError
 from ..problems import Formulation
 from ..rules import Seed
+from ..support.errors import MeshquadError
 from .common import CommonSpace, Comparison
 from .effort import Effort
 from .estimator import CHECK_RTOL

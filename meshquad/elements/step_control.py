@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import MeshquadError
 from ..problems.schedule import Schedule
+from ..support.errors import MeshquadError
 from .state import NODAL, state_of
 from .stepping import Stepper, TimeStep
 from .stiffness import Stiffness

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from ..mesh.blocks import chunks
-from ..threads import in_threads
+from ..support.threads import in_threads
 from .discrete import DiscreteEnergy
 from .effort import COSTS
 from .nodal import over_batches, summed

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 
 from ..cells import SHAPES, Shape, linear_element
-from ..kernels import doubles, integers, kernel
 from ..mesh import Mesh, core_of
 from ..mesh.blocks import Block, by_block
 from ..mesh.collapsed import Uncollapsed, has_collapsed_cells
 from ..mesh.search import barycentric
 from ..mesh.topology import Sides
 from ..quadrature.located import LocatedPoints
+from ..support.kernels import doubles, integers, kernel
 
 _QUAD_HALVES = [(0, 1, 2), (0, 2, 3)]  # its vertices, counted round from the lowest
 

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadWarning, filtering
 from ..integration import integrate
 from ..mesh import core_of, mesh_of
 from ..mesh.parts import with_cell_numbers
 from ..problems import Formulation, Term
 from ..rules import Seed
+from ..support.errors import MeshquadWarning, filtering
 from .batches import boundary_batches, domain_batches
 from .bisection import Marks
 from .effort import COSTS, Effort

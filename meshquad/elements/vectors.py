@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from ..kernels import kernel
-from ..threads import in_threads
+from ..support.kernels import kernel
+from ..support.threads import in_threads
 
 Result = TypeVar("Result")
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..devices import cpu_default
-from ..errors import MeshquadError, warn
-from ..functions import Data
 from ..mesh import Mesh, checked_mesh, core_of
 from ..quadrature.patches import Patches, half_shape, whole_cells
-from ..ranks import Ranks, together
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError, warn
+from ..support.functions import Data
+from ..support.ranks import Ranks, together
 from . import non_adaptive
 from .derivatives import DifferentiatedIntegrand
 from .estimate import Estimate, from_sums

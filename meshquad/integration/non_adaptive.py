@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError
 from ..mesh import core_of, detached
 from ..mesh.blocks import chunks
 from ..quadrature.clusters import OPTIONS
@@ -18,6 +17,7 @@ from ..quadrature.pilots.integrand import Integrand, Values
 from ..quadrature.pilots.schemes import TINY, AnyScheme
 from ..quadrature.strata import measures_of
 from ..rules import MONTE_CARLO, Stream, named_degree, rule_for
+from ..support.errors import MeshquadError
 from .search import Search
 from .sums import ROOM_TO_REPEAT, FreshDraws, Sums
 from .tolerance import Tolerance

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import MeshquadError, positive_number, warn, whole_number
 from ..mesh import Mesh
+from ..support.errors import MeshquadError, positive_number, warn, whole_number
 from .search import DEFAULT_NODES, Search
 
 MOST_BLUR = 0.02  # of a typical cell; beyond it, nodes fall on so few places that the error bar cannot see the error

@@ -13,7 +13,7 @@ from ..mesh.blocks import dealt
 from ..quadrature.patches import Patches, subdivided
 from ..quadrature.pilots.integrand import Integrand
 from ..quadrature.strata import compact_order
-from ..ranks import Ranks
+from ..support.ranks import Ranks
 from .sums import ROOM_TO_REPEAT, Sums
 from .tolerance import Tolerance
 

@@ -10,12 +10,12 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..devices import cpu_default
 from ..mesh.blocks import chunks
 from ..quadrature.patches import Patches
 from ..quadrature.pilots.integrand import Integrand, Values
 from ..quadrature.pilots.schemes import TINY, Scheme
 from ..rules import Stream
+from ..support.devices import cpu_default
 
 ROOM_TO_REPEAT = 1.5  # an answer that falls short is tried again only if the budget left is this many times its cost
 SURPRISE = 10  # fresh draws have met something new if they deviate this many times as much as the pilot did

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from ..devices import cpu_default
-from ..errors import MeshError, listing, suggest
 from ..mesh import Mesh
+from ..support.devices import cpu_default
+from ..support.errors import MeshError, listing, suggest
 from .readers.reading import read
 
 PREFIX = "example:"

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import MeshquadError, suggest
-from ..files import PathLike
+from ..support.errors import MeshquadError, suggest
+from ..support.files import PathLike
 
 
 def existing_file(path: PathLike, error: type[MeshquadError] = MeshquadError) -> Path:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, diags_array
 
-from ..errors import MeshError
-from ..functions import format_point
 from ..mesh.blocks import chunks
 from ..mesh.rows import row_labels
+from ..support.errors import MeshError
+from ..support.functions import format_point
 from .arrays import by_value, components, equal_pairs, ranges, windows
 from .meshing.gmsh_process import run_gmsh
 from .model import Arrays, Model, Unreadable

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..cells import ELEMENTS, Element
-from ..errors import MeshError, listing, suggest, warn
+from ..support.errors import MeshError, listing, suggest, warn
 from .rows import distinct_cells
 
 Cells = dict[str, np.ndarray]  # point numbers (C, n) by cell type

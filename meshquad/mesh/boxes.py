@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ..cells import SHAPES
-from ..devices import cpu_default
-from ..errors import MeshError, listing, suggest, whole_number
-from ..memory import check_memory
+from ..support.devices import cpu_default
+from ..support.errors import MeshError, listing, suggest, whole_number
+from ..support.memory import check_memory
 from .blocks import Cells
 from .groups import Group
 from .mesh import Mesh, core_of

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..errors import warn
-from ..functions import format_point
+from ..support.errors import warn
+from ..support.functions import format_point
 from .mesh import Mesh, core_of
 from .normals import centres_and_normals
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import MeshError
+from ..support.errors import MeshError
 from .blocks import Cells, frozen, make_blocks
 from .groups import Group
 from .locate import Locator

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..cells import ELEMENTS
-from ..errors import MeshError, listing, suggest
+from ..support.errors import MeshError, listing, suggest
 from .blocks import Block, Cells
 from .rows import find_rows, row_labels, scramble, vertex_sets
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..cells import Element
-from ..devices import cpu_default_methods
+from ..support.devices import cpu_default_methods
 from .blocks import by_block
 from .maps import Geometry, dual_basis, interpolate
 

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from ..cells import linear_element
-from ..kernels import doubles
-from ..threads import in_threads
+from ..support.kernels import doubles
+from ..support.threads import in_threads
 from .blocks import Block, by_block, chunks
 from .maps import CHUNK, Geometry, dual_basis
 from .search import ROUNDING, BoxTree

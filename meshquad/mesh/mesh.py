@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from ..cells import ELEMENTS
-from ..devices import cpu_default_methods
-from ..errors import MeshError, listing
-from ..functions import Data
+from ..support.devices import cpu_default_methods
+from ..support.errors import MeshError, listing
+from ..support.functions import Data
 from . import parts, validity
 from .blocks import (
     Cells,

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import moved
-from ..errors import MeshError
+from ..support.devices import moved
+from ..support.errors import MeshError
 from . import validity
 from .blocks import Block, as_array, used_points
 from .maps import Geometry

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshError
+from ..support.errors import MeshError
 from .blocks import Block, by_block
 from .maps import Geometry, dual_basis, orientation
 from .topology import Sides, Topology

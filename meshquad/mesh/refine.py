@@ -9,8 +9,8 @@ import torch
 from scipy.sparse import coo_array, csr_array, vstack
 
 from ..cells import ELEMENTS, Element, element_like, linear_element, regular_children
-from ..errors import warn, whole_number
-from ..memory import check_memory
+from ..support.errors import warn, whole_number
+from ..support.memory import check_memory
 from .blocks import Block, Cells, cells_at
 from .core import MeshCore
 from .groups import Group, cell_numbers, merged

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..kernels import doubles, integers, kernel
+from ..support.kernels import doubles, integers, kernel
 
 LEAF_CELLS = 4  # at most; more cost time, and fewer cost memory
 ROUNDING = 1e-12  # of a cell's size: a point that is no further from it lies in it

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import MeshquadError
+from ..support.errors import MeshquadError
 from . import parts
 from .groups import Key, find_group
 from .mesh import Mesh, core_of, mesh_of

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ..cells import ELEMENTS
-from ..errors import MeshError
-from ..functions import Data, PointFunction
+from ..support.errors import MeshError
+from ..support.functions import Data, PointFunction
 from .blocks import Cells, checked_cells
 from .groups import Group, Key
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ..cells import Element
-from ..errors import MeshError, warn
-from ..functions import format_point
+from ..support.errors import MeshError, warn
+from ..support.functions import format_point
 from .blocks import Block, Cells, by_block, chunks
 from .maps import CHUNK, Geometry, orientation, stretch
 

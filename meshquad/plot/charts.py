@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..files import replacing
+from ..support.files import replacing
 from .captions import pixels_of
 from .output import DRAWINGS, Output
 from .style import DPI, FILL, lettering, one_line

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..devices import cpu_default
 from ..diagnostics.comparison import RuleVariance
-from ..errors import MeshquadError
-from ..files import PathLike
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError
+from ..support.files import PathLike
 from .charts import chart
 from .output import CHARTS, SIZE, Output
 from .style import group_colour, one_line

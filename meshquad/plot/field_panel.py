@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshquadError
 from ..mesh.blocks import in_space
+from ..support.errors import MeshquadError
 from .fields import Field, Source, fields_on
 from .model import Model
 from .panel import Panel

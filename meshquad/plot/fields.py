@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import MeshquadError, listing, suggest
 from ..mesh import core_of
 from ..mesh.rows import first_rows, row_labels
-from ..ritz import Solution
-from ..ritz.solution import evaluator_of
+from ..solvers import Solution
+from ..solvers.solution import evaluator_of
+from ..support.errors import MeshquadError, listing, suggest
 
 Component = int | tuple[int, ...] | None
 Source = Callable[[np.ndarray, torch.Tensor], dict[str, np.ndarray]]  # gives fields, from cells and reference points

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshquadError
 from ..mesh import Group, Mesh, core_of
 from ..mesh.groups import Key, cell_numbers, find_group
+from ..support.errors import MeshquadError
 from .model import Model
 from .panel import polydata
 from .tessellation import tessellate

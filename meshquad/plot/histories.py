@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..devices import cpu_default
 from ..diagnostics import ErrorHistory, log_binned
-from ..errors import MeshquadError, listing, whole_number
-from ..files import PathLike
-from ..ritz import Solution
-from ..ritz.solution import history_of
+from ..solvers import Solution
+from ..solvers.solution import history_of
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError, listing, whole_number
+from ..support.files import PathLike
 from .charts import chart
 from .output import CHARTS, SIZE, Output
 from .style import INK, group_colour, one_line

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ..devices import cpu_default
-from ..files import PathLike
 from ..mesh import Mesh
 from ..mesh.groups import Key
+from ..support.devices import cpu_default
+from ..support.files import PathLike
 from .groups import chosen_groups
 from .model import Cut, Model
 from .output import SIZE, Output

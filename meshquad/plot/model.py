@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import MeshquadError
 from ..mesh import Geometry, Mesh, checked_mesh, core_of
 from ..mesh.blocks import as_array, in_space, used_points
+from ..support.errors import MeshquadError
 from .style import View
 from .tessellation import Pieces, cell_pieces, centres, edges, side_pieces
 

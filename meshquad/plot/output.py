@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshquadError, listing, whole_number
-from ..files import PathLike, replacing
+from ..support.errors import MeshquadError, listing, whole_number
+from ..support.files import PathLike, replacing
 from . import screen
 
 SIZE = (1280, 800)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files import replacing
+from ..support.files import replacing
 from . import captions
 from .output import FRAME_MILLISECONDS, Output
 from .panel import Layer, Panel

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..errors import listing
 from ..mesh import Geometry, Group, core_of
 from ..mesh.blocks import make_blocks
 from ..mesh.refine import curved_like_mesh
+from ..support.errors import listing
 from . import atlas
 from .captions import Entry
 from .faces import Faces

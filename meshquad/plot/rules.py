@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..cells import Shape
-from ..devices import cpu_default
-from ..errors import MeshquadError
-from ..files import PathLike
-from ..memory import count_in_memory
 from ..mesh.blocks import in_space
 from ..rules import CellRule, Seed, Stream, canonical_name, rule_for
 from ..rules.custom import shape_named
 from ..rules.names import unbiased_rules
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError
+from ..support.files import PathLike
+from ..support.memory import count_in_memory
 from .captions import Entry
 from .charts import chart
 from .output import CHARTS, SIZE, Output

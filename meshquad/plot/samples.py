@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..cells import SHAPES
-from ..devices import cpu_default
 from ..diagnostics.checks import checked_quadrature
-from ..errors import MeshquadError, whole_number
-from ..files import PathLike
 from ..quadrature import Quadrature, quadrature_core
 from ..quadrature.clusters import Clusters
 from ..quadrature.patches import Patches
 from ..quadrature.strata import Strata, cells_of
 from ..rules import named_degree
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError, whole_number
+from ..support.files import PathLike
 from .by_cell import labelled_cells
 from .captions import Entry
 from .model import Cut, Model

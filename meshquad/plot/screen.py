@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-from ..errors import MeshquadError
+from ..support.errors import MeshquadError
 
 _PROBE = """
 import vtkmodules.vtkRenderingOpenGL2

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..devices import cpu_default
-from ..errors import MeshquadError, positive_number
-from ..files import PathLike
-from ..memory import count_in_memory
-from ..ritz import Solution
-from ..ritz.solution import evaluator_of
+from ..solvers import Solution
+from ..solvers.solution import evaluator_of
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError, positive_number
+from ..support.files import PathLike
+from ..support.memory import count_in_memory
 from .by_cell import coloured_cells, half_from
 from .captions import ColourBar
 from .charts import chart

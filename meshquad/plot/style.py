@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import filtering
+from ..support.errors import filtering
 
 INK, MUTED = "#1f2933", "#66727f"  # text and outlines; notes
 EDGE, FILL = "#7f8c9a", "#e9edf2"  # lines and areas that are in no group

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ..devices import cpu_default
 from ..diagnostics import cell_variances
 from ..diagnostics.checks import checked_quadrature
-from ..files import PathLike
-from ..functions import Data
 from ..quadrature import Quadrature
+from ..support.devices import cpu_default
+from ..support.files import PathLike
+from ..support.functions import Data
 from .by_cell import coloured_cells, half_from
 from .model import Cut, Model
 from .output import SIZE, Output

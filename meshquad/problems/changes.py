@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..derivatives import leaves_of
+from ..support.derivatives import leaves_of
 from .datum import learning
 
 Reading = Callable[[], Tensor]  # of one datum at a few fixed points

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..functions import Data, PointFunction, signature_of
+from ..support.functions import Data, PointFunction, signature_of
 
 # In lower case only: T would more likely be meant as the temperature.
 _NAMES_TIME = re.compile(r"(?<![\w.])t(?!\w)")

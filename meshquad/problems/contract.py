@@ -17,8 +17,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import cpu_default_methods
-from ..errors import MeshquadError, MeshquadWarning, filtering, printable
 from ..mesh import Mesh, core_of
 from ..mesh.groups import Key
 from ..mesh.seat import Seat
@@ -26,6 +24,8 @@ from ..mesh.sides import facets_on, sides_of_group
 from ..mesh.topology import side_cells
 from ..quadrature import Draw
 from ..quadrature.located import LocatedPoints, points_of
+from ..support.devices import cpu_default_methods
+from ..support.errors import MeshquadError, MeshquadWarning, filtering, printable
 from .changes import DataState, Reading, copied
 from .clock import Clock
 from .datum import Datum

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError
-from ..functions import Data, format_point
+from ..support.errors import MeshquadError
+from ..support.functions import Data, format_point
 from .datum import Component, Datum
 
 # check(values, x, label) may refuse a datum's values at the points x. It gives them back, perhaps in another shape.

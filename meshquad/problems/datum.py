@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import refusing
-from ..errors import MeshquadError, listing, warn
-from ..formula import BUILT_IN_NAMES, Formula
-from ..functions import Data
 from ..mesh import Mesh, core_of
 from ..mesh.inverse import reference_of
 from ..quadrature.pilots.fields import bind
+from ..support.derivatives import refusing
+from ..support.errors import MeshquadError, listing, warn
+from ..support.formula import BUILT_IN_NAMES, Formula
+from ..support.functions import Data
 from .clock import Clock, names_time
 
 _mode = threading.local()

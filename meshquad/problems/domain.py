@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError, listing
-from ..functions import Data
 from ..mesh import Mesh, checked_mesh, core_of, detached
 from ..mesh.conformity import warn_unless_conforming
 from ..mesh.groups import Key, cell_numbers, find_group
 from ..mesh.sides import facets_on, sides_of_facets, sides_of_group
 from ..quadrature import Draw, Quadrature
+from ..support.errors import MeshquadError, listing
+from ..support.functions import Data
 from .changes import WATCHED_POINTS, Reading
 from .clock import Clock
 from .contract import Coefficients, Constraint, Term

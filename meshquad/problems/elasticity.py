@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ..devices import cpu_default_methods
-from ..errors import MeshquadError, suggest
-from ..functions import Data, format_point
 from ..mesh import Mesh
+from ..support.devices import cpu_default_methods
+from ..support.errors import MeshquadError, suggest
+from ..support.functions import Data, format_point
 from .contract import Formulation, Problem, Scales
 from .data import Piecewise, positive
 from .domain import Domain, given_only

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import cpu_default_methods, default_device
-from ..errors import MeshquadError, NotFinite, users_code, whole_number
-from ..functions import Data, format_point
-from ..memory import check_memory
 from ..mesh import Mesh
+from ..support.devices import cpu_default_methods, default_device
+from ..support.errors import MeshquadError, NotFinite, users_code, whole_number
+from ..support.functions import Data, format_point
+from ..support.memory import check_memory
 from .contract import Coefficients, Formulation, Problem, Scales, Term
 from .datum import is_learning
 from .domain import Domain, by_stiffness, label_of, watched_rows

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError
-from ..functions import format_point
+from ..support.errors import MeshquadError
+from ..support.functions import format_point
 from .contract import Coefficients
 from .data import Check, Piecewise, not_negative
 from .domain import Condition, Domain, label_of

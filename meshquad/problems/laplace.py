@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadWarning, filtering
 from ..mesh import Mesh, core_of
 from ..quadrature import Draw
+from ..support.errors import MeshquadWarning, filtering
 from .contract import Coefficients, Constraint, Formulation, Term, formulation_of
 from .data import Piecewise
 from .datum import Datum

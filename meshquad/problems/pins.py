@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from ..cells import ELEMENTS
-from ..errors import MeshquadError
-from ..functions import Data, format_point
 from ..mesh import Mesh, core_of
 from ..mesh.groups import Group, Key, find_group
 from ..mesh.rows import find_rows, vertex_sets
+from ..support.errors import MeshquadError
+from ..support.functions import Data, format_point
 from .contract import Formulation, Pin
 from .domain import Domain, label_of
 

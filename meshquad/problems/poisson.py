@@ -8,11 +8,11 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from ..devices import cpu_default_methods
-from ..errors import MeshquadError
-from ..functions import Data, format_point
 from ..mesh import Mesh
 from ..quadrature.located import LocatedPoints, in_parent, points_of
+from ..support.devices import cpu_default_methods
+from ..support.errors import MeshquadError
+from ..support.functions import Data, format_point
 from .clock import Clock
 from .contract import Coefficients, Formulation, Problem, Scales
 from .data import Piecewise, not_negative, positive

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..errors import MeshquadError
-from ..functions import format_point
 from ..mesh import Mesh
+from ..support.errors import MeshquadError
+from ..support.functions import format_point
 
 ON_AXIS = 1e-8  # of the mesh's length: a smaller radius is rounding
 

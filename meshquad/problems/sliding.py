@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError, warn
-from ..functions import format_point
 from ..mesh.groups import Key
 from ..mesh.seat import Seat, Stops
+from ..support.errors import MeshquadError, warn
+from ..support.functions import format_point
 from .contract import Coefficients, Formulation, Term
 from .domain import Condition, Domain
 

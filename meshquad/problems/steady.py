@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..errors import MeshquadError, listing, warn
 from ..mesh import core_of
 from ..quadrature import Quadrature
 from ..quadrature.quadrature import nodes_on_cells
+from ..support.errors import MeshquadError, listing, warn
 from .clock import Clock
 from .contract import Coefficients, Term
 from .domain import Domain

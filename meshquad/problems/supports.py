@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from ..errors import MeshquadError, listing
 from ..mesh import core_of
 from ..mesh.seat import Seat
+from ..support.errors import MeshquadError, listing
 from .contract import Pin
 from .domain import Domain
 

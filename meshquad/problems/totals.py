@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
-from ..derivatives import refusing
-from ..errors import MeshquadError, listing, suggest
-from ..functions import Data
 from ..mesh import Mesh, core_of
 from ..mesh.groups import Key
 from ..quadrature import Draw, Quadrature
+from ..support.derivatives import refusing
+from ..support.errors import MeshquadError, listing, suggest
+from ..support.functions import Data
 from .data import Piecewise
 from .domain import Condition, Domain, label_of
 from .revolution import weight

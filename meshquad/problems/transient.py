@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..errors import MeshquadError, MeshquadWarning, filtering
-from ..functions import Data
+from ..support.errors import MeshquadError, MeshquadWarning, filtering
+from ..support.functions import Data
 from .clock import Clock, at_time
 from .contract import Coefficients, Formulation, Problem, Term, formulation_of, restated
 from .data import Piecewise, positive

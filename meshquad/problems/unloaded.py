@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
-from ..errors import MeshquadError, listing
-from ..functions import Data
+from ..support.errors import MeshquadError, listing
+from ..support.functions import Data
 from .contract import Problem, formulation_of, restated
 from .elasticity import Elasticity
 from .poisson import Poisson

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape
-from ..devices import full_precision, ordinary_tensors
-from ..memory import check_memory
 from ..mesh import Geometry, Mesh, core_of
 from ..mesh.blocks import chunks
-from ..ranks import Ranks
 from ..rules import MONTE_CARLO, CellRule, Stream, named_degree, rule_along_interval, rule_for
+from ..support.devices import full_precision, ordinary_tensors
+from ..support.memory import check_memory
+from ..support.ranks import Ranks
 from .clusters import OPTIONS, Clusters, OnClusters, clustered, plan_for
 from .extra import Intervals, OnNet, WithExtra, net_size, slice_counts
 from .mapped import Draw

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError
 from ..mesh.normals import Outward
 from ..rules import CellRule, Stream
+from ..support.errors import MeshquadError
 from .samplers import EveryPatch, Piece, SomePatches
 
 Intervals = dict[str, tuple[float, float]]

@@ -7,9 +7,9 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..devices import moved
 from ..mesh import Mesh, core_of
 from ..mesh.blocks import by_block
+from ..support.devices import moved
 from .mapped import Draw
 
 AT_VERTEX = 1e-9  # in reference coordinates

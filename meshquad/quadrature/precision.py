@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..errors import warn
 from ..mesh import Mesh
 from ..mesh.blocks import used_points
+from ..support.errors import warn
 from .extra import Intervals
 
 _OF_EXTENT = 1e-4  # a coarser spacing of numbers, as a share of the whole extent, shows in an integral's fourth digit

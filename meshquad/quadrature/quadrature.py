@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..devices import cpu_default_methods
-from ..errors import MeshquadError, listing, whole_number
-from ..functions import Data
-from ..memory import count_in_memory
 from ..mesh import Mesh, checked_mesh, core_of
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
+from ..support.devices import cpu_default_methods
+from ..support.errors import MeshquadError, listing, whole_number
+from ..support.functions import Data
+from ..support.memory import count_in_memory
 from .adapting import adapted_patches, adapted_strata
 from .core import NODES_AT_ONCE, SLACK, QuadratureCore, node_bytes
 from .extra import checked_intervals

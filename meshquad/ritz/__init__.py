@@ -1,12 +1,12 @@
-"""The Deep Ritz method: networks, trial functions, optimisers and solutions."""
+"""The Deep Ritz method: networks, trial functions, the loss and optimisers."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
 from ..problems import Elasticity, Energy, Poisson
-from .assess import assess
-from .eigenmodes import eigenmodes
-from .evolve import evolve
 from .network import Network
-from .solution import Solution, load
-from .solve import solve
 from .training import Adam, GaussNewton, RitzLoss
 from .trial import Cutoff, Trial
 
@@ -19,11 +19,21 @@ __all__ = [
     "Network",
     "Poisson",
     "RitzLoss",
-    "Solution",
     "Trial",
-    "assess",
-    "eigenmodes",
-    "evolve",
-    "load",
-    "solve",
 ]
+
+# Released under this package's name. They live in a later layer, so they are looked up only when asked for.
+_IN_SOLVERS = ("Solution", "eigenmodes", "evolve", "load", "solve")
+__all__.extend(_IN_SOLVERS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _IN_SOLVERS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("..solvers", __name__), name)
+
+
+# `from meshquad.ritz.solve import solve` works too. A file of that name would hide the function once it was imported.
+for _name in ("eigenmodes", "evolve", "solution", "solve"):
+    _module = sys.modules[f"{__name__}.{_name}"] = ModuleType(f"{__name__}.{_name}")
+    vars(_module)["__getattr__"] = __getattr__

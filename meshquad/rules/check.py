@@ -1,7 +1,7 @@
 """The public check of a rule."""
 
-from ..devices import cpu_default
-from ..memory import count_in_memory
+from ..support.devices import cpu_default
+from ..support.memory import count_in_memory
 from .audit import RuleCheck, audit
 from .custom import shape_named
 from .names import rule_for

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..cells import SHAPES, Shape
-from ..devices import cpu_default_methods, default_device
-from ..errors import MeshquadError, listing, suggest
+from ..support.devices import cpu_default_methods, default_device
+from ..support.errors import MeshquadError, listing, suggest
 from .audit import audit
 from .rule import CellRule
 from .stream import Stream

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import cache
 
 from ..cells import SHAPES, Shape
-from ..errors import MeshquadError, listing, suggest
+from ..support.errors import MeshquadError, listing, suggest
 from . import controls, haber, radial, uniform
 from .custom import Rule, cell_rules_of
 from .rule import CellRule

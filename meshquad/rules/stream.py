@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError, whole_number
-from ..ranks import Ranks
+from ..support.errors import MeshquadError, whole_number
+from ..support.ranks import Ranks
 
 Seed = int | np.random.SeedSequence | None
 

@@ -8,7 +8,7 @@ from helpers import ROOT
 
 import meshquad as mq
 from meshquad.cli.problem_files.reading import ProblemFile
-from meshquad.functions import PointFunction
+from meshquad.support.functions import PointFunction
 
 TEXT = 'mesh = "bar.msh"  # 20 °C\nsource = "x – 1"\n[dirichlet]\nleft = 1\n[solver]\nseed = 3\n'
 MESH = 'mesh = "bar.msh"\n'

@@ -12,8 +12,8 @@ import pyvista
 from helpers import CELL_TYPES, ROOT, bent, one_cell
 
 import meshquad as mq
-from meshquad import files
 from meshquad.cli import main
+from meshquad.support import files
 
 DECK = "*NODE\n1, 0, 0\n2, 1, 0\n3, 0, 1\n*ELEMENT, TYPE=CPS3, ELSET={}\n1, 1, 2, 3\n"
 LIMIT = "limit for compressed input"

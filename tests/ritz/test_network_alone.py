@@ -10,10 +10,10 @@ from scipy.spatial.transform import Rotation
 
 import meshquad as mq
 from meshquad.mesh import core_of
-from meshquad.ranks import ALONE
-from meshquad.ritz.training.amplitude import limit_energy
 from meshquad.ritz.trial import function_of
 from meshquad.rules import Stream
+from meshquad.solvers.amplitude import limit_energy
+from meshquad.support.ranks import ALONE
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 

@@ -15,7 +15,7 @@ from short_solves import assert_honest, brief
 
 import meshquad as mq
 from meshquad.elements.level import LevelSolver
-from meshquad.ritz import completion
+from meshquad.solvers import completion
 
 L_SHAPE_ENERGY = -0.2140758 / 2
 

@@ -11,9 +11,9 @@ from helpers import ROOT, SHIFT, SKEW, SOLID_SHAPES, model_solution, monomial_in
 
 import meshquad as mq
 from meshquad.cells import SHAPES
-from meshquad.formula import Formula
 from meshquad.rules import Stream, haber, rule_for
 from meshquad.rules.names import unbiased_rules
+from meshquad.support.formula import Formula
 
 UNBIASED = [(cell, rule.name) for cell in SOLID_SHAPES for rule in unbiased_rules(SHAPES[cell])]
 CONTROLS = [(cell, name) for cell in SOLID_SHAPES for name in ("gauss", "gauss1", "gauss6", "biased")]

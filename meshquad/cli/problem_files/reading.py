@@ -12,13 +12,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ...errors import MeshquadError, listing, suggest
-from ...files import PathLike
 from ...io.examples import resolved
 from ...io.meshing.gmsh_process import checked_order, checked_size
 from ...io.meshing.mesh_or_geometry import generate_or_read
 from ...mesh import Mesh
-from ...ritz import load
+from ...solvers import load
+from ...support.errors import MeshquadError, listing, suggest
+from ...support.files import PathLike
 from .blame import culprit
 from .keys import GROUP_KEYS, MESH_KEYS, OWN_KEYS, PYTHON_ONLY, SOLUTION_KEYS, VERSION, Parameters, parameters_of
 from .typed_toml import Document, Keys, leaves

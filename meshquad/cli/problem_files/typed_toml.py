@@ -5,10 +5,10 @@ import tomllib
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from ...errors import MeshquadError
-from ...files import PathLike
 from ...io.paths import existing_file
 from ...io.text import decode
+from ...support.errors import MeshquadError
+from ...support.files import PathLike
 
 Keys = tuple[str, ...]  # the way to one value: its section, if it is in one, and its key
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...errors import MeshError
+from ...support.errors import MeshError
 from ..readers.msh import TYPES
 from .node_orders import GMSH, in_format_order, reordered
 

@@ -9,11 +9,11 @@ import numpy as np
 from meshio._mesh import topological_dimension
 
 from ...cells import ELEMENTS
-from ...devices import cpu_default
-from ...errors import MeshError
 from ...mesh import Mesh, checked_mesh, core_of
 from ...mesh.blocks import checked_cells, in_space
 from ...mesh.groups import cell_numbers
+from ...support.devices import cpu_default
+from ...support.errors import MeshError
 from ..model import Model, blaming
 from ..polyhedra import Faces, add_polyhedra
 from .meshio_groups import add_meshio_groups

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...devices import cpu_default
-from ...errors import MeshError
 from ...mesh import Mesh, checked_mesh
 from ...mesh.blocks import in_space
+from ...support.devices import cpu_default
+from ...support.errors import MeshError
 from ..file_groups import add_array_groups
 from ..model import Model, blaming
 from .vtk_cells import POLYHEDRON, VtkCells, add_vtk, listed_faces, to_vtk

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...errors import MeshquadError
 from ...mesh import Mesh
+from ...support.errors import MeshquadError
 from ..arrays import by_value, ranges, windows
 from ..model import Arrays, Model, Unreadable, picked
 from ..polyhedra import Faces, add_polyhedra

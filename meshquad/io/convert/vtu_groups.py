@@ -15,10 +15,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...errors import MeshquadError
 from ...mesh import Group, Mesh, core_of
 from ...mesh.blocks import Cells, by_block, checked_cells
 from ...mesh.groups import cell_numbers, merged
+from ...support.errors import MeshquadError
 from ..model import Model, Piece
 
 _INDEX = "meshquad:groups"

@@ -7,10 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...devices import cpu_default
-from ...errors import MeshError, MeshquadError, listing
-from ...files import PathLike
 from ...mesh import Mesh
+from ...support.devices import cpu_default
+from ...support.errors import MeshError, MeshquadError, listing
+from ...support.files import PathLike
 from ..paths import existing_file
 from ..readers.reading import read_model
 from ..text import decode

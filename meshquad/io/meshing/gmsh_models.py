@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...devices import cpu_default
-from ...errors import MeshError, warn
 from ...mesh import Group, Mesh
 from ...mesh.blocks import Cells
 from ...mesh.groups import merged
+from ...support.devices import cpu_default
+from ...support.errors import MeshError, warn
 from ..convert.gmsh_cells import from_gmsh_cells
 from .gmsh_worker.model import take_model
 

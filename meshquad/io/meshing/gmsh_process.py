@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from ...errors import MeshError, MeshquadError, positive_number
+from ...support.errors import MeshError, MeshquadError, positive_number
 
 log = logging.getLogger(__name__)
 

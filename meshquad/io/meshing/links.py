@@ -2,7 +2,7 @@
 
 import re
 
-from ...errors import MeshError, listing
+from ...support.errors import MeshError, listing
 
 _DOCUMENT = re.compile(
     r"\b(?:DOCUMENT_FILE|APPLIED_EXTERNAL_IDENTIFICATION_ASSIGNMENT|EXTERNAL_SOURCE\s*\(\s*IDENTIFIER)\s*\(\s*'([^']+)'"

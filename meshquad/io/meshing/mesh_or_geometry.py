@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from ...errors import MeshquadError
-from ...files import PathLike
 from ...mesh import Mesh
+from ...support.errors import MeshquadError
+from ...support.files import PathLike
 from ..readers.reading import read
 from .generate import GEOMETRIES, generate
 

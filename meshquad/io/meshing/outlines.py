@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import MeshError
 from ...mesh.blocks import as_array, chunks
+from ...support.errors import MeshError
 
 _LARGEST = 1e100  # coordinate, whose square is still far from overflowing
 # As shares of the polygon's width:

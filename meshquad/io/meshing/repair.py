@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...errors import MeshError
-from ...functions import format_point
 from ...mesh import Mesh
 from ...mesh.rows import first_rows, row_labels
+from ...support.errors import MeshError
+from ...support.functions import format_point
 from ..arrays import components, equal_pairs
 from ..polygons import turned_faces
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...devices import cpu_default
-from ...errors import MeshError, positive_number
 from ...mesh import Mesh
+from ...support.devices import cpu_default
+from ...support.errors import MeshError, positive_number
 from .gmsh_models import mesh_of_model
 from .gmsh_process import checked_size, run_gmsh
 from .outlines import check_outlines, checked_outline

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import MeshError, warn
-from ...functions import format_point
 from ...mesh import Mesh, core_of
 from ...mesh.blocks import chunks, in_space
 from ...mesh.groups import cell_numbers, membership_labels
 from ...mesh.rows import distinct_cells, first_rows, row_labels
+from ...support.errors import MeshError, warn
+from ...support.functions import format_point
 from ..arrays import components, equal_pairs
 from ..model import Model
 from .gmsh_models import mesh_of_model

@@ -2,7 +2,7 @@
 
 import re
 
-from ...errors import MeshquadError, listing, warn
+from ...support.errors import MeshquadError, listing, warn
 
 CAD_WITH_UNITS = ("step", "iges")
 

@@ -11,8 +11,8 @@ import zlib
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...errors import MeshError
-from ...files import most_unpacked, too_compressed
+from ...support.errors import MeshError
+from ...support.files import most_unpacked, too_compressed
 from ..file_groups import MOST_VALUES, add_tags
 from ..model import Model, Unreadable
 from .scanning.isolation import in_child

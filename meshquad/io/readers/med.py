@@ -10,7 +10,7 @@ import re
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...errors import listing
+from ...support.errors import listing
 from ..convert.node_orders import MED, reordered
 from ..file_groups import add_cell_set, add_node_sets
 from ..model import Model, Unreadable

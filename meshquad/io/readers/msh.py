@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...errors import listing
 from ...mesh import Group
 from ...mesh.groups import merged
+from ...support.errors import listing
 from ..arrays import by_value, ranges, windows
 from ..convert.node_orders import GMSH, reordered
 from ..file_groups import add_tags

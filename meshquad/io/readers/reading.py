@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...devices import cpu_default
-from ...errors import MeshError, MeshquadError, listing, suggest, whole_number
-from ...files import PathLike
 from ...mesh import Mesh
+from ...support.devices import cpu_default
+from ...support.errors import MeshError, MeshquadError, listing, suggest, whole_number
+from ...support.files import PathLike
 from ..model import MAX_CELLS, Model, Unreadable
 from ..paths import existing_file
 from .formats import FORMATS, by_content, by_extension, what_else

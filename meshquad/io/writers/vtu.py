@@ -8,9 +8,9 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from ...errors import MeshquadError
 from ...mesh import Mesh
 from ...mesh.blocks import in_space
+from ...support.errors import MeshquadError
 from ..convert.vtk_cells import to_vtk
 from ..convert.vtu_groups import group_arrays
 from ..model import Arrays

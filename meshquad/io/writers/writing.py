@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ...devices import cpu_default
-from ...errors import MeshquadError
-from ...files import PathLike, replacing
 from ...mesh import Mesh, checked_mesh
 from ...mesh.blocks import checked_data
+from ...support.devices import cpu_default
+from ...support.errors import MeshquadError
+from ...support.files import PathLike, replacing
 from .msh import write_msh
 from .orientation import positively_oriented
 from .vtu import write_vtu

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import MeshquadError, listing, suggest, warn
-from ...formula import BUILT_IN_NAMES
-from ...functions import Data, PointFunction, signature_of
 from ...mesh import Mesh, core_of
 from ...mesh.blocks import by_block
+from ...support.errors import MeshquadError, listing, suggest, warn
+from ...support.formula import BUILT_IN_NAMES
+from ...support.functions import Data, PointFunction, signature_of
 from ..patches import Patches
 
 

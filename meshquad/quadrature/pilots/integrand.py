@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices import default_device, moved
-from ...errors import MeshquadError
-from ...functions import Data
 from ...mesh import Geometry, Mesh, core_of
 from ...mesh.blocks import chunks
 from ...mesh.maps import interpolate, stretch
 from ...mesh.normals import unit_normals
+from ...support.devices import default_device, moved
+from ...support.errors import MeshquadError
+from ...support.functions import Data
 from ..mapped import Draw
 from ..patches import Patches, whole_cells
 from .fields import bind

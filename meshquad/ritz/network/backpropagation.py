@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...threads import with_helpers
+from ...support.threads import with_helpers
 from .network import Network, features_of
 
 _WIDEST = 64  # the blocks of wider layers leave the cache

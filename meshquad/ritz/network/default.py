@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from ...errors import MeshquadError, whole_number
 from ...problems import Formulation
 from ...rules import Seed
+from ...support.errors import MeshquadError, whole_number
 from . import singularities
 from .features import Features
 from .network import Network, layers_of

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...derivatives import in_torch_func
-from ...devices import cpu_default, moved
-from ...threads import one_blas_thread
+from ...support.derivatives import in_torch_func
+from ...support.devices import cpu_default, moved
+from ...support.threads import one_blas_thread
 from .backpropagation import Backpropagation
 from .models import Model
 from .network import Network, features_of, outputs_of

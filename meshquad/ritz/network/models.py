@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...derivatives import by_differences, in_torch_func, pointwise
-from ...devices import default_device, moved
-from ...errors import MeshquadError, users_code
-from ...functions import PointFunction
 from ...problems import Formulation
 from ...problems.changes import SAME, WATCHED_POINTS
+from ...support.derivatives import by_differences, in_torch_func, pointwise
+from ...support.devices import default_device, moved
+from ...support.errors import MeshquadError, users_code
+from ...support.functions import PointFunction
 
 
 class Model:

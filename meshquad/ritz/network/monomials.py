@@ -6,8 +6,8 @@ its material or -1. Both kernels work on the points from `start` on, as many as 
 
 from numpy import ndarray
 
-from ...kernels import kernel
-from ...lanes import LANES, at_least, below, kept, load, store, zeros
+from ...support.kernels import kernel
+from ...support.lanes import LANES, at_least, below, kept, load, store, zeros
 from .singularity import JUST_INSIDE
 
 

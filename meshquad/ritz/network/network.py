@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...devices import cpu_default
-from ...errors import MeshquadError, whole_number
-from ...memory import check_memory
 from ...rules import Seed, Stream
+from ...support.devices import cpu_default
+from ...support.errors import MeshquadError, whole_number
+from ...support.memory import check_memory
 from .features import Features
 
 _BIAS_RANGE = 0.25  # of the hidden layers' first biases, either side of zero

@@ -24,8 +24,8 @@ Numba would compile a kernel anew for each literal argument, so those are cast.
 
 from numpy import int64, ndarray, uint64
 
-from ...kernels import kernel
-from ...lanes import LANES, accumulate, at_least, at_most, load, store, zeros
+from ...support.kernels import kernel
+from ...support.lanes import LANES, accumulate, at_least, at_most, load, store, zeros
 
 _SATURATED = 20.0  # beyond which tanh rounds to 1
 

@@ -5,7 +5,7 @@ import torch
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
-from ...threads import one_blas_thread, with_helpers
+from ...support.threads import one_blas_thread, with_helpers
 
 _LEAST_COLUMNS = 1000  # for each thread
 _LEAST_ENTRIES = 1 << 20  # that repay the waking of threads

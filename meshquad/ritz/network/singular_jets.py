@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...threads import with_helpers
+from ...support.threads import with_helpers
 from .singularity import NEARLY_WHOLE, Singularity
 
 _ENTRIES_AT_ONCE = 1 << 15  # points × monomials, which stay in cache

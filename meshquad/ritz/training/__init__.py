@@ -1,4 +1,4 @@
-"""The loss, its gradient and metric, the optimisers, and checkpoints."""
+"""The loss, its gradient and metric, and the optimisers."""
 
 from .adam import Adam
 from .gauss_newton import GaussNewton

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...devices import cpu_default_methods
-from ...errors import MeshquadError, whole_number
+from ...support.devices import cpu_default_methods
+from ...support.errors import MeshquadError, whole_number
 from ..network.models import Model
 
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...devices import cpu_default_methods
-from ...errors import MeshquadError, NotFinite, whole_number
-from ...memory import check_memory
 from ...problems import Formulation
-from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
-from ...threads import one_blas_thread
+from ...support.devices import cpu_default_methods
+from ...support.errors import MeshquadError, NotFinite, whole_number
+from ...support.memory import check_memory
+from ...support.ranks import ALONE, Ranks
+from ...support.threads import one_blas_thread
 from ..network import Network, features_of, layers_of
 from ..network.models import count_parameters
 from ..network.singularity import Singularity

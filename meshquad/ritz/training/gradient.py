@@ -14,8 +14,8 @@ from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
 from ...quadrature import Draw, QuadratureCore
 from ...quadrature.located import LocatedPoints, in_parent, points_of
-from ...ranks import ALONE, Ranks
 from ...rules import Stream
+from ...support.ranks import ALONE, Ranks
 from ..network import NetworkModel, passes_of
 from ..network.models import count_parameters
 from ..trial import TrialFunction

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...derivatives import leaves_of
-from ...devices import cpu_default_methods, moved, ordinary_tensors
-from ...errors import MeshquadWarning, filtering, warn, whole_number
 from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
 from ...problems.datum import learning
 from ...quadrature import Draw, Quadrature, QuadratureCore, quadrature_core
 from ...quadrature.located import in_parent, points_of
-from ...ranks import ALONE, Ranks
 from ...rules import Seed, Stream, canonical_name
-from ...threads import one_blas_thread
+from ...support.derivatives import leaves_of
+from ...support.devices import cpu_default_methods, moved, ordinary_tensors
+from ...support.errors import MeshquadWarning, filtering, warn, whole_number
+from ...support.ranks import ALONE, Ranks
+from ...support.threads import one_blas_thread
 from ..network import passes_of
 from ..network.models import split_like
 from ..trial import Trial, TrialFunction, function_of

@@ -10,9 +10,9 @@ from torch import Tensor
 from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
 from ...quadrature.located import LocatedPoints, in_parent, points_of
-from ...ranks import Ranks
 from ...rules import Stream
-from ...threads import in_threads
+from ...support.ranks import Ranks
+from ...support.threads import in_threads
 from ..network import Network, passes_of
 from ..network.backpropagation import Backpropagation
 from ..network.models import Model, count_parameters

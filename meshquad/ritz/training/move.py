@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...quadrature.located import LocatedPoints
-from ...ranks import Ranks
+from ...support.ranks import Ranks
 from ..network.models import flat_parameters, set_parameters
 from ..network.products import solve_lower
 from .damping import STIFFENING, DampedSystem, Proposal, Restraint

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...derivatives import by_differences, pointwise
 from ...mesh.maps import Geometry
 from ...problems.datum import Datum
+from ...support.derivatives import by_differences, pointwise
 
 LEAST_ROUNDING = 2e-16  # about that of float64
 ROUNDINGS = 10  # that a typical formula gathers

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...derivatives import is_transformed
-from ...devices import full_precision
+from ...support.derivatives import is_transformed
+from ...support.devices import full_precision
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...derivatives import by_autograd, is_transformed, needs_graph, pointwise
-from ...devices import cpu_default_methods, moved, ordinary_tensors
 from ...elements.functions import ElementFunction, Extender, cutoff_function, harmonic_extension, torsion_function
 from ...elements.remainder import Function
-from ...errors import MeshquadError, positive_number
 from ...mesh import Mesh, checked_mesh, core_of, detached
 from ...mesh.groups import Key
 from ...mesh.inverse import reference_of
@@ -33,6 +30,9 @@ from ...problems.contract import Constraint
 from ...problems.datum import is_learning
 from ...problems.laplace import Laplace
 from ...quadrature.located import LocatedPoints
+from ...support.derivatives import by_autograd, is_transformed, needs_graph, pointwise
+from ...support.devices import cpu_default_methods, moved, ordinary_tensors
+from ...support.errors import MeshquadError, positive_number
 from .dirichlet import all_constant
 from .points import locate, nodes_of
 

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ...cells import linear_element
-from ...errors import warn
-from ...functions import format_point
 from ...mesh import Mesh, core_of
 from ...mesh.blocks import by_block
 from ...mesh.faces import FaceSet
 from ...mesh.maps import Geometry
 from ...problems import Formulation
 from ...problems.datum import Datum
+from ...support.errors import warn
+from ...support.functions import format_point
 from .along_faces import rounding_at, values_on_faces
 from .jumps import jumps_between_groups, jumps_within_group, least_jumps
 

@@ -9,10 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...devices import moved, ordinary_tensors
 from ...elements.functions import lowest_modes
 from ...elements.space import elements_fit
-from ...errors import MeshquadError, whole_number
 from ...mesh import core_of
 from ...mesh.blocks import chunks
 from ...mesh.faces import FaceSet
@@ -22,7 +20,9 @@ from ...problems.laplace import Laplace
 from ...quadrature.located import LocatedPoints
 from ...quadrature.precision import warn_of_float32
 from ...rules import Seed, Stream
-from ...threads import in_threads, one_blas_thread
+from ...support.devices import moved, ordinary_tensors
+from ...support.errors import MeshquadError, whole_number
+from ...support.threads import in_threads, one_blas_thread
 from ..network import Network, NetworkModel, features_of, passes_of
 from ..network.default import default_network, singularities_of
 from ..network.models import Model, evaluating, placed

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...derivatives import slopes
-from ...devices import moved
 from ...mesh import core_of
 from ...mesh.inverse import reference_of
 from ...mesh.maps import Geometry
 from ...problems.datum import learning
 from ...quadrature.located import LocatedPoints
+from ...support.derivatives import slopes
+from ...support.devices import moved
 from .cutoff import BoxCutoff, MeshCutoff
 from .function import TrialFunction
 

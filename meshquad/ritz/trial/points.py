@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices import moved
-from ...errors import MeshquadError
 from ...mesh import core_of
 from ...mesh.blocks import as_array
 from ...problems import Formulation
 from ...quadrature import Draw
 from ...quadrature.located import LocatedPoints, lie_in, points_at, points_of
+from ...support.devices import moved
+from ...support.errors import MeshquadError
 
 # As shares of the coordinates' size, how far rounding may have moved a point.
 FLOAT32_SLACK, FLOAT64_SLACK = 2e-7, 1e-14

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...derivatives import by_autograd, follows_in_torch_func, in_torch_func, needs_graph, pointwise, slopes
-from ...devices import cpu_default_methods, moved, ordinary_tensors
-from ...errors import MeshquadError
 from ...problems import Problem, formulation_of
 from ...problems.contract import steady_formulation
 from ...problems.datum import learning
 from ...rules import Seed
+from ...support.derivatives import by_autograd, follows_in_torch_func, in_torch_func, needs_graph, pointwise, slopes
+from ...support.devices import cpu_default_methods, moved, ordinary_tensors
+from ...support.errors import MeshquadError
 from .cutoff import loaded_fields, record_of
 from .function import TrialFunction
 from .graph import TrialGraph

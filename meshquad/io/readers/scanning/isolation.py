@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ....errors import MeshError
-from ....files import most_unpacked, too_compressed
+from ....support.errors import MeshError
+from ....support.files import most_unpacked, too_compressed
 from ...model import Unreadable
 
 _SECONDS = 6  # of processor time for any file, and as much again for each megabyte

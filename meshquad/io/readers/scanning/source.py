@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
 
-from ....errors import MeshError, warn
-from ....files import most_unpacked, too_compressed
+from ....support.errors import MeshError, warn
+from ....support.files import most_unpacked, too_compressed
 from ...model import Unreadable
 from ...text import decode
 

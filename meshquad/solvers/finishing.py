@@ -9,16 +9,16 @@ import torch
 from ..elements import Effort, Goal, elements_fit
 from ..elements.reasons import INTERRUPTED, MET, UNCONFIRMED
 from ..elements.remainder import Function
-from ..errors import MeshquadError, MeshquadWarning, filtering, positive_number, warn, whole_number
 from ..problems import Formulation, Problem
+from ..ritz.trial import TrialFunction
 from ..rules import Stream
+from ..support.errors import MeshquadError, MeshquadWarning, filtering, positive_number, warn, whole_number
 from .completion import allowance, goal_for
 from .options import optional, true_or_false
 from .report import ADVICE, acceptable_error, verdict
+from .runs import SURE
 from .solution import Solution, amended
 from .solve import solve
-from .training.runs import SURE
-from .trial import TrialFunction
 
 LEAST_LEFT = 0.5  # of the tolerance, for the network, however much the steps in time have taken
 

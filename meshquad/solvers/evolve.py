@@ -14,18 +14,18 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from torch import Tensor
 
-from ..devices import cpu_default, cpu_default_methods
 from ..elements.marching import March
-from ..errors import MeshquadError
-from ..files import PathLike, replacing, write_series
-from ..functions import Data
-from ..memory import check_memory
 from ..problems import Poisson, formulation_of
 from ..problems.changes import copied
 from ..problems.contract import Origin, frozen
+from ..problems.derived import derived_problem
 from ..problems.transient import Transient, at_instant
-from ..threads import one_blas_thread
-from .derived import derived_problem
+from ..support.devices import cpu_default, cpu_default_methods
+from ..support.errors import MeshquadError
+from ..support.files import PathLike, replacing, write_series
+from ..support.functions import Data
+from ..support.memory import check_memory
+from ..support.threads import one_blas_thread
 from .finishing import Finisher, lifting_of
 from .progress import stages
 from .solution import Solution

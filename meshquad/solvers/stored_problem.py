@@ -18,8 +18,8 @@ from ..mesh.blocks import checked_cells
 from ..problems import Elasticity, Energy, Formulation, Poisson, Problem, formulation_of
 from ..problems.clock import at_time
 from ..problems.contract import Origin, restore_materials
+from ..problems.derived import derived_problem
 from .archive import Arrays, Header, get_arrays, put_arrays
-from .derived import derived_problem
 
 PROBLEMS: dict[str, Any] = {"poisson": Poisson, "elasticity": Elasticity, "energy": Energy}  # by their `kind`
 CODE = {"function": True}  # stands for a datum that must be given again

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import MeshquadError
-from ..functions import Data, PointFunction
 from ..mesh import core_of
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
 from ..quadrature.located import LocatedPoints, points_of
+from ..ritz.training.nodes import measuring_draw
+from ..support.errors import MeshquadError
+from ..support.functions import Data, PointFunction
 from .evaluation import Evaluator
-from .training.nodes import measuring_draw
 
 POINTS = 60_000  # of the rule that integrates the errors
 STEP = 1e-5  # in reference coordinates; about the cube root of the rounding, which suits central differences

@@ -8,15 +8,15 @@ import torch
 
 from ..elements import Approximation
 from ..elements.reasons import INTERRUPTED, MET, NO_MEMORY, NO_TIME, STALLED, UNCONFIRMED
-from ..errors import warn
 from ..mesh.groups import Key
-from ..ranks import Ranks
+from ..ritz.training.gradient import EnergyGradient
+from ..ritz.training.nodes import affordable_rule
+from ..ritz.trial import TrialFunction
 from ..rules import Stream
+from ..support.errors import warn
+from ..support.ranks import Ranks
 from .completion import Findings
-from .training.gradient import EnergyGradient
-from .training.nodes import affordable_rule
-from .training.runs import POOR, SURE
-from .trial import TrialFunction
+from .runs import POOR, SURE
 
 # The energy of a network alone is the mean of a few fresh draws.
 ENERGY_DRAWS = 8

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ...elements.reasons import INTERRUPTED, NO_TIME
-from ...ranks import Ranks
-from ..progress import Stage
-from ..storage import State, blaming, restore_weights, weights_of
-from ..trial import Trial, function_of
+from ..elements.reasons import INTERRUPTED, NO_TIME
+from ..ritz.trial import Trial, function_of
+from ..support.ranks import Ranks
 from .checkpoint import Checkpoint
+from .progress import Stage
 from .runs import Training
+from .storage import State, blaming, restore_weights, weights_of
 
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
 

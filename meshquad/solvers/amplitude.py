@@ -11,11 +11,11 @@ import math
 import torch
 from torch import Tensor
 
-from ...ranks import Ranks
-from ...rules import Stream
-from ..trial import TrialFunction
-from .gradient import EnergyGradient
-from .nodes import affordable_rule
+from ..ritz.training.gradient import EnergyGradient
+from ..ritz.training.nodes import affordable_rule
+from ..ritz.trial import TrialFunction
+from ..rules import Stream
+from ..support.ranks import Ranks
 
 log = logging.getLogger(__name__)
 

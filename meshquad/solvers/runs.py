@@ -7,20 +7,20 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from ...elements.reasons import ALL_STEPS, MET, SPENT, STALLED
-from ...errors import MeshquadError, NotFinite
-from ...quadrature.quadrature import nodes_on_cells
-from ...ranks import Ranks
-from ...rules import Stream
-from ..network.models import flat_parameters, set_parameters
-from ..storage import State, restore_weights, weights_of
-from ..trial import TrialFunction
-from .adam import ResumableAdam
-from .budget import allowed_work
-from .gauss_newton import GaussNewtonStepper
-from .loss import SampledEnergy
+from ..elements.reasons import ALL_STEPS, MET, SPENT, STALLED
+from ..quadrature.quadrature import nodes_on_cells
+from ..ritz.network.models import flat_parameters, set_parameters
+from ..ritz.training.adam import ResumableAdam
+from ..ritz.training.budget import allowed_work
+from ..ritz.training.gauss_newton import GaussNewtonStepper
+from ..ritz.training.loss import SampledEnergy
+from ..ritz.training.soap import Soap
+from ..ritz.trial import TrialFunction
+from ..rules import Stream
+from ..support.errors import MeshquadError, NotFinite
+from ..support.ranks import Ranks
 from .monitor import Monitor
-from .soap import Soap
+from .storage import State, restore_weights, weights_of
 
 POOR = 0.03  # a relative error that no one would take for converged
 SURE = 0.7  # an estimate is at least this share of the truth, so it must be this far under a tolerance to meet it

@@ -7,21 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import is_transformed, needs_graph, refusing
 from ..elements import Approximation, Effort
 from ..elements.adjoint import Learnable, Variation
 from ..elements.graph import nodal_function
 from ..elements.sensitivity import data_have_moving_jump, resolve
-from ..errors import MeshquadError, warn
 from ..mesh.groups import Key
 from ..problems import Formulation
 from ..problems.datum import learning
+from ..ritz.trial import TrialFunction
+from ..ritz.trial.graph import jets_of
+from ..ritz.trial.points import locate, nodes_of
 from ..rules import Stream
+from ..support.derivatives import is_transformed, needs_graph, refusing
+from ..support.errors import MeshquadError, warn
 from .evaluation import Evaluator
-from .training.runs import POOR
-from .trial import TrialFunction
-from .trial.graph import jets_of
-from .trial.points import locate, nodes_of
+from .runs import POOR
 
 DEFAULT_GOAL = 1e-3  # in the energy norm; the gradient of a value of u is then right to several more digits
 OF_ERROR = 4  # times the solution's error, which the derivatives inherit

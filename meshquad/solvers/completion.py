@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..elements import Adaptation, Approximation, Effort, Goal, Outcome, TrialParts
-from ..memory import available_memory
 from ..mesh import core_of
 from ..problems import Formulation
-from ..ranks import Ranks
+from ..ritz.trial import TrialFunction
 from ..rules import Stream
+from ..support.memory import available_memory
+from ..support.ranks import Ranks
 from .progress import Stage
-from .trial import TrialFunction
 
 # By dimension, the work allowed for one component. `elements/effort.py` has the unit.
 WORK = {1: 3e6, 2: 1.2e7, 3: 3e7}

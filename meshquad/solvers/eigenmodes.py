@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..devices import cpu_default
 from ..elements.spectrum import Spectrum
-from ..errors import MeshquadError, whole_number
 from ..problems import Elasticity, Poisson, formulation_of
 from ..problems.contract import Origin, frozen
+from ..problems.derived import derived_problem
 from ..problems.inertia import slowest_rate
 from ..problems.transient import at_instant
 from ..problems.unloaded import unloaded
-from ..threads import one_blas_thread
-from .derived import derived_problem
+from ..support.devices import cpu_default
+from ..support.errors import MeshquadError, whole_number
+from ..support.threads import one_blas_thread
 from .finishing import Finisher, lifting_of
 from .progress import stages
 from .solution import Solution

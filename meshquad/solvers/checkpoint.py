@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...errors import MeshquadError, warn
-from ...files import PathLike
-from ...io.paths import check_writable
-from ...mesh import core_of
-from ...problems import Formulation
-from ...ranks import Ranks
-from ..archive import Arrays, get_arrays, read_archive, write_archive
-from ..network import Network
-from ..storage import State, blaming, describe_network, rebuild_network
-from ..stored_problem import describe_problem
-from ..trial import TrialFunction
-from ..trial.cutoff import Fields, record_of, restored_fields
+from ..io.paths import check_writable
+from ..mesh import core_of
+from ..problems import Formulation
+from ..ritz.network import Network
+from ..ritz.trial import TrialFunction
+from ..ritz.trial.cutoff import Fields, record_of, restored_fields
+from ..support.errors import MeshquadError, warn
+from ..support.files import PathLike
+from ..support.ranks import Ranks
+from .archive import Arrays, get_arrays, read_archive, write_archive
+from .storage import State, blaming, describe_network, rebuild_network
+from .stored_problem import describe_problem
 
 _FORMAT = "meshquad checkpoint"
 

@@ -10,10 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import cpu_default, ordinary_tensors
 from ..elements.reasons import MET
 from ..elements.remainder import Function
-from ..errors import MeshquadError, positive_number, warn
 from ..mesh import Mesh
 from ..mesh.groups import Key
 from ..mesh.sides import facets_on
@@ -22,17 +20,19 @@ from ..problems.contract import frozen, restore_materials, steady_formulation
 from ..quadrature import Draw, Quadrature
 from ..quadrature.located import in_parent, points_of
 from ..quadrature.quadrature import nodes_on_cells
-from ..ranks import ALONE
+from ..ritz.network.models import as_module, copied_module
+from ..ritz.trial import Trial, TrialFunction, function_of, trial_of
 from ..rules import Stream
-from ..threads import one_blas_thread
+from ..support.devices import cpu_default, ordinary_tensors
+from ..support.errors import MeshquadError, positive_number, warn
+from ..support.ranks import ALONE
+from ..support.threads import one_blas_thread
 from .completion import Completion, Findings
 from .evaluation import Evaluator
-from .network.models import as_module, copied_module
 from .report import Report, error_without_network, sampled_energy
+from .runs import POOR
 from .solution import Solution
 from .storage import History
-from .training.runs import POOR
-from .trial import Trial, TrialFunction, function_of, trial_of
 
 
 @dataclass(frozen=True)

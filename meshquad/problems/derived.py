@@ -3,11 +3,11 @@
 import copy
 from dataclasses import replace
 
-from ..functions import Data
-from ..problems import Problem, formulation_of
-from ..problems.contract import Origin, reformulate
-from ..problems.inertia import Field, with_inertia
-from ..problems.transient import Capacity
+from ..support.functions import Data
+from . import Problem, formulation_of
+from .contract import Origin, reformulate
+from .inertia import Field, with_inertia
+from .transient import Capacity
 
 
 def derived_problem(steady: Problem, origin: Origin, capacity: Data = None) -> Problem:

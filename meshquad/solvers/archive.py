@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MeshquadError
-from ..files import PathLike, most_unpacked, replacing, too_compressed
+from ..support.errors import MeshquadError
+from ..support.files import PathLike, most_unpacked, replacing, too_compressed
 
 VERSION = 3
 

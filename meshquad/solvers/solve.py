@@ -13,35 +13,35 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..devices import cpu_default
 from ..elements.reasons import INTERRUPTED, MET, NO_TIME
-from ..errors import warn
-from ..files import PathLike
 from ..problems import Formulation, Problem, formulation_of
 from ..problems.contract import frozen, restore_materials, steady_formulation
-from ..ranks import ALONE, Ranks, together
+from ..ritz.network.default import default_widths
+from ..ritz.network.models import evaluating
+from ..ritz.training.budget import affordable_network, allowed_work
+from ..ritz.training.gauss_newton import GaussNewtonStepper
+from ..ritz.trial import Trial, TrialFunction, function_of, trial_of
+from ..ritz.trial.cutoff import record_of, restored_fields
+from ..ritz.trial.dirichlet import warn_of_jumps
 from ..rules import Seed, Stream
-from ..threads import one_blas_thread
+from ..support.devices import cpu_default
+from ..support.errors import warn
+from ..support.files import PathLike
+from ..support.ranks import ALONE, Ranks, together
+from ..support.threads import one_blas_thread
+from .amplitude import limit_energy
+from .checkpoint import Checkpoint, identity
 from .completion import Completion, Findings
 from .differentiable import Gradients, warn_of_moving_jumps
 from .evaluation import Evaluator
-from .network.default import default_widths
-from .network.models import evaluating
+from .loop import train
+from .monitor import Monitor
 from .options import Options
 from .progress import stages
 from .report import report
+from .runs import POOR, FirstOrderTraining, GaussNewtonTraining, Training
 from .solution import Solution
 from .storage import History
-from .training.amplitude import limit_energy
-from .training.budget import affordable_network, allowed_work
-from .training.checkpoint import Checkpoint, identity
-from .training.gauss_newton import GaussNewtonStepper
-from .training.loop import train
-from .training.monitor import Monitor
-from .training.runs import POOR, FirstOrderTraining, GaussNewtonTraining, Training
-from .trial import Trial, TrialFunction, function_of, trial_of
-from .trial.cutoff import record_of, restored_fields
-from .trial.dirichlet import warn_of_jumps
 
 ADAM_WIDTHS = (30, 30, 30)  # as Taylor and Pardo's network has
 ADAM_STEPS = 10_000  # at an effort of 1

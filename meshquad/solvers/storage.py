@@ -9,16 +9,16 @@ import torch
 from torch import nn
 
 from ..elements import Approximation
-from ..errors import MeshquadError, is_from_users_code, listing
-from ..files import PathLike
 from ..problems.contract import steady_formulation
+from ..ritz.network import Network, features_of
+from ..ritz.network.features import Features
+from ..ritz.network.models import as_module
+from ..ritz.trial import Trial, TrialFunction, trial_of
+from ..ritz.trial.cutoff import record_of, restored_fields
+from ..support.errors import MeshquadError, is_from_users_code, listing
+from ..support.files import PathLike
 from .archive import VERSION, Arrays, Header, get_arrays, put_arrays, read_archive, write_archive
-from .network import Network, features_of
-from .network.features import Features
-from .network.models import as_module
 from .stored_problem import CODE, Arguments, describe_problem, needs_code, rebuild_problem
-from .trial import Trial, TrialFunction, trial_of
-from .trial.cutoff import record_of, restored_fields
 
 _FORMAT = "meshquad solution"
 

@@ -11,9 +11,9 @@ import torch
 from torch import nn
 
 from ..elements import elements_fit
-from ..errors import MeshquadError, positive_number, suggest, warn, whole_number
 from ..problems import Formulation
-from .training.runs import SURE
+from ..support.errors import MeshquadError, positive_number, suggest, warn, whole_number
+from .runs import SURE
 
 Value = TypeVar("Value")
 

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import by_autograd, is_transformed, needs_graph, pointwise
-from ..devices import cpu_default
 from ..elements import Approximation
 from ..elements.graph import sum_with_trial
-from ..errors import warn
 from ..mesh import core_of
 from ..mesh.blocks import by_block
 from ..problems.datum import learning
 from ..quadrature.located import LocatedPoints, around_vertices, points_at
-from .network.models import FunctionModule
-from .trial import TrialFunction
-from .trial.graph import TrialGraph, jets_of
-from .trial.points import locate, nodes_of
+from ..ritz.network.models import FunctionModule
+from ..ritz.trial import TrialFunction
+from ..ritz.trial.graph import TrialGraph, jets_of
+from ..ritz.trial.points import locate, nodes_of
+from ..support.derivatives import by_autograd, is_transformed, needs_graph, pointwise
+from ..support.devices import cpu_default
+from ..support.errors import warn
 
 WITHOUT_DATA = {"u", "gradient"}  # the fields that need no data
 INSET = 0.03  # of the way from a singular corner to its cell's centroid, where the gradient there is read

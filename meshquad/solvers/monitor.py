@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...devices import moved
-from ...elements import Gauge
-from ...mesh.blocks import chunks
-from ...quadrature.located import LocatedPoints
-from ...ranks import Ranks
-from ..network import passes_of
-from ..network.backpropagation import Backpropagation
-from ..network.models import Model, count_parameters
-from ..trial import TrialFunction
+from ..elements import Gauge
+from ..mesh.blocks import chunks
+from ..quadrature.located import LocatedPoints
+from ..ritz.network import passes_of
+from ..ritz.network.backpropagation import Backpropagation
+from ..ritz.network.models import Model, count_parameters
+from ..ritz.trial import TrialFunction
+from ..support.devices import moved
+from ..support.ranks import Ranks
 
 NODES_PER_PARAMETER = {1: 2, 2: 6, 3: 4}  # by dimension: enough for elements to resolve a network's error
 PARAMETERS = (200, 800)  # the range in which their number counts

@@ -9,9 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import cpu_default, cpu_default_methods
-from ..files import PathLike
-from ..functions import Data
 from ..io import write
 from ..mesh import Mesh, MeshCore, core_of, mesh_of
 from ..mesh.blocks import in_space
@@ -22,13 +19,16 @@ from ..problems import Problem
 from ..problems.clock import with_time
 from ..problems.datum import Solved
 from ..quadrature.located import LocatedPoints
-from ..ranks import ALONE, Ranks
+from ..ritz.trial import Trial
+from ..support.devices import cpu_default, cpu_default_methods
+from ..support.files import PathLike
+from ..support.functions import Data
+from ..support.ranks import ALONE, Ranks
 from .differentiable import Gradients
 from .evaluation import Evaluator
 from .exact import Errors, errors_against
 from .report import Report
 from .storage import History, Stored, blaming, read_solution, write_solution
-from .trial import Trial
 
 _SMOOTH_CELLS = 4000  # about how many cells an export needs to look smooth
 
