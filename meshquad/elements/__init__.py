@@ -1,6 +1,6 @@
 """Finite elements that make up what a trial function lacks, and measure its error. Nothing here knows of a network.
 
-`Adaptation` runs the loop, and its `Outcome` holds an `Approximation`, which can be evaluated anywhere.
+`Adaptation` runs the loop, and its `AdaptiveResult` holds an `Approximation`, which can be evaluated anywhere.
 
 The function that is sought is u = α T + (1 - α) R + w. T is the trial function, w is a finite element function, and R
 is the remainder of the Dirichlet data, which keeps those exact. `state.py` lays these out as one vector.
@@ -9,11 +9,20 @@ In the shapes of arrays, E counts elements, J the points of a rule in one elemen
 u, d the mesh's dimension and D that of its space. N and P count a space's nodes, vertices, or scattered points.
 """
 
-from .adapt import Adaptation, Outcome, TrialParts
+from .adapt import Adaptation, AdaptiveResult, TrialParts
 from .approximation import Approximation
 from .effort import Effort
-from .gauge import Gauge
+from .gauge import ResidualEstimator
 from .space import elements_fit
 from .strategy import Goal
 
-__all__ = ["Adaptation", "Approximation", "Effort", "Gauge", "Goal", "Outcome", "TrialParts", "elements_fit"]
+__all__ = [
+    "Adaptation",
+    "AdaptiveResult",
+    "Approximation",
+    "Effort",
+    "Goal",
+    "ResidualEstimator",
+    "TrialParts",
+    "elements_fit",
+]

@@ -64,7 +64,7 @@ class TrialParts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AdaptiveResult:
     """The best level, with errors relative to its norm.
 
     Attributes
@@ -118,7 +118,7 @@ class Adaptation:
         goal: Goal,
         effort: Effort,
         seed: Seed,
-        on_level: Callable[[Outcome], None] = lambda outcome: None,
+        on_level: Callable[[AdaptiveResult], None] = lambda outcome: None,
     ) -> None:
         self._formulation = formulation
         self._trial = trial
@@ -132,10 +132,10 @@ class Adaptation:
         self._with_trial = False  # whether the trial function takes part in the next level
         self._trial_error = math.inf
         self._trial_error_is_firm = False
-        self._best: Outcome | None = None
-        self._rival: Outcome | None = None  # the best level whose space the present one does not contain
+        self._best: AdaptiveResult | None = None
+        self._rival: AdaptiveResult | None = None  # the best level whose space the present one does not contain
 
-    def run(self) -> Outcome:
+    def run(self) -> AdaptiveResult:
         """Run the loop. If it is cut short after its first level, give the best one so far."""
         try:
             reason = self._loop()
@@ -178,9 +178,10 @@ class Adaptation:
 
     def _trial_is_usable(self, elements: Discretisation) -> bool:
         """Say whether the trial function is admissible. If not, the energy would reward it for breaking the rules."""
-        # Its correction jumps a little between collapsed solids, and it sinks into a seat, where only springs hold it.
+        # Its correction jumps a little between collapsed solids. It also sinks into a slip boundary, where only
+        # springs hold it.
         has_collapsed_solids = elements.subdivision.uncollapsed is not None and self._formulation.mesh.dim == 3
-        return not has_collapsed_solids and self._formulation.seat is None
+        return not has_collapsed_solids and self._formulation.slip is None
 
     def _target(self) -> float:
         """Give the error at which the loop ends."""
@@ -236,7 +237,7 @@ class Adaptation:
         if level.trial_distance is not None and fit_to_measure:
             self._trial_error = math.hypot(level.trial_distance, error)
             self._trial_error_is_firm = level.trial_distance > FIRM_DISTANCE * error
-        self._best = Outcome(level, error, self._trial_error, elements.unresolved, self._by_cell(level, squares))
+        self._best = AdaptiveResult(level, error, self._trial_error, elements.unresolved, self._by_cell(level, squares))
         if self._rival is not None and _is_better(self._rival, self._best):
             self._best = self._rival
         self._effort.binding = True
@@ -304,7 +305,7 @@ def has_stalled(errors: list[float]) -> bool:
     return not errors[-1] <= STALLED_SHARE * min(errors[:-STALLED_LEVELS], default=math.inf)
 
 
-def _is_better(one: Outcome, other: Outcome) -> bool:
+def _is_better(one: AdaptiveResult, other: AdaptiveResult) -> bool:
     """Rank two outcomes by their energies, where the rule's error allows, and otherwise by their estimates."""
     lead = other.level.energy - one.level.energy
     doubt = _energy_doubt(one.level) + _energy_doubt(other.level)

@@ -22,7 +22,7 @@ from ..support.errors import MeshquadError
 from ..support.threads import one_blas_thread
 from .approximation import Approximation
 from .coarse import NotPositive
-from .discrete import DiscreteEnergy, Part
+from .discrete import DiscreteEnergy, EnergyBatch
 from .effort import Effort
 from .fluxes import balanced_fluxes
 from .remainder import Function
@@ -87,7 +87,7 @@ class Adjoint:
             solution[NODAL] -= self.energy.mean(solution)
         return solution
 
-    def term_of(self, part: Part) -> Term:
+    def term_of(self, part: EnergyBatch) -> Term:
         """Give a part's term with the user's own parameters."""
         formulation = self.learnable.formulation
         term = formulation.boundary_term if part.batch.on_boundary else formulation.domain_term
@@ -95,18 +95,18 @@ class Adjoint:
         return term
 
     @learning()
-    def energy_and_forms(self, part: Part) -> tuple[Tensor, Tensor]:
+    def energy_and_forms(self, part: EnergyBatch) -> tuple[Tensor, Tensor]:
         """Give a part's energy, and its derivative (m, 1 + D, N) in the jets, with graphs to the parameters."""
         term = self.term_of(part)
         jets = part.jets(self.state).requires_grad_()
         energy = term.density(part.batch.coefficients(term), jets) @ torch.from_numpy(part.batch.weights.ravel())
         return energy, torch.autograd.grad(energy, jets, create_graph=True)[0].nan_to_num(0)
 
-    def to_points(self, part: Part, state: np.ndarray) -> np.ndarray:
+    def to_points(self, part: EnergyBatch, state: np.ndarray) -> np.ndarray:
         """Give the jets (m, 1 + D, N) of a state at a part's points."""
         return part.jets(state).numpy()
 
-    def from_points(self, part: Part, forms: np.ndarray) -> np.ndarray:
+    def from_points(self, part: EnergyBatch, forms: np.ndarray) -> np.ndarray:
         """Transpose `to_points`: turn forms (m, 1 + D, N) on a part's jets into one on a state."""
         total = np.zeros(len(self.state))
         part.add_forms(part.batch.pulled_back(forms.reshape(*forms.shape[:2], *part.batch.weights.shape)), total)
@@ -122,7 +122,7 @@ class Adjoint:
         values[nodes] = given * torch.from_numpy(space.fixed[nodes])
         flat = values.flatten()
         if space.sliding is not None:
-            flat = linear(space.sliding.seating.dot, space.sliding.seating.T.dot, flat)
+            flat = linear(space.sliding.slip_map.dot, space.sliding.slip_map.T.dot, flat)
         return torch.cat([flat, values.new_zeros(2)])  # T and R take no part
 
 
@@ -153,7 +153,7 @@ class Variation:
     def _totals(self) -> tuple[Tensor, Tensor]:
         """Sum the energy and its gradient in the state over the parts, with graphs to the parameters."""
         adjoint = self._adjoint
-        evaluate: Callable[[Part], tuple[Tensor, Tensor]] = adjoint.energy_and_forms
+        evaluate: Callable[[EnergyBatch], tuple[Tensor, Tensor]] = adjoint.energy_and_forms
         if adjoint.energy.n_points > MOST_POINTS_IN_GRAPH:
             evaluate = partial(checkpoint, evaluate, use_reentrant=False)
         energy = torch.zeros((), dtype=torch.float64)
@@ -169,19 +169,19 @@ class Variation:
         """The change in the flux (m,) through each named boundary."""
         adjoint = self._adjoint
 
-        def derivative(term: Term, data: Coefficients, part: Part) -> Tensor:
+        def derivative(term: Term, data: Coefficients, part: EnergyBatch) -> Tensor:
             """Differentiate a density in the jets, with a graph through both its data and the change in u."""
             jets = part.jets(adjoint.state).requires_grad_()
             jets = jets + linear(partial(adjoint.to_points, part), partial(adjoint.from_points, part), self._state)
             return torch.autograd.grad(term.density(data, jets).sum(), jets, create_graph=True)[0].nan_to_num(0)
 
         @learning()
-        def load(part: Part) -> Tensor:
+        def load(part: EnergyBatch) -> Tensor:
             term = adjoint.term_of(part)
             return derivative(term, part.batch.coefficients(term), part)[:, 0]
 
         @learning()
-        def flux(part: Part, x: Tensor, cells: np.ndarray) -> Tensor:
+        def flux(part: EnergyBatch, x: Tensor, cells: np.ndarray) -> Tensor:
             term = adjoint.learnable.formulation.domain_term
             return derivative(term, term.coefficients(x, cells), part)[:, 1:]
 

@@ -112,7 +112,7 @@ def lagrange(shape: Shape, degree: int, equispaced: bool) -> Lagrange:
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class FixedRule:
     """A fixed rule with positive weights, in a reference cell or on one of its facets."""
 
     shape: Shape
@@ -126,23 +126,23 @@ class Rule:
 
 
 @cache
-def rule(shape: Shape, degree: int, facet: int | None = None) -> Rule:
+def rule(shape: Shape, degree: int, facet: int | None = None) -> FixedRule:
     """Give the rule of a degree. Those on facets are symmetric, so two cells that share a facet share the nodes."""
     if facet is not None:
         own = rule(shape.facet_shapes[facet], degree)
         frame = shape.facet_frames[facet]
-        return Rule(shape, degree, facet, frame[0] + own.nodes @ frame[1:], own.weights)
+        return FixedRule(shape, degree, facet, frame[0] + own.nodes @ frame[1:], own.weights)
     if degree <= _SYMMETRIC_UP_TO.get(shape.name, -1):
         import basix
 
         nodes, weights = basix.make_quadrature(_cell_type(shape), degree, basix.QuadratureType.xiao_gimbutas)
-        return Rule(shape, degree, None, np.array(nodes), np.array(weights))
+        return FixedRule(shape, degree, None, np.array(nodes), np.array(weights))
     nodes, shares = gauss_rule(shape, degree)
-    return Rule(shape, degree, None, nodes, shares * shape.measure)
+    return FixedRule(shape, degree, None, nodes, shares * shape.measure)
 
 
 @cache
-def table(basis: Lagrange, points: Rule) -> np.ndarray:
+def table(basis: Lagrange, points: FixedRule) -> np.ndarray:
     """Tabulate the basis at a rule's nodes, (1 + d, J, n)."""
     return basis.jets(points.nodes)
 

@@ -16,7 +16,7 @@ from ..mesh import core_of
 from ..mesh.blocks import Block, by_block, chunks
 from ..mesh.maps import dual_basis, stretch
 from ..problems import Coefficients, Formulation, Term
-from .basis import Lagrange, Rule, rule, table
+from .basis import FixedRule, Lagrange, rule, table
 from .nodal import over_batches
 from .subdivision import Subdivision
 
@@ -29,7 +29,7 @@ class Batch:
     """E elements of one block, with J points each. An axis of J has length 1 where the elements are affine."""
 
     block: Block
-    rule: Rule
+    rule: FixedRule
     elements: np.ndarray  # (E,)
     labels: np.ndarray  # (E,) their cells, or on the boundary the numbers of their facets
     coordinates: np.ndarray  # (E, J, D) the points, or where the elements are affine their frames (E, 1 + d, D)
@@ -133,7 +133,7 @@ def _batches(
     formulation: Formulation,
     subdivision: Subdivision,
     block: Block,
-    points: Rule,
+    points: FixedRule,
     elements: np.ndarray,
     labels: np.ndarray,
 ) -> Iterator[Batch]:
@@ -161,7 +161,7 @@ def _batches(
 
 
 def _maps(
-    subdivision: Subdivision, parent: Block, elements: np.ndarray, points: Rule, affine: bool
+    subdivision: Subdivision, parent: Block, elements: np.ndarray, points: FixedRule, affine: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give a batch's coordinates, inverse Jacobians and determinants, for elements in cells of the block `parent`."""
     geometry, shape = core_of(subdivision.mesh).geometry, points.shape
@@ -189,13 +189,13 @@ def jets_by_element(jets: np.ndarray, count: int) -> np.ndarray:
 
 
 @cache
-def sampling_nodes(points: Rule) -> np.ndarray:
+def sampling_nodes(points: FixedRule) -> np.ndarray:
     """Give the local points at which `consistent_jets` needs a function: the rule's, then those of each facet."""
     facets = [rule(points.shape, points.degree, facet).nodes for facet in range(len(points.shape.facets))]
     return np.concatenate([points.nodes, *facets])
 
 
-def consistent_jets(basis: Lagrange, points: Rule, samples: np.ndarray) -> np.ndarray:
+def consistent_jets(basis: Lagrange, points: FixedRule, samples: np.ndarray) -> np.ndarray:
     """Give local jets at the rule's nodes, from those at `sampling_nodes`, with which the rule integrates by parts.
 
     A function that is not a polynomial is integrated inexactly against the flux, which is large, and so appears to
@@ -210,7 +210,7 @@ def consistent_jets(basis: Lagrange, points: Rule, samples: np.ndarray) -> np.nd
 
 
 @cache
-def _green(basis: Lagrange, points: Rule) -> tuple[np.ndarray, np.ndarray]:
+def _green(basis: Lagrange, points: FixedRule) -> tuple[np.ndarray, np.ndarray]:
     """Give what the corrected derivatives take from all S values, (S, d, J), and from the rule's derivatives, (J, J).
 
     Green's formula gives a derivative's moments against the basis from values alone: ∫ φ ∇v = ∮ φ v n - ∫ v ∇φ. The

@@ -26,7 +26,7 @@ from .totals import DataTotals
 log = logging.getLogger(__name__)
 
 
-class Comparison:
+class DegreeComparison:
     """Gathers, by element, what one more degree changes in several functions.
 
     Attributes
@@ -113,7 +113,7 @@ class CommonSpace(NamedTuple):
     effort: Effort
     seed: Seed
 
-    def refine(self, solve: Callable[[Discretisation, float], Comparison], least: int, pace: float) -> Refined:
+    def refine(self, solve: Callable[[Discretisation, float], DegreeComparison], least: int, pace: float) -> Refined:
         """Refine until the goal is met or the effort is spent. The result is that of the last call of `solve`.
 
         Parameters

@@ -32,7 +32,7 @@ class Samples(NamedTuple):
 
 
 @dataclass(eq=False)
-class Part:
+class EnergyBatch:
     """A batch, with all that its share of the energy needs."""
 
     batch: Batch
@@ -96,7 +96,7 @@ class DiscreteEnergy:
     ----------
     degree : int
         That of the rule.
-    parts : list of Part
+    parts : list of EnergyBatch
         Those in the domain, then those on the boundary.
     free : ndarray
         Which entries of a state are free nodal values.
@@ -119,20 +119,22 @@ class DiscreteEnergy:
         effort.spend(COSTS.geometry * self.n_points + COSTS.numbering * element_nodes)
 
     @property
-    def domain(self) -> list[Part]:
+    def domain(self) -> list[EnergyBatch]:
         """The parts in the domain."""
         return [part for part in self.parts if not part.batch.on_boundary]
 
     @property
-    def boundary(self) -> list[Part]:
+    def boundary(self) -> list[EnergyBatch]:
         """The parts on the loaded boundary."""
         return [part for part in self.parts if part.batch.on_boundary]
 
-    def part(self, batch: Batch, term: Term) -> Part:
+    def part(self, batch: Batch, term: Term) -> EnergyBatch:
         """Make the part for a batch of this space's elements."""
         space = self.space
         nodes = space.nodes[batch.block].take(batch.rows, 0)
-        return Part(batch, term, nodes, space.formulation.components, table(space.bases[batch.block], batch.rule))
+        return EnergyBatch(
+            batch, term, nodes, space.formulation.components, table(space.bases[batch.block], batch.rule)
+        )
 
     def read_data(self) -> None:
         """Evaluate the parts' data now, in this thread, since they may be the user's own functions."""
@@ -142,7 +144,7 @@ class DiscreteEnergy:
             for part, own in zip(unread[some], arguments, strict=True):
                 part.data = part.term.coefficients(*own)
 
-    def sample_trial(self, trial: Function, parts: list[Part] | None = None) -> bool:
+    def sample_trial(self, trial: Function, parts: list[EnergyBatch] | None = None) -> bool:
         """Sample T on `parts`, by default the energy's own. Say whether it is finite throughout."""
 
         def jets(elements: np.ndarray, local: np.ndarray) -> np.ndarray:
@@ -157,7 +159,7 @@ class DiscreteEnergy:
             part.samples[TRIAL] = Samples(slice(None), samples)
         return True
 
-    def sample_remainder(self, remainder: Remainder, parts: list[Part] | None = None) -> None:
+    def sample_remainder(self, remainder: Remainder, parts: list[EnergyBatch] | None = None) -> None:
         """Sample R where it is not zero on `parts`, by default the energy's own."""
 
         def jets(elements: np.ndarray, local: np.ndarray) -> np.ndarray:
@@ -193,7 +195,7 @@ class DiscreteEnergy:
         self.effort.spend(cost * formulation.components * self.n_points)
         self.read_data()
 
-        def add(part: Part, gradient: np.ndarray) -> tuple[float, float, float]:
+        def add(part: EnergyBatch, gradient: np.ndarray) -> tuple[float, float, float]:
             batch, weights = part.batch, part.batch.weights
             with np.errstate(invalid="ignore", over="ignore"):  # the caller sees an energy that is not finite
                 jets = part.jets(state)
@@ -214,7 +216,7 @@ class DiscreteEnergy:
     def integrals(self) -> np.ndarray:
         """The integral of each nodal value's basis function, laid out as a state."""
 
-        def add(part: Part, total: np.ndarray) -> None:
+        def add(part: EnergyBatch, total: np.ndarray) -> None:
             own = part.table[0].T @ part.batch.weights.T
             scatter(np.tile(own, (part.components, 1, 1)), part.nodes, total)
 

@@ -14,7 +14,7 @@ from ..problems import NonlinearTerm
 from ..support.errors import NotFinite
 from .approximation import Approximation
 from .coarse import Coarse
-from .discrete import DiscreteEnergy, Part
+from .discrete import DiscreteEnergy, EnergyBatch
 from .effort import COSTS, Effort
 from .minimise import newton_step, true_minimum
 from .nodal import over_batches
@@ -39,7 +39,7 @@ class TrialGap(NamedTuple):
     squares: np.ndarray  # (E,) the squared energy norm of its share in u, by the rule
 
 
-class Check(NamedTuple):
+class ErrorIndicators(NamedTuple):
     """What the richer space shows."""
 
     energy: float  # of u, by that space's rule
@@ -50,7 +50,7 @@ class Check(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Estimator:
+class HierarchicalEstimator:
     """Checks a minimum in richer spaces. It keeps little of the minimum's own, whose memory they need.
 
     Attributes
@@ -78,7 +78,7 @@ class Estimator:
     interpolant: np.ndarray | None
     effort: Effort
 
-    def check(self, extra_degrees: int) -> Check:
+    def check(self, extra_degrees: int) -> ErrorIndicators:
         """Minimise in the space of so many more degrees, with the trial function's share held."""
         space, share = self.approximation.space, self.approximation.share
         remainder = self.approximation.remainder
@@ -90,7 +90,7 @@ class Estimator:
             raise NotFinite("The network is not finite at some points of the mesh. Check the model.")
 
         values = richer.interpolate(space, self.approximation.values)
-        state = state_of(richer.seated(values), share, 1 - share)
+        state = state_of(richer.slipping(values), share, 1 - share)
         at_u = energy.evaluate(state)
         if space.formulation.quadratic:
             accuracy = CHECK_ACCURACY * self.accuracy
@@ -103,7 +103,7 @@ class Estimator:
         stiffness = solver.stiffness
         if richer.sliding is None and space.formulation.quadratic:
             square = abs(float(at_u.gradient @ correction))
-        else:  # between its own nodes u leaves a curved seat, which is an error too
+        else:  # between its own nodes u leaves a curved slip boundary, which is an error too
             correction += state - state_of(values, share, 1 - share)
             square = stiffness.norm(correction) ** 2
 
@@ -123,7 +123,7 @@ class Estimator:
             gap = state_of(richer.interpolate(space, -self.interpolant), trial=1)
             trial_gap = TrialGap(-self.interpolant, stiffness.domain_squares(share * gap))
         decays = decays_of(self.surplus, new_surplus)
-        return Check(at_u.energy, ENERGY_ROUNDING * at_u.size, squares, decays, trial_gap)
+        return ErrorIndicators(at_u.energy, ENERGY_ROUNDING * at_u.size, squares, decays, trial_gap)
 
 
 def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.ndarray, seen: float) -> np.ndarray:
@@ -137,7 +137,7 @@ def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.nda
     energy.effort.spend(COSTS.evaluation * formulation.components * energy.n_points)
     stiffness = formulation.scales.stiffness
 
-    def squares_in(part: Part) -> np.ndarray:
+    def squares_in(part: EnergyBatch) -> np.ndarray:
         """Integrate the squares, (5, E), of the changes in the two fields, of those fields, and of the flux at rest."""
         jets, change = part.jets(state), part.jets(correction)
         flux = changed = at_rest = torch.zeros_like(jets[:, 1:])

@@ -12,13 +12,14 @@ from ..support.derivatives import linear
 from .approximation import Approximation
 from .basis import table
 from .batches import Batch, boundary_batches
-from .discrete import DiscreteEnergy, Part
+from .discrete import DiscreteEnergy, EnergyBatch
 from .minimise import Minimum
 from .pins import pin_forces
 from .space import Space
 from .state import NODAL
 
-LEAST_SHARE = 1e-9  # of a reaction along a seat, which is only rounding or the elements' error but must go somewhere
+# The least share of a reaction along a slip boundary. It is only an error, but must go somewhere.
+LEAST_SHARE = 1e-9
 
 
 def boundary_fluxes(minimum: Minimum, approximation: Approximation) -> tuple[dict[Key, np.ndarray], dict[Key, float]]:
@@ -41,10 +42,10 @@ def boundary_fluxes(minimum: Minimum, approximation: Approximation) -> tuple[dic
     state = state + step
     gradient = gradient + stiffness @ step
 
-    def load(part: Part) -> Tensor:
+    def load(part: EnergyBatch) -> Tensor:
         return part.term.derivative(part.data, part.jets(state))[:, 0]
 
-    def flux(part: Part, x: Tensor, cells: np.ndarray) -> Tensor:
+    def flux(part: EnergyBatch, x: Tensor, cells: np.ndarray) -> Tensor:
         return formulation.flux(x, cells, part.jets(state))
 
     fluxes, gross = balanced_fluxes(stiffness.energy, approximation, torch.from_numpy(gradient), load, flux)
@@ -55,8 +56,8 @@ def balanced_fluxes(
     energy: DiscreteEnergy,
     approximation: Approximation,
     gradient: Tensor,
-    load: Callable[[Part], Tensor],
-    flux: Callable[[Part, Tensor, np.ndarray], Tensor],
+    load: Callable[[EnergyBatch], Tensor],
+    flux: Callable[[EnergyBatch, Tensor, np.ndarray], Tensor],
 ) -> tuple[dict[Key, Tensor], dict[Key, float]]:
     """Give the flux through each named boundary, (m,), with a graph to whatever has one, and each pin's gross force.
 
@@ -119,7 +120,7 @@ def balanced_fluxes(
     return fluxes | {key: forces.sum(0) for key, forces in on_pins.items()}, gross
 
 
-def _supported_parts(energy: DiscreteEnergy, approximation: Approximation) -> list[Part]:
+def _supported_parts(energy: DiscreteEnergy, approximation: Approximation) -> list[EnergyBatch]:
     """Cover the facets where u is fixed or slides, with parts on which the whole of u can be evaluated."""
     formulation = energy.space.formulation
     supported = formulation.fixed.any(0) | formulation.slides
@@ -134,12 +135,12 @@ def _supported_parts(energy: DiscreteEnergy, approximation: Approximation) -> li
 def _borne(formulation: Formulation, batch: Batch, outflow: Tensor) -> tuple[Tensor, Tensor]:
     """Give what the supports bear of an `outflow` (m, E J), and their claims on the reactions.
 
-    Both are (m, E, J), and carry the rule's weights. A seat bears and claims only along its normal.
+    Both are (m, E, J), and carry the rule's weights. A slip boundary bears and claims only along its normal.
     """
     weights = torch.from_numpy(batch.weights)
     fixed = torch.from_numpy(formulation.fixed[:, batch.labels, None])
     outflow = outflow.reshape(-1, *weights.shape)
-    if formulation.seat is None:
+    if formulation.slip is None:
         return outflow * (weights * fixed), weights * fixed
     assert batch.normals is not None
     slides = torch.from_numpy(formulation.slides[batch.labels, None])

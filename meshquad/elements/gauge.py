@@ -17,7 +17,7 @@ from ..quadrature.located import LocatedPoints
 from .basis import rule
 from .batches import consistent_jets, jets_by_element, sampling_nodes
 from .bisection import evenly_refined
-from .discrete import DiscreteEnergy, Part, Samples, rule_degree
+from .discrete import DiscreteEnergy, EnergyBatch, Samples, rule_degree
 from .effort import Effort
 from .planning import LevelSize
 from .remainder import local_jets
@@ -43,7 +43,7 @@ class Prepared(Protocol):
     def __call__(self) -> Tensor: ...
 
 
-class Gauge:
+class ResidualEstimator:
     """Measures a trial function's error in fixed elements.
 
     Parameters
@@ -72,7 +72,7 @@ class Gauge:
             all_points += len(block) * len(sampling_nodes(points))
         self._consistent = all_points <= MOST_CONSISTENT
         self.n_points = all_points if self._consistent else inner_points
-        self._kept: dict[Part, tuple[Prepared, np.ndarray]] = {}
+        self._kept: dict[EnergyBatch, tuple[Prepared, np.ndarray]] = {}
         self._kept_bytes = 0
         self._solver: LinearSolver | None = None
 
@@ -102,7 +102,7 @@ class Gauge:
             part.samples[TRIAL] = Samples(slice(None), self._sample(part))
         return state_of(np.zeros(self._energy.space.shape), trial=1)
 
-    def _sample(self, part: Part) -> np.ndarray:
+    def _sample(self, part: EnergyBatch) -> np.ndarray:
         """Evaluate the trial function's local jets on a part."""
         batch = part.batch
         corrected = self._consistent and not batch.on_boundary

@@ -11,7 +11,7 @@ from ..mesh.groups import Key
 from .approximation import Approximation
 from .discrete import DiscreteEnergy
 from .effort import Effort
-from .estimator import Estimator, TrialGap, hidden_squares
+from .estimator import HierarchicalEstimator, TrialGap, hidden_squares
 from .fluxes import boundary_fluxes
 from .minimise import Minimum, add_trial, polish, true_minimum
 from .pins import loaded_pins
@@ -113,7 +113,7 @@ class LevelSolver:
         self._effort = effort
         self._only_measuring = only_measuring
         self._remainder = Remainder(space, lifting)
-        self._estimator: Estimator | None = None  # for the result of `solve`
+        self._estimator: HierarchicalEstimator | None = None  # for the result of `solve`
 
     def solve(self, start: np.ndarray | None, accuracy: float, finest: float, with_trial: bool, measure: bool) -> Level:
         """Minimise the energy and estimate the error.
@@ -154,7 +154,7 @@ class LevelSolver:
         mean = energy.mean(state)
         about_mean = minimum.stiffness.domain_squares(state - energy.body_means(state))
         energy_by_own_rule = minimum.evaluation.energy
-        self._estimator = Estimator(
+        self._estimator = HierarchicalEstimator(
             approximation=approximation,
             norm=norm,
             accuracy=accuracy,
@@ -214,7 +214,7 @@ class LevelSolver:
     def _admissible(self, values: np.ndarray) -> np.ndarray:
         """Make the state without T that meets the Dirichlet data and slides, with these values where u is free."""
         space = self._space
-        return state_of(space.seated(np.where(space.fixed, self._remainder.data, values)), remainder=1)
+        return state_of(space.slipping(np.where(space.fixed, self._remainder.data, values)), remainder=1)
 
     @cached_property
     def _interpolant(self) -> np.ndarray:

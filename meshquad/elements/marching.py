@@ -14,7 +14,7 @@ from ..problems.inertia import slowest_rate
 from ..problems.schedule import Schedule
 from ..problems.transient import Transient
 from ..rules import Seed
-from .common import CommonSpace, Comparison
+from .common import CommonSpace, DegreeComparison
 from .effort import Effort
 from .known import KnownField
 from .reasons import MET, SPENT, STALLED
@@ -61,7 +61,7 @@ class _Taken(NamedTuple):
     is_result: bool  # it ends at one of the times asked for
 
 
-class March:
+class TimeIntegrator:
     """Finds the states at some times.
 
     Parameters
@@ -123,14 +123,14 @@ class March:
         accuracy = ALGEBRA * self._goal.error
         return Stepper(self._transient, self._lifting, elements.subdivision, degree, self._effort, accuracy)
 
-    def _with_richer_space(self, elements: Discretisation, aim: float) -> Comparison:
+    def _with_richer_space(self, elements: Discretisation, aim: float) -> DegreeComparison:
         """March on some elements, and follow with one more degree.
 
         An error may have been made elsewhere and earlier, so all the steps count in marking the elements.
         """
         own = self._stepper(elements)
         rich = self._stepper(elements, extra_degrees=1)
-        comparison = Comparison(own.pencil.energy)
+        comparison = DegreeComparison(own.pencil.energy)
         rich_metric = None  # made afresh for each result
         for taken in self._steps(own):
             rich.advance(taken.step.end, taken.step.length)

@@ -80,6 +80,6 @@ class Pencil:
         """Interpolate a state of another space, as `Space.interpolate` does."""
         return state_of(self.space.interpolate(source, nodal_values(source, state), origins))
 
-    def seated(self, state: np.ndarray) -> np.ndarray:
-        """Make a state slide on the problem's seat, as `Space.seated` does."""
-        return state_of(self.space.seated(nodal_values(self.space, state)), state[TRIAL], state[REMAINDER])
+    def slipping(self, state: np.ndarray) -> np.ndarray:
+        """Make a state slide on the problem's slip boundary, as `Space.slipping` does."""
+        return state_of(self.space.slipping(nodal_values(self.space, state)), state[TRIAL], state[REMAINDER])

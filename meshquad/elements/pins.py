@@ -21,12 +21,12 @@ def pin_forces(vertices: Space, reactions: Tensor) -> tuple[dict[Key, Tensor], T
     """Take each pin's forces (K, m) out of the reactions (N, m) of a linear space. Also give those that are left."""
     forces = {}
     for pin, nodes in zip(vertices.formulation.pins, vertices.pinned, strict=True):
-        # At each node, a matrix picks the part of the reaction that neither a seat nor a fixed face bears.
+        # At each node, a matrix picks the part of the reaction that neither a slip boundary nor a fixed face bears.
         projections = np.tile(np.eye(len(pin.mask)), (len(nodes), 1, 1))
         if vertices.sliding is not None:
             stops = vertices.sliding.stops
-            _, in_pin, in_seat = np.intersect1d(nodes, stops.nodes, return_indices=True)
-            projections[in_pin] = stops.unborne()[in_seat]
+            _, in_pin, in_slip = np.intersect1d(nodes, stops.nodes, return_indices=True)
+            projections[in_pin] = stops.unborne()[in_slip]
         projections *= (pin.mask & ~vertices.fixed_on_sides[nodes])[..., None]
         forces[pin.key] = (torch.from_numpy(projections) @ reactions[nodes][..., None])[..., 0]
         reactions = reactions.index_add(0, torch.from_numpy(nodes), -forces[pin.key])

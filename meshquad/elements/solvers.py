@@ -147,7 +147,7 @@ class LinearSolver:
         correction = np.zeros(len(residual))
         if self.coarse.space is space:
             correction[NODAL] = self.coarse.solve(residual[NODAL])
-            return self._along_seat(correction)
+            return self._tangential(correction)
         loads = nodal_values(space, residual)
         values = nodal_values(space, correction)
         jacobi = nodal_values(space, self._jacobi)
@@ -166,10 +166,10 @@ class LinearSolver:
             values[nodes] += matrix @ coarse_values
 
         in_threads(prolong, self._prolongation)
-        return self._along_seat(correction)
+        return self._tangential(correction)
 
-    def _along_seat(self, state: np.ndarray) -> np.ndarray:
-        """Project a state or a load onto the directions that the problem's seat leaves free."""
+    def _tangential(self, state: np.ndarray) -> np.ndarray:
+        """Project a state or a load onto the directions that the problem's slip boundary leaves free."""
         sliding = self.stiffness.space.sliding
         if sliding is None:
             return state
@@ -188,7 +188,7 @@ class LinearSolver:
     def _balance(self, load: np.ndarray) -> np.ndarray:
         """Cut a load, in place, to the free values. On a floating body, take off the even source that is left over."""
         load[self._held] = 0
-        load = self._along_seat(load)
+        load = self._tangential(load)
         if self._even_source is not None:
             load -= load.sum() / self._even_source.sum() * self._even_source
         return load

@@ -12,7 +12,7 @@ from ..mesh.blocks import Block, by_block, chunks
 from ..mesh.faces import FaceSet
 from ..mesh.maps import Rows
 from ..mesh.rows import scramble
-from ..mesh.seat import Stops
+from ..mesh.seat import SlipConstraints
 from ..mesh.topology import Sides
 from ..problems import Formulation
 from ..problems.contract import Pin
@@ -123,27 +123,27 @@ class Space:
 
     @cached_property
     def sliding(self) -> SlidingNodes | None:
-        """The nodes on the problem's seat, if it has one."""
-        seat = self.formulation.seat
-        if seat is None:
+        """The nodes on the problem's slip boundary, if it has one."""
+        slip = self.formulation.slip
+        if slip is None:
             return None
-        sides, among = self.subdivision.sides_on(core_of(self.formulation.mesh).topology.sides.take(seat.sides))
+        sides, among = self.subdivision.sides_on(core_of(self.formulation.mesh).topology.sides.take(slip.sides))
         parts = []
         for block, facet, where, rows in sides.by_facet(self.subdivision.blocks):
             basis = self.bases[block]
             local = basis.nodes[basis.on_facet[facet]]
             located, _ = self.subdivision.place(*in_each_element(block.start + rows, local))
-            seat_facets = among[where].repeat(len(local))
-            normals = seat.normals_at(seat_facets, located.reference).numpy()
-            parts.append((self.facet_nodes(block, rows, facet).ravel(), normals, seat.doubts[seat_facets]))
+            slip_facets = among[where].repeat(len(local))
+            normals = slip.normals_at(slip_facets, located.reference).numpy()
+            parts.append((self.facet_nodes(block, rows, facet).ravel(), normals, slip.doubts[slip_facets]))
         nodes, normals, doubts = map(np.concatenate, zip(*parts, strict=True))
-        return SlidingNodes(Stops(nodes, normals, doubts, self.fixed), self.fixed.size)
+        return SlidingNodes(SlipConstraints(nodes, normals, doubts, self.fixed), self.fixed.size)
 
-    def seated(self, values: np.ndarray) -> np.ndarray:
-        """Change the free ones among some values (N, m), so that they slide on the problem's seat."""
+    def slipping(self, values: np.ndarray) -> np.ndarray:
+        """Change the free ones among some values (N, m), so that they slide on the problem's slip boundary."""
         if self.sliding is None:
             return values
-        return (self.sliding.seating @ values.ravel()).reshape(self.shape)
+        return (self.sliding.slip_map @ values.ravel()).reshape(self.shape)
 
     @cached_property
     def conforming(self) -> bool:

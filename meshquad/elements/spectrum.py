@@ -16,7 +16,7 @@ import numpy as np
 from ..problems import Formulation
 from ..rules import Seed
 from ..support.errors import MeshquadError
-from .common import CommonSpace, Comparison
+from .common import CommonSpace, DegreeComparison
 from .effort import Effort
 from .estimator import CHECK_RTOL
 from .known import KnownField
@@ -84,7 +84,7 @@ class Spectrum:
         formulation, degree = self._formulation, elements.degree + extra_degrees
         return Pencil(formulation, formulation.mass, elements.subdivision, degree, self._common.effort)
 
-    def _solve(self, elements: Discretisation, aim: float) -> Comparison:
+    def _solve(self, elements: Discretisation, aim: float) -> DegreeComparison:
         """Find the modes on some elements, and keep them.
 
         A mode's error is judged by its residual with one more degree, whatever modes share its eigenvalue.
@@ -99,7 +99,7 @@ class Spectrum:
         rich = self._pencil(elements, extra_degrees=1)
         checker = LinearSolver(rich.stiffness(self._shift, rich.zero), coarse)
         space = Space(self._formulation, elements.subdivision, elements.degree)
-        comparison = Comparison(own.energy)
+        comparison = DegreeComparison(own.energy)
         modes = []
         floors = []  # the least that the quotient may truly be, of each mode that is not wanted
         highest = 0.0  # of the quotients that are
@@ -141,7 +141,7 @@ class Spectrum:
         if self._last is not None:
             space, block = self._last
             carried = _each(lambda state: pencil.embedded(space, state, elements.origins), block) * pencil.energy.free
-            return _each(pencil.seated, carried)
+            return _each(pencil.slipping, carried)
         if pencil.energy.free.sum() < UNKNOWNS_PER_MODE * self._block_size:
             raise MeshquadError(
                 f"The elements on {self._formulation.mesh.name} are too few for {self._count} modes. "
@@ -155,13 +155,13 @@ def _correction(
     rich: Pencil, checker: LinearSolver, mode: np.ndarray, quotient: float, accuracy: float
 ) -> tuple[np.ndarray, float]:
     """Solve for a mode's residual in the richer space. Give the change in its state, and that change's squared norm."""
-    seated = rich.seated(mode)
-    residual = quotient * (rich.mass @ seated) - checker.stiffness @ seated
+    slipping = rich.slipping(mode)
+    residual = quotient * (rich.mass @ slipping) - checker.stiffness @ slipping
     change = checker.solve(residual, accuracy * quotient**0.5, CHECK_RTOL)
     if rich.space.sliding is None:
         square = abs(residual @ change)
-    else:  # between its own nodes u leaves a curved seat, which is an error too
-        change += seated - mode
+    else:  # between its own nodes u leaves a curved slip boundary, which is an error too
+        change += slipping - mode
         square = checker.stiffness.norm(change) ** 2
     return change, square + checker.shortfall
 

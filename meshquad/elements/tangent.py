@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from ..problems import NonlinearTerm
-from .basis import Lagrange, Rule, lagrange, table
-from .discrete import Part
+from .basis import FixedRule, Lagrange, lagrange, table
+from .discrete import EnergyBatch
 from .effort import COSTS
 from .nodal import gathered, multiply, scatter
 from .space import Space
@@ -28,7 +28,7 @@ class Tangent:
 
     Parameters
     ----------
-    part : Part
+    part : EnergyBatch
     basis : Lagrange
     matrices : ndarray (m K, m K, J, E)
         D. If it is the same throughout each element, J is 1 here and the tangent is `uniform`.
@@ -36,7 +36,7 @@ class Tangent:
         The start and the end of those K among the 1 + d local jets.
     """
 
-    def __init__(self, part: Part, basis: Lagrange, matrices: np.ndarray, span: tuple[int, int]) -> None:
+    def __init__(self, part: EnergyBatch, basis: Lagrange, matrices: np.ndarray, span: tuple[int, int]) -> None:
         self.part = part
         self.matrices = np.ascontiguousarray(matrices)
         self.uniform = matrices.shape[2] == 1
@@ -124,7 +124,7 @@ class Tangent:
         return self.matrices.reshape(components, jets, components, jets, *self.matrices.shape[2:])
 
 
-def tangent_of(space: Space, part: Part, state: np.ndarray, convex: bool) -> Tangent | None:
+def tangent_of(space: Space, part: EnergyBatch, state: np.ndarray, convex: bool) -> Tangent | None:
     """Differentiate a part's energy twice at a state. Give None if that is zero, as for a plain load."""
     batch, formulation = part.batch, space.formulation
     count = len(batch.elements)
@@ -174,7 +174,7 @@ def _by_element(values: np.ndarray, count: int, points: int) -> np.ndarray:
 
 
 @cache
-def _weighted_table(basis: Lagrange, points: Rule, span: tuple[int, int], uniform: bool) -> np.ndarray:
+def _weighted_table(basis: Lagrange, points: FixedRule, span: tuple[int, int], uniform: bool) -> np.ndarray:
     """Tabulate some jets of the basis, times the roots of the weights: (K, J, n).
 
     A uniform tangent needs only the table's products summed over the points, so J is then cut to the table's rank.
@@ -196,7 +196,7 @@ def _surplus_matrix(basis: Lagrange, degrees: int) -> np.ndarray:
 
 
 @cache
-def _integrated_products(basis: Lagrange, points: Rule, span: tuple[int, int]) -> np.ndarray:
+def _integrated_products(basis: Lagrange, points: FixedRule, span: tuple[int, int]) -> np.ndarray:
     """Integrate the products of the basis's jets over the reference element: (K, K, n, n)."""
     weighted = _weighted_table(basis, points, span, True)
     return weighted.mT[:, None] @ weighted

@@ -12,8 +12,8 @@ from ..quadrature.pilots.patch_tree import Moves, PilotedPatches, PilotSampler, 
 from ..quadrature.pilots.schemes import TINY, Pilot, typical_size
 from ..rules import Stream
 from .grading import Grading
-from .plan import Plan, pairs_worth
-from .singularities import Findings, examine
+from .plan import Allocation, pairs_worth
+from .singularities import Singularities, examine
 from .sums import ROOM_TO_REPEAT, SURPRISE, FreshDraws, Sums, norm
 from .tails import Tails
 
@@ -49,7 +49,7 @@ _EXAMINATIONS = 4  # the most times that a run zooms in on its rough patches
 _EARLY = 4  # rounds of refinement, after which it does so for the first time
 
 
-class Adaptation:
+class AdaptiveIntegration:
     """One adaptive run.
 
     Parameters
@@ -88,7 +88,7 @@ class Adaptation:
             rounds += 1
             for each in self._sets:
                 self._tails.mark(each)
-            plan = Plan(self._sets, self._tails.deviations(self._sets), self._target(aim), self._fitted)
+            plan = Allocation(self._sets, self._tails.deviations(self._sets), self._target(aim), self._fitted)
 
             # Refining may use up the budget, and is wasted if the integral diverges, so one examination comes early.
             due = rounds > _EARLY or self._budget < (self._limit - self._start) / 2
@@ -189,16 +189,16 @@ class Adaptation:
         if not any(each.suspect.any() for each in self._sets):
             return False
         self._examinations += 1
-        findings = examine(self._sets, self._integrand, self._stream, self._spare())
-        self._tails |= findings.tails
-        self._undecided = findings.undecided
-        has_new_patches = bool(findings.peaks) and self._grade(findings)
+        singularities = examine(self._sets, self._integrand, self._stream, self._spare())
+        self._tails |= singularities.tails
+        self._undecided = singularities.undecided
+        has_new_patches = bool(singularities.peaks) and self._grade(singularities)
         self._examined = not has_new_patches
         return True
 
-    def _grade(self, findings: Findings) -> bool:
+    def _grade(self, singularities: Singularities) -> bool:
         """Cut the patches near hidden peaks down to the peaks' size, and say whether there were any."""
-        grading = Grading(np.vstack(findings.peaks), np.concatenate(findings.radii))
+        grading = Grading(np.vstack(singularities.peaks), np.concatenate(singularities.radii))
         before = self._integrand.n_points
         for _ in range(len(self._sets)):
             each = self._sets.pop(0)
@@ -218,7 +218,7 @@ class Adaptation:
 
     # Refinement
 
-    def _refine(self, plan: Plan) -> bool:
+    def _refine(self, plan: Allocation) -> bool:
         """Improve the patches that need it, and say whether any did."""
         if sum(map(_numbers_held, self._sets)) > _MEMORY:
             return False
@@ -251,7 +251,7 @@ class Adaptation:
             found.append(part)
         return found
 
-    def _excesses(self, plan: Plan, present: list[np.ndarray], effort: float) -> list[np.ndarray]:
+    def _excesses(self, plan: Allocation, present: list[np.ndarray], effort: float) -> list[np.ndarray]:
         """Give each patch's excess, allowing for what refining the others will gain.
 
         `present` is the excess at the `effort` that an answer would take with no more refining.
@@ -280,7 +280,7 @@ class Adaptation:
             self._sources_when_balanced = max(count, 1)
         return [mark & ~each.stuck for mark, each in zip(marks, self._sets, strict=True)]
 
-    def _trim(self, moves: list[Moves], excesses: list[np.ndarray], plan: Plan) -> bool:
+    def _trim(self, moves: list[Moves], excesses: list[np.ndarray], plan: Allocation) -> bool:
         """Drop the least pressing moves, until the budget covers the rest and an answer. Say whether any are left."""
         prices = []
         for each, (bisections, steps) in zip(self._sets, moves, strict=True):
@@ -302,7 +302,7 @@ class Adaptation:
 
     # The answer
 
-    def _counts(self, plan: Plan) -> list[np.ndarray]:
+    def _counts(self, plan: Allocation) -> list[np.ndarray]:
         """Choose the number of pairs of fresh draws on each patch."""
         affordable = plan.affordable(self._budget, refining=False)
         if all(_saw_a_constant(each.pilot) for each in self._sets):
@@ -322,7 +322,7 @@ class Adaptation:
                 return counts
             wanted = [0.95 * each for each in wanted]
 
-    def _answer(self, plan: Plan) -> tuple[Sums, bool]:
+    def _answer(self, plan: Allocation) -> tuple[Sums, bool]:
         """Sum fresh draws, and say whether they met something that the pilots had not."""
         counts = self._counts(plan)
         sums, expected, seen = Sums.zero(), [], []

@@ -22,7 +22,7 @@ from .options import abridged, checked_count, checked_tolerance, search_for
 from .progress import counting
 from .search import Search
 from .sharing import fingerprint, shared_sums
-from .strategies import Strategist
+from .strategies import StrategySelector
 from .sums import FreshDraws, Sums
 from .tolerance import Tolerance
 from .verdict import shortcoming
@@ -203,11 +203,11 @@ def _alone(job: _Job, sets: list[Patches], stream: Stream) -> Sums:
     if rule == MONTE_CARLO:
         return non_adaptive.monte_carlo(fresh, sets, search, tolerance, limit, stream)
     if _unbiased(rule, sets):
-        return Strategist(fresh, search, rule, tolerance, limit, stream).sums(sets)
+        return StrategySelector(fresh, search, rule, tolerance, limit, stream).sums(sets)
     assert rule is not None
     warn(f'The rule "{rule}" is biased, so its error bar comes from a comparison with an unbiased rule.')
     finer = replace(tolerance, share=_REFERENCE_SHARE)
-    reference = Strategist(fresh, search, None, finer, limit // 2, stream).sums(sets)
+    reference = StrategySelector(fresh, search, None, finer, limit // 2, stream).sums(sets)
     return non_adaptive.with_biased_rule(reference, fresh, rule, sets, tolerance, limit)
 
 

@@ -30,7 +30,7 @@ class _Bins(NamedTuple):
     growth: np.ndarray  # the same for the patches as they are, smooth or rough
 
 
-class Plan:
+class Allocation:
     """The cost and the variance at each effort. It works from a histogram, so many patches cost it hardly more.
 
     Parameters

@@ -34,7 +34,7 @@ HIDDEN_PEAK = 8  # times the height that the patch's pilot and the first round s
 
 
 @dataclass
-class Findings:
+class Singularities:
     """What the zooms have shown.
 
     Attributes
@@ -52,17 +52,17 @@ class Findings:
     undecided: bool = False
 
 
-def examine(sets: list[PilotedPatches], integrand: Integrand, stream: Stream, budget: int) -> Findings:
+def examine(sets: list[PilotedPatches], integrand: Integrand, stream: Stream, budget: int) -> Singularities:
     """Zoom in on a few rough patches, far apart, with at most `budget` evaluations."""
-    findings = Findings(Tails.none(integrand))
+    singularities = Singularities(Tails.none(integrand))
     limit = integrand.n_points + budget
     dim = sets[0].patches.shape.dim
     whole_zoom = STAGE * MOST_STAGES // 2 * NODES[dim - 1] + len(MEASURING_BOXES) * MEASURING_NODES
     # The zooms cost no more than the run has so far, which matters if the search is off for a costly integrand.
     count = int(np.clip(min(budget // 2, integrand.n_points) // whole_zoom, 1, MOST_SUSPECTS))
     for piloted, entries in _suspects(sets, count):
-        _Zoom(piloted, entries, integrand, stream).run(findings, limit)
-    return findings
+        _Zoom(piloted, entries, integrand, stream).run(singularities, limit)
+    return singularities
 
 
 def _suspects(sets: list[PilotedPatches], count: int) -> list[tuple[PilotedPatches, np.ndarray]]:
@@ -109,28 +109,28 @@ class _Zoom:
         self._levels = np.zeros((integrand.width, len(patches)))  # of the integrand around the first boxes
         self._centres_in_space = pilot.centre.T.copy()  # (C, D) the boxes' centres in space
 
-    def run(self, findings: Findings, limit: int) -> None:
-        """Add to the findings, before the count of evaluations passes `limit`."""
+    def run(self, singularities: Singularities, limit: int) -> None:
+        """Add to the `singularities`, before the count of evaluations passes `limit`."""
         active = np.arange(len(self._cells))
         nodes = NODES[self._shape.dim - 1]
         heights, sizes = np.zeros(len(active)), self._sizes.copy()  # at the end of the last stage
         for stage in range(MOST_STAGES):
             if self._integrand.n_points + STAGE * nodes * len(active) > limit:
-                findings.undecided = True
+                singularities.undecided = True
                 return
             for turn in range(STAGE):
                 now = self._round(active, nodes, stage * STAGE + turn)
             grown = now > heights[active] * (sizes[active] / self._sizes[active]) ** LEAST_EXPONENT
             peaks = active[~grown & (now > HIDDEN_PEAK * self._seen[active]) & (stage > 1)]
             if len(peaks):
-                findings.peaks.append(self._centres_in_space[peaks])
-                findings.radii.append(sizes[peaks] * self._cell_radii[peaks])
+                singularities.peaks.append(self._centres_in_space[peaks])
+                singularities.radii.append(sizes[peaks] * self._cell_radii[peaks])
             heights[active] = now
             sizes[active] = self._sizes[active]
             arrived = (self._sizes[active] <= self._last[active]) & (stage > 0)
             singular = active[grown & arrived]
             if len(singular):
-                self._measure(singular, findings, limit)
+                self._measure(singular, singularities, limit)
             active = active[grown & ~arrived]
             if not len(active):
                 return
@@ -158,14 +158,14 @@ class _Zoom:
         self._sizes[active] = np.maximum(sizes, self._last[active])
         return np.sort(heights, 1)[:, 7 * nodes // 8]
 
-    def _measure(self, singular: np.ndarray, findings: Findings, limit: int) -> None:
+    def _measure(self, singular: np.ndarray, singularities: Singularities, limit: int) -> None:
         """Find the tails at singularities that the boxes have closed in on.
 
         The same nodes at two scales give the exponent precisely. The largest values give the tail only roughly, but
         well enough to tell the codimension.
         """
         if self._integrand.n_points + len(MEASURING_BOXES) * MEASURING_NODES * len(singular) > limit:
-            findings.undecided = True
+            singularities.undecided = True
             return
         offsets = np.broadcast_to(_even_nodes(self._shape.dim), (len(singular), MEASURING_NODES, self._shape.dim))
         near, far = (self._heights(singular, offsets, box) for box in MEASURING_BOXES)
@@ -183,7 +183,7 @@ class _Zoom:
             unbounded = np.isfinite(tails) & (rough_tails > LEAST_EXPONENT / 8)
         tails = np.where(unbounded, tails, 0).clip(0)
         on_ridges = tails * (codimensions < self._shape.dim)
-        findings.tails |= Tails(tails.max(1), on_ridges.max(1), self._centres_in_space[singular[tails.any(0)]])
+        singularities.tails |= Tails(tails.max(1), on_ridges.max(1), self._centres_in_space[singular[tails.any(0)]])
 
     def _heights(self, singular: np.ndarray, offsets: np.ndarray, box: float) -> np.ndarray:
         """Give the integrand's distances (K, J, C) from its level in boxes of this size, the farthest first."""

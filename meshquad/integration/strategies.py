@@ -21,7 +21,7 @@ from ..quadrature.patches import Patches, subdivided
 from ..quadrature.pilots.patch_tree import PilotedPatches, PilotSampler
 from ..quadrature.pilots.schemes import Scheme, schemes_for
 from ..rules import Stream
-from .adaptive import Adaptation
+from .adaptive import AdaptiveIntegration
 from .non_adaptive import on_clusters
 from .search import Search
 from .sums import ROOM_TO_REPEAT, SURPRISE, FreshDraws, Sums, norm
@@ -50,7 +50,7 @@ class _Survey(NamedTuple):
     guess: Sums  # a rough integral
 
 
-class Strategist:
+class StrategySelector:
     """Integrates over some patches, by the strategy that suits their number and the budget.
 
     Parameters
@@ -234,8 +234,8 @@ class Strategist:
 
     # The strategies
 
-    def _adaptation(self, rows: list[np.ndarray], step: int, limit: int) -> Adaptation:
-        return Adaptation(list(self._roots(rows, step)), self._sampler, self._fresh, limit, self._zoom_stream)
+    def _adaptation(self, rows: list[np.ndarray], step: int, limit: int) -> AdaptiveIntegration:
+        return AdaptiveIntegration(list(self._roots(rows, step)), self._sampler, self._fresh, limit, self._zoom_stream)
 
     def _sweep(self, step: int) -> Sums:
         """Make one pair of draws on each patch, and note where they differed most."""

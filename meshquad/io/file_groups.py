@@ -14,7 +14,7 @@ from ..mesh import Group, Mesh, core_of
 from ..mesh.blocks import Cells
 from ..mesh.groups import merged
 from ..mesh.topology import side_cells
-from .model import Model, Piece, Unreadable
+from .model import MeshBuilder, Piece, Unreadable
 
 # In place of a side's number:
 WHOLE = -1  # the cell itself
@@ -36,7 +36,7 @@ _BOOKKEEPING = re.compile(r"vtk[A-Z].*|gmsh:(?!physical).*|(Global|Pedigree)Elem
 
 
 def add_tags(
-    model: Model, names: Mapping[tuple[int, int | None], str] | None = None, tags: np.ndarray | None = None
+    model: MeshBuilder, names: Mapping[tuple[int, int | None], str] | None = None, tags: np.ndarray | None = None
 ) -> None:
     """Add a group for each tag but zero. A cell's tag is its label, or what `tags` has at its label.
 
@@ -55,7 +55,7 @@ def add_tags(
     model.group_makers.append(make)
 
 
-def add_named_tags(model: Model, names: Mapping[int, str], tags: np.ndarray) -> None:
+def add_named_tags(model: MeshBuilder, names: Mapping[int, str], tags: np.ndarray) -> None:
     """Add a group with no number for each tag that has a name, unless an earlier group has that name."""
     pieces = list(model.pieces)
 
@@ -70,7 +70,7 @@ def add_named_tags(model: Model, names: Mapping[int, str], tags: np.ndarray) -> 
     model.group_makers.append(make)
 
 
-def add_array_groups(model: Model, names: Mapping[tuple[int, int], str] | None = None) -> None:
+def add_array_groups(model: MeshBuilder, names: Mapping[tuple[int, int], str] | None = None) -> None:
     """Add a group for each value of each integer cell array, called "array=value".
 
     The one array of a dimension, or else the one that is known for it, gives plain numbers. Where nothing else makes
@@ -91,13 +91,13 @@ def add_array_groups(model: Model, names: Mapping[tuple[int, int], str] | None =
     model.group_makers.append(make)
 
 
-def add_cell_set(model: Model, name: str | None, number: int | None, labels: np.ndarray) -> None:
+def add_cell_set(model: MeshBuilder, name: str | None, number: int | None, labels: np.ndarray) -> None:
     """Add a group of the cells that have one of these labels."""
     add_side_set(model, name, number, {WHOLE: labels}, {})
 
 
 def add_side_set(
-    model: Model, name: str | None, number: int | None, labels: Mapping[int, np.ndarray], faces: Faces
+    model: MeshBuilder, name: str | None, number: int | None, labels: Mapping[int, np.ndarray], faces: Faces
 ) -> None:
     """Add a group of sides. `labels` has, by a side's number from 0, the labels of the cells whose side is meant."""
     pieces = model.pieces
@@ -123,7 +123,7 @@ def add_side_set(
     model.group_makers.append(make)
 
 
-def add_node_sets(model: Model, sets: Sequence[NodeSet]) -> None:
+def add_node_sets(model: MeshBuilder, sets: Sequence[NodeSet]) -> None:
     """Add a group for each set of nodes: the boundary facets that it covers or, if there are none, its points.
 
     Add these last. A group of facets that has the same name or number says more exactly what was meant.

@@ -66,7 +66,7 @@ class Piece:
         return self.labels is not None and bool((np.diff(self.labels) == 1).all())
 
 
-class Model:
+class MeshBuilder:
     """What a reader fills: points, pieces of cells of any dimension, data, groups and remarks.
 
     Parameters

@@ -16,7 +16,7 @@ from ..support.errors import MeshError
 from ..support.functions import format_point
 from .arrays import by_value, components, equal_pairs, ranges, windows
 from .meshing.gmsh_process import run_gmsh
-from .model import Arrays, Model, Unreadable
+from .model import Arrays, MeshBuilder, Unreadable
 from .polygons import split_polygons, turned_faces
 
 _WELL_INSIDE = 1e-3  # of a cell's size: if its centre is nearer to the plane of a face, a better point is sought
@@ -41,7 +41,7 @@ class Faces(NamedTuple):
         return Faces(self.corners[ranges(starts[chosen], self.sizes[chosen])], self.sizes[chosen], self.cells[chosen])
 
 
-def add_polyhedra(model: Model, faces: Faces, labels: np.ndarray, data: Arrays) -> None:
+def add_polyhedra(model: MeshBuilder, faces: Faces, labels: np.ndarray, data: Arrays) -> None:
     """Add the pieces of some polyhedra. Each has the label and the data at the row that `faces` gives its cell."""
     model.check_range(faces.corners, faces.sizes, "face")
     model.check_limit(len(faces.sizes))
@@ -152,7 +152,7 @@ def _shifts_into_kernels(normals: np.ndarray, arms: np.ndarray, owners: np.ndarr
 
 
 def _filled_by_gmsh(
-    model: Model, bases: Pieces, hard: np.ndarray, volumes: np.ndarray
+    model: MeshBuilder, bases: Pieces, hard: np.ndarray, volumes: np.ndarray
 ) -> tuple[Pieces, np.ndarray, np.ndarray]:
     """Fill those of the `hard` polyhedra that gmsh can. Give the pieces, the new points, and the cell of each."""
     nothing: tuple[Pieces, np.ndarray, np.ndarray] = [], np.zeros((0, 3)), np.zeros(0, int)

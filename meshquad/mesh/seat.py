@@ -1,7 +1,7 @@
-"""A seat: the faces on which a body slides, with normals that are continuous wherever the true face is smooth.
+"""A slip boundary, on which a body slides, with normals that are continuous wherever the true face is smooth.
 
 The facets' own normals would not do. Two facets that meet at a slight kink would pin the vertex between them, and a
-round seat would hold like a clamp.
+round bearing would hold like a clamp.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ DOUBT_OF_TURN = 0.02  # a quadratic facet's normals are off by about this share 
 _INSIDE = 1e-10  # a collapsed corner has no normal, so nodes are moved this share of the way to the centroid
 
 
-class Seat:
+class SlipBoundary:
     """Some groups of a mesh's boundary facets, S facets in all.
 
     Parameters
@@ -122,8 +122,8 @@ class Seat:
         return self.normals_at(facets, core_of(self._mesh).locator.invert(x.numpy(), self.cells[facets])[0])
 
 
-class Stops:
-    """The directions in which a seat stops each of K nodes, beside the components that are fixed there.
+class SlipConstraints:
+    """The directions in which a slip boundary stops each of K nodes, beside the components that are fixed there.
 
     Parameters
     ----------
@@ -162,7 +162,7 @@ class Stops:
         self.excess = inverse @ self.across
 
     def unborne(self) -> np.ndarray:
-        """Give the maps (K, D, D) from a reaction to the part of it that the seat cannot bear."""
+        """Give the maps (K, D, D) from a reaction to the part of it that the slip boundary cannot bear."""
         identity = np.eye(self.across.shape[1])
         settling = identity - self.excess
         left = settling.transpose(0, 2, 1) @ self.across @ settling  # the normals among the fixed components

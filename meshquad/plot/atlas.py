@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .faces import Faces
-from .model import Model
+from .faces import FaceVisibility
+from .model import DisplayMesh
 from .style import View
 
 MOST_VIEWS, MOST_OUTSIDE = 12, 8  # in all, and before cuts are tried
@@ -20,13 +20,13 @@ _CROWDING = 0.03  # how much each label that a view has already counts against i
 class Sheet(NamedTuple):
     """One view, of a model that may be cut open."""
 
-    model: Model
+    model: DisplayMesh
     view: View
-    faces: Faces
+    faces: FaceVisibility
     seen: np.ndarray  # (F,) how well each face is seen; from 1 up, it is enough
 
 
-def sheets_for(model: Model, faces_of: Callable[[Model], Faces]) -> list[Sheet]:
+def sheets_for(model: DisplayMesh, faces_of: Callable[[DisplayMesh], FaceVisibility]) -> list[Sheet]:
     """Start from the usual view, add the one that shows most new faces, and so on. Then cut for the rest."""
     faces = faces_of(model)
     sheets = [_confirmed(_sheet(model, model.view, faces))]
@@ -36,7 +36,7 @@ def sheets_for(model: Model, faces_of: Callable[[Model], Faces]) -> list[Sheet]:
     return sheets
 
 
-def _add_outside_views(sheets: list[Sheet], model: Model, faces: Faces) -> None:
+def _add_outside_views(sheets: list[Sheet], model: DisplayMesh, faces: FaceVisibility) -> None:
     unseen = _unseen(sheets, faces)
     if not unseen.any():
         return
@@ -52,7 +52,9 @@ def _add_outside_views(sheets: list[Sheet], model: Model, faces: Faces) -> None:
         sheets.append(best)
 
 
-def _add_cuts(sheets: list[Sheet], model: Model, faces: Faces, faces_of: Callable[[Model], Faces]) -> None:
+def _add_cuts(
+    sheets: list[Sheet], model: DisplayMesh, faces: FaceVisibility, faces_of: Callable[[DisplayMesh], FaceVisibility]
+) -> None:
     wanted = _unseen(sheets, faces)
     for _ in range(MOST_VIEWS):  # tries, some of which fail
         if not wanted.any() or len(sheets) == MOST_VIEWS:
@@ -66,7 +68,7 @@ def _add_cuts(sheets: list[Sheet], model: Model, faces: Faces, faces_of: Callabl
             wanted &= _unseen(sheets, faces)
 
 
-def _unseen(sheets: list[Sheet], faces: Faces) -> np.ndarray:
+def _unseen(sheets: list[Sheet], faces: FaceVisibility) -> np.ndarray:
     """Say which faces (F,) of the skin are in none of the views."""
     return faces.present & np.all([sheet.seen < 1 for sheet in sheets], axis=0)
 
@@ -87,7 +89,7 @@ def share_out(sheets: list[Sheet]) -> np.ndarray:
     return required
 
 
-def _sheet(model: Model, view: View, faces: Faces) -> Sheet:
+def _sheet(model: DisplayMesh, view: View, faces: FaceVisibility) -> Sheet:
     return Sheet(model, view, faces, faces.seen(view))
 
 
@@ -119,7 +121,9 @@ def _views() -> list[View]:
     return [View.upright(np.roll(tilt, axis) * signs) for tilt, axis, signs in choices]
 
 
-def _cuts_through(model: Model, point: np.ndarray, faces_of: Callable[[Model], Faces]) -> list[Sheet]:
+def _cuts_through(
+    model: DisplayMesh, point: np.ndarray, faces_of: Callable[[DisplayMesh], FaceVisibility]
+) -> list[Sheet]:
     """Cut through a point across each axis, and look at both halves."""
     sheets = []
     for axis, sign in itertools.product(range(3), (1, -1)):

@@ -4,12 +4,12 @@ import numpy as np
 
 from ..mesh import core_of
 from .captions import ColourBar
-from .model import Model
+from .model import DisplayMesh
 from .panel import Panel
 from .style import COLOUR_MAP, EDGE, FILL, GROUP_COLOURS, counted
 
 
-def coloured_cells(model: Model, values: np.ndarray, label: str, decades: int) -> tuple[Panel, ColourBar | None]:
+def coloured_cells(model: DisplayMesh, values: np.ndarray, label: str, decades: int) -> tuple[Panel, ColourBar | None]:
     """Draw values (C,) over at most so many `decades`. Cells with zero are grey."""
     from matplotlib import colormaps, colors
 
@@ -21,14 +21,14 @@ def coloured_cells(model: Model, values: np.ndarray, label: str, decades: int) -
     return _painted(model, colours), ColourBar(label, (low, high), log=True) if values.any() else None
 
 
-def labelled_cells(model: Model, labels: np.ndarray) -> Panel:
+def labelled_cells(model: DisplayMesh, labels: np.ndarray) -> Panel:
     """Draw whole numbers (C,), of which consecutive ones get different colours."""
     from matplotlib import colors
 
     return _painted(model, colors.to_rgba_array(GROUP_COLOURS)[labels % len(GROUP_COLOURS), :3])
 
 
-def _painted(model: Model, colours: np.ndarray) -> Panel:
+def _painted(model: DisplayMesh, colours: np.ndarray) -> Panel:
     panel = Panel(model, model.view)
     if model.is_open:
         panel.add_lines(model.outline(), "ghost", EDGE, opacity=0.6)

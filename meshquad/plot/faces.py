@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import distance_transform_edt, grey_closing, maximum_filter, minimum_filter
 
-from .model import Model
+from .model import DisplayMesh
 from .panel import polydata
 from .style import TINY, View
-from .tessellation import Simplices
+from .tessellation import Tessellation
 
 DENSITY, MOST_POINTS = 5, 1_000_000  # for the area of a square of the grid, and in all
 LEAST_POINTS = 40  # on a face, however small
@@ -30,13 +30,13 @@ class Spots(NamedTuple):
     room: np.ndarray  # (K,) the distance from there to the face's visible edge
 
 
-class Faces:
+class FaceVisibility:
     """The faces of a skin.
 
     Parameters
     ----------
-    model : Model
-    skin : Simplices
+    model : DisplayMesh
+    skin : Tessellation
         Triangles.
     owners : ndarray (T,)
         The face of each triangle, or -1 for one that only hides others.
@@ -44,7 +44,9 @@ class Faces:
         Of each face: in full, and as it is written on the part.
     """
 
-    def __init__(self, model: Model, skin: Simplices, owners: np.ndarray, names: list[str], labels: list[str]) -> None:
+    def __init__(
+        self, model: DisplayMesh, skin: Tessellation, owners: np.ndarray, names: list[str], labels: list[str]
+    ) -> None:
         self.skin, self.owners, self.names, self.labels = skin, owners, names, labels
         self._square = float(np.linalg.norm(model.extent)) / GRID  # the side of one
         self._two_sided = model.mesh.dim < 3

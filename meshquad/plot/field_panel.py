@@ -6,8 +6,8 @@ import numpy as np
 
 from ..mesh.blocks import in_space
 from ..support.errors import MeshquadError
-from .fields import Field, Source, fields_on
-from .model import Model
+from .fields import ScalarField, Source, fields_on
+from .model import DisplayMesh
 from .panel import Panel
 from .section import cut_open, located
 from .style import COLOUR_MAP, EDGE, INK, counted
@@ -33,7 +33,7 @@ class FieldPanel:
         The range of the values.
     """
 
-    def __init__(self, model: Model, source: Source, field: Field, caption: str) -> None:
+    def __init__(self, model: DisplayMesh, source: Source, field: ScalarField, caption: str) -> None:
         self._model = model
         self.panel = Panel(model, model.view, caption)
         if model.is_open:

@@ -19,7 +19,7 @@ _MOST_POINTS = 300_000  # beyond which cells share their values, and a jump betw
 _GRID = 2**12  # steps across the mesh; points that agree to one step are then evaluated once
 
 
-class Field:
+class ScalarField:
     """One number at each place, from one of a solution's fields: an entry of it, or its norm.
 
     Attributes

@@ -10,7 +10,7 @@ import numpy as np
 from ..mesh import Group, Mesh, core_of
 from ..mesh.groups import Key, cell_numbers, find_group
 from ..support.errors import MeshquadError
-from .model import Model
+from .model import DisplayMesh
 from .panel import polydata
 from .tessellation import tessellate
 
@@ -62,7 +62,7 @@ def members_of(mesh: Mesh, group: Group) -> np.ndarray:
     return core_of(mesh).topology.labels[sides[sides >= 0]]
 
 
-def owners_of(model: Model, groups: list[Group], members: dict[int, np.ndarray]) -> np.ndarray:
+def owners_of(model: DisplayMesh, groups: list[Group], members: dict[int, np.ndarray]) -> np.ndarray:
     """Find the group that colours each piece of the skin, or -1. Facets win over cells, and small groups over large.
 
     `members` has the result of `members_of` for each group that may colour one, by its position among the `groups`.
@@ -83,7 +83,7 @@ def owners_of(model: Model, groups: list[Group], members: dict[int, np.ndarray])
 class FaceFinder:
     """Names the groups of faces at a point of a solid's boundary, or of a surface."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: DisplayMesh) -> None:
         self._model = model
         self.groups = [group for group in core_of(model.mesh).groups if group.dim == 2 and group.cells]
 

@@ -8,7 +8,7 @@ from ..mesh.groups import Key
 from ..support.devices import cpu_default
 from ..support.files import PathLike
 from .groups import chosen_groups
-from .model import Cut, Model
+from .model import Cut, DisplayMesh
 from .output import SIZE, Output
 from .painting import FEW_VIEWS, Painting
 from .presenting import present
@@ -64,7 +64,7 @@ def plot_mesh(
     >>> import meshquad as mq
     >>> mq.plot_mesh(mq.box(4, "triangle"), groups=["left", "top"], screenshot="mesh.html")
     """
-    model = Model(mesh, cut, at)
+    model = DisplayMesh(mesh, cut, at)
     painting = Painting(model, chosen_groups(mesh, groups))
     output = Output(screenshot, show, size, title)
     if model.may_open:

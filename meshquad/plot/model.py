@@ -23,7 +23,7 @@ _OUTSIDE = 0.01  # of its size: how far `at` may lie beyond the box around the m
 _NUDGE = 1e-4  # of its thickness: a cut lies this far behind the focus, which may be in a face
 
 
-class Model:
+class DisplayMesh:
     """The mesh moved to the origin and scaled to size 1, since graphics cards work in single precision.
 
     Parameters

@@ -8,7 +8,7 @@ import torch
 from ..mesh.blocks import in_space
 from ..quadrature import Quadrature, quadrature_core
 from ..rules import Stream
-from .model import Model
+from .model import DisplayMesh
 
 _STREAM = 0x706C6F74  # "plot": the key of the pictures' own random numbers
 _RADIUS = (1, 0.3, 0.18, 0.125)  # by dimension: of a node with the mean weight, as a share of the nodes' spacing
@@ -33,14 +33,14 @@ class Nodes(NamedTuple):
 
 
 def drawn_nodes(
-    quadrature: Quadrature, model: Model, selections: list[tuple[np.ndarray, int]], draws: int, redraws: int
+    quadrature: Quadrature, model: DisplayMesh, selections: list[tuple[np.ndarray, int]], draws: int, redraws: int
 ) -> list[Nodes]:
     """Make some draws, with random numbers that the quadrature's own do not use.
 
     Parameters
     ----------
     quadrature : Quadrature
-    model : Model
+    model : DisplayMesh
     selections : list
         Pairs of some cells (C,), and the most nodes of each draw to keep there.
     draws : int
@@ -67,7 +67,7 @@ def drawn_nodes(
     return [_joined(parts) for parts in found]
 
 
-def ball_radii(model: Model, nodes: Nodes, shown: np.ndarray, draws: int) -> np.ndarray:
+def ball_radii(model: DisplayMesh, nodes: Nodes, shown: np.ndarray, draws: int) -> np.ndarray:
     """Choose radii (N,) that fill a fixed share of the cells `shown` (C,), with none too large or too small to see."""
     dim = model.mesh.dim
     sizes = np.abs(nodes.weights)

@@ -8,9 +8,9 @@ from ..mesh.refine import curved_like_mesh
 from ..support.errors import listing
 from . import atlas
 from .captions import Entry
-from .faces import Faces
+from .faces import FaceVisibility
 from .groups import is_numbered, members_of, owners_of
-from .model import Model
+from .model import DisplayMesh
 from .panel import Panel
 from .scene import Scene
 from .style import EDGE, FILL, GROUP_COLOURS, INK, View, counted, group_colour, one_line
@@ -30,7 +30,7 @@ class Painting:
     Within it, a group goes by its position in `groups`.
     """
 
-    def __init__(self, model: Model, groups: list[Group]) -> None:
+    def __init__(self, model: DisplayMesh, groups: list[Group]) -> None:
         self._model = model
         self._groups = groups
         self._faces = [number for number, group in enumerate(groups) if group.dim == 2 and model.space == 3]
@@ -97,14 +97,14 @@ class Painting:
     def _is_whole_solid(self, number: int) -> bool:
         return self._groups[number].dim == 3 and len(self._members[number]) == self._model.mesh.n_cells
 
-    def _owners(self, model: Model) -> np.ndarray:
+    def _owners(self, model: DisplayMesh) -> np.ndarray:
         return owners_of(model, self._groups, self._members)
 
-    def _faces_of(self, model: Model) -> Faces:
+    def _faces_of(self, model: DisplayMesh) -> FaceVisibility:
         skin = tessellate(model.geometry, model.skin(model.kept))
         owners = self._owners(model)[skin.where]
         names = [one_line(group.key, 200) for group in self._groups]
-        return Faces(model, skin, np.where(np.isin(owners, self._faces), owners, -1), names, self._labels)
+        return FaceVisibility(model, skin, np.where(np.isin(owners, self._faces), owners, -1), names, self._labels)
 
     def _panels_of(self, sheets: list[atlas.Sheet]) -> list[Panel]:
         panels = []
@@ -116,7 +116,7 @@ class Painting:
             panels.append(panel)
         return panels
 
-    def _panel(self, model: Model, view: View, faces: Faces | None, small: bool = False) -> Panel:
+    def _panel(self, model: DisplayMesh, view: View, faces: FaceVisibility | None, small: bool = False) -> Panel:
         """Draw one view. A `small` one shows the borders between faces, and not those between cells."""
         panel = Panel(model, view)
         panel.faces = faces
@@ -156,7 +156,7 @@ class Painting:
         return entries
 
 
-def _palette(model: Model, colours: list[str]) -> np.ndarray:
+def _palette(model: DisplayMesh, colours: list[str]) -> np.ndarray:
     """Give bytes (n + 1, 3) for the pieces of the skin in each group, and last for those in none."""
     has_areas = model.mesh.dim > 1
     plain = FILL if has_areas else EDGE

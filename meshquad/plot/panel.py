@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..mesh.blocks import in_space
-from .model import Model
+from .model import DisplayMesh
 from .style import EDGE, FILL, INK, View
-from .tessellation import Pieces, Simplices, edges, tessellate
+from .tessellation import Pieces, Tessellation, edges, tessellate
 
 if TYPE_CHECKING:
-    from .faces import Faces
+    from .faces import FaceVisibility
 
 _MOST_FACES = 40_000  # with more, the cells' edges merge into grey
 _MANY_FACES = 5000  # from which the edges are fainter
@@ -52,7 +52,7 @@ class Panel:
     Attributes
     ----------
     layers : list of Layer
-    faces : Faces or None
+    faces : FaceVisibility or None
         Those to label wherever their labels fit.
     required : ndarray or None
         Which of those get a label even if it must stand beside them. By default all that can be seen.
@@ -60,10 +60,10 @@ class Panel:
         Whether the borders between cells were left out.
     """
 
-    def __init__(self, model: Model, view: View, caption: str = "") -> None:
+    def __init__(self, model: DisplayMesh, view: View, caption: str = "") -> None:
         self.model, self.view, self.caption = model, view, caption
         self.layers: list[Layer] = []
-        self.faces: Faces | None = None
+        self.faces: FaceVisibility | None = None
         self.required: np.ndarray | None = None
         self.too_fine = False
 
@@ -95,7 +95,7 @@ class Panel:
             look |= {"ambient": 0, "diffuse": 1}
         self.layers.append(Layer(name, data, width, look, radii, on_top))
 
-    def add_simplices(self, simplices: Simplices, name: str, colours: np.ndarray | None = None, **look: Any) -> None:
+    def add_simplices(self, simplices: Tessellation, name: str, colours: np.ndarray | None = None, **look: Any) -> None:
         """Add simplices. `colours` (n, 3) gives bytes for each of the pieces that they were made from."""
         data = polydata(simplices.points, simplices.corners)
         if colours is not None:

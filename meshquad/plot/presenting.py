@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .model import Model
+from .model import DisplayMesh
 from .output import Output
 from .page import write_page
 from .rendering import Rendering
@@ -11,7 +11,9 @@ from .scene import Scene
 from .window import Controls
 
 
-def present(model: Model, output: Output, draw: Callable[[], Scene], redraw: Callable[[], None] | None = None) -> Any:
+def present(
+    model: DisplayMesh, output: Output, draw: Callable[[], Scene], redraw: Callable[[], None] | None = None
+) -> Any:
     """Send a scene on its way, and return the plotter if the caller is to keep it.
 
     A window calls `draw` again after it has moved the model's cut, or after a key has made it call `redraw`.

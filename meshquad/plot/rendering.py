@@ -7,7 +7,7 @@ import numpy as np
 
 from . import captions, screen
 from .labels import label_image
-from .model import Model
+from .model import DisplayMesh
 from .output import FRAME_MILLISECONDS, Output
 from .panel import Layer, Panel
 from .scene import Scene
@@ -36,7 +36,7 @@ class Rendering:
     has a renderer, whose rectangle is its *tile*. The part of that which the captions leave free is its *room*.
     """
 
-    def __init__(self, model: Model, output: Output, scene: Scene) -> None:
+    def __init__(self, model: DisplayMesh, output: Output, scene: Scene) -> None:
         import pyvista
         from vtkmodules.vtkRenderingCore import vtkRenderer
 

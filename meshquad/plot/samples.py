@@ -17,7 +17,7 @@ from ..support.errors import MeshquadError, whole_number
 from ..support.files import PathLike
 from .by_cell import labelled_cells
 from .captions import Entry
-from .model import Cut, Model
+from .model import Cut, DisplayMesh
 from .nodes import Nodes, ball_radii, drawn_nodes
 from .output import ANIMATIONS, SCENES, SIZE, Output
 from .panel import Panel
@@ -94,7 +94,7 @@ def plot_samples(
     draws = whole_number("draws", draws)
     if draws > _MOST_DRAWS:
         raise MeshquadError(f"draws must be {_MOST_DRAWS} or fewer, not {draws:,}. The animation loops.")
-    model = Model(mesh, cut, at)
+    model = DisplayMesh(mesh, cut, at)
     output = Output(screenshot, show, size, title, SCENES if draws == 1 else ANIMATIONS)
     picture = _NodePicture(quadrature, model, draws, _cluster_labels(quadrature) if clusters else None)
     return present(model, output, picture.scene, picture.draw_afresh)
@@ -119,7 +119,7 @@ def _cluster_labels(quadrature: Quadrature) -> np.ndarray:
 class _NodePicture:
     """The nodes as balls in their cells, and beside a close-up in space, as dots on the whole part."""
 
-    def __init__(self, quadrature: Quadrature, model: Model, draws: int, clusters: np.ndarray | None) -> None:
+    def __init__(self, quadrature: Quadrature, model: DisplayMesh, draws: int, clusters: np.ndarray | None) -> None:
         self._quadrature, self._model, self._draws, self._clusters = quadrature, model, draws, clusters
         self._redraws = 0
         mesh = model.mesh

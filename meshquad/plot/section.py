@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .model import Model
+from .model import DisplayMesh
 from .panel import polydata
-from .tessellation import Simplices, cell_pieces, tessellate
+from .tessellation import Tessellation, cell_pieces, tessellate
 
 
-def located(simplices: Simplices) -> Any:
+def located(simplices: Tessellation) -> Any:
     """Make a PyVista data set with each point's "cell" and "reference" coordinates, which cutting interpolates."""
     import pyvista
 
@@ -22,7 +22,7 @@ def located(simplices: Simplices) -> Any:
     return data
 
 
-def cut_open(model: Model) -> tuple[Any, Any]:
+def cut_open(model: DisplayMesh) -> tuple[Any, Any]:
     """Give the section, and the part of the boundary behind it."""
     normal = model.normal
     plane = {"normal": normal, "origin": model.cut_depth * normal}

@@ -16,8 +16,8 @@ from .by_cell import coloured_cells, half_from
 from .captions import ColourBar
 from .charts import chart
 from .field_panel import FieldPanel
-from .fields import ERROR, SHARES, Component, Field, Source
-from .model import Cut, Model
+from .fields import ERROR, SHARES, Component, ScalarField, Source
+from .model import Cut, DisplayMesh
 from .output import CHARTS, SCENES, SIZE, Output
 from .presenting import present
 from .scene import Scene
@@ -92,13 +92,13 @@ def plot_solution(
     """
     if not isinstance(solution, Solution):
         raise MeshquadError(f"Expected a Solution, not {type(solution).__name__}. Get one from solve() or load().")
-    model = Model(solution.mesh, cut, at)
+    model = DisplayMesh(solution.mesh, cut, at)
     if field == ERROR:
         if model.may_open:
             model.is_open = at is not None
         return _plot_errors(solution, model, Output(screenshot, show, size, title))
 
-    values = Field(solution, "u" if field == SHARES else field, component)
+    values = ScalarField(solution, "u" if field == SHARES else field, component)
     levels = _contour_count(contours, values)
     if deformed is None:
         deformed = "stress" in values.shapes and field != SHARES
@@ -120,7 +120,7 @@ def plot_solution(
     return present(model, output, lambda: _scene(model, usual_title, sources, values, levels, deformed))
 
 
-def _contour_count(contours: bool | int | None, field: Field) -> int:
+def _contour_count(contours: bool | int | None, field: ScalarField) -> int:
     if contours is None:
         contours = field.name == "u" and field.shapes["u"] == ()
     if contours is True:
@@ -131,7 +131,7 @@ def _contour_count(contours: bool | int | None, field: Field) -> int:
 
 
 def _scene(
-    model: Model, title: str, sources: dict[str, Source], field: Field, levels: int, deformed: bool | float
+    model: DisplayMesh, title: str, sources: dict[str, Source], field: ScalarField, levels: int, deformed: bool | float
 ) -> Scene:
     """Draw a panel for each source: the solution itself, or its two shares."""
     drawn = [FieldPanel(model, source, field, caption) for caption, source in sources.items()]
@@ -160,7 +160,7 @@ def _shares(solution: Solution) -> dict[str, Source]:
     }
 
 
-def _plot_errors(solution: Solution, model: Model, output: Output) -> Any:
+def _plot_errors(solution: Solution, model: DisplayMesh, output: Output) -> Any:
     errors = solution.cell_errors
     if errors is None:
         raise MeshquadError("This solution's file is from before errors were kept by cell. Solve again to see them.")
@@ -178,7 +178,7 @@ def _plot_errors(solution: Solution, model: Model, output: Output) -> Any:
     return present(model, output, draw)
 
 
-def _draw_graph(axes: Any, sources: dict[str, Source], model: Model, field: Field) -> None:
+def _draw_graph(axes: Any, sources: dict[str, Source], model: DisplayMesh, field: ScalarField) -> None:
     """Draw a field on an interval from left to right, with a break where the mesh has a gap."""
     line = tessellate(model.geometry, model.skin(), fine=True)
     x = line.points[:, 0]

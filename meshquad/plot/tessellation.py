@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
     where: np.ndarray  # the positions in the list that the pieces were made from
 
 
-class Simplices(NamedTuple):
+class Tessellation(NamedTuple):
     """Points, segments, triangles or tetrahedra. Each point knows where in the mesh it lies."""
 
     points: np.ndarray  # (N, 3)
@@ -75,7 +75,7 @@ def side_pieces(geometry: Geometry, sides: Sides) -> list[Pieces]:
     return found
 
 
-def tessellate(geometry: Geometry, pieces: Sequence[Pieces], *, fine: bool = False) -> Simplices:
+def tessellate(geometry: Geometry, pieces: Sequence[Pieces], *, fine: bool = False) -> Tessellation:
     """Split curved pieces until they look smooth. With `fine` all are split, to carry a field."""
     parts = []
     start = 0
@@ -89,7 +89,7 @@ def tessellate(geometry: Geometry, pieces: Sequence[Pieces], *, fine: bool = Fal
         where = np.repeat(each.where, len(simplices))
         parts.append((points, corners.reshape(len(where), -1), cells, np.tile(reference, (len(each.rows), 1)), where))
         start += len(points)
-    return Simplices(*map(np.concatenate, zip(*parts, strict=True)))
+    return Tessellation(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def edges(

@@ -9,7 +9,7 @@ from ..support.devices import cpu_default
 from ..support.files import PathLike
 from ..support.functions import Data
 from .by_cell import coloured_cells, half_from
-from .model import Cut, Model
+from .model import Cut, DisplayMesh
 from .output import SIZE, Output
 from .presenting import present
 from .scene import Scene
@@ -62,7 +62,7 @@ def plot_variance(
         The plotter, if `show` is False.
     """
     mesh = checked_quadrature(quadrature).mesh
-    model = Model(mesh, cut, at)
+    model = DisplayMesh(mesh, cut, at)
     output = Output(screenshot, show, size, title)
     variances = cell_variances(integrand, quadrature, draws=draws)
     if model.may_open:

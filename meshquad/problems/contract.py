@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..mesh import Mesh, core_of
 from ..mesh.groups import Key
-from ..mesh.seat import Seat
+from ..mesh.seat import SlipBoundary
 from ..mesh.sides import facets_on, sides_of_group
 from ..mesh.topology import side_cells
 from ..quadrature import Draw
@@ -139,7 +139,7 @@ class Formulation(ABC):
     constraints: list[Constraint]  # where two meet, the later one holds
     fixed: np.ndarray  # (m, F) whether each component is given on each facet
     pins: Sequence[Pin] = ()  # they agree with the constraints and with each other
-    seat: Seat | None = None  # the faces across which u, a displacement, is zero
+    slip: SlipBoundary | None = None  # the faces across which u, a displacement, is zero
     floating: bool = False  # u is fixed only up to a constant, and its mean is taken as zero
 
     # The energy.
@@ -223,10 +223,10 @@ class Formulation(ABC):
 
     @cached_property
     def slides(self) -> np.ndarray:
-        """Whether each facet belongs to the `seat`, (F,)."""
-        if self.seat is None:
+        """Whether each facet belongs to the `slip`, (F,)."""
+        if self.slip is None:
             return np.zeros(len(self.boundary_sides), bool)
-        return np.isin(self.boundary_sides, self.seat.sides)
+        return np.isin(self.boundary_sides, self.slip.sides)
 
     @property
     def for_network(self) -> "Formulation":

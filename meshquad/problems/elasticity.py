@@ -16,7 +16,7 @@ from .domain import Domain, given_only
 from .exponents import Sector, elastic
 from .pins import check_pins, split_pins
 from .revolution import weight
-from .sliding import check_fixed_values, on_springs, seat_of, sliding_groups
+from .sliding import check_fixed_values, on_springs, sliding_groups, slip_boundary_of
 from .solid import Load, Solid, stresses
 from .supports import check_supports, rigid_motions
 from .totals import split_totals, totals_in_regions, totals_on_boundaries
@@ -99,14 +99,14 @@ class Elasticity(Problem):
     ) -> None:
         conditions = {"displacement": displacement, "traction": traction, "pressure": pressure}
         materials = {"young": young, "poisson": poisson, "plane": plane, "body_force": body_force}
-        seats = sliding_groups(sliding)
+        slip_groups = sliding_groups(sliding)
         extras = given_only(
             force=force,
             expansion=expansion,
             temperature=temperature,
             density=density,
             axisymmetric=axisymmetric,
-            sliding=seats,
+            sliding=slip_groups,
         )
         dim = getattr(mesh, "dim", 1)  # Domain refuses what is not a mesh
         domain = Domain(mesh, dim, materials | conditions | extras)
@@ -127,7 +127,9 @@ class Elasticity(Problem):
         )
 
         conditions["displacement"], pins = split_pins(domain, displacement)
-        by_kind = domain.share_out(conditions | {"force": boundary_forces, "sliding": dict.fromkeys(seats or [], 0)})
+        by_kind = domain.share_out(
+            conditions | {"force": boundary_forces, "sliding": dict.fromkeys(slip_groups or [], 0)}
+        )
         domain.constrain("displacement", by_kind["displacement"])
         load = Load(
             traction=domain.on_boundary("traction", by_kind["traction"], (dim,)),
@@ -136,8 +138,8 @@ class Elasticity(Problem):
             revolution=domain.revolution,
         )
         inside = domain.probe_cells(solid)
-        seat = seat_of(domain, by_kind["sliding"])
-        check_supports(domain, seat, pins)
+        slip = slip_boundary_of(domain, by_kind["sliding"])
+        check_supports(domain, slip, pins)
 
         in_flux = [solid.young, solid.poisson, *solid.thermal]
         stiffness = inside["mu"] / weight(domain.revolution, domain.probe.nodes)
@@ -148,7 +150,7 @@ class Elasticity(Problem):
             **domain.fields(),
             **domain.regions(in_flux, [solid.force, *solid.totals.fields], stiffness),
             kind="elasticity",
-            seat=seat,
+            slip=slip,
             pins=pins,
             domain_term=solid,
             boundary_term=load,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..mesh.groups import Key
-from ..mesh.seat import Seat, Stops
+from ..mesh.seat import SlipBoundary, SlipConstraints
 from ..support.errors import MeshquadError, warn
 from ..support.functions import format_point
 from .contract import Coefficients, Formulation, Term
@@ -20,7 +20,8 @@ Modulus = Callable[[Tensor, np.ndarray], Tensor]  # (N,) or (1,), at points (N, 
 
 SPRING = 1e4  # times the body's own stiffness. It sinks in by the inverse, and a network trains worse with more
 ROUGH_KINK = np.radians(2)  # the stress beside a facet is off by about the angle between its normal and the true one
-CLASH = 2  # times a node's tolerance: a greater share of the fixed values across the seat is no fault of the mesh
+# Times a node's tolerance. A greater share of the fixed values across the slip boundary is no fault of the mesh.
+CLASH = 2
 
 
 def sliding_groups(sliding: object) -> list[Key] | None:
@@ -35,30 +36,30 @@ def sliding_groups(sliding: object) -> list[Key] | None:
     return [key if isinstance(key, str) else int(key) for key in keys] or None
 
 
-def seat_of(domain: Domain, condition: Condition) -> Seat | None:
-    """Make the seat of the groups that slide, once the domain has its constraints."""
+def slip_boundary_of(domain: Domain, condition: Condition) -> SlipBoundary | None:
+    """Make the slip boundary of the groups that slide, once the domain has its constraints."""
     if not condition:
         return None
     domain.boundary_labels("sliding", condition)  # refuses facets that are inside the mesh, or are fixed
-    seat = Seat(domain.mesh, [sides for sides, _ in condition.values()])
-    if seat.kinks.max() > ROUGH_KINK:
-        roughest = seat.sides[seat.kinks.argmax()]
+    slip = SlipBoundary(domain.mesh, [sides for sides, _ in condition.values()])
+    if slip.kinks.max() > ROUGH_KINK:
+        roughest = slip.sides[slip.kinks.argmax()]
         key = next(key for key, (sides, _) in condition.items() if roughest in sides)
         warn(
             f'sliding on "{key}" takes its facets for a smooth face, which they miss by up to '
-            f"{np.degrees(seat.kinks.max()):.0f}°. The stress next to it is rough, and the error estimate leaves that "
+            f"{np.degrees(slip.kinks.max()):.0f}°. The stress next to it is rough, and the error estimate leaves that "
             "out. Mesh a round face with order=2. If the kinks are true corners, give each flat face its own group."
         )
-    return seat
+    return slip
 
 
 def check_fixed_values(formulation: Formulation) -> None:
-    """Refuse displacements that would push a point of the seat through it, or lift it off."""
-    seat = formulation.seat
-    if seat is None:
+    """Refuse displacements that would push a point of the slip boundary through it, or lift it off."""
+    slip = formulation.slip
+    if slip is None:
         return
     given = formulation.given_at_points()
-    stops = Stops(seat.points, seat.normals, seat.doubts[seat.facets], ~np.isnan(given))
+    stops = SlipConstraints(slip.points, slip.normals, slip.doubts[slip.facets], ~np.isnan(given))
     values = np.nan_to_num(given[stops.nodes])[..., None]
     gaps = np.linalg.norm(stops.across @ (values - stops.excess @ values), axis=(1, 2))
     greatest = np.linalg.norm(np.nan_to_num(given), axis=1).max()
@@ -72,27 +73,27 @@ def check_fixed_values(formulation: Formulation) -> None:
 
 
 def on_springs(formulation: Formulation, modulus: Modulus) -> Formulation:
-    """Give the formulation with stiff springs across its seat."""
-    seat = formulation.seat
-    if seat is None:
+    """Give the formulation with stiff springs across its slip boundary."""
+    slip = formulation.slip
+    if slip is None:
         return formulation
     assert formulation.boundary_term is not None
     slides = formulation.slides
-    numbers = np.where(slides, np.searchsorted(seat.sides, formulation.boundary_sides), -1)
+    numbers = np.where(slides, np.searchsorted(slip.sides, formulation.boundary_sides), -1)
     width = formulation.boundary.cell_measures[slides].sum() ** (1 / formulation.boundary.dim)
     depth = min(formulation.thickness, width)  # of the part of the body that gives way
-    term = _Springs(formulation.boundary_term, seat, numbers, modulus, SPRING / depth)
+    term = _Springs(formulation.boundary_term, slip, numbers, modulus, SPRING / depth)
     stiff = formulation.stiff_boundary | slides
     return replace(formulation, boundary_term=term, loaded=formulation.loaded | slides, stiff_boundary=stiff)
 
 
 @dataclass
 class _Springs:
-    """Adds ½ (s·u)² to a boundary term, where s is the seat's normal times the root of the springs' stiffness."""
+    """Adds ½ (s·u)² to a boundary term, where s is the smooth normal times the root of the springs' stiffness."""
 
     loads: Term
-    seat: Seat
-    numbers: np.ndarray  # (F,) among the seat's facets, or -1
+    slip: SlipBoundary
+    numbers: np.ndarray  # (F,) among the slip boundary's facets, or -1
     modulus: Modulus
     factor: float
 
@@ -102,10 +103,10 @@ class _Springs:
         rows = np.flatnonzero(self.numbers[cells] >= 0)
         if len(rows):
             facets = self.numbers[cells[rows]]
-            # The seat's smooth normals, with the graph that the facets' own have to the mesh's points, if any.
+            # The slip boundary's smooth normals, with the graph that the facets' own have to the mesh's points, if any.
             own = normals[rows]
-            smooth = own + (self.seat.normals_near(facets, x[rows].detach()) - own.detach())
-            stiffness = self.factor * self.modulus(x[rows], self.seat.cells[facets])
+            smooth = own + (self.slip.normals_near(facets, x[rows].detach()) - own.detach())
+            stiffness = self.factor * self.modulus(x[rows], self.slip.cells[facets])
             spring[rows] = smooth * stiffness.sqrt()[:, None]
         return self.loads.coefficients(x, cells, normals) | {"spring": spring.T}
 

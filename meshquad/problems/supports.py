@@ -5,17 +5,18 @@ import itertools
 import numpy as np
 
 from ..mesh import core_of
-from ..mesh.seat import Seat
+from ..mesh.seat import SlipBoundary
 from ..support.errors import MeshquadError, listing
 from .contract import Pin
 from .domain import Domain
 
-SEAT_WEIGHT = 1e-3  # beside a fixed component, so that doubts about a seat's normals never outweigh one of those
+# The weight of sliding beside a fixed component, so that doubts about the normals never outweigh one of those.
+SLIP_WEIGHT = 1e-3
 SINGULAR = 1e-12  # of a Gram matrix's greatest eigenvalue: a smaller one is rounding
 NOTABLE = 0.1  # the least part that a rigid motion must have in the free ones, for the message to name it
 
 
-def check_supports(domain: Domain, seat: Seat | None, pins: list[Pin]) -> None:
+def check_supports(domain: Domain, slip: SlipBoundary | None, pins: list[Pin]) -> None:
     """Refuse supports that leave any separate part free to move as a rigid body, and name the motion."""
     dim = domain.mesh.dim
     names = [f"slide along {axis}" for axis in "xyz"[:dim]]
@@ -24,7 +25,7 @@ def check_supports(domain: Domain, seat: Seat | None, pins: list[Pin]) -> None:
     if domain.revolution:
         possible = [names.index("slide along y")]  # a ring cannot widen or tilt unstrained
 
-    eigenvalues, eigenvectors = np.linalg.eigh(_restraints(domain, seat, pins, possible))
+    eigenvalues, eigenvectors = np.linalg.eigh(_restraints(domain, slip, pins, possible))
     unresisted = eigenvalues <= SINGULAR * eigenvalues[:, -1:]
     if not unresisted.any():
         return
@@ -39,7 +40,7 @@ def check_supports(domain: Domain, seat: Seat | None, pins: list[Pin]) -> None:
     )
 
 
-def _restraints(domain: Domain, seat: Seat | None, pins: list[Pin], possible: list[int]) -> np.ndarray:
+def _restraints(domain: Domain, slip: SlipBoundary | None, pins: list[Pin], possible: list[int]) -> np.ndarray:
     """Give each part's Gram matrix of the k `possible` rigid motions, in what its supports hold: (parts, k, k)."""
     core = core_of(domain.mesh)
     parts = core.topology.components
@@ -60,12 +61,12 @@ def _restraints(domain: Domain, seat: Seat | None, pins: list[Pin], possible: li
         rows, corners = np.nonzero(np.isin(ids, pin.vertices))
         held = motions_at(ids[rows, corners])[:, pin.mask]
         np.add.at(grams, parts[block.start + rows], _gram(held))
-    if seat is not None:
+    if slip is not None:
         # A faceted hole would stop a turn, but only by as much as its normals are wrong. That much does not count.
-        motions = motions_at(seat.points)
-        held = seat.normals[:, None] @ motions
-        doubtful = seat.doubts[seat.facets, None, None] * motions
-        np.add.at(grams, parts[seat.cells[seat.facets]], SEAT_WEIGHT * (_gram(held) - _gram(doubtful)))
+        motions = motions_at(slip.points)
+        held = slip.normals[:, None] @ motions
+        doubtful = slip.doubts[slip.facets, None, None] * motions
+        np.add.at(grams, parts[slip.cells[slip.facets]], SLIP_WEIGHT * (_gram(held) - _gram(doubtful)))
     return grams
 
 

@@ -30,7 +30,7 @@ from ..mesh.rows import find_rows
 from ..rules import Stream
 from .patches import Patches
 from .polynomials import Basis, exponents, monomial_moments, monomials, orthonormal_basis, resolution
-from .samplers import Piece, SomePatches
+from .samplers import SampledNodes, SomePatches
 from .strata import Strata, bisect, centres_of, measures_of, shares_within, split_heavy
 
 
@@ -54,7 +54,7 @@ OPTIONS = ClusterOptions()
 _ENTRIES_AT_ONCE = 1 << 18  # values of polynomials, so that a fit stays in cache
 
 
-class Plan(NamedTuple):
+class ClusterPlan(NamedTuple):
     """What a number of nodes can pay for."""
 
     degree: int
@@ -73,12 +73,12 @@ class Clusters:
     sizes: np.ndarray  # (K,) the strata in each cluster
     basis: Basis
     moments: np.ndarray  # (S, n) of the monomials in space
-    plan: Plan
+    plan: ClusterPlan
 
 
 def plan_for(
     weights: np.ndarray, labellings: list[np.ndarray], points: int, degree: int, mesh: Mesh, extra: int
-) -> Plan:
+) -> ClusterPlan:
     """Find the highest degree, up to the one asked for, that about `points` nodes can pay for in every region.
 
     The `labellings` divide the patches into regions, the finest first. The last is given up only if even degree 0 is
@@ -96,8 +96,8 @@ def plan_for(
                 regions = np.unique(labels, return_inverse=True)[1]
                 counts = _allotted(np.bincount(regions, weights), count, max(least, 8 * bool(extra)))
                 if counts is not None:
-                    return Plan(own, regions, counts, extra, slices, blocks)
-    return Plan(0, np.zeros(len(weights), int), np.array([points]))
+                    return ClusterPlan(own, regions, counts, extra, slices, blocks)
+    return ClusterPlan(0, np.zeros(len(weights), int), np.array([points]))
 
 
 def _allotted(weights: np.ndarray, count: int, least: int) -> np.ndarray | None:
@@ -110,7 +110,7 @@ def _allotted(weights: np.ndarray, count: int, least: int) -> np.ndarray | None:
     return least + np.diff(np.round(ends).astype(int), prepend=0)
 
 
-def clustered(mesh: Mesh, sets: list[Patches], weights: np.ndarray, plan: Plan, dtype: torch.dtype) -> Clusters:
+def clustered(mesh: Mesh, sets: list[Patches], weights: np.ndarray, plan: ClusterPlan, dtype: torch.dtype) -> Clusters:
     """Cut the plan's regions into clusters, and those into strata of about equal `weights`."""
     repeats = plan.slices**plan.extra  # the nodes in each stratum
     groups, counts, claims = plan.regions, plan.counts, weights
@@ -205,7 +205,7 @@ class OnClusters:
         part._keep(self._kept[rank::size])
         return part
 
-    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> SampledNodes:
         plan, blocks = self._clusters.plan, len(self._middles)
         piece = self._picker.sample(count * blocks, stream, details, outward)
         x = piece.nodes.index_select(1, self._table).unflatten(1, self._scales.shape)  # (B, K, m, D)
@@ -223,7 +223,9 @@ class OnClusters:
         in_block = y[-plan.extra :].flatten(2).index_select(2, self._real).movedim(0, 2).unflatten(0, (count, blocks))
         columns = (self._middles + self._half_widths * in_block).clamp(self._low, self._high)
         piece = piece.with_columns(columns.flatten(0, 1))
-        return Piece._make(None if each is None else each.unflatten(0, (count, blocks)).flatten(1, 2) for each in piece)
+        return SampledNodes._make(
+            None if each is None else each.unflatten(0, (count, blocks)).flatten(1, 2) for each in piece
+        )
 
 
 def _cross_fitted(phi: Tensor, v: Tensor, moments: Tensor) -> Tensor:

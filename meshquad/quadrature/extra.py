@@ -19,7 +19,7 @@ from torch import Tensor
 from ..mesh.normals import Outward
 from ..rules import CellRule, Stream
 from ..support.errors import MeshquadError
-from .samplers import EveryPatch, Piece, SomePatches
+from .samplers import EveryPatch, SampledNodes, SomePatches
 
 Intervals = dict[str, tuple[float, float]]
 
@@ -100,7 +100,7 @@ class WithExtra:
     def sizes(self) -> np.ndarray:
         return np.tile(self._space.sizes * self._repeats, math.prod(self._slices))
 
-    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> SampledNodes:
         # The axes are: draws, combinations of slices, patches, a patch's nodes in space, and those along each interval.
         axes, combinations = self._combinations.shape
         patches = (count, combinations, self._space.n_points // self._space.nodes_each)
@@ -122,7 +122,7 @@ class WithExtra:
             weights = weights * lengths.view(own)
         normals = None if piece.normals is None else torch.nn.functional.pad(piece.normals, (0, axes))
         rest = [None if field is None else in_rows(on_grid(field)) for field in (piece.cells, piece.reference, normals)]
-        return Piece(in_rows(torch.cat(columns, -1)), in_rows(weights), *rest)
+        return SampledNodes(in_rows(torch.cat(columns, -1)), in_rows(weights), *rest)
 
     def _along(self, axis: int, patches: tuple[int, int, int], stream: Stream) -> tuple[Tensor, Tensor]:
         """Draw the nodes and weights (*patches, J) along one interval."""
@@ -153,7 +153,7 @@ class OnNet:
         self._low, self._high = torch.tensor(intervals, dtype=stream.dtype, device=stream.device).T
         self._measure = math.prod(high - low for low, high in intervals)
 
-    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> SampledNodes:
         bits = self._picker.bits
         numbers = self._net ^ stream.integers(bits, count, 1, self._net.shape[1])
         piece = self._picker.at(numbers[..., 0], stream, details, outward)

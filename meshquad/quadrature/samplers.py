@@ -14,7 +14,7 @@ from .patches import Patches
 from .strata import cells_of, shares_within
 
 
-class Piece(NamedTuple):
+class SampledNodes(NamedTuple):
     """One sampler's part of B draws, with n nodes in each. The last three are None unless they were asked for."""
 
     nodes: Tensor  # (B, n, D)
@@ -23,7 +23,7 @@ class Piece(NamedTuple):
     reference: Tensor | None  # (B, n, d)
     normals: Tensor | None  # (B, n, D)
 
-    def with_columns(self, columns: Tensor) -> "Piece":
+    def with_columns(self, columns: Tensor) -> "SampledNodes":
         """Give the nodes further coordinates (B, n, k), along which the normals are zero."""
         normals = None if self.normals is None else torch.nn.functional.pad(self.normals, (0, columns.shape[2]))
         return self._replace(nodes=torch.cat([self.nodes, columns], 2), normals=normals)
@@ -36,7 +36,7 @@ class Sampler(Protocol):
     def sizes(self) -> np.ndarray:
         """The lengths of the runs of nodes that are independent of each other."""
 
-    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> SampledNodes:
         """Make `count` draws: with `details` their cells and reference points too, and with `outward` their normals."""
 
 
@@ -58,11 +58,11 @@ class EveryPatch:
         """Whether each node is in the same place in every draw."""
         return np.tile(self.mapped.rule.fixed, len(self._cells))
 
-    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> SampledNodes:
         nodes, weights, reference, normals = self.mapped.sample(count, stream, reference=details, outward=outward)
         cells = self._cells[:, None].expand(weights.shape) if details else None
         fields = nodes, weights, cells, reference, normals
-        return Piece._make(None if field is None else field.flatten(1, 2) for field in fields)
+        return SampledNodes._make(None if field is None else field.flatten(1, 2) for field in fields)
 
     def share(self, rank: int, size: int, stream: Stream) -> "EveryPatch | None":
         """Give one of `size` parts whose draws add up to one of the whole, or None if there are too few patches."""
@@ -138,10 +138,10 @@ class SomePatches:
         """Give one of `size` parts whose draws add up to one of the whole, or None if there are too few picks."""
         return self.picking(self._strata[rank::size]) if len(self._strata) >= size else None
 
-    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+    def sample(self, count: int, stream: Stream, details: bool, outward: Outward | None) -> SampledNodes:
         return self.at(stream.integers(self.bits, count, len(self._strata)), stream, details, outward)
 
-    def at(self, numbers: Tensor, stream: Stream, details: bool, outward: Outward | None) -> Piece:
+    def at(self, numbers: Tensor, stream: Stream, details: bool, outward: Outward | None) -> SampledNodes:
         """Draw on the patches that hold these `numbers` (B, picks), each of which is uniform below 2^bits."""
         count = len(numbers)
         places = torch.searchsorted(self._ends, (numbers + self._starts).flatten(), right=True)
@@ -156,7 +156,7 @@ class SomePatches:
         nodes, weights, reference, normals = map(in_rows, self._on_picks(index, stream, details, outward))
         assert nodes is not None and weights is not None
         cells = at_nodes(self._cells) if details else None
-        return Piece(nodes, weights * at_nodes(self._factors), cells, reference, normals)
+        return SampledNodes(nodes, weights * at_nodes(self._factors), cells, reference, normals)
 
     def _on_picks(self, index: Tensor, stream: Stream, details: bool, outward: Outward | None) -> list[Tensor | None]:
         """Draw once on each of the patches `index` (n,), and give the fields of a `PatchSample`, each (n, J, ...)."""

@@ -27,7 +27,7 @@ from ..support.devices import cpu_default, ordinary_tensors
 from ..support.errors import MeshquadError, positive_number, warn
 from ..support.ranks import ALONE
 from ..support.threads import one_blas_thread
-from .completion import Completion, Findings
+from .completion import ElementCorrection, ElementResult
 from .evaluation import Evaluator
 from .report import Report, error_without_network, sampled_energy
 from .runs import POOR
@@ -95,14 +95,14 @@ def assess(problem: Problem, model: Any, *, effort: float = 1.0, seed: int | Non
     with ordinary_tensors(), one_blas_thread():
         fixed = copy.copy(frozen(problem))
         function, admissible = _functions(problem, fixed, model)
-        completion = Completion(admissible, effort, math.inf, stream.child(0), ALONE)
-        findings, distance = _measure(function, completion)
-        error = math.hypot(distance.energy, findings.error)
+        correction = ElementCorrection(admissible, effort, math.inf, stream.child(0), ALONE)
+        result, distance = _measure(function, correction)
+        error = math.hypot(distance.energy, result.error)
         if not math.isfinite(error):
             raise MeshquadError("The model or its gradient is not finite at some points of the mesh.")
-        if findings.error > distance.energy / 2 and findings.error > 1e-6:
+        if result.error > distance.energy / 2 and result.error > 1e-6:
             warn(
-                f"The finite elements that measure the model have an error of about {findings.error:.1e} themselves, "
+                f"The finite elements that measure the model have an error of about {result.error:.1e} themselves, "
                 f"so the model's may be less than the {error:.1e} that is reported. Allow more effort."
             )
         energy, stderr = sampled_energy(function, stream.child(1), ALONE)
@@ -117,7 +117,7 @@ def assess(problem: Problem, model: Any, *, effort: float = 1.0, seed: int | Non
             stop_reason=STOP_REASON,
             fluxes=_fluxes(function),
             elements=None,
-            error_without_network=error_without_network(function, error, findings.norm, stream.child(2), ALONE),
+            error_without_network=error_without_network(function, error, result.norm, stream.child(2), ALONE),
             l2_error_estimate=distance.l2,
             dirichlet_miss=miss,
         )
@@ -139,16 +139,16 @@ def _functions(problem: Problem, fixed: Problem, model: Any) -> tuple[TrialFunct
     return make(corrected=False), make()
 
 
-def _measure(function: TrialFunction, completion: Completion) -> tuple[Findings, _Distance]:
+def _measure(function: TrialFunction, correction: ElementCorrection) -> tuple[ElementResult, _Distance]:
     goal = OPTIONS.first_error
     while True:
-        findings = completion.refine(goal, OPTIONS.work_share)
-        assert findings.approximation is not None
-        distance = _distance(function, findings.approximation.jets, findings.norm)
+        result = correction.refine(goal, OPTIONS.work_share)
+        assert result.approximation is not None
+        distance = _distance(function, result.approximation.jets, result.norm)
         wanted = max(OPTIONS.sharp_enough * distance.energy, 1e-8)
-        if not findings.error > wanted or findings.reason != MET:
-            return findings, distance
-        goal = wanted / 2 if distance.energy > 2 * findings.error else wanted / 10
+        if not result.error > wanted or result.reason != MET:
+            return result, distance
+        goal = wanted / 2 if distance.energy > 2 * result.error else wanted / 10
 
 
 def _gauss(mesh: Mesh, normals: bool = False, least: int = OPTIONS.least_nodes) -> Draw:

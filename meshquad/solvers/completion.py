@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..elements import Adaptation, Approximation, Effort, Goal, Outcome, TrialParts
+from ..elements import Adaptation, AdaptiveResult, Approximation, Effort, Goal, TrialParts
 from ..mesh import core_of
 from ..problems import Formulation
 from ..ritz.trial import TrialFunction
@@ -33,7 +33,7 @@ SHARP_ENOUGH = 0.45
 SINGULAR_POWER = 0.95  # the elements are told of the corners from which u grows as a lower power than this
 
 
-class Findings(NamedTuple):
+class ElementResult(NamedTuple):
     """What the elements found, the same on every rank. The errors are relative, and estimated.
 
     All but `network_error` and `fluxes` concern their sum with the network.
@@ -53,7 +53,7 @@ class Findings(NamedTuple):
     norm: float  # to which the errors are relative
 
 
-class Completion:
+class ElementCorrection:
     """Runs the elements for a trial function. Rank 0 does so for all.
 
     Parameters
@@ -73,18 +73,18 @@ class Completion:
         self._deadline = deadline
         self._stream = stream
         self._ranks = ranks
-        self._measured: tuple[bytes, Findings] | None = None
+        self._measured: tuple[bytes, ElementResult] | None = None
 
-    def complete(self, goal: float, insist: bool, stage: Stage, hurry: bool) -> Findings:
+    def complete(self, goal: float, insist: bool, stage: Stage, hurry: bool) -> ElementResult:
         """Add elements until the error meets the `goal`. In a `hurry` there is only one level, of a low degree."""
         aim = goal_for(self._function.formulation, goal, insist, self._effort)
         return self._run(aim, 0 if hurry else 1, stage, keep=True)
 
-    def refine(self, error: float, share: float) -> Findings:
+    def refine(self, error: float, share: float) -> ElementResult:
         """Add elements until they have that `error`, with a `share` of the work."""
         return self._run(Goal(error), share, None, keep=True)
 
-    def measure(self, stage: Stage | None = None, hurry: bool = False) -> Findings:
+    def measure(self, stage: Stage | None = None, hurry: bool = False) -> ElementResult:
         """Refine until the network's own error is known."""
         # The values at the probes tell whether this network has been measured already.
         values = self._function.jets(self._function.formulation.few_probes[0]).numpy().tobytes()
@@ -98,12 +98,12 @@ class Completion:
         """Give the effort for the elements that the derivatives in the data's parameters may need."""
         return self._allowance(GRADIENTS_SHARE, None)
 
-    def _run(self, goal: Goal, share: float, stage: Stage | None, keep: bool) -> Findings:
+    def _run(self, goal: Goal, share: float, stage: Stage | None, keep: bool) -> ElementResult:
         """Adapt elements with a `share` of the work. Unless they are to `keep`, they only measure the network."""
         if self._ranks.rank > 0:
             return _unpacked(self._ranks.first_bytes(b""), self._function)
 
-        def on_level(outcome: Outcome) -> None:
+        def on_level(outcome: AdaptiveResult) -> None:
             if stage is not None:
                 stage.say(_status(outcome, keep), at_once=True)
 
@@ -113,10 +113,10 @@ class Completion:
         adaptation = Adaptation(function.formulation, parts, goal, effort, self._stream.seed, on_level)
         if stage is not None:
             stage.say("finite elements" if keep else "measuring the error", at_once=True)
-        findings = _findings(adaptation.run(), keep)
+        result = _result_of(adaptation.run(), keep)
         if self._ranks.size > 1:
-            self._ranks.first_bytes(_packed(findings))
-        return findings
+            self._ranks.first_bytes(_packed(result))
+        return result
 
     def _allowance(self, share: float, stage: Stage | None) -> Effort:
         return allowance(
@@ -173,21 +173,21 @@ def _trial_cost(function: TrialFunction) -> float:
     return 0.8 * dim + 0.0006 * (1 + dim) * parameters + 0.2 * len(function.singularities)
 
 
-def _status(outcome: Outcome, keep: bool) -> str:
+def _status(outcome: AdaptiveResult, keep: bool) -> str:
     space = outcome.level.space
     if not keep:
         return f"measuring the error, {outcome.trial_error:.1e}"
     return f"{len(space.subdivision):,} elements of degree {space.degree}, error {outcome.error:.1e}"
 
 
-def _findings(outcome: Outcome, keep: bool) -> Findings:
+def _result_of(outcome: AdaptiveResult, keep: bool) -> ElementResult:
     level = outcome.level
     squares = np.nan_to_num(outcome.cell_squares, posinf=0)
     error = np.nan_to_num(outcome.error if keep else outcome.trial_error, posinf=0)
     network_error = float(outcome.trial_error)
     if math.isnan(network_error):
         network_error = math.inf
-    return Findings(
+    return ElementResult(
         approximation=level.approximation if keep else None,
         cell_errors=error * np.sqrt(squares / (squares.sum() or 1)),
         energy=float(level.energy),
@@ -203,19 +203,19 @@ def _findings(outcome: Outcome, keep: bool) -> Findings:
     )
 
 
-def _packed(findings: Findings) -> bytes:
-    """Write the findings for the other ranks: the first two as arrays, and the rest as JSON."""
-    arrays: dict[str, Any] = {} if findings.approximation is None else findings.approximation.record()
+def _packed(result: ElementResult) -> bytes:
+    """Write the result for the other ranks: the first two as arrays, and the rest as JSON."""
+    arrays: dict[str, Any] = {} if result.approximation is None else result.approximation.record()
     content = io.BytesIO()
-    np.savez(content, text=np.array(json.dumps(findings[2:])), cell_errors=findings.cell_errors, **arrays)
+    np.savez(content, text=np.array(json.dumps(result[2:])), cell_errors=result.cell_errors, **arrays)
     return content.getvalue()
 
 
-def _unpacked(content: bytes, function: TrialFunction) -> Findings:
+def _unpacked(content: bytes, function: TrialFunction) -> ElementResult:
     arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
     cell_errors = arrays.pop("cell_errors")
     figures = json.loads(str(arrays.pop("text")))
     approximation = None
     if arrays:
         approximation = Approximation.restore(arrays, function.formulation, function.jets, function.boundary_jets)
-    return Findings(approximation, cell_errors, *figures)
+    return ElementResult(approximation, cell_errors, *figures)

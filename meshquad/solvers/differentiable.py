@@ -41,7 +41,7 @@ def warn_of_moving_jumps(formulation: Formulation) -> None:
         )
 
 
-class Gradients:
+class DifferentiableEvaluator:
     """Adds the graph of the data's parameters to what an `Evaluator` gives.
 
     Parameters

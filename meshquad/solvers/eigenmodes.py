@@ -12,7 +12,7 @@ from ..problems.unloaded import unloaded
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
 from ..support.threads import one_blas_thread
-from .finishing import Finisher, lifting_of
+from .finishing import SeriesSolver, lifting_of
 from .progress import stages
 from .solution import Solution
 
@@ -75,7 +75,7 @@ def eigenmodes(
     [9.8696]
     """
     binding = tol is not None
-    finisher = Finisher.of(seed, _DEFAULT_TOL if tol is None else tol, binding, effort, steps, elements)
+    solver = SeriesSolver.of(seed, _DEFAULT_TOL if tol is None else tol, binding, effort, steps, elements)
     count = whole_number("count", count)
     if count > _MOST_MODES:
         raise MeshquadError(f"count is {count}, but eigenmodes finds at most {_MOST_MODES} modes.")
@@ -92,16 +92,16 @@ def eigenmodes(
     formulation = formulation_of(steady)
     rate = slowest_rate(formulation, formulation.mass)  # this also refuses a solid that has no density
     shift = rate if insulated else 0.0  # which makes the stiffness definite
-    goal, allowed = finisher.goal_and_effort(formulation, count**0.5)
+    goal, allowed = solver.goal_and_effort(formulation, count**0.5)
     solutions = []
     with one_blas_thread(), stages(progress, _ELEMENTS_SHARE) as (first, last):
         first.say("finite elements", at_once=True)
-        spectrum = Spectrum(formulation, lifting_of(formulation), count, shift, goal, allowed, finisher.stream.seed)
+        spectrum = Spectrum(formulation, lifting_of(formulation), count, shift, goal, allowed, solver.stream.seed)
         modes, reason = spectrum.run()
         for number, mode in enumerate(modes):
             last.advance(number / count)
             last.say(f"the network of mode {number + 1}", at_once=True)
             derived = derived_problem(steady, Origin(formulation, mode.known, shift, eigenvalue=mode.eigenvalue))
-            solutions.append(finisher.solve(derived, mode.norm_share, mode.error, 0.0, reason))
-    finisher.warn_of_worst(solutions, [f"Mode {number + 1}" for number in range(count)])
+            solutions.append(solver.solve(derived, mode.norm_share, mode.error, 0.0, reason))
+    solver.warn_of_worst(solutions, [f"Mode {number + 1}" for number in range(count)])
     return np.array([mode.eigenvalue for mode in modes]), solutions

@@ -14,7 +14,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from torch import Tensor
 
-from ..elements.marching import March
+from ..elements.marching import TimeIntegrator
 from ..problems import Poisson, formulation_of
 from ..problems.changes import copied
 from ..problems.contract import Origin, frozen
@@ -26,7 +26,7 @@ from ..support.files import PathLike, replacing, write_series
 from ..support.functions import Data
 from ..support.memory import check_memory
 from ..support.threads import one_blas_thread
-from .finishing import Finisher, lifting_of
+from .finishing import SeriesSolver, lifting_of
 from .progress import stages
 from .solution import Solution
 
@@ -129,14 +129,14 @@ def evolve(
     >>> round(states[0]([0.5]).item(), 2)
     0.37
     """
-    finisher = Finisher.of(seed, tol, binding=True, effort=effort, steps=steps, elements=elements)
+    solver = SeriesSolver.of(seed, tol, binding=True, effort=effort, steps=steps, elements=elements)
     wanted = _checked_times(times)
     if formulation_of(problem).origin is not None:
         raise MeshquadError("This is the problem of one state or mode. Give evolve the problem that you stated.")
     fixed = frozen(problem)
     capacity = copied(capacity, {})
     transient = Transient(fixed, capacity, initial)
-    goal, allowed = finisher.goal_and_effort(transient.formulation, _WORK_SHARE)
+    goal, allowed = solver.goal_and_effort(transient.formulation, _WORK_SHARE)
     states = States()
     with one_blas_thread(), stages(progress, _MARCH_SHARE) as (first, last):
 
@@ -145,17 +145,17 @@ def evolve(
             first.advance(allowed.spent / allowed.allowed)
 
         transient.clock.time = wanted[-1]  # the data may have no jumps yet at the start
-        march = March(transient, lifting_of(transient.formulation), wanted, goal, allowed, on_step)
-        snapshots, reason = march.run(finisher.stream.child(0).seed)
+        march = TimeIntegrator(transient, lifting_of(transient.formulation), wanted, goal, allowed, on_step)
+        snapshots, reason = march.run(solver.stream.child(0).seed)
         for time, snapshot in zip(wanted, snapshots, strict=True):
             last.say(f"the network at t = {time:.3g}", at_once=True)
             steady = at_instant(fixed, snapshot.time)
             origin = Origin(formulation_of(steady), snapshot.known, snapshot.shift, time=time)
             derived = derived_problem(steady, origin, capacity)
-            state = finisher.solve(derived, snapshot.norm_share, snapshot.space_error, snapshot.time_error, reason)
+            state = solver.solve(derived, snapshot.norm_share, snapshot.space_error, snapshot.time_error, reason)
             states.append(state)
             last.advance(len(states) / len(snapshots))
-    finisher.warn_of_worst(states, [f"The state at t = {time:g}" for time in wanted])
+    solver.warn_of_worst(states, [f"The state at t = {time:g}" for time in wanted])
     return states
 
 

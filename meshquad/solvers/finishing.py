@@ -24,7 +24,7 @@ LEAST_LEFT = 0.5  # of the tolerance, for the network, however much the steps in
 
 
 @dataclass(frozen=True)
-class Finisher:
+class SeriesSolver:
     """The checked options. If the `tol` is not `binding`, a result warns only when it is poor."""
 
     stream: Stream
@@ -37,7 +37,7 @@ class Finisher:
     @classmethod
     def of(
         cls, seed: int | None, tol: float, binding: bool, effort: float, steps: int | None, elements: bool
-    ) -> "Finisher":
+    ) -> "SeriesSolver":
         """Check the options."""
         elements = true_or_false("elements", elements)
         steps = optional(whole_number, "steps", steps)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..elements import Gauge
+from ..elements import ResidualEstimator
 from ..mesh.blocks import chunks
 from ..quadrature.located import LocatedPoints
 from ..ritz.network import passes_of
@@ -20,7 +20,7 @@ AT_ONCE = 1 << 13
 
 
 class Monitor:
-    """Gauges a trial function at its present parameters. Every rank gets the same figure."""
+    """Estimates a trial function's error at its present parameters. Every rank gets the same figure."""
 
     def __init__(self, function: TrialFunction, ranks: Ranks) -> None:
         self._function = function
@@ -29,14 +29,14 @@ class Monitor:
         formulation = function.formulation
         count = count_parameters(function.model) / formulation.components
         least_nodes = NODES_PER_PARAMETER[formulation.mesh.dim] * float(np.clip(count, *PARAMETERS))
-        self.gauge = Gauge(formulation, self._prepare, least_nodes)
+        self.estimator = ResidualEstimator(formulation, self._prepare, least_nodes)
 
     def error(self) -> float:
-        return float(self._ranks.first(torch.tensor([self.gauge.error()], dtype=torch.float64)))
+        return float(self._ranks.first(torch.tensor([self.estimator.error()], dtype=torch.float64)))
 
     def mean(self) -> float:
         """Give the mean of u's first component."""
-        return float(self._ranks.first(torch.from_numpy(self.gauge.mean()))[0])
+        return float(self._ranks.first(torch.from_numpy(self.estimator.mean()))[0])
 
     def _prepare(self, located: LocatedPoints) -> "_Prepared":
         return _Prepared(self._function, self._passes, located)

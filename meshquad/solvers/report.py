@@ -15,7 +15,7 @@ from ..ritz.trial import TrialFunction
 from ..rules import Stream
 from ..support.errors import warn
 from ..support.ranks import Ranks
-from .completion import Findings
+from .completion import ElementResult
 from .runs import POOR, SURE
 
 # The energy of a network alone is the mean of a few fresh draws.
@@ -64,7 +64,7 @@ class Report:
 
 def report(
     function: TrialFunction,
-    findings: Findings,
+    result: ElementResult,
     steps: int,
     reason: str,
     tol: float | None,
@@ -72,30 +72,30 @@ def report(
     ranks: Ranks,
     stalls: bool = False,
 ) -> Report:
-    """Report on the network with its elements, or alone if `findings` hold none. Warn if it falls short.
+    """Report on the network with its elements, or alone if `result` hold none. Warn if it falls short.
 
     If the optimiser is one that the boundary correction `stalls`, the warning suggests a cutoff.
     """
     formulation = function.formulation
-    if findings.approximation is None:
-        error = findings.network_error
+    if result.approximation is None:
+        error = result.network_error
         energy, stderr = sampled_energy(function, stream, ranks)
         elements = None
     else:
-        error = findings.error
-        energy, stderr = findings.energy, findings.energy_error
-        elements = _describe_elements(findings.approximation)
+        error = result.error
+        energy, stderr = result.energy, result.energy_error
+        elements = _describe_elements(result.approximation)
         if elements["degree"] == 1:
             warn(
                 f"{formulation.mesh.name} is too large for quadratic elements within the effort, time and memory "
                 "allowed, so the solution has linear ones. Allow more effort, or use a coarser mesh."
             )
 
-    fluxes: dict[Key, Any] = dict(zip(formulation.named_boundaries, findings.fluxes, strict=True))
+    fluxes: dict[Key, Any] = dict(zip(formulation.named_boundaries, result.fluxes, strict=True))
     if formulation.scalar:
         fluxes = {key: flux[0] for key, flux in fluxes.items()}
 
-    for number in findings.loaded_pins:
+    for number in result.loaded_pins:
         warn(
             f'The support "{formulation.pins[number].key}" bears a force, but a point or an edge has no stiffness. '
             "The stress next to it and the displacement relative to it grow without limit on finer elements, which "
@@ -108,15 +108,15 @@ def report(
         advice = ADVICE.get(reason, " Allow more steps or effort.")
         if stalls and function.imposed and function.cutoff is None:
             advice += _NO_CUTOFF
-        if not findings.unresolved < error / 2:
+        if not result.unresolved < error / 2:
             advice += _UNRESOLVED
         warn(
             f"The solution {verdict(error, tol)}: its relative error is about {error:.2g}, and it stopped because "
             f"{reason}.{advice}"
         )
-    converged = accurate and not findings.loaded_pins
-    without = error_without_network(function, findings.network_error, findings.norm, stream.child(0), ranks)
-    return Report(energy, stderr, error, findings.network_error, converged, steps, reason, fluxes, elements, without)
+    converged = accurate and not result.loaded_pins
+    without = error_without_network(function, result.network_error, result.norm, stream.child(0), ranks)
+    return Report(energy, stderr, error, result.network_error, converged, steps, reason, fluxes, elements, without)
 
 
 def error_without_network(

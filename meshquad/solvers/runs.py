@@ -155,7 +155,7 @@ class GaussNewtonTraining:
         self._effort = effort
         self._steps = steps
         self._budget = allowed_work(self._function.formulation, effort, goal, before_elements=measure is None)
-        check_work = monitor.gauge.n_points
+        check_work = monitor.estimator.n_points
         self._interval = int(np.clip(STEPS_PER_CHECK * check_work / optimizer.work, *CHECK_INTERVAL))
         self._monitored = measure is not None or check_work < self._budget / FEWEST_CHECKS
         self._taken = 0
@@ -176,7 +176,7 @@ class GaussNewtonTraining:
         return energy
 
     def _check(self) -> None:
-        """Gauge the error and keep the best weights. Measure it in full if it seems to meet the goal."""
+        """Estimate the error and keep the best weights. Measure it in full if it seems to meet the goal."""
         error = self._monitor.error()
         if error < self._least_error():
             self._best = weights_of(self._function, "best.")
@@ -186,7 +186,7 @@ class GaussNewtonTraining:
 
     def _is_nearly_done(self) -> bool:
         """Whether any step may now meet the goal, so that a check which costs less than a step would pay."""
-        cheap = self._monitor.gauge.n_points < self._optimizer.work / 2
+        cheap = self._monitor.estimator.n_points < self._optimizer.work / 2
         return cheap and self._measure is not None and self._least_error() * self._understatement < NEAR * self._goal
 
     def _step_or_retreat(self) -> float:

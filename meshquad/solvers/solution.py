@@ -24,7 +24,7 @@ from ..support.devices import cpu_default, cpu_default_methods
 from ..support.files import PathLike
 from ..support.functions import Data
 from ..support.ranks import ALONE, Ranks
-from .differentiable import Gradients
+from .differentiable import DifferentiableEvaluator
 from .evaluation import Evaluator
 from .exact import Errors, errors_against
 from .report import Report
@@ -90,7 +90,7 @@ class Solution(Solved):
         report: Report,
         history: History,
         ranks: Ranks = ALONE,
-        gradients: Gradients | None = None,
+        gradients: DifferentiableEvaluator | None = None,
     ) -> None:
         self._evaluator = evaluator
         self._report = report

@@ -31,8 +31,8 @@ from ..support.ranks import ALONE, Ranks, together
 from ..support.threads import one_blas_thread
 from .amplitude import limit_energy
 from .checkpoint import Checkpoint, identity
-from .completion import Completion, Findings
-from .differentiable import Gradients, warn_of_moving_jumps
+from .completion import ElementCorrection, ElementResult
+from .differentiable import DifferentiableEvaluator, warn_of_moving_jumps
 from .evaluation import Evaluator
 from .loop import train
 from .monitor import Monitor
@@ -184,8 +184,10 @@ def solve(
         _copy_from_first_rank(ranks, trial)
         warn_of_jumps(function.jumps)
         monitor = Monitor(function, ranks)
-        completion = Completion(function, options.effort, start + options.seconds, stream.child(_ELEMENTS), ranks)
-        training = _training(function, options, monitor, completion, stream.child(_TRAINING), ranks)
+        correction = ElementCorrection(
+            function, options.effort, start + options.seconds, stream.child(_ELEMENTS), ranks
+        )
+        training = _training(function, options, monitor, correction, stream.child(_TRAINING), ranks)
 
         share = SHARE_BEFORE_ELEMENTS if options.elements else SHARE_ALONE
         deadline = start + share * options.seconds
@@ -195,19 +197,19 @@ def solve(
             training.finish(hurry=reason == NO_TIME)
             interrupted = reason == INTERRUPTED
             if options.elements:
-                findings = completion.complete(options.goal, options.tol is not None, last, hurry=interrupted)
+                result = correction.complete(options.goal, options.tol is not None, last, hurry=interrupted)
                 if not interrupted:
-                    reason = findings.reason
+                    reason = result.reason
             else:
                 measured_as_good = reason == MET and options.goal <= POOR
                 if not measured_as_good:
                     limit_energy(function, stream.child(_AMPLITUDE), ranks)
-                findings = completion.measure(last, hurry=interrupted)
+                result = correction.measure(last, hurry=interrupted)
 
-        evaluator = Evaluator(function, findings.approximation, _shift_to_zero_mean(formulation, findings, monitor))
+        evaluator = Evaluator(function, result.approximation, _shift_to_zero_mean(formulation, result, monitor))
         summary = report(
             function,
-            findings,
+            result,
             len(energies),
             reason,
             options.tol,
@@ -215,15 +217,15 @@ def solve(
             ranks,
             stalls=options.optimizer != "gauss-newton",
         )
-        history = History(np.array(energies), training.estimates(), findings.cell_errors)
+        history = History(np.array(energies), training.estimates(), result.cell_errors)
         if summary.converged:
             formulation.check_solution(evaluator.jets)
 
         trial.problem = problem  # the user's own, with any learnable data
         gradients = None
         if options.differentiable and _has_parameters(formulation_of(problem)):
-            allowance = completion.allowance_for_gradients()
-            gradients = Gradients(
+            allowance = correction.allowance_for_gradients()
+            gradients = DifferentiableEvaluator(
                 evaluator, function_of(trial), summary.error_estimate, options.tol, allowance, stream.child(_GRADIENTS)
             )
         return Solution(trial, evaluator, summary, history, ranks, gradients)
@@ -267,7 +269,12 @@ def _first_trial(problem: Problem, options: Options, store: Checkpoint, seed: Se
 
 
 def _training(
-    function: TrialFunction, options: Options, monitor: Monitor, completion: Completion, stream: Stream, ranks: Ranks
+    function: TrialFunction,
+    options: Options,
+    monitor: Monitor,
+    correction: ElementCorrection,
+    stream: Stream,
+    ranks: Ranks,
 ) -> Training:
     """Set up the optimiser that the options name."""
     if options.optimizer in ("adam", "soap"):
@@ -277,17 +284,17 @@ def _training(
             function, options.optimizer, options.rule, options.points, steps, stream, scaled, ranks
         )
     stepper = GaussNewtonStepper(function, options.rule, options.points, stream, ranks)
-    measure = None if options.elements else lambda: completion.measure().network_error
+    measure = None if options.elements else lambda: correction.measure().network_error
     return GaussNewtonTraining(stepper, monitor, measure, options.goal, options.effort, options.steps)
 
 
-def _shift_to_zero_mean(formulation: Formulation, findings: Findings, monitor: Monitor) -> float:
+def _shift_to_zero_mean(formulation: Formulation, result: ElementResult, monitor: Monitor) -> float:
     """Find the constant to add to u. It is zero, unless nothing else fixes the level."""
     if not formulation.floating:
         return 0.0
-    if findings.approximation is None:
+    if result.approximation is None:
         return -monitor.mean()
-    return -findings.mean
+    return -result.mean
 
 
 def _has_parameters(formulation: Formulation) -> bool:

@@ -1,4 +1,4 @@
-"""A solution in a .mq file: its network, its elements and its figures, beside the problem of `stored_problem`."""
+"""A solution in a .mq file: its network, its elements and its figures, beside the problem that `archive` stores."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

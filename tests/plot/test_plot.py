@@ -17,7 +17,7 @@ from scenes import SMALL, known_solution
 import meshquad as mq
 from meshquad.cells import ELEMENTS
 from meshquad.plot import captions, screen
-from meshquad.plot.model import Model
+from meshquad.plot.model import DisplayMesh
 from meshquad.plot.tessellation import edges, tessellate
 
 
@@ -51,7 +51,7 @@ def blue_and_orange(pixels):
 def test_every_cell_type_is_drawn_curved_with_its_real_edges(kind):
     shape = ELEMENTS[kind].shape
     mesh = one_cell(kind, bent if shape.dim > 1 else lambda t: np.c_[t, t * t])
-    model = Model(mesh)
+    model = DisplayMesh(mesh)
     simplices = tessellate(model.geometry, model.skin())
     spans = np.diff(simplices.points[simplices.corners], axis=1) * model.scale
     sizes = np.linalg.norm(spans[:, 0] if shape.dim == 1 else np.cross(spans[:, 0], spans[:, 1]) / 2, axis=1)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..file_groups import add_array_groups, add_cell_set, add_node_sets
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 
 
-def add_meshio_groups(source: Any, model: Model, starts: np.ndarray) -> None:
+def add_meshio_groups(source: Any, model: MeshBuilder, starts: np.ndarray) -> None:
     """Add the source's groups. The model labels a cell by its place in the source, whose blocks begin at `starts`."""
     names = _physical_names(source)
     for name, sets in source.cell_sets.items():

@@ -14,7 +14,7 @@ from ...mesh.blocks import checked_cells, in_space
 from ...mesh.groups import cell_numbers
 from ...support.devices import cpu_default
 from ...support.errors import MeshError
-from ..model import Model, blaming
+from ..model import MeshBuilder, blaming
 from ..polyhedra import Faces, add_polyhedra
 from .meshio_groups import add_meshio_groups
 from .node_orders import EXODUS, GMSH, best_order
@@ -64,13 +64,13 @@ def from_meshio(source: Any, *, name: str = "the mesh") -> Mesh:
     """
     if not isinstance(source, meshio.Mesh):
         raise MeshError(f"Expected a meshio.Mesh, not {type(source).__name__}.")
-    model = Model(name, sys.maxsize)
+    model = MeshBuilder(name, sys.maxsize)
     with blaming(name):
         add_meshio(source, model)
     return model.mesh()
 
 
-def add_meshio(source: Any, model: Model) -> None:
+def add_meshio(source: Any, model: MeshBuilder) -> None:
     """Add a `meshio.Mesh` to an empty model."""
     point_data = {key: np.array(values) for key, values in source.point_data.items() if not key.startswith("gmsh:")}
     model.add_points(source.points, point_data)
@@ -90,7 +90,9 @@ def add_meshio(source: Any, model: Model) -> None:
     add_meshio_groups(source, model, starts)
 
 
-def _add_block(model: Model, kind: str, rows: np.ndarray, labels: np.ndarray, data: dict[str, np.ndarray]) -> None:
+def _add_block(
+    model: MeshBuilder, kind: str, rows: np.ndarray, labels: np.ndarray, data: dict[str, np.ndarray]
+) -> None:
     if kind in ELEMENTS:
         rows = checked_cells({kind: rows}, model.n_points, model.name)[kind]
         # meshio leaves some types in the node order of the file that they came from.

@@ -10,7 +10,7 @@ from ...mesh.blocks import in_space
 from ...support.devices import cpu_default
 from ...support.errors import MeshError
 from ..file_groups import add_array_groups
-from ..model import Model, blaming
+from ..model import MeshBuilder, blaming
 from .vtk_cells import POLYHEDRON, VtkCells, add_vtk, listed_faces, to_vtk
 
 
@@ -48,7 +48,7 @@ def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
         cells = cells._replace(faces=faces)
     point_data = {key: np.array(grid.point_data[key]) for key in grid.point_data}
     cell_data = {key: np.array(grid.cell_data[key]) for key in grid.cell_data}
-    model = Model(name, sys.maxsize)
+    model = MeshBuilder(name, sys.maxsize)
     with blaming(name):
         add_vtk(model, np.asarray(grid.points), cells, point_data, cell_data)
     add_array_groups(model)

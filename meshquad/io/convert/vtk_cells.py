@@ -8,7 +8,7 @@ from ...cells import ELEMENTS
 from ...mesh import Mesh
 from ...support.errors import MeshquadError
 from ..arrays import by_value, ranges, windows
-from ..model import Arrays, Model, Unreadable, picked
+from ..model import Arrays, MeshBuilder, Unreadable, picked
 from ..polyhedra import Faces, add_polyhedra
 from .node_orders import OLD_VTK, VTK, best_order, in_format_order, reordered
 
@@ -105,7 +105,7 @@ def to_vtk(mesh: Mesh) -> VtkCells:
     )
 
 
-def add_vtk(model: Model, points: np.ndarray, cells: VtkCells, point_data: Arrays, cell_data: Arrays) -> None:
+def add_vtk(model: MeshBuilder, points: np.ndarray, cells: VtkCells, point_data: Arrays, cell_data: Arrays) -> None:
     """Add a VTK data set, or one piece of it."""
     if any(len(values) != len(points) for values in point_data.values()):
         raise Unreadable("its point data does not match its points")
@@ -117,7 +117,7 @@ def add_vtk(model: Model, points: np.ndarray, cells: VtkCells, point_data: Array
 
 
 def add_vtk_cells(
-    model: Model,
+    model: MeshBuilder,
     cells: VtkCells,
     first: int,
     n_points: int,
@@ -171,7 +171,7 @@ def _shown_types(cells: VtkCells, data: Arrays, blanked: np.ndarray | None) -> n
     return types
 
 
-def _add_block(model: Model, number: int, rows: np.ndarray, labels: np.ndarray, data: Arrays) -> None:
+def _add_block(model: MeshBuilder, number: int, rows: np.ndarray, labels: np.ndarray, data: Arrays) -> None:
     """Add cells (C, n) of one VTK type."""
     size = rows.shape[1]
     if number in _GRID_CELLS:

@@ -19,7 +19,7 @@ from ...mesh import Group, Mesh, core_of
 from ...mesh.blocks import Cells, by_block, checked_cells
 from ...mesh.groups import cell_numbers, merged
 from ...support.errors import MeshquadError
-from ..model import Model, Piece
+from ..model import MeshBuilder, Piece
 
 _INDEX = "meshquad:groups"
 _NUMBERS = "meshquad:group_cells"
@@ -64,7 +64,7 @@ def _region_colours(regions: list[np.ndarray], n_cells: int) -> dict[str, np.nda
     return {_REGIONS: colours} if colours.min() < colours.max() else {}
 
 
-def add_saved_groups(model: Model, root: Element, array: Callable[[Element, int, str], np.ndarray]) -> bool:
+def add_saved_groups(model: MeshBuilder, root: Element, array: Callable[[Element, int, str], np.ndarray]) -> bool:
     """Give the model the groups in a file's field data, and tell whether it had them. `array` decodes an array."""
     index_element = root.find(f"*/FieldData/*[@Name='{_INDEX}']")
     run_element = root.find(f"*/FieldData/*[@Name='{_NUMBERS}']")
@@ -80,7 +80,7 @@ def add_saved_groups(model: Model, root: Element, array: Callable[[Element, int,
     return True
 
 
-def _restore(model: Model, index: dict[str, Any], run: np.ndarray) -> None:
+def _restore(model: MeshBuilder, index: dict[str, Any], run: np.ndarray) -> None:
     """Give the model what `group_arrays` saved. If that does not fit its cells, raise and leave the model as it is."""
     pieces = model.pieces
     at = index["pyramids"]

@@ -12,7 +12,7 @@ from ...mesh.rows import distinct_cells, first_rows, row_labels
 from ...support.errors import MeshError, warn
 from ...support.functions import format_point
 from ..arrays import components, equal_pairs
-from ..model import Model
+from ..model import MeshBuilder
 from .gmsh_models import mesh_of_model
 from .gmsh_process import CellsFailed, run_gmsh
 from .gmsh_worker.model import EntityGroup
@@ -31,7 +31,7 @@ _CURVED_CELLS = 10_000  # a curved surface is refined until it has this many, an
 _SAME_VOLUME = 1e-5  # the relative difference that is allowed between the cells and their surface
 
 
-def filled(parts: Sequence[tuple[Mesh | Model, str | None]], name: str, size: object, order: object) -> Mesh:
+def filled(parts: Sequence[tuple[Mesh | MeshBuilder, str | None]], name: str, size: object, order: object) -> Mesh:
     """Fill the surface that some parts make up. Each may have a name, which becomes that of a boundary.
 
     A shell is a closed and connected part of the surface. A body is a shell with the cavities just inside it.
@@ -78,7 +78,9 @@ def filled(parts: Sequence[tuple[Mesh | Model, str | None]], name: str, size: ob
     return mesh
 
 
-def _gathered(parts: Sequence[tuple[Mesh | Model, str | None]], repairs: list[str]) -> tuple[Surface, list[Boundary]]:
+def _gathered(
+    parts: Sequence[tuple[Mesh | MeshBuilder, str | None]], repairs: list[str]
+) -> tuple[Surface, list[Boundary]]:
     """Put the parts' cells together as flat triangles, and find their groups."""
     whole = Surface(np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int))
     boundaries: list[Boundary] = []
@@ -106,7 +108,9 @@ def _gathered(parts: Sequence[tuple[Mesh | Model, str | None]], repairs: list[st
                 boundaries.append((group.name, group.number if name is None else None, own))
 
         blocks = [(block.vertices, labels[block.start : block.start + len(block)]) for block in core.blocks]
-        if isinstance(part, Model):  # a Mesh keeps one copy of a cell, but the second may be the wall of another body
+        if isinstance(
+            part, MeshBuilder
+        ):  # a Mesh keeps one copy of a cell, but the second may be the wall of another body
             for kind in {"triangle", "quad"} & mesh.cells.keys():
                 rows = np.concatenate([piece.rows for piece in part.pieces if piece.kind == kind])
                 if (distinct := distinct_cells(rows)) is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from ...cells import ELEMENTS
 from ..arrays import by_value, ceil_div, windows
 from ..file_groups import NodeSet, add_cell_set, add_node_sets
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.columns import Columns
 from .scanning.numbering import Numbering
 from .scanning.numbers import as_ints
@@ -70,7 +70,7 @@ class _Records(NamedTuple):
     by_type: dict[str, np.ndarray]
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     text = source.text
     blocks = list(_blocks(text))
     if _UNBLOCKED.search(text) or not {b"N", b"E"} <= {block.word for block in blocks}:

@@ -9,7 +9,7 @@ from ...cells import ELEMENTS
 from ..arrays import by_value, lattice, windows
 from ..convert.node_orders import CGNS, reordered
 from ..file_groups import add_cell_set, add_node_sets
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from . import others
 from .scanning.isolation import read_hdf5
 from .scanning.numbers import as_ints
@@ -63,7 +63,7 @@ class _Groups:
                 members[name] += members[other]
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     if b"ADF Database" in source.start[:32]:
         raise Unreadable('it is stored as ADF, not HDF5. Convert it with "cgnsconvert -h"')
     bases = [base for base in _tree(source).having("CGNSBase_t") if base.having("Zone_t")]
@@ -100,7 +100,7 @@ def _tree(source: Source) -> _Node:
     return nodes[""]
 
 
-def _add_zone(model: Model, groups: _Groups, zone: _Node, dim: int, first_label: int) -> int:
+def _add_zone(model: MeshBuilder, groups: _Groups, zone: _Node, dim: int, first_label: int) -> int:
     """Add a zone whose element n is labelled `first_label` + n, and return the first label for the next."""
     # Each has one count for an unstructured zone, and one along each axis for a structured one.
     sizes, n_cells = as_ints(zone.data).reshape(3, -1)[:2]
@@ -159,7 +159,7 @@ def _names(node: _Node) -> list[str]:
     return list(dict.fromkeys(filter(None, (node.name, node.text("FamilyName")))))
 
 
-def _add_section(model: Model, section: _Node, dim: int, first_point: int, first_label: int) -> np.ndarray:
+def _add_section(model: MeshBuilder, section: _Node, dim: int, first_point: int, first_label: int) -> np.ndarray:
     """Add a section's cells, and return their labels."""
     code = int(section.data[0])
     values = section.integers("ElementConnectivity")
@@ -195,14 +195,14 @@ def _labels(section: _Node, count: int, first_label: int) -> np.ndarray:
     return first_label + np.arange(first, last + 1)
 
 
-def _points(model: Model, listed: np.ndarray, first_point: int) -> np.ndarray:
+def _points(model: MeshBuilder, listed: np.ndarray, first_point: int) -> np.ndarray:
     wrong = listed[(listed < 1) | (listed > model.n_points - first_point)]
     if len(wrong):
         raise Unreadable(f"an element lists point {wrong[0]}, which its zone does not have")
     return first_point + listed - 1
 
 
-def _members(condition: _Node, sizes: np.ndarray, model: Model) -> np.ndarray | None:
+def _members(condition: _Node, sizes: np.ndarray, model: MeshBuilder) -> np.ndarray | None:
     """Find the places from 0 that a list or range picks in a grid of these sizes. The first index runs fastest."""
     for child in ("PointList", "ElementList", "PointRange", "ElementRange"):
         listed = condition.integers(child) - 1

@@ -7,7 +7,7 @@ import numpy as np
 from ...cells import ELEMENTS
 from ..convert.node_orders import COMSOL, reordered
 from ..file_groups import add_cell_set
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import Table, check_room, sections, without_comments
 from .scanning.roster import UNTAGGED, Roster
@@ -27,7 +27,7 @@ _VERSIONS = (1, 2, 3, 4)
 _WITHOUT_PARAMETERS = 4  # from this version on
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     objects = [(match[1], body) for match, body in sections(source.text, _OBJECT)]
     meshes = [i for i, (kind, _) in enumerate(objects) if kind == b"Mesh"]
     if not meshes:

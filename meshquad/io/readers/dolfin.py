@@ -11,7 +11,7 @@ import numpy as np
 from ...cells import ELEMENTS
 from ..convert.node_orders import TENSOR, reordered
 from ..file_groups import add_array_groups
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import as_ints, numbers
 from .scanning.roster import UNTAGGED, Roster
@@ -33,7 +33,7 @@ class Tag(NamedTuple):
     content: bytes
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     text = _text(source)
     mesh, vertices, cells = (next(_tags(text, name), None) for name in ("mesh", "vertices", "cells"))
     if not (mesh and vertices and cells) or mesh.attributes.get("celltype") not in _KINDS:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ..model import Model
+from ..model import MeshBuilder
 from . import (
     abaqus,
     cdb,
@@ -41,7 +41,7 @@ from .vtk import legacy, xml
 
 class Format(NamedTuple):
     extensions: str
-    read: Callable[[Source, Model], None]
+    read: Callable[[Source, MeshBuilder], None]
     signature: bytes | None = None  # a pattern that the head of the text matches
     hint: bytes | None = None  # one that other formats match too, so that it counts only with the extension
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import Table, as_ints, check_room
 from .scanning.roster import Roster
@@ -11,7 +11,7 @@ from .scanning.source import Source
 _KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}  # by the number of corners
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     table = Table(source.text)
     if len(table) < 3 or table.sizes[0] != 3:
         raise Unreadable("it does not start with the numbers of points, cells and boundary facets")

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import by_value, windows
 from ..convert.node_orders import GAMBIT, cell_type, reordered
 from ..file_groups import NodeSet, add_cell_set, add_node_sets, add_side_set
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import as_ints, numbers
 from .scanning.records import record_starts
@@ -24,7 +24,7 @@ _GROUP = re.compile(rb"\s*GROUP:\s*(\d+)\s*ELEMENTS:\s*(\d+).*NFLAGS:\s*(\d+).*\
 _CONDITION = re.compile(rb"(?:(.{31}\S)|\s*(\S.*?))[ \t]+([01])[ \t]+(\d+)(?:[ \t]+(\d+).*|[ \t]*)(?=\n)")
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     *parts, rest = re.sub(rb"(?m)^/.*\n?", b"", source.text).split(b"ENDOFSECTION")
     found: dict[bytes, list[bytes]] = {}
     for part in parts:
@@ -57,7 +57,7 @@ def read(source: Source, model: Model) -> None:
     add_node_sets(model, node_sets)
 
 
-def _add_elements(model: Model, nodes: Numbering, values: np.ndarray, count: int) -> Numbering:
+def _add_elements(model: MeshBuilder, nodes: Numbering, values: np.ndarray, count: int) -> Numbering:
     """Add the cells, and give their numbering. Each has its number, its shape, its count of nodes, and those."""
     starts, end = record_starts(len(values), lambda at: 3 + values.take(at + 2, mode="clip"), "element", count)
     if end != len(values):
@@ -74,7 +74,7 @@ def _add_elements(model: Model, nodes: Numbering, values: np.ndarray, count: int
     return Numbering(values[starts], "element")
 
 
-def _add_group(model: Model, elements: Numbering, text: bytes) -> None:
+def _add_group(model: MeshBuilder, elements: Numbering, text: bytes) -> None:
     match = _GROUP.match(text)
     if match is None:
         raise Unreadable("the heading of one of its element groups is damaged")
@@ -88,7 +88,7 @@ def _add_group(model: Model, elements: Numbering, text: bytes) -> None:
     add_cell_set(model, name or None, number, ids)
 
 
-def _add_condition(model: Model, nodes: Numbering, elements: Numbering, text: bytes) -> list[NodeSet]:
+def _add_condition(model: MeshBuilder, nodes: Numbering, elements: Numbering, text: bytes) -> list[NodeSet]:
     """Add a set of sides, or return a set of nodes."""
     match = _CONDITION.match(text)
     if match is None:

@@ -14,7 +14,7 @@ from ...cells import ELEMENTS
 from ...support.errors import MeshError
 from ...support.files import most_unpacked, too_compressed
 from ..file_groups import MOST_VALUES, add_tags
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.isolation import in_child
 from .scanning.numbers import numbers
 from .scanning.source import Source, as_name
@@ -23,7 +23,7 @@ _NRRD_TYPES = {"char": "int8", "short": "int16", "int": "int32", "longlong": "in
 _NRRD_TYPES |= {f"u{name}": f"u{dtype}" for name, dtype in _NRRD_TYPES.items()} | {"float": "f4", "double": "f8"}
 
 
-def read_metaimage(source: Source, model: Model) -> None:
+def read_metaimage(source: Source, model: MeshBuilder) -> None:
     header = _header(re.split(rb"(?m)^(?=ElementDataFile)", source.start)[0], b"=")
     counts = _given(header, "dimsize").astype(int)
     dim = len(counts)
@@ -36,7 +36,7 @@ def read_metaimage(source: Source, model: Model) -> None:
     _add_voxels(model, values, counts, origin, spacing[:, None] * directions.reshape(dim, dim))
 
 
-def read_nrrd(source: Source, model: Model) -> None:
+def read_nrrd(source: Source, model: MeshBuilder) -> None:
     head, *body = re.split(rb"\n\r?\n", source.data, maxsplit=1)
     header = _header(head, b":")
     counts = _given(header, "sizes").astype(int)
@@ -67,7 +67,7 @@ def read_nrrd(source: Source, model: Model) -> None:
     _add_voxels(model, values, counts, origin, steps)
 
 
-def read_nifti(source: Source, model: Model) -> None:
+def read_nifti(source: Source, model: MeshBuilder) -> None:
     values, (counts, frame) = in_child("image", source.path, "nifti", _generous_size(source))
     _add_voxels(model, values, np.array(counts), frame[:3, -1], frame[:3, :-1].T)
 
@@ -93,7 +93,9 @@ def _generous_size(source: Source) -> int:
     return 10 * source.path.stat().st_size + (4 << 20)
 
 
-def _add_voxels(model: Model, values: np.ndarray, counts: np.ndarray, origin: np.ndarray, steps: np.ndarray) -> None:
+def _add_voxels(
+    model: MeshBuilder, values: np.ndarray, counts: np.ndarray, origin: np.ndarray, steps: np.ndarray
+) -> None:
     """Add the labelled voxels. The first has its centre at `origin`, and `steps` (d, D) lead to its neighbours."""
     if len(counts) not in (2, 3) or len(values) != math.prod(counts):
         raise Unreadable("it is not an image of two or three dimensions with one value for each voxel")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..convert.node_orders import AROUND, KRATOS, best_order, cell_type, reordered
 from ..file_groups import add_node_sets
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import Table, as_ints, numbers, sections, without_comments
 from .scanning.roster import UNTAGGED, Roster, members_of, unless_zero
@@ -29,7 +29,7 @@ Part = tuple[str, ...]  # the names of a sub model part's parents, and its own
 Block = tuple[str, str, Part, bytes]  # its keyword, the name after that, the part that it is in, and its text
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     blocks = list(_blocks(without_comments(source.text, b"//")))
     table = Table(b"\n".join(body for word, _, _, body in blocks if word == "Nodes"))
     if (table.sizes != 4).any():

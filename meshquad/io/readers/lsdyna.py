@@ -10,7 +10,7 @@ import numpy as np
 from ...cells import ELEMENTS
 from ...mesh import Group
 from ..file_groups import add_cell_set, add_node_sets
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.columns import Columns
 from .scanning.degenerate import true_cells
 from .scanning.numbering import Numbering
@@ -50,7 +50,7 @@ class _Keyword(NamedTuple):
         return [max(width, least) for width in standard]
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     keywords = list(_keywords(source, "", set()))
     listed = [Columns(each.text).read(each.widths(8, 16, 16, 16), "nodes") for each in keywords if each.name == "NODE"]
     if not listed:
@@ -225,7 +225,7 @@ def _add_sets(roster: Roster, nodes: Numbering, keywords: list[_Keyword]) -> Non
     add_node_sets(model, node_sets)
 
 
-def _add_segments(model: Model, nodes: Numbering, name: str, listed: np.ndarray) -> None:
+def _add_segments(model: MeshBuilder, nodes: Numbering, name: str, listed: np.ndarray) -> None:
     """Add a group of faces, or in the plane of edges. They are not cells of the mesh."""
     listed = listed[listed[:, 0] != 0]
     listed[:, 2] = np.where(listed[:, 2] == 0, listed[:, 1], listed[:, 2])

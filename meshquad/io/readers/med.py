@@ -13,7 +13,7 @@ from ...cells import ELEMENTS
 from ...support.errors import listing
 from ..convert.node_orders import MED, reordered
 from ..file_groups import add_cell_set, add_node_sets
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.isolation import Item, read_hdf5
 from .scanning.numbers import as_ints
 from .scanning.source import Source, as_name
@@ -28,7 +28,7 @@ _NAME_BYTES = 80  # of a group's name
 _POLYGON_NODES = 6  # a guess, which serves only to tell the larger of two meshes
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     items = _main_mesh(read_hdf5(source.path, r"(ENS_MAA|FAS)/.*"), model)
     mesh = items["ENS_MAA"].attributes
     steps = sorted(key.removesuffix("/NOE/COO") for key in items if key.endswith("/NOE/COO"))
@@ -51,7 +51,7 @@ def read(source: Source, model: Model) -> None:
         add_node_sets(model, [(name, None, np.flatnonzero(np.isin(families, numbers))) for name, numbers in groups])
 
 
-def _add_cells(model: Model, items: dict[str, Item], path: str, code: str) -> None:
+def _add_cells(model: MeshBuilder, items: dict[str, Item], path: str, code: str) -> None:
     """Add the cells of one type, labelled by their families."""
     families = as_ints(items[f"{path}/FAM"].values) if f"{path}/FAM" in items else None
     if code not in (*_TYPES, "POG") or f"{path}/NOD" not in items:
@@ -71,7 +71,7 @@ def _add_cells(model: Model, items: dict[str, Item], path: str, code: str) -> No
     model.add(kind, reordered(kind, rows, MED), families)
 
 
-def _main_mesh(items: dict[str, Item], model: Model) -> dict[str, Item]:
+def _main_mesh(items: dict[str, Item], model: MeshBuilder) -> dict[str, Item]:
     """Pick the largest mesh of the highest dimension, and give its items with its name taken out of their paths."""
     meshes: dict[str, dict[str, Item]] = {}
     for key, item in items.items():

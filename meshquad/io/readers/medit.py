@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ...cells import ELEMENTS
 from ..convert.node_orders import GMSH, MED, best_order
 from ..file_groups import add_tags
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import sections, without_comments
 from .scanning.source import Source
 from .scanning.streams import ByteStream, Stream, TextStream
@@ -38,7 +38,7 @@ _NOT_CELLS = re.compile(
 _KEYWORD = re.compile(rb"(?i)(?<!\S)(?!nan\b|inf\b)[a-z]\w*")
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     if source.data[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
         version = max(source.data[4:8], default=0)  # in either byte order
         keywords = _binary(source.data, version)
@@ -71,7 +71,7 @@ def read(source: Source, model: Model) -> None:
     add_tags(model)
 
 
-def _text(text: bytes, model: Model) -> Iterator[tuple[str, Stream]]:
+def _text(text: bytes, model: MeshBuilder) -> Iterator[tuple[str, Stream]]:
     """Yield each keyword of a text file that bears on the mesh, with its numbers."""
     for match, body in sections(re.sub(rb'"[^"\n]*"', b"", without_comments(text, b"#")), _KEYWORD):
         word = match[0].decode().lower()

@@ -14,7 +14,7 @@ from ...support.errors import listing
 from ..arrays import by_value, ranges, windows
 from ..convert.node_orders import GMSH, reordered
 from ..file_groups import add_tags
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import Table, as_ints, check_room, numbers
 from .scanning.records import record_starts
@@ -38,7 +38,7 @@ _HEADER = re.compile(rb"(?i)\$MeshFormat\s+(\d+(?:\.\d+)?)[ \t]+([01])[ \t]+(\d+
 _OPENING = re.compile(rb"(?m)^[ \t]*\$(\w*)[ \t\r]*(?:\n|\Z)")
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     header = _HEADER.search(source.head)
     if header is None:
         raise Unreadable("it does not start with $MeshFormat and a version")
@@ -97,7 +97,7 @@ class _Layout(NamedTuple):
 class _File:
     """Collects the sections, which may come in any order, until `finish` gives them to the model."""
 
-    def __init__(self, model: Model, version: float, binary: bool, size_type: str) -> None:
+    def __init__(self, model: MeshBuilder, version: float, binary: bool, size_type: str) -> None:
         self.model = model
         self.version = version
         self.binary = binary

@@ -7,7 +7,7 @@ import numpy as np
 from ...cells import ELEMENTS
 from ..arrays import by_value
 from ..convert.node_orders import NETGEN, reordered
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import Table, as_ints, check_room, numbers, sections
 from .scanning.roster import Roster, unless_zero
@@ -20,7 +20,7 @@ _SOLIDS |= {10: "tetra10", 13: "pyramid13", 15: "wedge15", 20: "hexahedron20"}
 _NAMES = ("materials", "bcnames", "cd2names", "cd3names")  # by codimension
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     text, ended, _ = source.text.partition(b"\nendmesh")
     bodies: dict[str, bytes] = {}
     for match, body in sections(re.sub(rb"(?m)^[ \t]*#.*", b"", text), _KEYWORD):

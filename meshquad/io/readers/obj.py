@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from ..file_groups import add_cell_set
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import Lines, Table, as_ints, without_comments
 from .scanning.source import Source, as_name
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     lines = Lines(without_comments(source.text, b"#").replace(b"\\\n", b" "))
     for word, dim in ((b"surf", 2), (b"curv", 1)):
         if len(lines.starting(word)):
@@ -38,7 +38,7 @@ def _lists(lines: Lines, word: bytes, what: str, least: int) -> tuple[np.ndarray
     return np.where(listed < 0, listed + so_far, listed - 1), table.sizes, places
 
 
-def _add_groups(model: Model, lines: Lines) -> None:
+def _add_groups(model: MeshBuilder, lines: Lines) -> None:
     """Add each object, group and material. It holds from its own line to the next that has the same word."""
     spans: dict[str, list[np.ndarray]] = {}
     for word in (b"o", b"g", b"usemtl"):

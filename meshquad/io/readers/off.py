@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from ..arrays import ranges
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import Table, as_ints, check_room, without_comments
 from .scanning.source import Source
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     text = without_comments(source.text, b"#")
     header = re.match(rb"(?i)\s*(?:(?:ST)?C?N?OFF)?\s*(\d+)\s+(\d+)[^\n]*", text)
     if header is None:

@@ -3,13 +3,13 @@
 import tempfile
 from pathlib import Path
 
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.isolation import in_child
 from .scanning.source import Source
 from .vtk import xml
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     """Read the case of a file such as case.foam, whose content does not matter, or of a system/controlDict."""
     path = source.path.absolute()
     case = path.parent.parent if path.name == "controlDict" else path.parent

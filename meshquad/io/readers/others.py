@@ -5,14 +5,14 @@ import tempfile
 from pathlib import Path
 
 from ..convert.meshio_meshes import add_meshio
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.isolation import in_child
 from .scanning.source import Source
 
 _ALWAYS_TEXT = ("avsucd", "permas", "wkt")
 
 
-def read(format: str, source: Source, model: Model) -> None:
+def read(format: str, source: Source, model: MeshBuilder) -> None:
     if format == "ansys" and re.search(rb"\((?:[23]0)?13\s*\(\s*0*[1-9a-fA-F]", source.data):
         raise Unreadable("Fluent's meshes give cells only by their faces, which is not supported. Export it as Nastran")
     if format not in _ALWAYS_TEXT and not source.is_gzipped:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import ranges, windows
 from ..file_groups import add_array_groups
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import as_ints, check_room, numbers, typed
 from .scanning.records import record_starts
 from .scanning.source import Source, plain
@@ -97,7 +97,7 @@ class _Body:
         return np.where((sizes >= 0) & (sizes <= self.size), sizes, self.size).astype(np.int64)
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     elements = _elements(source)
     vertex = elements["vertex"].scalars if "vertex" in elements else {}
     if "x" not in vertex or "y" not in vertex:

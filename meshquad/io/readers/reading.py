@@ -9,7 +9,7 @@ from ...mesh import Mesh
 from ...support.devices import cpu_default
 from ...support.errors import MeshError, MeshquadError, listing, suggest, whole_number
 from ...support.files import PathLike
-from ..model import MAX_CELLS, Model, Unreadable
+from ..model import MAX_CELLS, MeshBuilder, Unreadable
 from ..paths import existing_file
 from .formats import FORMATS, by_content, by_extension, what_else
 from .scanning.source import HEAD_BYTES, Source
@@ -53,12 +53,12 @@ def read(path: PathLike, format: str | None = None, *, max_cells: int = MAX_CELL
     return read_model(path, format, max_cells).mesh()
 
 
-def read_model(path: PathLike, format: str | None = None, max_cells: int = MAX_CELLS) -> Model:
+def read_model(path: PathLike, format: str | None = None, max_cells: int = MAX_CELLS) -> MeshBuilder:
     """Read all that a file holds. Its bytes are freed on return, before the mesh needs the memory."""
     if isinstance(path, str | os.PathLike) and os.path.isfile(control := Path(path, "system", "controlDict")):  # noqa: PTH113
         path, format = control, "openfoam"
     source = Source(existing_file(path, MeshError))
-    model = Model(source.path.name, whole_number("max_cells", max_cells))
+    model = MeshBuilder(source.path.name, whole_number("max_cells", max_cells))
     name = _detected(source) if format is None else _named(format)
     try:
         with np.errstate(all="ignore"):  # the Mesh refuses coordinates that are not finite

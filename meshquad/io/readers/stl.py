@@ -6,7 +6,7 @@ import numpy as np
 
 from ...mesh.rows import first_rows, row_labels
 from ..file_groups import add_cell_set
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import Lines, Table
 from .scanning.source import Source, as_name
 from .scanning.streams import ByteStream
@@ -25,7 +25,7 @@ def is_binary(source: Source) -> bool:
     return count > 0 and source.path.stat().st_size == _HEADER_BYTES + _TRIANGLE_BYTES * count
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     if not is_binary(source) and _TEXT.match(source.head):
         corners, solids = _text(source.text, model)
     else:
@@ -48,7 +48,7 @@ def _binary(data: bytes) -> np.ndarray:
     return corners.reshape(-1, 3)
 
 
-def _text(text: bytes, model: Model) -> tuple[np.ndarray, np.ndarray]:
+def _text(text: bytes, model: MeshBuilder) -> tuple[np.ndarray, np.ndarray]:
     """Read the corners of all triangles, (3 C, 3), and each triangle's solid, from 1. Add the solids' groups."""
     lines = Lines(text.replace(b"end solid", b"endsolid"))
     solids, ends, facets, vertices = map(lines.starting, (b"solid", b"endsolid", b"facet", b"vertex"))

@@ -7,7 +7,7 @@ import numpy as np
 from ...cells import ELEMENTS
 from ..arrays import by_value
 from ..file_groups import add_tags
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import Table, as_ints, check_room, sections, without_comments
 from .scanning.source import Source, as_name
 
@@ -15,7 +15,7 @@ _TYPES = {1: "vertex", 3: "line", 5: "triangle", 9: "quad", 10: "tetra", 12: "he
 _KEYWORD = re.compile(rb"(?m)^[ \t]*([A-Za-z]\w*)[ \t]*=([^\n]*)")
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     counts: dict[str, int] = {}
     names: list[str] = []
     markers = 0
@@ -57,7 +57,7 @@ def _table(body: bytes, count: int, what: str) -> Table:
     return table
 
 
-def _add_elements(model: Model, table: Table, tag: int) -> None:
+def _add_elements(model: MeshBuilder, table: Table, tag: int) -> None:
     for number, lines in by_value(as_ints(table.values[table.starts])):
         if number not in _TYPES:
             raise Unreadable(f"it has elements of type {number}, which SU2 does not define")

@@ -5,13 +5,13 @@ import numpy as np
 from ..arrays import by_value
 from ..convert.node_orders import GMSH, NETGEN, TETGEN, best_order, cell_type
 from ..file_groups import add_node_sets, add_tags
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import Table, as_ints, check_room, without_comments
 from .scanning.source import Source
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     nodes, dim, markers = _add_nodes(model, _table(source, ".node"))
     curved = _add_cells(model, nodes, _table(source, ".ele"), dim)
     # The cells are the model's first piece, and each file that marks facets adds another.
@@ -27,7 +27,7 @@ def read(source: Source, model: Model) -> None:
         add_node_sets(model, [(f"marker {marker}", None, points) for marker, points in by_value(markers) if marker])
 
 
-def _add_nodes(model: Model, table: Table) -> tuple[Numbering, int, np.ndarray | None]:
+def _add_nodes(model: MeshBuilder, table: Table) -> tuple[Numbering, int, np.ndarray | None]:
     """Add the points, and give their numbering, their dimension and any boundary markers."""
     _, dim, n_attributes, has_markers = _header(table, 0, (0, 3, 0, 0))
     if dim not in (2, 3):
@@ -69,7 +69,7 @@ def _records(table: Table, line: int, width: int, what: str) -> np.ndarray:
     return table.columns(width, what, slice(line + 1, line + 1 + count))
 
 
-def _add_cells(model: Model, nodes: Numbering, table: Table, dim: int) -> bool:
+def _add_cells(model: MeshBuilder, nodes: Numbering, table: Table, dim: int) -> bool:
     """Add the cells, and tell whether they have mid-side nodes. Their last attribute, if whole, is the region."""
     count, size, n_attributes = _header(table, 0, (0, dim + 1, 0))
     shape = "tetra" if dim == 3 and size not in (3, 6) else "triangle"
@@ -88,7 +88,7 @@ def _add_cells(model: Model, nodes: Numbering, table: Table, dim: int) -> bool:
     return size > dim + 1
 
 
-def _add_marked(model: Model, nodes: Numbering, source: Source, extension: str, curved: bool) -> None:
+def _add_marked(model: MeshBuilder, nodes: Numbering, source: Source, extension: str, curved: bool) -> None:
     """Add the faces or edges that have a marker, if there is such a file. Their sides are straight."""
     try:
         table = _table(source, extension)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import by_value, ceil_div, windows
 from ..convert.node_orders import UNV, reordered
 from ..file_groups import add_node_sets
-from ..model import Model, Unreadable
+from ..model import MeshBuilder, Unreadable
 from .scanning.numbering import Numbering
 from .scanning.numbers import as_ints, numbers
 from .scanning.records import record_starts
@@ -41,7 +41,7 @@ _NODE, _ELEMENT = 7, 8  # the kinds of a group's members
 _PER_LINE = 8  # numbers, in a group's list of members
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     data_sets = list(_data_sets(source.text))
     values = numbers(b"\n".join(body for number, body in data_sets if number in _NODES))
     if len(values) == 0 or len(values) % 7:

@@ -14,7 +14,7 @@ from ...support.functions import Data, PointFunction, signature_of
 from ..patches import Patches
 
 
-class Field:
+class MeshField:
     """One stored array. Point data is interpolated by the cells' shape functions."""
 
     def __init__(self, mesh: Mesh, name: str) -> None:
@@ -59,7 +59,7 @@ def bind(
     shape: tuple[int, ...] | None = None,
     hidden: Collection[str] = (),
     others: Collection[str] = (),
-) -> tuple[PointFunction, bool, list[Field]]:
+) -> tuple[PointFunction, bool, list[MeshField]]:
     """Make a function of the user's data, and find the stored arrays that it names.
 
     Parameters
@@ -89,10 +89,10 @@ def bind(
         if text and any(name in text for name in shown):
             data = text
     if isinstance(data, str) and data in shown and data not in others:
-        return PointFunction(_itself, f'the data "{data}" as {label}', shape), False, [Field(mesh, data)]
+        return PointFunction(_itself, f'the data "{data}" as {label}', shape), False, [MeshField(mesh, data)]
     if isinstance(data, str) and shown:
         function = PointFunction(data, label, shape, shown)
-        fields = {name: Field(mesh, name) for name in function.fields if name not in others}
+        fields = {name: MeshField(mesh, name) for name in function.fields if name not in others}
         for name, field in fields.items():
             if field.shape and data.strip() != name:
                 raise MeshquadError(
@@ -109,7 +109,7 @@ def bind(
                 f"{suggest(name, stored)} Its data: {listing(stored)}."
             )
     function = PointFunction(data, label, shape, names)
-    return function, function.uses_normals, [Field(mesh, name) for name in names if name not in others]
+    return function, function.uses_normals, [MeshField(mesh, name) for name in names if name not in others]
 
 
 def _as_formula(data: Data) -> str | None:

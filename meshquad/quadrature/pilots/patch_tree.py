@@ -1,6 +1,6 @@
 """The patch tree: the patches so far, what pilots have shown of each, and the ways to improve them.
 
-Only the finest patches are kept, each with a short `History` of its ancestors. A patch improves by being bisected, or
+Only the finest patches are kept, each with a short `Ancestry` of its ancestors. A patch improves by being bisected, or
 by taking a higher *step* on its *ladder*, the list of schemes of rising degree for its shape.
 """
 
@@ -41,7 +41,7 @@ _TOUCHING = 1.1  # in radii from a patch's centre
 _MOST_RATIO, _MOST_RATIO_IN_3D, _LEAST_RATIO = 6, 3, 2  # of a patch's radius to that of one that it touches
 
 
-class History(NamedTuple):
+class Ancestry(NamedTuple):
     """What a patch has from its ancestors. Each is (C,)."""
 
     strikes: np.ndarray  # how many were rough beside a smooth sibling, as at a jump and not in a fast oscillation
@@ -65,7 +65,7 @@ class PilotedPatches:
     ladder: tuple[Scheme, ...]
     step: int
     pilot: Pilot
-    history: History
+    history: Ancestry
 
     def __len__(self) -> int:
         return len(self.patches)
@@ -120,7 +120,7 @@ class PilotedPatches:
         if index.dtype == bool:
             index = np.flatnonzero(index)
         pilot = Pilot._make(field.take(index, -1) for field in self.pilot)
-        history = History._make(field.take(index, -1) for field in self.history)
+        history = Ancestry._make(field.take(index, -1) for field in self.history)
         return PilotedPatches(self.patches.take(index), self.ladder, self.step, pilot, history)
 
     def _bisections_that_gain(self, bits: np.ndarray) -> np.ndarray:
@@ -157,7 +157,7 @@ class PilotSampler:
 
     def roots(self, patches: Patches, step: int) -> PilotedPatches:
         """Pilot patches that have no parents. With no finer neighbours to show a jump, their edges are probed too."""
-        history = History(*(np.zeros(len(patches), kind) for kind in (np.int8, np.int8, bool, bool)))
+        history = Ancestry(*(np.zeros(len(patches), kind) for kind in (np.int8, np.int8, bool, bool)))
         found = self._piloted(patches, step, history, edges=True)
         found.history.urgent[:] = found.pilot.rough | _standing_out(found.pilot)
         return found
@@ -179,7 +179,7 @@ class PilotSampler:
             patches = patches.halves()
         if step == len(parents.ladder) - 1:
             step = len(schemes_for(self.rule, patches.shape)) - 1  # a pyramid's halves have a longer ladder
-        history = History._make(field.repeat(siblings) for field in parents.history)
+        history = Ancestry._make(field.repeat(siblings) for field in parents.history)
         found = self._piloted(patches, step, history)
         history.has_parent[:] = True
 
@@ -217,7 +217,7 @@ class PilotSampler:
         just_lost = lost & (children.history.searches == 0)
         return climbing | spiked | pilot.pole | (was_urgent & (just_lost | blurred))
 
-    def _piloted(self, patches: Patches, step: int, history: History, edges: bool = False) -> PilotedPatches:
+    def _piloted(self, patches: Patches, step: int, history: Ancestry, edges: bool = False) -> PilotedPatches:
         ladder = schemes_for(self.rule, patches.shape)
         probing = self.probing._replace(edges=edges or self.probing.edges)
         cost = ladder[step].pilot_cost(probing.edges)

@@ -16,7 +16,7 @@ ROUNDING = 1e-14  # of an entry of JᵀJ, which is a sum over thousands of nodes
 LEAST_LENGTH = 0.25  # of a step, however noisy it is
 
 
-class Restraint(NamedTuple):
+class DampingScale(NamedTuple):
     """How much of the damping each parameter gets."""
 
     sizes: Tensor  # (P,) the squares of the parameters' own scales
@@ -42,13 +42,13 @@ class DampedSystem:
         μ, over the mean of JᵀJ's diagonal.
     """
 
-    def __init__(self, matrix: Tensor, damping: float, restraint: Restraint) -> None:
-        unit = float((matrix.diagonal() / restraint.sizes).mean()) or 1.0
+    def __init__(self, matrix: Tensor, damping: float, damping_scale: DampingScale) -> None:
+        unit = float((matrix.diagonal() / damping_scale.sizes).mean()) or 1.0
         damping = max(damping, LEAST_DAMPING)
         # A relieved parameter keeps enough to outweigh the rounding of its own entry.
-        least = ROUNDING * matrix.diagonal() * (restraint.relief < 1)
+        least = ROUNDING * matrix.diagonal() * (damping_scale.relief < 1)
         while True:
-            lower = cholesky(matrix, damping * unit * restraint.sizes * restraint.relief + least)
+            lower = cholesky(matrix, damping * unit * damping_scale.sizes * damping_scale.relief + least)
             if lower is not None:
                 break
             damping *= STIFFENING
@@ -75,13 +75,13 @@ class DampedSystem:
         return float(product(step, self.matrix) @ step)
 
 
-def restraint_of(function: TrialFunction) -> Restraint:
+def damping_scale_of(function: TrialFunction) -> DampingScale:
     """Damping guards against the network's curvature, and u is linear in the weights of the direct inputs."""
     sizes = torch.ones_like(flat_parameters(function.model))
     relief = torch.ones_like(sizes)
     network = function.model.module
     if type(network) is not Network or not network.direct:
-        return Restraint(sizes, relief)
+        return DampingScale(sizes, relief)
     steepness = features_of(network).polynomials.steepness
     if len(steepness):
         # The polynomials' small scale is no reason to hold them back.
@@ -95,4 +95,4 @@ def restraint_of(function: TrialFunction) -> Restraint:
         last, bias = layers_of(network, relief)[-1]
         last[:, network.hidden[-1] :] = softness
         bias[:] = softness
-    return Restraint(sizes, relief)
+    return DampingScale(sizes, relief)

@@ -18,11 +18,11 @@ from ..network import Network, features_of, layers_of
 from ..network.models import count_parameters
 from ..network.singularity import Singularity
 from ..trial import Trial, TrialFunction, function_of
-from .damping import DampedSystem, restraint_of
+from .damping import DampedSystem, damping_scale_of
 from .gradient import EnergyGradient, Evaluated, null_form_holds
 from .loss import warn_of_control
 from .metric import Metric
-from .move import Move, Moved
+from .move import DampedStep, StepResult
 from .nodes import affordable_rule
 
 log = logging.getLogger(__name__)
@@ -211,7 +211,7 @@ class GaussNewtonStepper:
         self._size = max(count_parameters(function.model), LEAST_SIZE)
         matrices = 2 * 8 * self._size**2  # JᵀJ and its factor
         check_memory(f"Gauss-Newton on a network of {self._size:,} weights", matrices, 'Use optimizer="adam".')
-        self._restraint = restraint_of(function)
+        self._damping_scale = damping_scale_of(function)
 
         holds = ranks.rank == 0 and null_form_holds(function, stream.child(0))
         self._state = _State(null_form=self._agreed(holds))
@@ -238,7 +238,7 @@ class GaussNewtonStepper:
     @property
     def in_float32(self) -> bool:
         """Whether the next step is damped enough to make J and JᵀJ in float32."""
-        least_damping = self._state.damping * float(self._restraint.relief.min())
+        least_damping = self._state.damping * float(self._damping_scale.relief.min())
         return self.metric.compiled and least_damping >= SINGLE_DAMPING
 
     def state_dict(self) -> dict[str, Any]:
@@ -269,10 +269,10 @@ class GaussNewtonStepper:
         if not (sample.gradients.isfinite().all() and matrix.diagonal().isfinite().all()):
             raise NotFinite(f"The energy's derivatives are not finite at step {state.steps}. Check the model.")
 
-        system = DampedSystem(matrix, state.damping, self._restraint)
+        system = DampedSystem(matrix, state.damping, self._damping_scale)
         if state.null_form:
             sample = self._in_quieter_form(sample, system, stream)
-        move = Move(self.metric, linear, sample.evaluated, self._restraint, self._ranks)
+        move = DampedStep(self.metric, linear, sample.evaluated, self._damping_scale, self._ranks)
         self._learn_from(move.make(system, sample.gradients))
         self._add_nodes_if_noisy()
         return sample.energy
@@ -303,7 +303,7 @@ class GaussNewtonStepper:
         leeway = LATER_LEEWAY if state.doublings else FIRST_LEEWAY
         return affordable_rule(self.function, int(points), self._rule, leeway)
 
-    def _learn_from(self, moved: Moved) -> None:
+    def _learn_from(self, moved: StepResult) -> None:
         state = self._state
         damping = moved.proposal.damping
         if moved.easy:

@@ -20,9 +20,17 @@ from ..network import NetworkModel, passes_of
 from ..network.models import count_parameters
 from ..trial import TrialFunction
 from ..trial.correction import BoundaryCorrection
-from .loss import Part
+from .loss import PreparedNodes
 from .nodes import nodes_in_domain, nodes_on_facets
-from .null_form import Neighbours, Seams, across, displaced, domain_cotangent, facet_cotangent, seams_of
+from .null_form import (
+    FluxInterfaces,
+    Neighbours,
+    across,
+    displaced,
+    domain_cotangent,
+    facet_cotangent,
+    flux_interfaces_of,
+)
 
 NODES_AT_ONCE = 4096
 CACHE_BYTES = 1 << 29  # for the nodes that never move
@@ -37,12 +45,12 @@ NEGLIGIBLE_SQUARE = 1e-12  # of the gradient's own
 class Evaluated(NamedTuple):
     """Some nodes, with the trial function's jets at them."""
 
-    part: Part  # its weights are the mean over the draws
+    part: PreparedNodes  # its weights are the mean over the draws
     located: LocatedPoints
     jets: Tensor
 
 
-class Gradients(NamedTuple):
+class GradientSamples(NamedTuple):
     """Those of K independent draws, over this rank's nodes."""
 
     vectors: Tensor  # (K, P)
@@ -51,12 +59,12 @@ class Gradients(NamedTuple):
 
 
 class _Region(NamedTuple):
-    """The domain, the boundary or the seams."""
+    """The domain, the boundary or the interfaces."""
 
     quadrature: QuadratureCore  # this rank's share
     term: Term | None
     on_facets: bool
-    seams: Seams | None = None
+    interfaces: FluxInterfaces | None = None
 
 
 class _Nearby(NamedTuple):
@@ -115,15 +123,15 @@ class EnergyGradient:
         on_boundary = nodes_on_facets(function, formulation.boundary, chosen, self._whole)
         if on_boundary is not None:
             self._regions.append(_Region(on_boundary.share(self._ranks), formulation.boundary_term, on_facets=True))
-        if self.null_form and (seams := seams_of(function.formulation)):
-            everywhere = np.ones(seams.facets.n_cells, bool)
-            on_seams = nodes_on_facets(function, seams.facets, everywhere, self._whole)
+        if self.null_form and (interfaces := flux_interfaces_of(function.formulation)):
+            everywhere = np.ones(interfaces.facets.n_cells, bool)
+            on_seams = nodes_on_facets(function, interfaces.facets, everywhere, self._whole)
             assert on_seams is not None
-            self._regions.append(_Region(on_seams.share(self._ranks), None, on_facets=True, seams=seams))
+            self._regions.append(_Region(on_seams.share(self._ranks), None, on_facets=True, interfaces=interfaces))
         self._cache: dict[tuple[QuadratureCore, int], _Nodes] = {}
         self._room = CACHE_BYTES
 
-    def gradients(self, count: int, stream: Stream, null_alone: bool = False) -> Gradients:
+    def gradients(self, count: int, stream: Stream, null_alone: bool = False) -> GradientSamples:
         """Make `count` draws. With `null_alone`, sum only the terms whose mean must be zero."""
         function = self.function
         size = count_parameters(function.model)
@@ -138,12 +146,12 @@ class EnergyGradient:
             if term is not None and not null_alone:
                 cotangent += term.derivative(nodes.data, jets)
                 energies[draws] += weights @ term.density(nodes.data, jets)
-                part = Part(term, nodes.correction, nodes.data, weights.sum(0) / count)
+                part = PreparedNodes(term, nodes.correction, nodes.data, weights.sum(0) / count)
                 evaluated.append(Evaluated(part, nodes.located, jets))
             by_draw = nodes.correction.transpose(cotangent[:, :, None] * weights)
             for vector, own in zip(vectors[draws], by_draw.unbind(2), strict=True):
                 vector += self._passes.pull(tape, own)
-        return Gradients(vectors, energies, evaluated)
+        return GradientSamples(vectors, energies, evaluated)
 
     def energies(self, count: int, stream: Stream) -> Tensor:
         """Sum over this rank's nodes of K draws the energy's terms, and their absolute values. The result is (2, K)."""
@@ -163,13 +171,13 @@ class EnergyGradient:
                 row[draws] += weights @ term.density(data, scaled).to(found)
         return found
 
-    def _evaluated(self, count: int, stream: Stream) -> Iterator[tuple[Part, Tensor, slice]]:
+    def _evaluated(self, count: int, stream: Stream) -> Iterator[tuple[PreparedNodes, Tensor, slice]]:
         """Yield each chunk of nodes that has a density, with its jets. Its weights have a row for each of its draws."""
-        regions = [region for region in self._regions if region.seams is None]
+        regions = [region for region in self._regions if region.interfaces is None]
         for term, nodes, weights, draws in self._drawn(regions, count, stream):
             if term is not None:
                 jets = nodes.correction.apply(self._passes.look(nodes.correction.inputs))
-                yield Part(term, nodes.correction, nodes.data, weights), jets, draws
+                yield PreparedNodes(term, nodes.correction, nodes.data, weights), jets, draws
 
     def _drawn(
         self, regions: list[_Region], count: int, stream: Stream
@@ -230,8 +238,8 @@ class EnergyGradient:
     def _neighbours(self, region: _Region, drawn: LocatedPoints, located: LocatedPoints) -> list[Neighbours]:
         """Give those that the null form needs, for points as they were `drawn` and as `located` in the domain."""
         formulation = self.function.formulation
-        if region.seams is not None:
-            return [across(formulation.mesh, region.seams.beyond.take(drawn.cells), located.x)]
+        if region.interfaces is not None:
+            return [across(formulation.mesh, region.interfaces.beyond.take(drawn.cells), located.x)]
         if self.null_form and not region.on_facets:
             return displaced(formulation, located)
         return []

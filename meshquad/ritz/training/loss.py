@@ -30,7 +30,7 @@ MOST_DRAWS_AT_ONCE = 256
 NODES_AT_ONCE = 1 << 12  # of a large draw, so that their jets stay in cache
 
 
-class Part(NamedTuple):
+class PreparedNodes(NamedTuple):
     """Some nodes of one draw, in the domain or on the boundary, ready for any parameters."""
 
     term: Term
@@ -196,7 +196,7 @@ class SampledEnergy:
         self._batch_size = int(np.clip(BATCH_NODES // self.n_points, 1, MOST_DRAWS_AT_ONCE))
         # The latest batch with its number: as drawn for each term, and as prepared for each draw.
         self._draws: tuple[int, list[Draw]] = (-1, [])
-        self._prepared: tuple[int, list[list[Part]]] = (-1, [])
+        self._prepared: tuple[int, list[list[PreparedNodes]]] = (-1, [])
 
     @property
     def n_points(self) -> int:
@@ -227,10 +227,10 @@ class SampledEnergy:
         """Drop what was worked out ahead of time from data that have changed since."""
         self._prepared = -1, []
 
-    def _sum(self, parts: list[Part]) -> Tensor:
+    def _sum(self, parts: list[PreparedNodes]) -> Tensor:
         return torch.stack([self._energy_on(part) for part in parts]).sum()
 
-    def _energy_on(self, part: Part) -> Tensor:
+    def _energy_on(self, part: PreparedNodes) -> Tensor:
         term, correction, data, weights = part
         jets = correction.apply(self.function.model.jets(correction.inputs))
         return (term.density(data, jets) * weights).sum()  # a product of matrices would be rounded under autocast
@@ -272,7 +272,7 @@ class SampledEnergy:
         sums = self._ranks.total(torch.cat([gradient, gradient.new_tensor([energy])]))
         return float(sums[-1]), sums[:-1]
 
-    def _next(self) -> list[Part]:
+    def _next(self) -> list[PreparedNodes]:
         """Give the next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
         number, place = divmod(self.drawn, self._batch_size)
         if self._prepared[0] != number:
@@ -292,7 +292,7 @@ class SampledEnergy:
             self._draws = number, draws
         return self._draws[1]
 
-    def _parts(self, quadrature: QuadratureCore, term: Term, draw: Draw) -> list[list[Part]]:
+    def _parts(self, quadrature: QuadratureCore, term: Term, draw: Draw) -> list[list[PreparedNodes]]:
         """Prepare each draw of a batch."""
         function = self.function
         drawn = points_of(draw)
@@ -306,9 +306,9 @@ class SampledEnergy:
         weights = moved(draw.weights.flatten(), function.device, function.dtype)
         whole = function.prepare(located)
 
-        def split(step: int) -> list[Part]:
+        def split(step: int) -> list[PreparedNodes]:
             pairs = zip(whole.split(step), chunks(len(weights), step), strict=True)
-            return [Part(term, correction, _sliced(data, rows), weights[rows]) for correction, rows in pairs]
+            return [PreparedNodes(term, correction, _sliced(data, rows), weights[rows]) for correction, rows in pairs]
 
         if self._batch_size == 1:
             return [split(NODES_AT_ONCE)]

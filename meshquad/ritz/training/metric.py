@@ -26,7 +26,7 @@ LEAST_NODES_AT_ONCE = 256
 ANCHOR = 0.03  # the stiffness of a floating body's constant has this root, over that of a motion across the body
 
 
-class Piece(NamedTuple):
+class TermNodes(NamedTuple):
     """The nodes of one term, in the domain or on the boundary."""
 
     correction: BoundaryCorrection
@@ -49,7 +49,7 @@ class Linearisation(NamedTuple):
     jacobian: Tensor
     unit: float  # of its entries, which keeps their squares in the range of float32
     passes: Model | Backpropagation
-    pieces: list[Piece]
+    pieces: list[TermNodes]
     order: Tensor  # (rows,) where each of J's columns stands among the pieces' (R, N) entries
 
     def predicted(self, step: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class Metric:
     def draw(self, stream: Stream) -> Linearisation:
         return self.linearise(self.pieces(stream))
 
-    def pieces(self, stream: Stream) -> list[Piece]:
+    def pieces(self, stream: Stream) -> list[TermNodes]:
         """Draw the nodes, and evaluate the trial function at them."""
         formulation = self.function.formulation
         draw = self._domain.draw(None, stream)
@@ -119,7 +119,7 @@ class Metric:
             pieces.append(self._piece(term, located, data, draw.weights))
         return pieces
 
-    def linearise(self, pieces: list[Piece], in_float32: bool = False) -> Linearisation:
+    def linearise(self, pieces: list[TermNodes], in_float32: bool = False) -> Linearisation:
         """Make J. In float32 its JᵀJ takes half the time."""
         shape = self._shape(pieces)
         if len(self._memory) != math.prod(shape):
@@ -134,21 +134,21 @@ class Metric:
         pieces = [self._in_domain(located, weights)]
         return self._linearise(pieces, pieces[0].jets.new_empty(self._shape(pieces)))
 
-    def _in_domain(self, located: LocatedPoints, weights: Tensor) -> Piece:
+    def _in_domain(self, located: LocatedPoints, weights: Tensor) -> TermNodes:
         term = self.function.formulation.domain_term
         return self._piece(term, located, term.coefficients(located.x, located.cells), weights)
 
-    def _piece(self, term: Term, located: LocatedPoints, data: Coefficients, weights: Tensor) -> Piece:
+    def _piece(self, term: Term, located: LocatedPoints, data: Coefficients, weights: Tensor) -> TermNodes:
         correction = self.function.prepare(located)
         data = {key: values.to(self.function.device) for key, values in data.items()}
         jets = correction.apply(self._passes.look(correction.inputs))
-        return Piece(correction, self._root(term, data, jets) * weights.sqrt().to(jets), jets)
+        return TermNodes(correction, self._root(term, data, jets) * weights.sqrt().to(jets), jets)
 
-    def _shape(self, pieces: list[Piece]) -> tuple[int, int]:
+    def _shape(self, pieces: list[TermNodes]) -> tuple[int, int]:
         size = count_parameters(self.function.model)
         return size, sum(len(piece.root) * piece.correction.count for piece in pieces)
 
-    def _linearise(self, pieces: list[Piece], jacobian: Tensor) -> Linearisation:
+    def _linearise(self, pieces: list[TermNodes], jacobian: Tensor) -> Linearisation:
         """Fill `jacobian` with the pieces' rows."""
         unit = self._unit(pieces[0]) if jacobian.dtype == torch.float32 else 1.0
 
@@ -164,7 +164,7 @@ class Metric:
             order = [fill(chunk) for chunk in _chunks(pieces, jacobian)]
         return Linearisation(jacobian, unit, self._passes, pieces, torch.cat(order))
 
-    def _unit(self, domain: Piece) -> float:
+    def _unit(self, domain: TermNodes) -> float:
         """Guess the size of J's entries."""
         network = self.function.model.module
         spread = float(network.spread.max()) if isinstance(network, Network) else 1.0
@@ -181,7 +181,7 @@ class Metric:
         return torch.cat([root, anchor])
 
 
-def _chunks(pieces: list[Piece], jacobian: Tensor) -> Iterator[_Chunk]:
+def _chunks(pieces: list[TermNodes], jacobian: Tensor) -> Iterator[_Chunk]:
     step = max(ENTRIES_AT_ONCE // len(jacobian), LEAST_NODES_AT_ONCE)
     start = 0
     for correction, root, _ in pieces:

@@ -14,14 +14,14 @@ from ...quadrature.located import LocatedPoints
 from ...support.ranks import Ranks
 from ..network.models import flat_parameters, set_parameters
 from ..network.products import solve_lower
-from .damping import STIFFENING, DampedSystem, Proposal, Restraint
+from .damping import STIFFENING, DampedSystem, DampingScale, Proposal
 from .gradient import Evaluated
 from .metric import Linearisation, Metric
 
 # The gap is between the change in ∇u that a step makes and the one that J predicts, as a share of that.
 SMALL_GAP = 0.1
 MOST_GAP = 0.6
-MOST_BENDS = 7  # iterations that close it
+MOST_CORRECTIONS = 7  # iterations that close it
 
 MOST_GROWTH = 1.5  # of that change, from J's draw to another
 HARMLESS_OVERSHOOT = 1.25  # of its energy; a step with more is shortened
@@ -32,7 +32,7 @@ MISSED_NODES = 256  # that J takes over from the gradient at a time: about a ten
 MOST_REPAIRS = 3  # times in one step
 
 
-class Moved(NamedTuple):
+class StepResult(NamedTuple):
     """What a step has shown."""
 
     proposal: Proposal  # the last one
@@ -40,13 +40,13 @@ class Moved(NamedTuple):
     overshoot: float | None  # its energy on the gradient's draws, over that on J's. None if no step could be taken
 
 
-class _Bent(NamedTuple):
+class _CorrectedStep(NamedTuple):
     step: Tensor
     gap: float
     predicted_norm: float  # of the change in u
 
 
-class Move:
+class DampedStep:
     """One step from the present parameters.
 
     Parameters
@@ -56,23 +56,28 @@ class Move:
         Its latest draw.
     evaluated : list of Evaluated
         The gradient's nodes, which J has not seen.
-    restraint : Restraint
+    damping_scale : DampingScale
     ranks : Ranks
     """
 
     def __init__(
-        self, metric: Metric, linear: Linearisation, evaluated: list[Evaluated], restraint: Restraint, ranks: Ranks
+        self,
+        metric: Metric,
+        linear: Linearisation,
+        evaluated: list[Evaluated],
+        damping_scale: DampingScale,
+        ranks: Ranks,
     ) -> None:
         self._metric = metric
         self._linear = linear
         self._evaluated = evaluated
-        self._restraint = restraint
+        self._damping_scale = damping_scale
         self._ranks = ranks
         self._model = metric.function.model
         self._formulation = metric.function.formulation
         self._start = flat_parameters(self._model)
 
-    def make(self, system: DampedSystem, gradients: Tensor) -> Moved:
+    def make(self, system: DampedSystem, gradients: Tensor) -> StepResult:
         """Damp the step for two independent gradients (P, 2) until J's prediction holds, and take it."""
         quadratic = self._formulation.quadratic
         # Repairs stand in for the damping that a slender body is spared. On the L-shape they only raised the error.
@@ -84,13 +89,13 @@ class Move:
             if not quadratic and attempt > 1:
                 # The energy may be far stiffer at the step's end than at its start.
                 proposal = proposal._replace(step=proposal.step / 2 ** (attempt - 1))
-            bent = self._bend(system, proposal.step)
-            self._go_to(bent.step)
+            corrected = self._correct(system, proposal.step)
+            self._go_to(corrected.step)
 
             growth = math.inf
-            if bent.gap <= MOST_GAP:
+            if corrected.gap <= MOST_GAP:
                 energies = self._energies_of_change()
-                predicted_norm = bent.predicted_norm
+                predicted_norm = corrected.predicted_norm
                 if repairs:  # the matrix has gained nodes that the linearisation lacks
                     predicted_norm = float(self._ranks.first(proposal.step @ system.matrix @ proposal.step).sqrt())
                 growth = math.sqrt(abs(self._ranks.total(torch.cat(energies).sum()))) / predicted_norm
@@ -98,17 +103,17 @@ class Move:
             if MOST_GROWTH < growth < math.inf and repairs < most_repairs:
                 set_parameters(self._model, self._start)
                 repaired = system.matrix + self._at_missed_nodes(energies).gram(self._ranks)
-                system = DampedSystem(repaired, proposal.damping, self._restraint)
+                system = DampedSystem(repaired, proposal.damping, self._damping_scale)
                 repairs += 1
-            elif growth <= MOST_GROWTH or (quadratic and bent.gap < SMALL_GAP and math.isfinite(growth)):
-                overshoot = growth**2 / (1 + bent.gap**2)
-                self._shorten(proposal.step, bent.step, overshoot)
+            elif growth <= MOST_GROWTH or (quadratic and corrected.gap < SMALL_GAP and math.isfinite(growth)):
+                overshoot = growth**2 / (1 + corrected.gap**2)
+                self._shorten(proposal.step, corrected.step, overshoot)
                 break
             else:
                 set_parameters(self._model, self._start)
-                system = DampedSystem(system.matrix, STIFFENING * proposal.damping, self._restraint)
-        easy = bent.gap < MOST_GAP / 2 and growth <= MOST_GROWTH and proposal.noise < MOST_EASY_NOISE
-        return Moved(proposal, easy, overshoot)
+                system = DampedSystem(system.matrix, STIFFENING * proposal.damping, self._damping_scale)
+        easy = corrected.gap < MOST_GAP / 2 and growth <= MOST_GROWTH and proposal.noise < MOST_EASY_NOISE
+        return StepResult(proposal, easy, overshoot)
 
     def _go_to(self, step: Tensor) -> None:
         set_parameters(self._model, self._start + step)
@@ -120,23 +125,23 @@ class Move:
         damping, noise = packed[-2:].tolist()
         return Proposal(packed[:-2], damping, noise)
 
-    def _shorten(self, straight: Tensor, bent: Tensor, overshoot: float) -> None:
-        """Stop part of the way along the bent path. What J's nodes have missed, more damping would not find."""
+    def _shorten(self, straight: Tensor, corrected: Tensor, overshoot: float) -> None:
+        """Stop part of the way along the corrected path. What J's nodes have missed, more damping would not find."""
         share = 1 / overshoot if overshoot > HARMLESS_OVERSHOOT else 1
-        set_parameters(self._model, self._start + share * straight + share**2 * (bent - straight))
+        set_parameters(self._model, self._start + share * straight + share**2 * (corrected - straight))
 
-    def _bend(self, system: DampedSystem, step: Tensor) -> _Bent:
-        """Bend a step until its effect on ∇u is what J predicts, with Anderson's acceleration."""
+    def _correct(self, system: DampedSystem, step: Tensor) -> _CorrectedStep:
+        """Give a step the second-order correction that makes its effect on ∇u what J predicts, by Anderson's method."""
         predicted = self._linear.predicted(step)
-        best = _Bent(step, math.inf, self._norm(predicted) or 1.0)
+        best = _CorrectedStep(step, math.inf, self._norm(predicted) or 1.0)
         targets, residuals = [], []
-        for bends in range(MOST_BENDS + 1):
+        for iteration in range(MOST_CORRECTIONS + 1):
             self._go_to(step)
             excess = self._linear.change() - predicted
             gap = self._norm(excess) / best.predicted_norm
             if gap < best.gap:
                 best = best._replace(step=step, gap=gap)
-            if bends == MOST_BENDS or not SMALL_GAP < gap < 2 * best.gap:
+            if iteration == MOST_CORRECTIONS or not SMALL_GAP < gap < 2 * best.gap:
                 break
             pull = self._ranks.total(self._linear.pulled(excess))
             residuals.append(-solve_lower(system.lower, pull))

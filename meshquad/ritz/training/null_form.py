@@ -26,17 +26,17 @@ class Neighbours(NamedTuple):
     """One point beside each of N nodes, at which σ is read too."""
 
     located: LocatedPoints
-    factor: Tensor  # (D, N) of σ there: a difference quotient's, or the normal beyond a seam
+    factor: Tensor  # (D, N) of σ there: a difference quotient's, or the normal beyond an interface
 
 
-class Seams(NamedTuple):
+class FluxInterfaces(NamedTuple):
     """The facets across which σ jumps: between materials, and on a surface wherever it has a crease."""
 
     facets: Mesh
     beyond: Sides  # for each facet, the side of the cell that is not its parent
 
 
-def seams_of(formulation: Formulation) -> Seams | None:
+def flux_interfaces_of(formulation: Formulation) -> FluxInterfaces | None:
     mesh = formulation.mesh
     topology = core_of(mesh).topology
     pairs = topology.neighbours
@@ -48,7 +48,7 @@ def seams_of(formulation: Formulation) -> Seams | None:
     facets = facets_on(mesh, pairs[1])
     partners = np.zeros(len(topology.labels), int)
     partners[pairs[1]] = pairs[0]
-    return Seams(facets, topology.sides.take(partners[sides_of_facets(mesh, facets)]))
+    return FluxInterfaces(facets, topology.sides.take(partners[sides_of_facets(mesh, facets)]))
 
 
 def displaced(formulation: Formulation, located: LocatedPoints) -> list[Neighbours]:
@@ -80,7 +80,7 @@ def displaced(formulation: Formulation, located: LocatedPoints) -> list[Neighbou
 
 
 def across(mesh: Mesh, sides: Sides, x: Tensor) -> Neighbours:
-    """Locate points (N, D) of seams in the cells beyond them, whose `sides` they lie on, with the outward normals."""
+    """Locate points (N, D) of interfaces in the cells beyond, whose `sides` they lie on, with outward normals."""
     core = core_of(mesh)
     reference = core.locator.invert(x.numpy(), sides.cell)[0]
     _, tangents = core.geometry.at(sides.cell, reference)

@@ -9,7 +9,7 @@ from ....cells import ELEMENTS
 from ...arrays import by_value, windows
 from ...convert.node_orders import ABAQUS, reordered
 from ...file_groups import WHOLE, add_cell_set, add_node_sets, add_side_set
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ..scanning.frames import Frame
 from ..scanning.numbering import Numbering
 from ..scanning.numbers import Table, as_ints, numbers
@@ -166,7 +166,7 @@ class _Scope:
 class _Deck:
     """What the scopes share: the instances, and one count of all elements, by which the model labels them."""
 
-    def __init__(self, model: Model, lines: list[Keyword]) -> None:
+    def __init__(self, model: MeshBuilder, lines: list[Keyword]) -> None:
         self.model = model
         self.lines = lines
         self.n_elements = 0
@@ -216,7 +216,7 @@ class _Deck:
             self.extents[name] = np.arange(start, self.n_elements)
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     deck = _Deck(model, keywords(source, model.remarks))
     parts = {}
     instances = []

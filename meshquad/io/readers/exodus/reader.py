@@ -7,12 +7,12 @@ import numpy as np
 
 from ...convert.node_orders import EXODUS, cell_type, reordered
 from ...file_groups import add_cell_set, add_node_sets
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ..scanning.isolation import Item, read_hdf5
 from ..scanning.numbers import as_ints
 from ..scanning.source import Source, as_name
 from .netcdf import read_netcdf
-from .sides import Block, SideSet, add_side_sets
+from .sides import ElementBlock, SideSet, add_side_sets
 
 # In the names of variables, eb is an element block, ss a side set, ns a node set and els an element set.
 _WANTED = (
@@ -23,7 +23,7 @@ _SHAPES |= dict.fromkeys(["BAR", "BEA", "TRU", "EDG", "ROD", "LIN"], "line")
 _SHAPES |= dict.fromkeys(["SPH", "CIR", "POI", "NOD", "PAR"], "vertex")
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     classic = not source.data.startswith(b"\x89HDF")
     items = read_netcdf(source.data, _WANTED) if classic else read_hdf5(source.path, _WANTED)
     if "coord" in items:
@@ -58,16 +58,16 @@ def read(source: Source, model: Model) -> None:
     add_node_sets(model, node_sets)
 
 
-def _block(items: dict[str, Item], index: int) -> Block:
+def _block(items: dict[str, Item], index: int) -> ElementBlock:
     item = items[f"connect{index}"]
     element = as_name(np.asarray(item.attributes.get("elem_type", b"")).astype("S").tobytes()).upper()
     nodes = as_ints(item.values) - 1
     if element != "NSIDED":
-        return Block(element, nodes, None)
+        return ElementBlock(element, nodes, None)
     sizes = _variable(items, f"ebepecnt{index}")
     if sizes.min() < 0 or sizes.sum() != len(nodes):
         raise Unreadable(f"the sizes of the polygons in connect{index} do not add up")
-    return Block(element, nodes, sizes)
+    return ElementBlock(element, nodes, sizes)
 
 
 def _kind(element: str, n_nodes: int, n_axes: int) -> str | None:

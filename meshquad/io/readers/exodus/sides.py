@@ -7,7 +7,7 @@ import numpy as np
 from ....mesh.rows import row_labels
 from ...arrays import by_value
 from ...file_groups import WHOLE, add_side_set
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 
 _FACES = {
     "tetra": "013 123 023 012",
@@ -17,7 +17,7 @@ _FACES = {
 }
 
 
-class Block(NamedTuple):
+class ElementBlock(NamedTuple):
     element: str  # the type's name, in upper case
     nodes: np.ndarray  # (C, n), or for polygons their corners in one run
     sizes: np.ndarray | None  # (C,) of polygons
@@ -34,7 +34,7 @@ class SideSet(NamedTuple):
     sides: np.ndarray  # from 0
 
 
-def add_side_sets(model: Model, blocks: list[Block], sets: list[SideSet], n_axes: int) -> None:
+def add_side_sets(model: MeshBuilder, blocks: list[ElementBlock], sets: list[SideSet], n_axes: int) -> None:
     """Add a group for each side set. The model labels its cells by their places in the blocks."""
     starts = np.cumsum([0, *(block.n_cells for block in blocks)])
     # The first two sides of these are the element itself, seen from either side.
@@ -66,7 +66,9 @@ def _polygon_edges(corners: np.ndarray, sizes: np.ndarray, cells: np.ndarray, si
     return np.c_[corners[firsts + sides], corners[firsts + (sides + 1) % sizes[cells]]]
 
 
-def _are_shells(model: Model, blocks: list[Block], chosen: np.ndarray, starts: np.ndarray, sets: list[SideSet]) -> bool:
+def _are_shells(
+    model: MeshBuilder, blocks: list[ElementBlock], chosen: np.ndarray, starts: np.ndarray, sets: list[SideSet]
+) -> bool:
     """Guess whether triangles with three coordinates are shells, as the standard has it.
 
     Some writers number their sides as in the plane. The signs of that are a set that would mix faces with edges, and

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...file_groups import add_cell_set, add_named_tags, add_node_sets
-from ...model import Model
+from ...model import MeshBuilder
 from ..scanning.numbering import Numbering
 from ..scanning.numbers import without_comments
 from ..scanning.source import as_name
@@ -65,7 +65,7 @@ def property_names(text: bytes) -> dict[int, str]:
     return {number: as_name(name) for number, name in pairs if as_name(name)}
 
 
-def add_components(model: Model, text: bytes, cards: Cards, elements: Elements, headings: list[Heading]) -> None:
+def add_components(model: MeshBuilder, text: bytes, cards: Cards, elements: Elements, headings: list[Heading]) -> None:
     """Add HyperMesh's components and NX's collectors. An element is in one at most."""
     described = _COMPONENT.findall(text)
     names = {int(number): as_name(name) for number, name, _ in described}
@@ -103,7 +103,7 @@ def _components_by_property(described: list[tuple[bytes, bytes, bytes]], filled:
     return claims
 
 
-def add_sets(model: Model, text: bytes, cards: Cards, elements: Elements, nodes: Numbering) -> None:
+def add_sets(model: MeshBuilder, text: bytes, cards: Cards, elements: Elements, nodes: Numbering) -> None:
     """Add the lists of grids and of elements that HyperMesh names."""
     named = {int(number): (kind == b"1", as_name(name)) for number, kind, name in _SET.findall(text)}
     if not named:

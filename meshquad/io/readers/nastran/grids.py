@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ..scanning.frames import Frame, frame_through, from_cylindrical, from_spherical
 from ..scanning.numbering import Numbering
 from .cards import Cards
@@ -11,7 +11,7 @@ _BASIC = 0  # the number of the global system
 _COORDINATES = range(2, 5)  # the fields of a GRID card, after its number and its system
 
 
-def add_grids(cards: Cards, model: Model) -> Numbering:
+def add_grids(cards: Cards, model: MeshBuilder) -> Numbering:
     """Add the points, in the basic system, and give their numbering."""
     grids = cards.called("GRID")
     if len(grids) == 0:

@@ -8,7 +8,7 @@ from ....cells import ELEMENTS
 from ....mesh.rows import first_rows, row_labels
 from ...convert.node_orders import AROUND, GMSH, NASTRAN, best_order, reordered
 from ...file_groups import add_tags
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ..scanning.numbering import Numbering
 from ..scanning.numbers import with_plain_signs, without_comments
 from ..scanning.source import Source
@@ -47,7 +47,7 @@ _DEFAULTS = {"CBAR": "BAROR", "CBEAM": "BEAMOR"}  # the cards that give a proper
 _BLANK = -1
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     text = source.with_includes(_INCLUDE) if b"include" in source.text.lower() else source.text
     marked, headings = with_headings(text)
     cards = Cards(_bulk(marked, model))
@@ -73,7 +73,7 @@ def read(source: Source, model: Model) -> None:
     add_sets(model, text, cards, elements, nodes)
 
 
-def _bulk(text: bytes, model: Model) -> bytes:
+def _bulk(text: bytes, model: MeshBuilder) -> bytes:
     """Cut out the bulk data, in upper case and without comments."""
     text = with_plain_signs(without_comments(text, b"$")).upper()
     if b"#" in text or b"//" in text:  # OptiStruct's comments
@@ -142,7 +142,7 @@ class _Middles:
     Any mid-side node may be left out, which makes that edge straight.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: MeshBuilder) -> None:
         self.model = model
         self.blocks: list[tuple[str, np.ndarray, np.ndarray]] = []
 

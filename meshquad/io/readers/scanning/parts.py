@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from ....mesh.rows import first_rows, row_labels
-from ...model import Model
+from ...model import MeshBuilder
 
 
-def join_parts(model: Model) -> None:
+def join_parts(model: MeshBuilder) -> None:
     """Make the model's parts share the cells that they repeat, and the facets that they name."""
     places = row_labels((model.points.astype(np.float64) + 0.0).view(np.int64))  # adding zero turns -0.0 into 0.0
     _share_repeated_cells(model, places)
     _attach_lower_cells(model, places)
 
 
-def _share_repeated_cells(model: Model, places: np.ndarray) -> None:
+def _share_repeated_cells(model: MeshBuilder, places: np.ndarray) -> None:
     """Give a cell that is in several parts the points of the first, so that it counts once."""
     for kind in {piece.kind for piece in model.pieces if piece.dim == model.dim}:
         indices = [index for index, piece in enumerate(model.pieces) if piece.kind == kind]
@@ -26,7 +26,7 @@ def _share_repeated_cells(model: Model, places: np.ndarray) -> None:
             model.pieces[index] = replace(model.pieces[index], rows=own)
 
 
-def _attach_lower_cells(model: Model, places: np.ndarray) -> None:
+def _attach_lower_cells(model: MeshBuilder, places: np.ndarray) -> None:
     """Give the cells of a part such as an inlet the points of the mesh, so that they are its facets."""
     dim = model.dim
     chosen = first_rows(places)  # the point that stands for each place

@@ -8,7 +8,7 @@ from ....cells import ELEMENTS
 from ....mesh.rows import row_labels
 from ...arrays import by_value
 from ...file_groups import add_cell_set
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from .degenerate import true_cells
 from .numbering import Numbering
 
@@ -18,7 +18,7 @@ UNTAGGED = np.iinfo(np.int64).min
 class Roster:
     """Collects cells, which `finish` gives to the model. There each is labelled by its place in `ids` and `tags`."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: MeshBuilder) -> None:
         self.model = model
         self.ids = self.tags = self.dims = np.zeros(0, np.int64)
         self._blocks: list[tuple[str, np.ndarray]] = []

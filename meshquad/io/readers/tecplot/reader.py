@@ -10,7 +10,7 @@ from ....cells import ELEMENTS
 from ....mesh.rows import find_rows, first_rows
 from ...arrays import lattice
 from ...file_groups import add_tags
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ...polyhedra import Faces, add_polyhedra
 from ..scanning.degenerate import true_cells
 from ..scanning.numbers import Table
@@ -30,7 +30,7 @@ class _Content(NamedTuple):
     rows: np.ndarray | Faces
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     names, zones = records(source.text)
     axes = _axes(names)
     if not axes or not zones:
@@ -82,7 +82,7 @@ def _time(zone: Zone) -> float | None:
     return float(zone.word("SOLUTIONTIME").replace("D", "E"))
 
 
-def _content(model: Model, zone: Zone, count: int, earlier: list[_Content]) -> _Content:
+def _content(model: MeshBuilder, zone: Zone, count: int, earlier: list[_Content]) -> _Content:
     """Read a zone's `count` variables and its cells. It may take either from an earlier zone."""
     text = zone.numbers()
     kind = _kind(zone)

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ...file_groups import add_cell_set
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ..scanning.parts import join_parts
 
 COMPOSITES = (
@@ -18,7 +18,7 @@ COMPOSITES = (
 )
 
 
-def add_blocks(tree: Element, model: Model, add_file: Callable[[str], None]) -> None:
+def add_blocks(tree: Element, model: MeshBuilder, add_file: Callable[[str], None]) -> None:
     """Add the files that a tree of blocks names, each by `add_file`."""
     members: dict[str, list[int]] = {}
     leaves = list(_leaves(tree, ()))

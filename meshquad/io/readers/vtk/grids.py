@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import lattice
 from ...convert.vtk_cells import NUMBERS, VtkCells, add_vtk
-from ...model import Arrays, Model, Unreadable
+from ...model import Arrays, MeshBuilder, Unreadable
 
 # In the order of the cell data, each with the cell type that its lists of any length have.
 POLYDATA = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}
@@ -21,7 +21,7 @@ def polydata_cells(lists: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> VtkCel
     return VtkCells(np.concatenate(nodes), np.concatenate(sizes), types)
 
 
-def grid_size(model: Model, counts: Sequence[int]) -> tuple[int, int]:
+def grid_size(model: MeshBuilder, counts: Sequence[int]) -> tuple[int, int]:
     """Count a structured grid's points and cells, and refuse more than the limit."""
     if len(counts) != 3 or min(counts) < 1:
         raise Unreadable("its grid does not have three positive dimensions")
@@ -35,7 +35,9 @@ def product_points(axes: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], -1).reshape(-1, len(axes))
 
 
-def add_grid(model: Model, counts: Sequence[int], points: np.ndarray, point_data: Arrays, cell_data: Arrays) -> None:
+def add_grid(
+    model: MeshBuilder, counts: Sequence[int], points: np.ndarray, point_data: Arrays, cell_data: Arrays
+) -> None:
     if len(points) != math.prod(counts):
         raise Unreadable(f"its grid needs {math.prod(counts):,} points and has {len(points):,}")
     kind, rows = lattice(list(counts))

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import ceil_div
 from ...convert.vtk_cells import POLYHEDRON, VtkCells, add_vtk, streamed_faces
 from ...file_groups import add_array_groups
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ..scanning.numbers import as_ints, check_room, numbers, typed, word_starts
 from ..scanning.records import counted_lists
 from ..scanning.source import Source, as_name
@@ -107,7 +107,7 @@ class _Dataset:
     declared: dict[str, int] = field(default_factory=dict)  # how many rows it has
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     header = _HEADER.search(source.head)
     binary = header is not None and header[1].lower() == b"binary"
     data = source.data if binary else source.text

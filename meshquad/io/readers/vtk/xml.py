@@ -9,7 +9,7 @@ import numpy as np
 from ...convert.vtk_cells import POLYHEDRON, VtkCells, add_vtk, listed_faces, streamed_faces
 from ...convert.vtu_groups import add_saved_groups
 from ...file_groups import add_array_groups
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ...polyhedra import Faces
 from ..scanning.numbers import as_ints, numbers
 from ..scanning.source import Source
@@ -23,7 +23,7 @@ _PARALLEL_KINDS = tuple(f"P{kind}" for kind in _KINDS)  # each piece is in a fil
 _MOST_NODES = 125  # of a cell, so more points than this many for each allowed cell are past the limit too
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     def add_block(name: str) -> None:
         block = source.beside(name)
         with _naming(name):
@@ -48,7 +48,7 @@ def _naming(file: str) -> Iterator[None]:
         raise Unreadable(f'in "{file}", {error}') from None
 
 
-def _add_file(source: Source, file: XmlFile, model: Model) -> None:
+def _add_file(source: Source, file: XmlFile, model: MeshBuilder) -> None:
     kind = file.root.get("type", "")
     if kind not in _PARALLEL_KINDS:
         _add_pieces(file, model)
@@ -59,7 +59,7 @@ def _add_file(source: Source, file: XmlFile, model: Model) -> None:
             _add_pieces(XmlFile(other), model)
 
 
-def _add_pieces(file: XmlFile, model: Model) -> None:
+def _add_pieces(file: XmlFile, model: MeshBuilder) -> None:
     kind = file.root.get("type", "")
     dataset = file.root.find(kind) if kind in _KINDS else None
     if dataset is None:
@@ -71,7 +71,7 @@ def _add_pieces(file: XmlFile, model: Model) -> None:
             _add_cells(file, kind, piece, model)
 
 
-def _add_cells(file: XmlFile, kind: str, piece: Element, model: Model) -> None:
+def _add_cells(file: XmlFile, kind: str, piece: Element, model: MeshBuilder) -> None:
     def lists(section: str) -> tuple[np.ndarray, np.ndarray]:
         count = int(piece.get(f"NumberOf{section}", 0))
         model.check_limit(count)
@@ -113,7 +113,7 @@ def _faces(file: XmlFile, piece: Element, types: np.ndarray) -> Faces:
     return listed_faces(corners, np.diff(face_ends, prepend=0), listed, np.diff(ends, prepend=0))
 
 
-def _add_grid(file: XmlFile, dataset: Element, piece: Element, model: Model) -> None:
+def _add_grid(file: XmlFile, dataset: Element, piece: Element, model: MeshBuilder) -> None:
     def given(key: str, default: str) -> np.ndarray:
         return numbers(dataset.get(key, default).encode())
 

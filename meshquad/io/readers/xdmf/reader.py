@@ -9,7 +9,7 @@ import numpy as np
 
 from ...convert.vtk_cells import add_vtk_cells
 from ...file_groups import add_array_groups
-from ...model import Model, Unreadable
+from ...model import MeshBuilder, Unreadable
 from ..scanning.parts import join_parts
 from ..scanning.source import Source
 from .items import XdmfFile, as_rows, is_time_series
@@ -19,7 +19,7 @@ _INCLUDE = re.compile(r"\{https?://www.w3.org/200[13]/XInclude\}include")
 _INCLUDES_GRIDS = "it includes grids from other files, which is not supported"
 
 
-def read(source: Source, model: Model) -> None:
+def read(source: Source, model: MeshBuilder) -> None:
     file = XdmfFile(source)
     if any(map(_is_include, file.root.iterfind("Domain/*"))):
         raise Unreadable(_INCLUDES_GRIDS)
