@@ -12,7 +12,7 @@ from torch import Tensor
 from ..mesh import Mesh, core_of, detached
 from ..mesh.blocks import as_array, used_points
 from ..mesh.groups import Key
-from ..mesh.normals import normals_at
+from ..mesh.topology import normals_at
 from ..quadrature.precision import warn_of_float32
 from ..rules import Stream
 from ..support.devices import cpu_default_methods

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..mesh import core_of
 from ..mesh.blocks import by_block
-from ..mesh.inverse import reference_of
+from ..mesh.maps import reference_of
 from ..quadrature.located import LocatedPoints
 from ..support.derivatives import pointwise
 from .approximation import Approximation

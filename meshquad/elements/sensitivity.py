@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..integration.moving_jumps import Thresholds, has_moving_jump
 from ..mesh import Mesh
-from ..mesh.sides import facets_on
+from ..mesh.faces import facets_on
 from ..problems import Formulation, Term
 from ..problems.datum import learning
 from ..quadrature import Draw, Quadrature

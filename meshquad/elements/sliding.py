@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array, eye_array, tril
 
-from ..mesh.seat import SlipConstraints
+from ..mesh.slip import SlipConstraints
 
 
 class SlidingNodes:

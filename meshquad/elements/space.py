@@ -8,11 +8,10 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ..mesh import core_of
-from ..mesh.blocks import Block, by_block, chunks
+from ..mesh.blocks import Block, by_block, chunks, scramble
 from ..mesh.faces import FaceSet
 from ..mesh.maps import Rows
-from ..mesh.rows import scramble
-from ..mesh.seat import SlipConstraints
+from ..mesh.slip import SlipConstraints
 from ..mesh.topology import Sides
 from ..problems import Formulation
 from ..problems.contract import Pin

@@ -14,8 +14,8 @@ import torch
 from ..cells import SHAPES, Shape, linear_element
 from ..mesh import Mesh, core_of
 from ..mesh.blocks import Block, by_block
-from ..mesh.collapsed import Uncollapsed, has_collapsed_cells
-from ..mesh.search import barycentric
+from ..mesh.conformity import Uncollapsed, has_collapsed_cells
+from ..mesh.locate import barycentric
 from ..mesh.topology import Sides
 from ..quadrature.located import LocatedPoints
 from ..support.kernels import doubles, integers, kernel

@@ -11,8 +11,7 @@ from scipy.sparse import coo_array
 
 from ..cells import ELEMENTS
 from ..mesh import Group, Mesh, core_of
-from ..mesh.blocks import checked_points, frozen, in_space
-from ..mesh.rows import first_rows
+from ..mesh.blocks import checked_points, first_rows, frozen, in_space
 from ..support.errors import MeshError, warn
 from .arrays import by_value, ranges, windows
 from .polygons import MOST_CORNERS, split_polygons

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, diags_array
 
-from ..mesh.blocks import chunks
-from ..mesh.rows import row_labels
+from ..mesh.blocks import chunks, row_labels
 from ..support.errors import MeshError
 from ..support.functions import format_point
 from .arrays import by_value, components, equal_pairs, ranges, windows

@@ -1,17 +1,19 @@
-"""Named and numbered sets of cells, and finding one by what the user typed."""
+"""Named and numbered sets of cells: making one from cells or a test on position, and finding one by its name."""
 
 import numbers
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import torch
 
 from ..cells import ELEMENTS
 from ..support.errors import MeshError, listing, suggest
-from .blocks import Block, Cells
-from .rows import find_rows, row_labels, scramble, vertex_sets
+from ..support.functions import Data, PointFunction
+from .blocks import Block, Cells, checked_cells, find_rows, row_labels, scramble, vertex_sets
 
 Key = str | int
 
@@ -123,3 +125,28 @@ def _vertex_keys(
     own = [(block.element.name, block.cells) for block in blocks]
     width = max(len(ELEMENTS[kind].shape.vertices) for kind, _ in own + cells)
     return [np.concatenate([keys(*each) for each in side]) for side in (own, cells)]
+
+
+def given_group(key: Key, members: Mapping[str, Any], n_points: int, owner: str) -> Group:
+    name = f'group "{key}" of {owner}'
+    cells = checked_cells(members, n_points, name)
+    dims = {ELEMENTS[kind].shape.dim for kind in cells}
+    if len(dims) != 1:
+        raise MeshError(f"{name} must have cells, all of one dimension.")
+    if isinstance(key, str):
+        return Group(key, None, dims.pop(), cells.copy)
+    return Group(None, int(key), dims.pop(), cells.copy)
+
+
+def passing(predicate: Data, name: str, points: np.ndarray, candidates: Cells) -> Cells:
+    """Keep the candidates whose centres pass the test for the group `name`."""
+    test = PointFunction(predicate, f'the test for "{name}"', shape=())
+    members = {}
+    for kind, rows in candidates.items():
+        element = ELEMENTS[kind]
+        offsets = element.values(element.shape.centroid) @ (points[rows] - points[rows[:, :1]])
+        passed = test(torch.from_numpy(points[rows[:, 0]] + offsets)).numpy()
+        if not np.isin(passed, (0, 1)).all():
+            raise MeshError(f'The test for "{name}" must give true or false for each point, as "x < 0.5" does.')
+        members[kind] = rows[passed != 0]
+    return members

@@ -12,7 +12,7 @@ from ..cells import ELEMENTS
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshError, listing
 from ..support.functions import Data
-from . import parts, validity
+from . import maps, parts
 from .blocks import (
     Cells,
     checked_cells,
@@ -22,12 +22,10 @@ from .blocks import (
     used_points,
     without_repeats,
 )
-from .core import MeshCore
-from .groups import Group, Key, cell_numbers, find_group
+from .core import LearnablePoints, MeshCore, MovingPoints, with_coordinates
+from .groups import Group, Key, cell_numbers, find_group, given_group, passing
 from .maps import AffineMaps
-from .motion import LearnablePoints, MovingPoints, with_coordinates
 from .refine import checked_refinements, refined
-from .tagging import given_group, passing
 from .topology import side_cells
 
 
@@ -77,7 +75,7 @@ class Mesh:
         dim = max((ELEMENTS[kind].shape.dim for kind in given), default=0)
         if dim == 0:
             raise MeshError(f"{name} has no cells: no lines, surfaces or volumes.")
-        validity.check_finite(array, given, name)
+        maps.check_finite(array, given, name)
         top = {kind: rows for kind, rows in given.items() if ELEMENTS[kind].shape.dim == dim}
         data = checked_data(cell_data, sum(map(len, top.values())), "cell", name)
         top, kept = without_repeats(top)
@@ -94,7 +92,7 @@ class Mesh:
             source = with_coordinates(torch.from_numpy(array), space)
         at_points = checked_data(point_data, len(array), "point", name)
         self._core = MeshCore(source, top, list(groups).copy, at_points, data, name)
-        validity.check_cells(self._core.pose.geometry, name)
+        maps.check_cells(self._core.pose.geometry, name)
 
     def __copy__(self) -> "Mesh":
         twin = type(self).__new__(type(self))

@@ -10,8 +10,7 @@ from ..cells import ELEMENTS
 from .blocks import Block, Cells, by_block, cells_at, make_blocks, used_points
 from .core import MeshCore
 from .groups import Group, cell_numbers
-from .normals import Outward, outward_from_parent
-from .topology import Sides, side_cells
+from .topology import Outward, Sides, outward_from_parent, side_cells
 
 
 def region(mesh: MeshCore, numbers: np.ndarray, name: str) -> MeshCore:

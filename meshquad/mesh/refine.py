@@ -11,10 +11,9 @@ from scipy.sparse import coo_array, csr_array, vstack
 from ..cells import ELEMENTS, Element, element_like, linear_element, regular_children
 from ..support.errors import warn, whole_number
 from ..support.memory import check_memory
-from .blocks import Block, Cells, cells_at
+from .blocks import Block, Cells, cells_at, first_rows
 from .core import MeshCore
 from .groups import Group, cell_numbers, merged
-from .rows import first_rows
 from .topology import side_cells
 
 _SAME_PLACE = 1e-13  # fingerprints that are closer differ only by rounding

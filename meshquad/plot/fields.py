@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..mesh import core_of
-from ..mesh.rows import first_rows, row_labels
+from ..mesh.blocks import first_rows, row_labels
 from ..solvers import Solution
 from ..solvers.solution import evaluator_of
 from ..support.errors import MeshquadError, listing, suggest

@@ -62,10 +62,10 @@ def write_page(scene: Scene, output: Output) -> None:
         record["bar"] = {"label": scene.key.label, "image": _image(captions.colour_bar(scene.key, 1))}
     else:
         record["legend"] = [entry._asdict() for entry in scene.key or ()]
-    script, style = (Path(__file__).with_name(f"viewer.{kind}").read_text("utf-8") for kind in ("js", "css"))
+    script, css = (Path(__file__).with_name(f"viewer.{kind}").read_text("utf-8") for kind in ("js", "css"))
     text = _PAGE.format(
         title=html.escape(title),
-        style=style,
+        style=css,
         scene=json.dumps(record).replace("<", "\\u003c"),
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import captions, screen
+from . import captions
 from .labels import label_image
 from .model import DisplayMesh
 from .output import FRAME_MILLISECONDS, Output
 from .panel import Layer, Panel
 from .scene import Scene
+from .screen import working_window
 from .style import INK, TINY, View
 
 _MARGIN, _GAP = 32, 10  # pixels round the picture, and round each of several panels
@@ -41,7 +42,7 @@ class Rendering:
         from vtkmodules.vtkRenderingCore import vtkRenderer
 
         self.model, self.output, self.scene = model, output, scene
-        with screen.working_window():
+        with working_window():
             self.plotter = pyvista.Plotter(
                 off_screen=not output.window,
                 notebook=None if output.keep and output.path is None else False,

@@ -10,9 +10,8 @@ from scipy.spatial import Delaunay
 
 from ..cells import Shape, regular_children
 from ..mesh import Block, Geometry
-from ..mesh.blocks import by_block, chunks, in_space
+from ..mesh.blocks import by_block, chunks, first_rows, in_space, row_labels
 from ..mesh.maps import CHUNK
-from ..mesh.rows import first_rows, row_labels
 from ..mesh.topology import Sides
 from ..quadrature.patches import Patches
 from .style import TINY

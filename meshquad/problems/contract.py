@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from ..mesh import Mesh, core_of
+from ..mesh.faces import facets_on, sides_of_group
 from ..mesh.groups import Key
-from ..mesh.seat import SlipBoundary
-from ..mesh.sides import facets_on, sides_of_group
+from ..mesh.slip import SlipBoundary
 from ..mesh.topology import side_cells
 from ..quadrature import Draw
 from ..quadrature.located import LocatedPoints, points_of

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..mesh import Mesh, core_of
-from ..mesh.inverse import reference_of
+from ..mesh.maps import reference_of
 from ..quadrature.pilots.fields import bind
 from ..support.derivatives import refusing
 from ..support.errors import MeshquadError, listing, warn

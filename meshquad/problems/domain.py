@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..mesh import Mesh, checked_mesh, core_of, detached
 from ..mesh.conformity import warn_unless_conforming
+from ..mesh.faces import facets_on, sides_of_facets, sides_of_group
 from ..mesh.groups import Key, cell_numbers, find_group
-from ..mesh.sides import facets_on, sides_of_facets, sides_of_group
 from ..quadrature import Draw, Quadrature
 from ..support.errors import MeshquadError, listing
 from ..support.functions import Data

@@ -7,8 +7,8 @@ import torch
 
 from ..cells import ELEMENTS
 from ..mesh import Mesh, core_of
+from ..mesh.blocks import find_rows, vertex_sets
 from ..mesh.groups import Group, Key, find_group
-from ..mesh.rows import find_rows, vertex_sets
 from ..support.errors import MeshquadError
 from ..support.functions import Data, format_point
 from .contract import Formulation, Pin

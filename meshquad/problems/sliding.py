@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..mesh.groups import Key
-from ..mesh.seat import SlipBoundary, SlipConstraints
+from ..mesh.slip import SlipBoundary, SlipConstraints
 from ..support.errors import MeshquadError, warn
 from ..support.functions import format_point
 from .contract import Coefficients, Formulation, Term

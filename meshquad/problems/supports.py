@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ..mesh import core_of
-from ..mesh.seat import SlipBoundary
+from ..mesh.slip import SlipBoundary
 from ..support.errors import MeshquadError, listing
 from .contract import Pin
 from .domain import Domain

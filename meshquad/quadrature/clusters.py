@@ -24,9 +24,8 @@ import torch
 from torch import Tensor
 
 from ..mesh import Mesh
-from ..mesh.blocks import chunks
-from ..mesh.normals import Outward
-from ..mesh.rows import find_rows
+from ..mesh.blocks import chunks, find_rows
+from ..mesh.topology import Outward
 from ..rules import Stream
 from .patches import Patches
 from .polynomials import Basis, exponents, monomial_moments, monomials, orthonormal_basis, resolution

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh.normals import Outward
+from ..mesh.topology import Outward
 from ..rules import CellRule, Stream
 from ..support.errors import MeshquadError
 from .samplers import EveryPatch, SampledNodes, SomePatches

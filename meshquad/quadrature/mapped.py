@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..mesh.blocks import chunks
 from ..mesh.maps import interpolate, stretch
-from ..mesh.normals import Outward, unit_normals
+from ..mesh.topology import Outward, unit_normals
 from ..rules import CellRule, Stream
 from .patches import Patches
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh.normals import Outward
+from ..mesh.topology import Outward
 from ..rules import CellRule, Stream
 from .mapped import MappedRule, PatchSample
 from .patches import Patches

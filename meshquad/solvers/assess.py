@@ -13,8 +13,8 @@ from torch import Tensor
 from ..elements.reasons import MET
 from ..elements.remainder import Function
 from ..mesh import Mesh
+from ..mesh.faces import facets_on
 from ..mesh.groups import Key
-from ..mesh.sides import facets_on
 from ..problems import Problem, Term, formulation_of
 from ..problems.contract import frozen, restore_materials, steady_formulation
 from ..quadrature import Draw, Quadrature

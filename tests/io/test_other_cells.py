@@ -17,7 +17,7 @@ from meshquad.cells import ELEMENTS
 from meshquad.cells.elements import HIGH_ORDER
 from meshquad.io.convert.vtk_cells import NUMBERS
 from meshquad.io.readers.msh import TYPES
-from meshquad.mesh.sides import sides_of_group
+from meshquad.mesh.faces import sides_of_group
 
 
 @pytest.mark.parametrize("kind", HIGH_ORDER)

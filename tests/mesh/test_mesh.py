@@ -181,7 +181,7 @@ def test_points_are_located_in_their_cells(kind):
 
 @pytest.mark.parametrize("kind", ["triangle", "tetra"])
 def test_points_are_located_as_qhull_does_among_graded_slivers(kind, monkeypatch):
-    monkeypatch.setattr("meshquad.mesh.search.PAIRS_AT_ONCE", 4)  # fewer than one point's candidates
+    monkeypatch.setattr("meshquad.mesh.locate.PAIRS_AT_ONCE", 4)  # fewer than one point's candidates
     random, dim = np.random.default_rng(0), 2 + (kind == "tetra")
     peer = Delaunay(random.random((300, dim)) ** 3)
     mesh, x = mq.Mesh(peer.points, {kind: peer.simplices}), random.uniform(-0.2, 1, (300, dim)) ** 3

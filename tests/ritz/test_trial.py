@@ -7,7 +7,7 @@ from helpers import CELL_TYPES, bent, l_shape, mixed_solid, one_cell, skewed
 
 import meshquad as mq
 from meshquad.mesh import core_of
-from meshquad.mesh.sides import facets_on
+from meshquad.mesh.faces import facets_on
 from meshquad.problems import formulation_of
 from meshquad.quadrature.located import in_parent, points_of
 from meshquad.ritz.network import layers_of

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...mesh import Mesh
-from ...mesh.rows import first_rows, row_labels
+from ...mesh.blocks import first_rows, row_labels
 from ...support.errors import MeshError
 from ...support.functions import format_point
 from ..arrays import components, equal_pairs

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...mesh import Mesh, core_of
-from ...mesh.blocks import chunks, in_space
+from ...mesh.blocks import chunks, distinct_cells, first_rows, in_space, row_labels
 from ...mesh.groups import cell_numbers, membership_labels
-from ...mesh.rows import distinct_cells, first_rows, row_labels
 from ...support.errors import MeshError, warn
 from ...support.functions import format_point
 from ..arrays import components, equal_pairs

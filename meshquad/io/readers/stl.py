@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ...mesh.rows import first_rows, row_labels
+from ...mesh.blocks import first_rows, row_labels
 from ..file_groups import add_cell_set
 from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import Lines, Table

@@ -10,9 +10,8 @@ import numpy as np
 
 from ...cells import ELEMENTS
 from ...mesh import Group, Mesh, core_of
-from ...mesh.blocks import Cells, chunks, in_space
+from ...mesh.blocks import Cells, chunks, first_rows, in_space, row_labels
 from ...mesh.groups import cell_numbers, merged
-from ...mesh.rows import first_rows, row_labels
 from ...support.errors import MeshquadError, warn
 from ..arrays import by_value
 from ..convert.gmsh_cells import to_gmsh_cells

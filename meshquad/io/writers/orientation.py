@@ -6,8 +6,8 @@ import numpy as np
 
 from ...cells import ELEMENTS, Element
 from ...mesh import Mesh, core_of, detached, mesh_of
+from ...mesh.maps import jacobian_signs
 from ...mesh.parts import with_cells
-from ...mesh.validity import jacobian_signs
 
 
 def positively_oriented(mesh: Mesh) -> Mesh:

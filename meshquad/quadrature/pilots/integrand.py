@@ -12,7 +12,7 @@ from torch import Tensor
 from ...mesh import Geometry, Mesh, core_of
 from ...mesh.blocks import chunks
 from ...mesh.maps import interpolate, stretch
-from ...mesh.normals import unit_normals
+from ...mesh.topology import unit_normals
 from ...support.devices import default_device, moved
 from ...support.errors import MeshquadError
 from ...support.functions import Data

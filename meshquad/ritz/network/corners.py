@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ...mesh import core_of
-from ...mesh.rows import first_rows, row_labels
+from ...mesh.blocks import first_rows, row_labels
 from ...problems import Formulation
 from ...problems.exponents import HIGHEST, Sector
 from .outline import Outline

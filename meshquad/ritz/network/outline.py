@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from ...mesh import core_of
+from ...mesh.blocks import row_labels
+from ...mesh.faces import facets_on, sides_of_facets
 from ...mesh.maps import dual_basis
-from ...mesh.normals import centres_and_normals, normals_at
-from ...mesh.rows import row_labels
-from ...mesh.sides import facets_on, sides_of_facets
+from ...mesh.topology import centres_and_normals, normals_at
 from ...problems import Formulation
 
 _Filter = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # marks discs, from their x, y and radii

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from ...mesh import Mesh, core_of
+from ...mesh.faces import reference_normals
 from ...mesh.maps import dual_basis, stretch
-from ...mesh.sides import reference_normals
 from ...problems import Term
 from ...quadrature import Draw
 from ...quadrature.located import in_parent, points_of

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ...mesh import Mesh, core_of
+from ...mesh.faces import facets_on, reference_normals, sides_of_facets
 from ...mesh.maps import dual_basis
-from ...mesh.sides import facets_on, reference_normals, sides_of_facets
 from ...mesh.topology import Sides
 from ...problems import Formulation
 from ...quadrature.located import LocatedPoints, points_at

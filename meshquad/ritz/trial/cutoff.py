@@ -21,9 +21,9 @@ from torch import Tensor, nn
 from ...elements.functions import ElementFunction, Extender, cutoff_function, harmonic_extension, torsion_function
 from ...elements.remainder import Function
 from ...mesh import Mesh, checked_mesh, core_of, detached
+from ...mesh.faces import sides_of_facets, sides_of_group
 from ...mesh.groups import Key
-from ...mesh.inverse import reference_of
-from ...mesh.sides import sides_of_facets, sides_of_group
+from ...mesh.maps import reference_of
 from ...problems import Formulation
 from ...problems.changes import DataState
 from ...problems.contract import Constraint

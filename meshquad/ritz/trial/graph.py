@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ...mesh import core_of
-from ...mesh.inverse import reference_of
-from ...mesh.maps import Geometry
+from ...mesh.maps import Geometry, reference_of
 from ...problems.datum import learning
 from ...quadrature.located import LocatedPoints
 from ...support.derivatives import slopes

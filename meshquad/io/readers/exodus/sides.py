@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....mesh.rows import row_labels
+from ....mesh.blocks import row_labels
 from ...arrays import by_value
 from ...file_groups import WHOLE, add_side_set
 from ...model import MeshBuilder, Unreadable

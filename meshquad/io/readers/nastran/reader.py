@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ....cells import ELEMENTS
-from ....mesh.rows import first_rows, row_labels
+from ....mesh.blocks import first_rows, row_labels
 from ...convert.node_orders import AROUND, GMSH, NASTRAN, best_order, reordered
 from ...file_groups import add_tags
 from ...model import MeshBuilder, Unreadable

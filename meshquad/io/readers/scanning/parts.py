@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....mesh.rows import first_rows, row_labels
+from ....mesh.blocks import first_rows, row_labels
 from ...model import MeshBuilder
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ....cells import ELEMENTS
-from ....mesh.rows import row_labels
+from ....mesh.blocks import row_labels
 from ...arrays import by_value
 from ...file_groups import add_cell_set
 from ...model import MeshBuilder, Unreadable

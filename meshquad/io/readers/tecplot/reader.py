@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....cells import ELEMENTS
-from ....mesh.rows import find_rows, first_rows
+from ....mesh.blocks import find_rows, first_rows
 from ...arrays import lattice
 from ...file_groups import add_tags
 from ...model import MeshBuilder, Unreadable

@@ -12,10 +12,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from .blocks import by_block
+from .blocks import by_block, first_rows, row_labels
 from .maps import dual_basis
 from .mesh import Mesh, core_of
-from .rows import first_rows, row_labels
 
 CREASE = np.radians(35)  # facets that turn by more meet at a corner. A twelve-sided polygon still counts as round
 LEAST_ANGLE = 0.005  # normals that are closer are one, even with the six digits of a mesh file
