@@ -13,7 +13,7 @@ from ..mesh import Mesh, core_of, detached
 from ..mesh.blocks import as_array, used_points
 from ..mesh.groups import Key
 from ..mesh.topology import normals_at
-from ..quadrature.precision import warn_of_float32
+from ..quadrature.core import warn_of_float32
 from ..rules import Stream
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshError, MeshquadError, listing

@@ -5,8 +5,7 @@ import torch
 
 from ..mesh import Mesh, core_of
 from ..mesh.maps import stretch
-from ..quadrature.patches import Patches, subdivided, whole_cells
-from ..quadrature.strata import bisect, centres_of, without_weightless
+from ..quadrature.patches import Patches, bisect, centres_of, subdivided, whole_cells, without_weightless
 from ..rules import Stream, uniform_points
 
 _LEAST_PATCHES = 1024  # so that a curved cell's Jacobian is nearly constant on each

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..mesh.blocks import chunks
-from ..quadrature.located import points_of
+from ..quadrature.mapped import points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz import Trial
 from ..ritz.network import passes_of

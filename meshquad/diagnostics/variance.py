@@ -7,8 +7,8 @@ import torch
 
 from ..mesh.blocks import chunks
 from ..quadrature import Quadrature, quadrature_core
-from ..quadrature.located import points_of
-from ..quadrature.pilots.fields import bind
+from ..quadrature.mapped import points_of
+from ..quadrature.pilots.integrand import bind
 from ..rules import MONTE_CARLO, Stream
 from ..support.devices import cpu_default, moved
 from ..support.errors import whole_number

@@ -11,7 +11,7 @@ from ..mesh import Mesh
 from ..mesh.blocks import chunks
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from ..support.threads import in_threads, one_blas_thread
 from .remainder import Function, Remainder
 from .space import Space

@@ -17,7 +17,7 @@ from ..mesh.maps import dual_basis
 from ..problems import Formulation
 from ..problems.contract import Constraint
 from ..problems.laplace import Laplace
-from ..quadrature.located import LocatedPoints, points_of
+from ..quadrature.mapped import LocatedPoints, points_of
 from ..support.derivatives import linear, slopes
 from ..support.memory import available_memory
 from ..support.threads import one_blas_thread

@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ..problems import Formulation
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from .basis import rule
 from .batches import consistent_jets, jets_by_element, sampling_nodes
 from .bisection import evenly_refined

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..mesh import core_of
 from ..mesh.blocks import by_block
 from ..mesh.maps import reference_of
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from ..support.derivatives import pointwise
 from .approximation import Approximation
 from .basis import Lagrange

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..mesh import core_of
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from .space import Space
 
 

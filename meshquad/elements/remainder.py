@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..mesh.blocks import chunks
 from ..mesh.faces import FaceSet
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from .space import Space
 
 Function = Callable[[LocatedPoints], Tensor]  # gives jets (m, 1 + D, N)

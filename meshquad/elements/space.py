@@ -15,7 +15,7 @@ from ..mesh.slip import SlipConstraints
 from ..mesh.topology import Sides
 from ..problems import Formulation
 from ..problems.contract import Pin
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from ..support.kernels import doubles, integers, kernel
 from ..support.threads import in_threads
 from .basis import lagrange

@@ -17,7 +17,7 @@ from ..mesh.blocks import Block, by_block
 from ..mesh.conformity import Uncollapsed, has_collapsed_cells
 from ..mesh.locate import barycentric
 from ..mesh.topology import Sides
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from ..support.kernels import doubles, integers, kernel
 
 _QUAD_HALVES = [(0, 1, 2), (0, 2, 3)]  # its vertices, counted round from the lowest

@@ -12,10 +12,9 @@ from ..mesh import core_of, detached
 from ..mesh.blocks import chunks
 from ..quadrature.clusters import OPTIONS
 from ..quadrature.core import SLACK, QuadratureCore
-from ..quadrature.patches import Patches, subdivided
+from ..quadrature.patches import Patches, measures_of, subdivided
 from ..quadrature.pilots.integrand import Integrand, Values
 from ..quadrature.pilots.schemes import TINY, AnyScheme
-from ..quadrature.strata import measures_of
 from ..rules import MONTE_CARLO, Stream, named_degree, rule_for
 from ..support.errors import MeshquadError
 from .search import Search

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 from ..mesh.blocks import dealt
-from ..quadrature.patches import Patches, subdivided
+from ..quadrature.patches import Patches, compact_order, subdivided
 from ..quadrature.pilots.integrand import Integrand
-from ..quadrature.strata import compact_order
 from ..support.ranks import Ranks
 from .sums import ROOM_TO_REPEAT, Sums
 from .tolerance import Tolerance

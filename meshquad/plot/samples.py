@@ -9,8 +9,7 @@ from ..cells import SHAPES
 from ..diagnostics.checks import checked_quadrature
 from ..quadrature import Quadrature, quadrature_core
 from ..quadrature.clusters import Clusters
-from ..quadrature.patches import Patches
-from ..quadrature.strata import Strata, cells_of
+from ..quadrature.patches import Patches, Strata, cells_of
 from ..rules import named_degree
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number

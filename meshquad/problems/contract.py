@@ -23,7 +23,7 @@ from ..mesh.groups import Key
 from ..mesh.slip import SlipBoundary
 from ..mesh.topology import side_cells
 from ..quadrature import Draw
-from ..quadrature.located import LocatedPoints, points_of
+from ..quadrature.mapped import LocatedPoints, points_of
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, MeshquadWarning, filtering, printable
 from .changes import DataState, Reading, copied

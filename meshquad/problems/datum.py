@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..mesh import Mesh, core_of
 from ..mesh.maps import reference_of
-from ..quadrature.pilots.fields import bind
+from ..quadrature.pilots.integrand import bind
 from ..support.derivatives import refusing
 from ..support.errors import MeshquadError, listing, warn
 from ..support.formula import BUILT_IN_NAMES, Formula

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ..mesh import Mesh
-from ..quadrature.located import LocatedPoints, in_parent, points_of
+from ..quadrature.mapped import LocatedPoints, in_parent, points_of
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError
 from ..support.functions import Data, format_point

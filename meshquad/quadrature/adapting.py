@@ -8,11 +8,10 @@ from ..mesh import core_of
 from ..rules import Stream, named_degree, rule_for
 from .clusters import Clusters
 from .core import QuadratureCore
-from .patches import Patches, by_set, extra_cost, joined, subdivided
+from .patches import Patches, Strata, by_set, extra_cost, joined, measures_of, shares_within, subdivided
 from .pilots.integrand import Integrand
 from .pilots.patch_tree import PilotedPatches, PilotSampler, merged, smooth_order
 from .pilots.schemes import TINY
-from .strata import Strata, measures_of, shares_within
 
 Importance = tuple[list[Patches], list[np.ndarray]]
 

@@ -18,7 +18,7 @@ from ..mesh.groups import Key
 from ..problems import Problem, Term, formulation_of
 from ..problems.contract import frozen, restore_materials, steady_formulation
 from ..quadrature import Draw, Quadrature
-from ..quadrature.located import in_parent, points_of
+from ..quadrature.mapped import in_parent, points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz.network.models import as_module, copied_module
 from ..ritz.trial import Trial, TrialFunction, function_of, trial_of

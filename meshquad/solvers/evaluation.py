@@ -13,7 +13,7 @@ from ..elements.graph import sum_with_trial
 from ..mesh import core_of
 from ..mesh.blocks import by_block
 from ..problems.datum import learning
-from ..quadrature.located import LocatedPoints, around_vertices, points_at
+from ..quadrature.mapped import LocatedPoints, around_vertices, points_at
 from ..ritz.network.models import FunctionModule
 from ..ritz.trial import TrialFunction
 from ..ritz.trial.graph import TrialGraph, jets_of

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..mesh import core_of
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
-from ..quadrature.located import LocatedPoints, points_of
+from ..quadrature.mapped import LocatedPoints, points_of
 from ..ritz.training.nodes import measuring_draw
 from ..support.errors import MeshquadError
 from ..support.functions import Data, PointFunction

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..elements import ResidualEstimator
 from ..mesh.blocks import chunks
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from ..ritz.network import passes_of
 from ..ritz.network.backpropagation import Backpropagation
 from ..ritz.network.models import Model, count_parameters

@@ -18,7 +18,7 @@ from ..mesh.refine import checked_refinements
 from ..problems import Problem
 from ..problems.clock import with_time
 from ..problems.datum import Solved
-from ..quadrature.located import LocatedPoints
+from ..quadrature.mapped import LocatedPoints
 from ..ritz.trial import Trial
 from ..support.devices import cpu_default, cpu_default_methods
 from ..support.files import PathLike

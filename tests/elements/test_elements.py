@@ -24,7 +24,7 @@ from meshquad.elements.subdivision import Subdivision
 from meshquad.mesh import core_of
 from meshquad.mesh.blocks import Block
 from meshquad.problems import formulation_of
-from meshquad.quadrature.located import points_of
+from meshquad.quadrature.mapped import points_of
 from meshquad.ritz.trial import function_of
 from meshquad.ritz.trial.points import locate
 

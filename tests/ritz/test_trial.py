@@ -9,7 +9,7 @@ import meshquad as mq
 from meshquad.mesh import core_of
 from meshquad.mesh.faces import facets_on
 from meshquad.problems import formulation_of
-from meshquad.quadrature.located import in_parent, points_of
+from meshquad.quadrature.mapped import in_parent, points_of
 from meshquad.ritz.network import layers_of
 from meshquad.ritz.trial import function_of
 from meshquad.ritz.trial.dirichlet import warn_of_jumps

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
 from ...quadrature import Draw, QuadratureCore
-from ...quadrature.located import LocatedPoints, in_parent, points_of
+from ...quadrature.mapped import LocatedPoints, in_parent, points_of
 from ...rules import Stream
 from ...support.ranks import ALONE, Ranks
 from ..network import NetworkModel, passes_of

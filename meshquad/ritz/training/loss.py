@@ -11,7 +11,7 @@ from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
 from ...problems.datum import learning
 from ...quadrature import Draw, Quadrature, QuadratureCore, quadrature_core
-from ...quadrature.located import in_parent, points_of
+from ...quadrature.mapped import in_parent, points_of
 from ...rules import Seed, Stream, canonical_name
 from ...support.derivatives import leaves_of
 from ...support.devices import cpu_default_methods, moved, ordinary_tensors

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...mesh.blocks import chunks
 from ...problems import Coefficients, Term
-from ...quadrature.located import LocatedPoints, in_parent, points_of
+from ...quadrature.mapped import LocatedPoints, in_parent, points_of
 from ...rules import Stream
 from ...support.ranks import Ranks
 from ...support.threads import in_threads

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...quadrature.located import LocatedPoints
+from ...quadrature.mapped import LocatedPoints
 from ...support.ranks import Ranks
 from ..network.models import flat_parameters, set_parameters
 from ..network.products import solve_lower

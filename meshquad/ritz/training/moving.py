@@ -9,7 +9,7 @@ from ...mesh.faces import reference_normals
 from ...mesh.maps import dual_basis, stretch
 from ...problems import Term
 from ...quadrature import Draw
-from ...quadrature.located import in_parent, points_of
+from ...quadrature.mapped import in_parent, points_of
 from ..trial import TrialFunction
 from ..trial.graph import TrialGraph, jets_of
 

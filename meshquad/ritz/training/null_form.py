@@ -17,7 +17,7 @@ from ...mesh.faces import facets_on, reference_normals, sides_of_facets
 from ...mesh.maps import dual_basis
 from ...mesh.topology import Sides
 from ...problems import Formulation
-from ...quadrature.located import LocatedPoints, points_at
+from ...quadrature.mapped import LocatedPoints, points_at
 
 ROUNDING = 1e-16  # a one-sided difference does best with a step of its root
 

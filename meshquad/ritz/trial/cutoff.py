@@ -29,7 +29,7 @@ from ...problems.changes import DataState
 from ...problems.contract import Constraint
 from ...problems.datum import is_learning
 from ...problems.laplace import Laplace
-from ...quadrature.located import LocatedPoints
+from ...quadrature.mapped import LocatedPoints
 from ...support.derivatives import by_autograd, is_transformed, needs_graph, pointwise
 from ...support.devices import cpu_default_methods, moved, ordinary_tensors
 from ...support.errors import MeshquadError, positive_number

@@ -17,8 +17,8 @@ from ...mesh.faces import FaceSet
 from ...mesh.maps import dual_basis
 from ...problems import Formulation
 from ...problems.laplace import Laplace
-from ...quadrature.located import LocatedPoints
-from ...quadrature.precision import warn_of_float32
+from ...quadrature.core import warn_of_float32
+from ...quadrature.mapped import LocatedPoints
 from ...rules import Seed, Stream
 from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, whole_number

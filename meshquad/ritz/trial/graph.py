@@ -10,7 +10,7 @@ from torch import Tensor
 from ...mesh import core_of
 from ...mesh.maps import Geometry, reference_of
 from ...problems.datum import learning
-from ...quadrature.located import LocatedPoints
+from ...quadrature.mapped import LocatedPoints
 from ...support.derivatives import slopes
 from ...support.devices import moved
 from .cutoff import BoxCutoff, MeshCutoff

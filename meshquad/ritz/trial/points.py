@@ -10,7 +10,7 @@ from ...mesh import core_of
 from ...mesh.blocks import as_array
 from ...problems import Formulation
 from ...quadrature import Draw
-from ...quadrature.located import LocatedPoints, lie_in, points_at, points_of
+from ...quadrature.mapped import LocatedPoints, lie_in, points_at, points_of
 from ...support.devices import moved
 from ...support.errors import MeshquadError
 

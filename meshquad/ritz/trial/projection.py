@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...mesh.faces import FaceSet
 from ...mesh.maps import dual_basis
-from ...quadrature.located import LocatedPoints
+from ...quadrature.mapped import LocatedPoints
 from .dirichlet import FixedValues
 
 # A correction's target, which is a material's number or fixed values, and the faces on which u must meet that.
