@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..integration.moving_jumps import Thresholds, has_moving_jump
+from ..integration.gradients import Thresholds, has_moving_jump
 from ..mesh import Mesh
 from ..mesh.faces import facets_on
 from ..problems import Formulation, Term

@@ -1,16 +1,39 @@
-"""Getting ready to check an estimate's gradient, or finding that it cannot be checked."""
+"""Checking an estimate's gradient, by taking the integrand's derivatives in its parameters as further entries.
 
-from collections.abc import Iterator
+The gradient of an estimate is the same sum over the integrand's gradient. So it is as accurate as the value once the
+patches have been refined for both, and these entries give its error bar.
+
+Automatic differentiation leaves out the part of the gradient that is due to a jump that moves with the parameters. A
+jump comes from a comparison or a rounding. Where one acts on a tensor that needs gradients, its threshold is moved past
+a few nodes, and then past many. Across a kink the values change in proportion, and across a jump they do not.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
+from torch.autograd.graph import GradientEdge, Node
+from torch.overrides import TorchFunctionMode
 
 from ..quadrature.patches import Patches
+from ..quadrature.pilots.integrand import Integrand, Values
 from ..rules import Stream, uniform_points
-from .derivatives import DifferentiatedIntegrand, directions_for
-from .moving_jumps import Thresholds, has_moving_jump
+
+MOST_APART = 6  # numbers with a derivative each; all the others share one, in a random direction
+MOST_BEHIND = 100  # edges of the graph between the leaves and the integrand, which every call goes through
+NEGLIGIBLE = 2e-13  # of the values: a derivative this small is only their rounding
+AGREEMENT = 1e-3  # of a derivative by two backward passes with that by one; float32 networks come within this
+
+COMPARISONS = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}
+SIGNS = {"sign", "sgn", "signbit", "heaviside"}
+ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}  # and where each jumps, between 0 and 1
+FEW, MANY = 1 / 512, 1 / 16  # the shares of the nodes that a threshold is moved past
+JUMP = 0.3  # the least ratio of the two changes; a kink gives 1/32, and a square root 0.18
 
 FIRST_NODES = 5  # to learn whether there are gradients; not 2 or 3, which a function could take for its coordinates
 GRAPH_NODES = 256  # to meet the parameters of each branch of the integrand
@@ -23,6 +46,185 @@ MOVING_JUMP = (
     "The integrand has a jump that moves with its parameters or the mesh's points, and the gradient leaves that "
     "motion out. Smooth the jump, as with torch.sigmoid."
 )
+
+
+class Directions:
+    """The tensors that an integrand's values depend on, and a few directions in which to move them.
+
+    Parameters
+    ----------
+    inputs : list of GradientEdge
+    terms : Tensor
+        Some values that depend on them.
+    """
+
+    def __init__(self, inputs: list[GradientEdge], terms: Tensor) -> None:
+        self._inputs = inputs
+        self._random = np.random.default_rng(0)  # any direction will do, unless it is special to the integrand
+        self._directions: list[dict[int, Tensor]] = []  # each gives the motions of some of the inputs
+        gradients = self._gradients(terms, torch.ones_like(terms), create_graph=False) if self._inputs else {}
+        shared = {}
+        for number, gradient in sorted(gradients.items(), key=lambda item: item[1].numel()):
+            if len(self) + gradient.numel() <= MOST_APART:
+                units = torch.eye(gradient.numel()).to(gradient)
+                self._directions += [{number: unit.view(gradient.shape)} for unit in units]
+            else:
+                shared[number] = self._normal(gradient)
+        if shared:
+            self._directions.append(shared)
+
+    def __len__(self) -> int:
+        return len(self._directions)
+
+    def derivatives(self, terms: Tensor) -> Tensor:
+        """Differentiate values (K, ...) in each direction, giving (n K, ...).
+
+        A backward pass is linear in its weights, so a second one, to the weights, gives each value's own derivative.
+        """
+        found = terms.new_zeros(len(self), *terms.shape)
+        weights = torch.zeros_like(terms, requires_grad=True)
+        gradients = self._gradients(terms, weights, create_graph=True) if terms.requires_grad else {}
+        for row, direction in zip(found, self._directions, strict=True):
+            used = [number for number in direction if number in gradients and gradients[number].requires_grad]
+            if used:
+                outputs = [gradients[number] for number in used]
+                motions = [direction[number] for number in used]
+                row.copy_(torch.autograd.grad(outputs, weights, motions, retain_graph=True)[0])
+        return found.flatten(0, 1).nan_to_num(0, 0, 0)
+
+    def work_on(self, terms: Tensor) -> bool:
+        """Say whether `derivatives` is right, which a hand-written backward pass may prevent."""
+        weights = self._normal(terms)
+        parts = self.derivatives(terms).view(len(self), -1) * weights.flatten()
+        gradients = self._gradients(terms, weights, create_graph=False)
+        rounding = NEGLIGIBLE * terms.detach().abs().sum()
+        for part, direction in zip(parts, self._directions, strict=True):
+            products = torch.cat([(gradients[i] * motion).flatten().cpu().double() for i, motion in direction.items()])
+            if abs(part.sum() - products.sum()) > AGREEMENT * (part.abs().sum() + products.abs().sum()) + rounding:
+                return False
+        return True
+
+    def _gradients(self, terms: Tensor, weights: Tensor, create_graph: bool) -> dict[int, Tensor]:
+        """Give the gradients of the weighted sum, by the number of the input, as real tensors."""
+        options = {"create_graph": create_graph, "retain_graph": True, "allow_unused": True}
+        found = torch.autograd.grad(terms, self._inputs, weights, **options)  # type: ignore[arg-type]
+        return {number: _real(each) for number, each in enumerate(found) if each is not None}
+
+    def _normal(self, like: Tensor) -> Tensor:
+        return torch.tensor(self._random.normal(size=like.shape)).to(like)
+
+
+def directions_for(first: Tensor, second: Tensor) -> Directions | None:
+    """Find an integrand's parameters from the values of two calls, or give None if it has no derivatives in them.
+
+    What the two graphs share was made before either. The parameters are the leaves behind that, or if they are too
+    far behind, the tensors that the integrand uses itself.
+    """
+    earlier = {edge.node for edge in _edges(first, set())}
+    used = [edge for edge in _edges(second, earlier) if edge.node in earlier]
+    behind = [edge for edge in _edges(second, set()) if edge.node in earlier]
+    choices = [used]
+    if len(behind) - len(used) <= MOST_BEHIND and not any(isinstance(edge.node, FunctionCtx) for edge in behind):
+        choices.insert(0, [edge for edge in behind if not edge.node.next_functions])
+    for inputs in choices:
+        with suppress(RuntimeError):  # of a backward pass that cannot be differentiated
+            directions = Directions(inputs, second)
+            if not directions or directions.work_on(second):
+                return directions
+    return None
+
+
+class DifferentiatedIntegrand(Integrand):
+    """An integrand whose own entries are followed by their derivatives, once it has `directions`."""
+
+    directions: Directions | None = None
+
+    @property
+    def width(self) -> int:
+        return self.own_width * (1 + len(self.directions or ()))
+
+    def __call__(self, patches: Patches, local: Tensor, optional: int = 0, keep_graph: bool = False) -> Values:
+        values = super().__call__(patches, local, optional, keep_graph)
+        if not self.directions:
+            return values
+        own = values.terms if keep_graph else values.terms.detach()
+        return values._replace(terms=torch.cat([own, self.directions.derivatives(values.terms)]))
+
+
+def _edges(values: Tensor, ends: set[Node]) -> Iterator[GradientEdge]:
+    """Yield each edge of the graph behind `values` once, going no further than the nodes `ends`."""
+    waiting = [values.grad_fn] if values.grad_fn else []
+    seen = set()
+    while waiting:
+        for node, output in waiting.pop().next_functions:
+            if node is not None and (node, output) not in seen:
+                seen.add((node, output))
+                yield GradientEdge(node, output)
+                if node not in ends:
+                    waiting.append(node)
+
+
+def _real(gradient: Tensor) -> Tensor:
+    gradient = gradient.to_dense()
+    return torch.view_as_real(gradient.resolve_conj()) if gradient.is_complex() else gradient
+
+
+class Thresholds(TorchFunctionMode):
+    """Within this, each threshold that depends on a parameter is moved past a `share` of the nodes.
+
+    `met` says afterwards whether there was one.
+    """
+
+    def __init__(self, share: float = 0.0) -> None:
+        super().__init__()
+        self._share = share
+        self.met = False
+
+    def __torch_function__(self, function: Any, types: Any, arguments: tuple = (), options: Any = None) -> Any:
+        name = getattr(function, "__name__", "").strip("_")
+        operands = arguments[:2] if name in COMPARISONS else arguments[:1]
+        stepped = name in SIGNS or name in ROUNDINGS or (name in COMPARISONS and len(operands) == 2)
+        if stepped and any(isinstance(each, Tensor) and each.requires_grad for each in operands):
+            self.met = True
+            if self._share:
+                arguments = (arguments[0] + self._shift(_gaps(name, operands)), *arguments[1:])
+        return function(*arguments, **(options or {}))
+
+    def _shift(self, gaps: Tensor) -> float:
+        """Find what to add to the gaps, so that the share nearest to zero on the fuller side changes its sign."""
+        below, above = -gaps[gaps < 0], gaps[gaps > 0]
+        if not (len(below) and len(above)):
+            return 0.0
+
+        def reach(side: Tensor) -> float:
+            rank = min(2 + int(self._share * gaps.numel()), len(side))
+            return float(side.kthvalue(rank).values)
+
+        return reach(below) if len(below) > len(above) else -reach(above)
+
+
+def has_moving_jump(evaluate: Callable[[], Tensor]) -> bool:
+    """Say whether a function has one. `evaluate` gives its values (N, ...) at the same nodes, and is called 3 times."""
+    values = evaluate().detach()
+    changes = []
+    for share in (FEW, MANY):
+        with Thresholds(share):
+            moved = evaluate().detach()
+        # Beyond its threshold a branch may have no value.
+        changes.append((moved - values).abs().nan_to_num(0, 0, 0).amax(0))
+    rounding = torch.finfo(torch.float32).eps * values.abs().nan_to_num(0, 0, 0).mean(0)
+    return bool((changes[0] > JUMP * changes[1] + rounding).any())
+
+
+def _gaps(name: str, operands: tuple) -> Tensor:
+    """Give how far each number is above its threshold."""
+    if name in COMPARISONS:
+        return (operands[0] - operands[1]).detach()
+    numbers = operands[0].detach()
+    if name in SIGNS:
+        return numbers.real
+    numbers = numbers - ROUNDINGS[name]
+    return numbers - numbers.round()
 
 
 def watch_gradient(integrand: DifferentiatedIntegrand, sets: list[Patches], stream: Stream, limit: int) -> str | None:

@@ -1,21 +1,31 @@
 """The search for narrow features: the patches that make the first look at an integrand dense and even.
 
 The search has no draws of its own. It cuts the mesh so finely that the first pilots have the nodes asked for, and
-refinement follows up whatever those glimpse.
+refinement follows up whatever those glimpse. Its *resolution* is the width of the smallest feature that those nodes can
+be trusted to meet. Towards given points, the patches are graded ever smaller.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..mesh import Mesh
+from ..mesh.blocks import chunks
+from ..mesh.maps import CHUNK
 from ..quadrature.patches import Patches, joined
 from ..quadrature.pilots.patch_tree import Moves
 from ..quadrature.pilots.schemes import Scheme, schemes_for
-from .grading import Grading
-from .resolution import bulks, nodes_for, resolution_of
+
+REACH = 1.2  # in radii from a patch's centre; over 1, since a curved patch bulges and a peak has flanks
+
+HITS = 3  # the nodes that a feature holds on average; even independent ones then meet it 95 times in 100
+BALLS = (1.0, math.pi / 4, math.pi / 6)  # the length, area and volume of a ball of width 1
+MOST_SHAPED = 1 << 17  # patches in a set; more are taken to be round, since their shapes cost as much as an integral
+ARM = 0.125  # in reference coordinates: a step from the centroid that stays inside every cell
 
 DEFAULT_NODES = 28_000  # at least; bisection makes up to twice as many
 DEGREE = 5  # leaves so little of a smooth background that the far flank of a peak stands out
@@ -25,6 +35,83 @@ HINT_RADIUS = 1e-9  # of the patches at a hint, as a share of the mesh's width
 ROOM = 1024  # the least width of a patch, in rounding errors, so that refinement can still go on from there
 MOST_PATCHES = 1 << 22  # which take about half a gigabyte
 RETREAT = 0.8  # the factor on the nodes, until the budget covers them
+
+
+class Grading:
+    """Bisects the patches near some points.
+
+    Parameters
+    ----------
+    points : ndarray (H, D)
+    radii : ndarray (H,)
+        How small the patches at each point are to be.
+    """
+
+    def __init__(self, points: np.ndarray, radii: np.ndarray) -> None:
+        self._tree, self._radii = cKDTree(points), radii
+
+    def too_large(self, patches: Patches) -> np.ndarray:
+        """Say for each patch whether it is near a point, and larger than it should be there."""
+        found = np.zeros(len(patches), bool)
+        for part in chunks(len(patches), CHUNK):
+            corners = patches.take(part).positions(patches.shape.vertices).numpy()
+            centres = corners.mean(1)
+            radii = np.linalg.norm(corners - centres[:, None], axis=2).max(1)
+            distances, nearest = self._tree.query(centres)
+            found[part] = (distances <= REACH * radii) & (radii > self._radii[nearest])
+        return found
+
+    def __call__(self, sets: list[Patches], spare: float) -> tuple[list[Patches], bool]:
+        """Grade the patches, with at most `spare` more of them. Also say whether those were enough."""
+        finished: list[Patches] = []
+        while sets:
+            marks = [self.too_large(patches) for patches in sets]
+            spare -= sum(map(np.count_nonzero, marks))
+            if spare < 0 and any(mark.any() for mark in marks):
+                return joined(finished + sets), False
+            finished += [patches.take(~mark) for patches, mark in zip(sets, marks, strict=True)]
+            sets = [patches.take(mark).halves() for patches, mark in zip(sets, marks, strict=True) if mark.any()]
+        return joined(finished), True
+
+
+def bulks(patches: Patches, measures: np.ndarray) -> dict[int, np.ndarray]:
+    """Measure patches in each number of dimensions.
+
+    In a patch thinner than a feature, it is the length or the area that the nodes must cover, and not the volume.
+
+    Parameters
+    ----------
+    patches : Patches
+    measures : ndarray (C,)
+        Of the patches.
+
+    Returns
+    -------
+    dict
+        For each k up to the dimension, (C,) about the largest k-dimensional measure of a section of the patch.
+    """
+    shape = patches.shape
+    found = {shape.dim: measures}
+    if shape.dim == 1 or len(patches) > MOST_SHAPED:
+        return found
+    steps = ARM * np.eye(1 + shape.dim, shape.dim, -1)
+    points = patches.positions(shape.centroid + steps).numpy()
+    side = shape.measure ** (1 / shape.dim)  # of the cube as large as the reference cell
+    axes = (points[:, 1:] - points[:, :1]) * (side / ARM)
+    found[1] = np.linalg.norm(axes, axis=2).max(1)
+    if shape.dim == 3:
+        found[2] = np.linalg.norm(np.cross(axes, np.roll(axes, 1, axis=1)), axis=2).max(1)
+    return found
+
+
+def nodes_for(resolution: float, sizes: dict[int, np.ndarray]) -> np.ndarray:
+    """Count the nodes (C,) that patches need for a resolution, from their `bulks`."""
+    return np.max([HITS / BALLS[k - 1] * (size ** (1 / k) / resolution) ** k for k, size in sizes.items()], 0)
+
+
+def resolution_of(nodes: float, sizes: dict[int, np.ndarray]) -> float:
+    """Give the resolution of so many nodes on each of some patches, from their `bulks`."""
+    return max(float(HITS / BALLS[k - 1] * size.max() / nodes) ** (1 / k) for k, size in sizes.items())
 
 
 class Tiles(NamedTuple):

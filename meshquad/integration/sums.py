@@ -1,7 +1,12 @@
-"""The sums behind an answer. Those of disjoint parts of a mesh add, whichever process made them."""
+"""The sums behind an answer, and how wide their interval may be.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+The sums of disjoint parts of a mesh add, and so do their variances. So each of several ranks integrates its own cells.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +15,14 @@ from scipy.special import stdtrit
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..mesh.blocks import chunks
-from ..quadrature.patches import Patches
+from ..mesh.blocks import chunks, dealt
+from ..quadrature.patches import Patches, compact_order, subdivided
 from ..quadrature.pilots.integrand import Integrand, Values
 from ..quadrature.pilots.schemes import TINY, Scheme
 from ..rules import Stream
 from ..support.devices import cpu_default
+from ..support.ranks import Ranks
+from .gradients import NEGLIGIBLE
 
 ROOM_TO_REPEAT = 1.5  # an answer that falls short is tried again only if the budget left is this many times its cost
 SURPRISE = 10  # fresh draws have met something new if they deviate this many times as much as the pilot did
@@ -24,6 +31,11 @@ _QUANTILE = 0.98  # the 95 % interval is Student's 96 % one, since the errors' t
 _NARROWEST = 3  # the half-width that rounding is taken to permit, in units of the floor
 _FEW_PAIRS = 50  # degrees of freedom, and pairs for each; an infinite variance hardly ever leaves so many
 _GRAPH_NODES = 1 << 20  # beyond this many evaluations, the backward pass repeats them instead of storing them
+
+_CHEAP = 20_000  # evaluations beyond the search within which a seeming zero is pursued, in case it is only small
+_PURSUIT = 1e-3  # meanwhile it is measured against this share of its mass, and afterwards against the whole
+_LIKE_ZERO = 4  # standard errors, within which a value cannot be told from zero
+_CANCELLED = 1e-3  # of its mass, the least size of a derivative, since an optimiser drives it to zero
 
 
 def norm(values: np.ndarray, power: int = 2) -> np.ndarray:
@@ -174,3 +186,172 @@ class FreshDraws:
             cells, index = np.unique(patches.cells, return_inverse=True)
             found.shares = [(cells, means.new_zeros(len(means), len(cells)).index_add(1, torch.tensor(index), means))]
         return found
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The half-widths that a run may end with.
+
+    For a part of an integral, the half-width is `share` of the whole's, and lies between `least` and `most`.
+    """
+
+    rtol: float
+    atol: float
+    gradient_rtol: float  # for the entries beyond the integrand's own, which are its derivatives
+    integrand: Integrand
+    searching: float  # about the evaluations that the search takes
+    share: float = 1.0
+    least: np.ndarray | float = 0.0
+    most: np.ndarray | float = np.inf
+
+    def allowed(self, value: np.ndarray, stderr: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """Give the half-width (K,) that counts as converged.
+
+        No relative tolerance can be met at zero. So unless `atol` says what is small, an entry that cannot be told
+        from zero is measured against the integral of its absolute value.
+        """
+        return self._widths(value, stderr, mass, 1.0)
+
+    def aim(self, value: np.ndarray, stderr: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """Give the half-width to work towards."""
+        still_cheap = self.integrand.n_points < self.searching + _CHEAP
+        return self._widths(value, stderr, mass, _PURSUIT if still_cheap else 1.0)
+
+    def gradient_error(self, sums: Sums) -> float:
+        """Give the largest relative half-width among the derivatives."""
+        sizes = np.maximum(self._sizes(sums.value, sums.stderr, sums.mass, 1.0), TINY)
+        errors = np.where(np.asarray(sums.divergent) > 0, np.inf, sums.half_width / sizes)
+        return float(errors[self.integrand.own_width :].max(initial=0))
+
+    def _widths(self, value: np.ndarray, stderr: np.ndarray, mass: np.ndarray, strictness: float) -> np.ndarray:
+        rtol = np.where(np.arange(len(value)) < self.integrand.own_width, self.rtol, self.gradient_rtol)
+        widths = np.maximum(self.atol, rtol * self._sizes(value, stderr, mass, strictness))
+        return np.clip(self.share * widths, self.least, self.most)
+
+    def _sizes(self, value: np.ndarray, stderr: np.ndarray, mass: np.ndarray, strictness: float) -> np.ndarray:
+        """Give what each entry's error is measured against. For a seeming zero that is `strictness` times its mass."""
+        size, stderr, mass = self._moduli(value), self._moduli(stderr), self._moduli(mass)
+        own = self.integrand.own_width
+        like_zero = size <= _LIKE_ZERO * stderr
+        values = size[:own]
+        if not self.atol:
+            values = np.where(like_zero, np.maximum(size, strictness * mass), size)[:own]
+        slopes = np.maximum(size, np.where(like_zero, 1, _CANCELLED) * mass)[own:]
+        # A derivative that is nothing but the rounding of the value has no digits to find.
+        whole = np.resize(mass[:own], len(slopes))
+        slopes = np.where(mass[own:] < NEGLIGIBLE * whole, whole, slopes)
+        return np.concatenate([values, slopes])
+
+    def _moduli(self, entries: np.ndarray) -> np.ndarray:
+        if self.integrand.is_complex:
+            return np.hypot(entries[::2], entries[1::2]).repeat(2)
+        return np.abs(entries)
+
+    @property
+    def digits(self) -> float:
+        """Roughly how many digits are asked for. Without `rtol`, that is unknown beforehand."""
+        return float(np.ceil(-np.log10(self.rtol))) if self.rtol else 8.0
+
+    @property
+    def inset(self) -> float:
+        """How near a patch's boundary its probes go, as a share of its size: a thinner layer cannot matter."""
+        nearest = np.log10(self.integrand.eps) // 1 + 6  # so that rounding does not move them much
+        return 10.0 ** np.clip(-self.digits - 1, nearest, -4)
+
+
+# From patches, a tolerance, the count of evaluations not to pass, and the round's number: the sums over those patches.
+Strategy = Callable[[list[Patches], Tolerance, int, int], Sums]
+
+_LEAST_RUNS, _LONGEST_RUN = 4, 256  # patches are dealt in runs: so many to each rank at least, of at most this length
+_RANKS_SHARE = 0.95  # of the tolerance, which the ranks work to, so that their sum seldom falls short
+_MOST_ROUNDS = 3
+_MOST_SORTED = 100_000  # patches; a larger mesh is taken in its own order
+_MOST_NUMBERS = 1000  # in an array or list that enters a fingerprint
+# The first fields of `Sums`, in order.
+_ARRAYS = ("value", "sigma", "fourth", "mass", "floor", "carry", "divergent", "unchecked", "resolution")
+
+
+def shared_sums(
+    ranks: Ranks, strategy: Strategy, sets: list[Patches], tolerance: Tolerance, guess: Sums, limit: int, per_cell: bool
+) -> Sums:
+    """Give every rank the same sums, from a `guess` that all have. The integrand's count ends as that of all ranks."""
+    integrand = tolerance.integrand
+    own = _own_patches(ranks, sets)
+    share = _RANKS_SHARE / np.sqrt(ranks.size)
+    # No rank knows the total yet, so each works to its share of the tolerance on the guess, or on its own part.
+    sure = np.maximum(np.abs(guess.value) - 2 * guess.stderr, 0)
+    tolerance_here = replace(tolerance, share=share, least=share * tolerance.allowed(sure, 0 * sure, 0 * sure))
+    sums = strategy(own, tolerance_here, limit // ranks.size, 0)
+    costs = counts = _counts(ranks, integrand)
+    # Now that the total is known, the ranks that fell short of their share try again.
+    for number in range(1, _MOST_ROUNDS + 1):
+        parts = _gathered(ranks, sums)
+        total = sum(parts, Sums.zero())
+        allowed = tolerance.allowed(total.value, total.stderr, total.mass)
+        short = np.array([not part.within(share * allowed) for part in parts])
+        room = (limit - counts.sum()) // max(short.sum(), 1)
+        again = short & (room > ROOM_TO_REPEAT * costs)
+        if total.within(allowed) or not again.any() or number == _MOST_ROUNDS:
+            break
+        if again[ranks.rank]:
+            exact = replace(tolerance, least=share * allowed, most=share * allowed)
+            sums = strategy(own, exact, integrand.n_points + int(room), number)
+        before, counts = counts, _counts(ranks, integrand)
+        costs = np.where(again, counts - before, costs)
+    integrand.n_points = int(counts.sum())
+    if per_cell:
+        by_cell = ranks.total(sums.by_cell(integrand.mesh.n_cells, integrand.width))
+        total.shares = [(np.arange(len(by_cell)), by_cell.T)]
+    return total
+
+
+def fingerprint(data: object, depth: int = 3) -> object:
+    """Describe an integrand by its formula, or by the numbers that its function refers to, for the ranks to compare.
+
+    Its values at a few points would miss a narrow feature.
+    """
+    if isinstance(data, str | int | float | complex | np.number):
+        return repr(data)
+    if isinstance(data, np.ndarray | torch.Tensor) and np.prod(data.shape) <= _MOST_NUMBERS:
+        return repr(data.tolist())
+    parts: Iterable[object] = ()
+    if isinstance(data, tuple | list) and len(data) <= _MOST_NUMBERS:
+        parts = data
+    elif isinstance(data, partial):
+        parts = data.func, *data.args, *data.keywords.values()
+    elif inspect.isfunction(data):
+        with suppress(ValueError):  # if it refers to a variable that is not yet set
+            names = inspect.getclosurevars(data)
+            defaults = *(data.__defaults__ or ()), *(data.__kwdefaults__ or {}).values()
+            used = {**names.globals, **names.nonlocals}
+            parts = data.__qualname__, data.__code__.co_firstlineno, *defaults, *map(used.get, sorted(used))
+    return [fingerprint(each, depth - 1) for each in parts] if depth else None
+
+
+def _own_patches(ranks: Ranks, sets: list[Patches]) -> list[Patches]:
+    """Deal this rank its patches, in compact runs: adapting a patch draws on what its neighbours have seen."""
+    least_runs = _LEAST_RUNS * ranks.size
+    sets = subdivided(sets, least_runs, lambda shape: 1)
+    count = sum(map(len, sets))
+    run = int(np.clip(count // least_runs, 1, _LONGEST_RUN))
+    found, runs_dealt = [], 0
+    for patches in sets:
+        rows = dealt(len(patches), (ranks.rank - runs_dealt) % ranks.size, ranks.size, run)
+        runs_dealt += -(-len(patches) // run)
+        if not len(rows):
+            continue
+        if count <= _MOST_SORTED:
+            rows = np.sort(compact_order([patches], -(-len(patches) // run))[rows])
+        found.append(patches.take(rows))
+    return found
+
+
+def _counts(ranks: Ranks, integrand: Integrand) -> np.ndarray:
+    return np.array(ranks.gather(int(integrand.n_points)))
+
+
+def _gathered(ranks: Ranks, sums: Sums) -> list[Sums]:
+    """Give every rank's sums, in order."""
+    table = np.zeros((ranks.size, len(_ARRAYS), len(sums.value)))
+    table[ranks.rank] = np.broadcast_arrays(*(getattr(sums, name) for name in _ARRAYS))
+    return [Sums(*rows) for rows in ranks.total(torch.from_numpy(table)).numpy()]
