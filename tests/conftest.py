@@ -2,7 +2,7 @@ import gc
 
 import pytest
 
-from meshquad.elements import totals
+from meshquad.elements import quadrature_error
 
 
 def pytest_collection_finish():
@@ -13,4 +13,4 @@ def pytest_collection_finish():
 @pytest.fixture
 def smooth_data(monkeypatch):
     """For solves whose data have no small features. The search for those would take most of their time."""
-    monkeypatch.setattr(totals, "SEARCH_POINTS", (1, 2000, 4000, 6000))
+    monkeypatch.setattr(quadrature_error, "SEARCH_POINTS", (1, 2000, 4000, 6000))

@@ -17,7 +17,7 @@ from short_solves import brief, quick
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import meshquad as mq
-from meshquad.elements import coarse
+from meshquad.elements import linear_solver
 from meshquad.support import files
 from meshquad.support.threads import one_blas_thread
 
@@ -61,9 +61,9 @@ print(solution.energy, solution([[0.3, 0.4]]).item(), solution.trial([[0.3, 0.4]
     without = """
 import sys
 sys.modules.update(cvxopt=None, gmsh=None, pyamg=None)
-from meshquad.elements import coarse, totals
-coarse.MOST_COARSE[2] = 0
-totals.SEARCH_POINTS = (1, 2000, 4000, 6000)
+from meshquad.elements import linear_solver, quadrature_error
+linear_solver.MOST_COARSE[2] = 0
+quadrature_error.SEARCH_POINTS = (1, 2000, 4000, 6000)
 """
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", without + solve]
     bare = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
@@ -76,15 +76,15 @@ totals.SEARCH_POINTS = (1, 2000, 4000, 6000)
 def test_factors_solve_a_definite_matrix_and_refuse_any_other(options, monkeypatch):
     """Without CHOLMOD, and with the user's options for it."""
     if options is None:
-        monkeypatch.setattr(coarse, "_installed", lambda module: False)
+        monkeypatch.setattr(linear_solver, "_installed", lambda module: False)
     else:
         cholmod = pytest.importorskip("cvxopt.cholmod")
         monkeypatch.setattr(cholmod, "options", options)
     definite = np.array([[1e-6, 1e-3, 0], [1e-3, 2, -1], [0, -1, 2]])  # its small pivot invites an exchange of rows
-    assert coarse._cholesky(csr_array(np.tril(definite)))(definite @ [1, 2, 3]) == pytest.approx([1, 2, 3])
+    assert linear_solver._cholesky(csr_array(np.tril(definite)))(definite @ [1, 2, 3]) == pytest.approx([1, 2, 3])
     for lower in ([[1, 0], [2, 1]], [[0, 0], [1, 0]], [[-1, 0], [0, -1]], [[1, 0], [0, 0]]):
-        with pytest.raises(coarse.NotPositive):
-            coarse._cholesky(csr_array(np.array(lower, float)))
+        with pytest.raises(linear_solver.NotPositive):
+            linear_solver._cholesky(csr_array(np.array(lower, float)))
     assert options is None or cholmod.options is options
 
 

@@ -54,7 +54,7 @@ def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None
     """Solve a steady problem, with a checkpoint in the folder meanwhile."""
     import meshquad as mq
 
-    from ..elements.reasons import INTERRUPTED
+    from ..elements.effort import INTERRUPTED
     from ..io.paths import check_writable
     from ..problems.contract import steady_formulation
     from .probes import checked_probes

@@ -1,11 +1,18 @@
 """How a solution changes with the parameters of its data, by the implicit function theorem.
 
-The energy's gradient r(u, θ) is zero at the solution, so u changes by -K⁻¹ δr, where K is the stiffness. That change
-is built as a tensor of zeros with a graph to θ. A backward pass through it is one adjoint solve.
+The energy's gradient r(u, θ) is zero at the solution, so u changes by -K⁻¹ δr, where K is the stiffness. That change is
+built as a tensor of zeros with a graph to θ. A backward pass through it is one adjoint solve.
+
+The elements must resolve these derivatives too. Those that suit u may not: where k is constant and u is linear, any
+elements will do, but not for a bump in k. So the derivatives get what u gets: a search of their data for small
+features, and a check at the next degree.
 """
 
+import logging
+import math
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,25 +21,44 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..integration.gradients import Thresholds, has_moving_jump
+from ..mesh import Mesh
+from ..mesh.faces import facets_on
 from ..mesh.groups import Key
 from ..problems import Coefficients, Formulation, Term
 from ..problems.datum import learning
+from ..quadrature import Draw, Quadrature
+from ..rules import Seed
 from ..support.derivatives import first_order, linear
 from ..support.errors import MeshquadError
 from ..support.threads import one_blas_thread
-from .approximation import Approximation
-from .coarse import NotPositive
-from .discrete import DiscreteEnergy, EnergyBatch
-from .effort import Effort
+from .approximation import Approximation, Function, Remainder
+from .effort import COSTS, Effort
+from .energy import DiscreteEnergy, EnergyBatch
 from .fluxes import balanced_fluxes
-from .remainder import Function
-from .solvers import LinearSolver
-from .state import NODAL, state_of
+from .linear_solver import LinearSolver, NotPositive
+from .quadrature_error import DataTotals
+from .space import NODAL, Space, nodal_values, state_of
 from .stiffness import Stiffness
+from .strategy import MOST_DEGREE, Discretisation, Goal, LevelSize, Strategy
+from .subdivision import Marks, bisect
 
 MOST_POINTS_IN_GRAPH = 200_000  # beyond which the data are evaluated again in the backward pass, to save memory
 _ONCE = "differentiable=True gives first derivatives in the data's parameters, and not second derivatives."
 _NO_MINIMUM = "The energy has no strict minimum at the solution, so the solution has no derivative in the data."
+
+log = logging.getLogger(__name__)
+
+MOST_DIRECTIONS = 6  # each tensor of parameters has one of its own, so that their units do not matter
+DECAY = 0.3  # the error, as a share of what the highest degree holds: less if smooth, more at a corner
+ALGEBRA = 1e-3  # of the goal, for the linear solves
+CANCELLED = 0.1  # a derivative under this share of its load has cancelled, and its error is set against the load
+BULK, LOCAL = 0.8, 0.25  # if that share of the squared error lies in under this share of the elements, they are split
+CORNER_LAYERS = 4  # halvings towards a vertex around which lies the bulk of the error
+MOST_LEVELS = 20
+JUMP_POINTS = 4096  # enough to tell a jump from a kink
+
+Direction = list[tuple[Tensor, Tensor]]  # the parameters that it moves, each with its motion
 
 
 class Learnable(NamedTuple):
@@ -211,3 +237,236 @@ def _spend(variation: "weakref.ref[Variation]", _: Tensor) -> None:
 def _change(values: Tensor) -> Tensor:
     """Give zeros that have the graph of some values."""
     return values - values.detach()
+
+
+class Resolved(NamedTuple):
+    adjoint: Adjoint
+    error: float  # of the derivatives, relative, in the energy norm; NaN if it cannot be told
+
+
+class _Derivative(NamedTuple):
+    """That of u along one direction."""
+
+    state: np.ndarray
+    square: float  # of the norm to which its error is relative
+
+
+class _DerivativeTotals(DataTotals):
+    """The totals of the data's derivative along a direction."""
+
+    search_share = 0.1  # each point takes two backward passes
+
+    def __init__(self, formulation: Formulation, direction: Direction, effort: Effort, seed: Seed) -> None:
+        self._direction = direction
+        super().__init__(formulation, effort, seed)
+
+    @learning()
+    @torch.enable_grad()
+    def _energies(self, term: Term, x: Tensor, cells: np.ndarray, normals: Tensor | None) -> Tensor:
+        self._effort.spend(COSTS.autograd * len(self._simple_jets) * len(x))
+        data = term.coefficients(x, cells, normals)
+        densities = [term.density(data, jets[..., None].expand(-1, -1, len(x))) for jets in self._simple_jets]
+        (change,) = _along(torch.stack(densities[1:]) - densities[0], [self._direction])
+        return torch.from_numpy(change).nan_to_num(0, 0, 0).T
+
+
+def resolve(
+    approximation: Approximation,
+    lifting: Function,
+    learnable: Learnable,
+    goal: float,
+    effort: Effort,
+    seed: np.random.SeedSequence,
+) -> Resolved:
+    """Refine the elements until the derivatives of u along a few random directions meet the `goal`.
+
+    `lifting` meets the Dirichlet data of the approximation's own problem.
+    """
+    directions = _directions(learnable.formulation.data_state().parameters, np.random.default_rng(seed))
+    try:
+        return _refined(approximation, lifting, learnable, directions, goal, effort, seed)
+    except RuntimeError as refusal:  # some operation in the data has no second derivative
+        log.info("The derivatives' error cannot be told: %s", refusal)
+        return Resolved(Adjoint(approximation, learnable, effort, ALGEBRA * goal), math.nan)
+
+
+def _refined(
+    approximation: Approximation,
+    lifting: Function,
+    learnable: Learnable,
+    directions: list[Direction],
+    goal: float,
+    effort: Effort,
+    seed: Seed,
+) -> Resolved:
+    """Solve for the derivatives on level after level."""
+    formulation = approximation.space.formulation
+    strategies = [
+        Strategy(formulation, Goal(goal), effort, _DerivativeTotals(learnable.formulation, each, effort, seed))
+        for each in directions
+    ]
+    elements = Discretisation(approximation.space.subdivision, approximation.space.degree)
+    level = 0
+    while True:
+        level += 1
+        unresolved = 0.0
+        for strategy in strategies:
+            elements = strategy.with_data_resolved(elements, goal)
+            unresolved = max(unresolved, elements.unresolved)
+        if level > 1 or elements.origins is not None:
+            approximation = _carried(approximation, lifting, elements)
+        space = approximation.space
+
+        spent_before = effort.spent
+        adjoint = Adjoint(approximation, learnable, effort, ALGEBRA * goal)
+        derivatives = _derivatives(adjoint, directions)
+        squares = DECAY**2 * np.max([adjoint.stiffness.surplus_squares(each) / size for each, size in derivatives], 0)
+        work = effort.spent - spent_before
+        # What the highest degree holds is nothing if the load is odd across each element, or if the rule mistakes it.
+        richer = Discretisation(space.subdivision, space.degree + 1)
+        if squares.sum() <= goal**2 and _fits(space, richer, work, effort):
+            checker = Adjoint(_carried(approximation, lifting, richer), learnable, effort, ALGEBRA * goal)
+            squares = np.maximum(squares, _change_squares(space, derivatives, checker, directions))
+            del checker
+
+        error = math.sqrt(squares.sum())
+        log.info("%d elements of degree %d: the derivatives' error is %.3g", len(squares), space.degree, error)
+        finer = None if error <= goal or level == MOST_LEVELS else _next_elements(space, squares)
+        if finer is None or not _fits(space, finer, work, effort):
+            return Resolved(adjoint, math.hypot(error, unresolved))
+        del adjoint  # the next one needs the memory
+        elements = finer
+
+
+def _directions(parameters: list[Tensor], random: np.random.Generator) -> list[Direction]:
+    """Draw a random motion for each tensor of parameters, and deal those out among the directions."""
+    pairs = [(each, torch.as_tensor(random.standard_normal(each.shape)).to(each)) for each in parameters]
+    return [pairs[first::MOST_DIRECTIONS] for first in range(min(len(pairs), MOST_DIRECTIONS))]
+
+
+@torch.enable_grad()
+def _derivatives(adjoint: Adjoint, directions: list[Direction]) -> list[_Derivative]:
+    """Solve for u's derivative along each of the directions."""
+    stiffness = adjoint.stiffness
+    typical_stiffness = adjoint.space.formulation.scales.stiffness
+    loads = np.zeros((len(directions), len(adjoint.state)))
+    load_squares = np.zeros(len(directions))  # about the derivative's squared norm, if nothing cancelled
+    for part in adjoint.energy.parts:
+        weights = part.batch.weights.ravel().clip(min=1e-300)
+        _, forms = adjoint.energy_and_forms(part)
+        for number, change in enumerate(_along(forms, directions)):
+            loads[number] += adjoint.from_points(part, change)
+            load_squares[number] += (change[:, 1:] ** 2 / weights).sum() / typical_stiffness
+        del forms  # and its graph, before the next part makes one
+
+    derivatives = []
+    fixed_changes = _along(adjoint.fixed_values(), directions)
+    for load, load_square, fixed in zip(loads, load_squares, fixed_changes, strict=True):
+        derivative = fixed - adjoint.solve(load + stiffness @ fixed)
+        square = max(stiffness.norm_about_mean(derivative) ** 2, CANCELLED**2 * load_square)
+        derivatives.append(_Derivative(derivative, square))
+    return derivatives
+
+
+def _change_squares(
+    space: Space, derivatives: list[_Derivative], checker: Adjoint, directions: list[Direction]
+) -> np.ndarray:
+    """Give, by element (E,), the greatest squared relative change in some derivatives on a richer space."""
+    squares = []
+    for own, rich in zip(derivatives, _derivatives(checker, directions), strict=True):
+        change = rich.state - state_of(checker.space.interpolate(space, nodal_values(space, own.state)))
+        # An error spreads far from where it is made, which is where the change has most of the new degree.
+        shares = checker.stiffness.surplus_squares(change) + 1e-300
+        squares.append(shares / shares.sum() * checker.stiffness.norm(change) ** 2 / max(own.square, rich.square))
+    return np.max(squares, 0)
+
+
+def _along(values: Tensor, directions: list[Direction]) -> list[np.ndarray]:
+    """Differentiate values along each direction, as the transpose of a backward pass."""
+    found = [np.zeros(values.shape) for _ in directions]
+    if not values.requires_grad:
+        return found
+    cotangent = torch.zeros_like(values, requires_grad=True)
+    for total, direction in zip(found, directions, strict=True):
+        parameters, motions = zip(*direction, strict=True)
+        pulled = torch.autograd.grad(values, parameters, cotangent, create_graph=True, allow_unused=True)
+        terms = []
+        for gradient, motion in zip(pulled, motions, strict=True):
+            if gradient is not None and gradient.requires_grad:
+                terms.append((gradient * motion).sum())
+        if terms:
+            total += torch.autograd.grad(terms, cotangent, retain_graph=True, materialize_grads=True)[0].numpy()
+    return found
+
+
+def _next_elements(space: Space, squares: np.ndarray) -> Discretisation | None:
+    """Raise the degree if the error is spread out, or else split the elements with its bulk. None if neither can be."""
+    subdivision, dim = space.subdivision, space.formulation.mesh.dim
+    order = np.argsort(-squares)
+    bulk = order[: 1 + np.searchsorted(np.cumsum(squares[order]), BULK * squares.sum())]
+    spread_out = len(bulk) > LOCAL * len(squares)
+    if space.degree < MOST_DEGREE[dim] and (spread_out or subdivision.collapsed):
+        return Discretisation(subdivision, space.degree + 1)
+    if subdivision.collapsed:
+        return None
+    marks = Marks.none(subdivision)
+    marks.elements[bulk] = dim  # which halves their size
+    around = subdivision.sum_at_vertices(squares)
+    if around.max() > BULK * squares.sum():
+        marks.vertices[around.argmax()] = dim * CORNER_LAYERS
+    finer, origins = bisect(subdivision, marks)
+    if len(finer) == len(subdivision):
+        return None
+    return Discretisation(finer, space.degree, origins)
+
+
+def _fits(space: Space, elements: Discretisation, work: float, effort: Effort) -> bool:
+    """Say whether the next elements are affordable, if the level on `space` took this `work`."""
+    now = LevelSize.of(space.formulation, space.subdivision)
+    then = LevelSize.of(space.formulation, elements.subdivision)
+    growth = then.unknowns(elements.degree) / now.unknowns(space.degree) * elements.degree / space.degree
+    memory = then.memory(elements.degree - 1, with_trial=True)  # that guess is for a check at one more degree
+    return growth * work <= effort.left and memory <= effort.memory
+
+
+def _carried(approximation: Approximation, lifting: Function, elements: Discretisation) -> Approximation:
+    """Give the same function on the next elements, but for their own error."""
+    space = Space(approximation.space.formulation, elements.subdivision, elements.degree)
+    remainder = Remainder(space, lifting)
+    values = space.interpolate(approximation.space, approximation.values, elements.origins)
+    values = np.where(space.fixed, (1 - approximation.share) * remainder.data, values)
+    return replace(approximation, space=space, values=values, remainder=remainder)
+
+
+@learning()
+@torch.enable_grad()
+def data_have_moving_jump(formulation: Formulation) -> bool:
+    """Say whether any datum has a jump whose place depends on a parameter. Autograd does not see that motion."""
+    with Thresholds() as thresholds:
+        formulation.data_state()
+    if not thresholds.met:
+        return False
+    places = [partial(_data_at, formulation, formulation.domain_term, _scattered(formulation.mesh))]
+    if formulation.mesh.dim > 1:
+        if formulation.boundary_term is not None and formulation.loaded.any():
+            draw = _scattered(formulation.boundary, normals=True)
+            places.append(partial(_data_at, formulation, formulation.boundary_term, draw))
+        for constraint in formulation.constraints:
+            x = _scattered(facets_on(formulation.mesh, constraint.sides)).nodes
+            places += [partial(datum, x) for datum in constraint.values if datum is not None]
+    return any(map(has_moving_jump, places))
+
+
+def _scattered(mesh: Mesh, normals: bool = False) -> Draw:
+    return Quadrature(mesh, "P0", points=max(JUMP_POINTS, mesh.n_cells), seed=0).draw(normals=normals)
+
+
+def _data_at(formulation: Formulation, term: Term, draw: Draw) -> Tensor:
+    """Evaluate a term's coefficients, and its density for some u, as the columns of (N, K)."""
+    count = len(draw.weights)
+    data = term.coefficients(draw.nodes, draw.cells.numpy(), draw.normals)
+    level, spread, _ = formulation.scales
+    jets = draw.nodes.new_full((formulation.components, 1 + draw.nodes.shape[1], count), spread / formulation.length)
+    jets[:, 0] = level[:, None] + spread
+    rows = [each.reshape(-1, each.shape[-1]).expand(-1, count) for each in (*data.values(), term.density(data, jets))]
+    return torch.cat(rows).T

@@ -1,25 +1,128 @@
-"""The sum of a trial function and a finite element function, wherever it is evaluated."""
+"""The sum u = α T + (1 - α) R + w of a trial function and a finite element function, wherever it is evaluated.
 
+The remainder R is what the nodal values miss of the Dirichlet data, carried into the elements that touch the boundary.
+
+The sum has a quick form with first derivatives. Its form in plain torch gives derivatives of any order in x, and those
+in the nodal values.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh
-from ..mesh.blocks import chunks
-from ..mesh.maps import dual_basis
+from ..mesh import Mesh, core_of
+from ..mesh.blocks import by_block, chunks
+from ..mesh.faces import FaceSet
+from ..mesh.maps import dual_basis, reference_of
 from ..problems import Formulation
 from ..quadrature.mapped import LocatedPoints
+from ..support.derivatives import pointwise
 from ..support.threads import in_threads, one_blas_thread
-from .remainder import Function, Remainder
+from .basis import Lagrange
 from .space import Space
 from .subdivision import Simplices, Subdivision, Tree, triangulate
+
+Function = Callable[[LocatedPoints], Tensor]  # gives jets (m, 1 + D, N)
+
+ROUNDING = 1e-14  # nodal values that differ by less than this share are one constant
+REMAINDER_POINTS_AT_ONCE = 1 << 11  # each has a term for up to 18 faces, and those should stay in cache
 
 POINTS_AT_ONCE = 1 << 13  # so that their maps stay in cache
 TRIAL_ALONE_DEGREE = {1: 4, 2: 4, 3: 2}  # by dimension, of the elements that stand beside a trial function alone
 MOST_STORED_DEGREE = 20  # far above any that a solve reaches, so a record with more is damaged
+
+Graph = Callable[[LocatedPoints, Tensor], Tensor]  # gives values (N, m), with a graph to the points x (N, D)
+
+
+def local_jets(jets: Tensor, tangents: np.ndarray) -> np.ndarray:
+    """Turn jets (m, 1 + D, N) in space into jets (N, m, 1 + d) along the local axes' `tangents` (N, d, D)."""
+    own = jets.numpy()
+    result = np.empty((own.shape[2], len(own), 1 + tangents.shape[1]))
+    result[:, :, 0] = own[:, 0].T
+    result[:, :, 1:] = np.einsum("mkn,nik->nmi", own[:, 1:], tangents)
+    return result
+
+
+class Remainder:
+    """The function R that equals g - I g on the Dirichlet boundary, where I g interpolates the data g at the nodes.
+
+    It is Gordon and Hall's transfinite interpolant, and is zero if the data are constant.
+
+    Parameters
+    ----------
+    space : Space
+    lifting : function
+        Any function that meets the data. It is read on the Dirichlet boundary only, and differentiated along that.
+
+    Attributes
+    ----------
+    data : ndarray (N, m)
+        The nodal values of I g, with zeros at the free nodes.
+    faces : dict
+        By component, the elements' faces on which its data vary.
+    reaches : ndarray (E,)
+        Whether R may be other than zero in each element.
+    """
+
+    def __init__(self, space: Space, lifting: Function) -> None:
+        self._space, self._lifting = space, lifting
+        self.data = np.zeros(space.shape)
+        nodes = np.flatnonzero(space.fixed.any(1))
+        given = lifting(space.node_points(nodes))[:, 0].numpy().T
+        self.data[nodes] = given * space.fixed[nodes]
+
+        subdivision = space.subdivision
+        self.faces: dict[int, FaceSet] = {}
+        self.reaches = np.zeros(len(subdivision), bool)
+        for component, sides in enumerate(space.fixed_sides):
+            varying = self._varying(component)
+            if varying.any():
+                faces = FaceSet(subdivision.blocks, np.arange(len(subdivision.points)), sides.take(varying))
+                self.faces[component] = faces
+                self.reaches[faces.cells_with_an_edge()] = True
+
+    def _varying(self, component: int) -> np.ndarray:
+        """Say on which of the component's fixed sides its data vary. Constants do so where a jump is bridged."""
+        space, sides = self._space, self._space.fixed_sides[component]
+        given = [each.values[component] for each in space.formulation.constraints]
+        if any(function is not None and function.constant is None for function in given):
+            return np.ones(len(sides.cell), bool)
+        varying = np.zeros(len(sides.cell), bool)
+        for block, facet, where, rows in sides.by_facet(space.subdivision.blocks):
+            values = self.data[space.facet_nodes(block, rows, facet), component]
+            varying[where] = np.ptp(values, axis=1) > ROUNDING * np.abs(values).max(1)
+        return varying
+
+    def jets(self, elements: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """Evaluate R and its local derivatives, (P, m, 1 + d), at one point (P, d) of each of `elements`."""
+        jets = np.zeros((len(elements), self._space.shape[1], 1 + local.shape[1]))
+        reached = np.flatnonzero(self.reaches[elements])
+        for part in chunks(len(reached), REMAINDER_POINTS_AT_ONCE):
+            jets[reached[part]] = self._jets(elements[reached[part]], local[reached[part]])
+        return jets
+
+    def _jets(self, elements: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """Project each point onto its element's Dirichlet faces, and blend the values of g - I g there."""
+        space = self._space
+        jets = np.zeros((len(elements), space.shape[1], 1 + local.shape[1]))
+        for component, faces in self.faces.items():
+            # The data are interpolated at the vertices, so their terms are zero.
+            found = faces.project(elements, torch.from_numpy(local), 1.0, vertices=False)
+            if found is None:
+                continue
+            owners, projected = elements[found.points], found.reference.numpy()
+            located, tangents = space.subdivision.place(owners, projected)
+            gap = local_jets(self._lifting(located), tangents)[:, component]
+            gap -= space.jets(self.data[:, [component]], owners, projected)[:, 0]
+            # The chain rule through the projection, and then the product rule with the blending weight.
+            gap[:, 1:] = np.einsum("nij,nj->ni", found.directions.numpy(), gap[:, 1:])
+            np.add.at(jets[:, component], found.points, np.einsum("nij,nj->ni", found.blend.numpy(), gap))
+        return jets
 
 
 @dataclass(frozen=True)
@@ -130,3 +233,65 @@ def _check_tree(tree: Tree, simplices: Simplices, mesh: Mesh) -> None:
         raise IndexError("an element lies within itself")
     if (tree.children >= count - 1).any() or ((tree.edges < 0) | (tree.edges > dim)).any():
         raise IndexError("an element is halved in a way that does not exist")
+
+
+def nodal_function(space: Space, values: Tensor, located: LocatedPoints, x: Tensor) -> Tensor:
+    """Evaluate the function with some nodal `values`, as a `Graph` does."""
+    return _at_local(space, values, *_find(space.subdivision, located, x))
+
+
+def sum_with_trial(
+    approximation: Approximation, trial: Graph, lifting: Graph, located: LocatedPoints, x: Tensor
+) -> Tensor:
+    """Evaluate an approximation as a `Graph` does, given those of its trial function and of its Dirichlet data."""
+    space, share = approximation.space, approximation.share
+    elements, local = _find(space.subdivision, located, x)
+    u = _at_local(space, torch.from_numpy(approximation.values), elements, local)
+    if share != 1:
+        u = u + (1 - share) * _remainder(approximation, lifting, elements, local)
+    if share:
+        u = u + share * trial(located, x)
+    return u
+
+
+def _find(subdivision: Subdivision, located: LocatedPoints, x: Tensor) -> tuple[np.ndarray, Tensor]:
+    """Find the element (N,) of each point, and its local coordinates (N, d) with a graph to x."""
+    elements, local = subdivision.find(located)
+    known = torch.tensor(subdivision.reference(elements, local))
+    reference = reference_of(core_of(subdivision.mesh).geometry, subdivision.cells[elements], known, x)
+    inverses = torch.from_numpy(np.linalg.inv(subdivision.frames(elements)[:, 1:]))
+    return elements, torch.tensor(local) + torch.einsum("nd,ndi->ni", reference - known, inverses)
+
+
+def _at_local(space: Space, values: Tensor, elements: np.ndarray, local: Tensor) -> Tensor:
+    """Evaluate nodal values, (N, m), at one point (N, d) of each of `elements`."""
+    found = local.new_zeros(len(elements), values.shape[1])
+    for block, where, rows in by_block(space.subdivision.blocks, elements):
+        functions = pointwise(partial(_tabulated, space.bases[block]), local[where])
+        nodal = values[space.nodes[block][rows]]
+        # Working from the first node keeps the digits of the derivatives in a tiny element.
+        found[where] = nodal[:, 0] + torch.einsum("pn,pnm->pm", functions, nodal - nodal[:, :1])
+    return found
+
+
+def _tabulated(basis: Lagrange, local: Tensor, order: int) -> Tensor:
+    return torch.from_numpy(basis.derivatives(local.numpy(), order))
+
+
+def _remainder(approximation: Approximation, lifting: Graph, elements: np.ndarray, local: Tensor) -> Tensor:
+    """Evaluate R, (N, m), as `Remainder.jets` does."""
+    space, subdivision = approximation.space, approximation.space.subdivision
+    columns = [local.new_zeros(len(elements))] * space.shape[1]
+    for component, faces in approximation.remainder.faces.items():
+        found = faces.blend(elements, local, 1.0, vertices=False)
+        if found is None:
+            continue
+        owners = elements[found.points.numpy()]
+        frames = torch.tensor(subdivision.frames(owners))
+        reference = frames[:, 0] + torch.einsum("ni,nid->nd", found.reference, frames[:, 1:])
+        x, _ = core_of(subdivision.mesh).geometry.at(subdivision.cells[owners], reference)
+        located, _ = subdivision.place(owners, found.reference.detach().numpy())
+        given = lifting(located, x)
+        gap = given - _at_local(space, torch.from_numpy(approximation.remainder.data), owners, found.reference)
+        columns[component] = columns[component].index_add(0, found.points, found.weight * gap[:, component])
+    return torch.stack(columns, 1)

@@ -1,12 +1,17 @@
-"""Elements, or their facets on the boundary, in batches that share one fixed rule.
+"""Batches of elements, or of their facets on the boundary, that share one fixed rule, and work on them in threads.
 
-Elements come first here. *Local jets* (E, m, 1 + d, J) are values and derivatives along an element's own axes.
+A batch's arrays have the elements first. *Local jets* (E, m, 1 + d, J) are values and derivatives along an element's
+own axes. Nodal values are gathered and scattered with the elements last, so that each small product runs along them.
+
+Arithmetic on long vectors is done in place, in the same threads. torch's own threads would do it too, but they then
+spin for milliseconds, in the way of those that come next.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain
+from itertools import chain, pairwise
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -16,12 +21,113 @@ from ..mesh import core_of
 from ..mesh.blocks import Block, by_block, chunks
 from ..mesh.maps import dual_basis, stretch
 from ..problems import Coefficients, Formulation, Term
+from ..support.kernels import kernel
+from ..support.threads import in_threads
 from .basis import FixedRule, Lagrange, rule, table
-from .nodal import over_batches
 from .subdivision import Subdivision
+
+Result = TypeVar("Result")
+
+LEAST_FOR_THREAD = 150_000  # entries
+
+Item = TypeVar("Item")
+
+LEAST_BATCHES_FOR_THREAD = 2  # batches; for fewer, waking a thread takes about as long as it saves
 
 POINTS_AT_ONCE = 1 << 15  # times components; few enough to stay in cache
 MAPS_AT_ONCE = 1 << 13  # of affine elements, which have one each
+
+
+def over_slices(function: Callable[[slice], Result], length: int) -> list[Result]:
+    """Call a function on one slice of a range for each thread that is worth waking."""
+    threads = min(torch.get_num_threads(), length // LEAST_FOR_THREAD)
+    if threads < 2:
+        return [function(slice(0, length))]
+    return in_threads(function, [slice(*ends) for ends in pairwise(length * np.arange(threads + 1) // threads)])
+
+
+def dot(one: np.ndarray, other: np.ndarray) -> float:
+    return float(sum(over_slices(lambda rows: np.dot(one[rows], other[rows]), len(one))))
+
+
+def add_scaled(total: np.ndarray, factor: float, vector: np.ndarray) -> None:
+    """Do total += factor * vector."""
+    over_slices(lambda rows: _add_scaled(total[rows], float(factor), vector[rows]), len(total))
+
+
+@kernel
+def _add_scaled(total: np.ndarray, factor: float, vector: np.ndarray) -> None:
+    for entry in range(len(total)):
+        total[entry] += factor * vector[entry]
+
+
+def gathered(state: np.ndarray, nodes: np.ndarray, components: int, relative: bool) -> np.ndarray:
+    """Give the values (m, n, E) at the elements' `nodes` (E, n).
+
+    If `relative`, each element's first value is taken off, which keeps the digits of a gradient beside a large value.
+    """
+    values = np.empty((components, *nodes.T.shape))
+    _gather(np.ascontiguousarray(state), nodes, float(relative), values)
+    return values
+
+
+@kernel
+def _gather(state: np.ndarray, nodes: np.ndarray, relative: float, values: np.ndarray) -> None:
+    components, size, count = values.shape
+    for element in range(count):
+        for component in range(components):
+            first = relative * state[np.uint64(components * nodes[element, 0] + component)]
+            for node in range(size):
+                position = np.uint64(components * nodes[element, node] + component)
+                values[component, node, element] = state[position] - first
+
+
+@kernel
+def scatter(values: np.ndarray, nodes: np.ndarray, total: np.ndarray) -> None:
+    """Add values (m, n, E) at the elements' `nodes` (E, n) to a state's `total`."""
+    components, size, count = values.shape
+    for element in range(count):
+        for component in range(components):
+            for node in range(size):
+                total[np.uint64(components * nodes[element, node] + component)] += values[component, node, element]
+
+
+@kernel
+def multiply(matrices: np.ndarray, vectors: np.ndarray, products: np.ndarray) -> None:
+    """Multiply `vectors` (A, J, E) by `matrices` (A, A, E), which are the same for all J."""
+    size, points, count = vectors.shape
+    for point in range(points):
+        for row in range(size):
+            for element in range(count):
+                products[row, point, element] = matrices[row, 0, element] * vectors[0, point, element]
+            for column in range(1, size):
+                for element in range(count):
+                    products[row, point, element] += matrices[row, column, element] * vectors[column, point, element]
+
+
+def over_batches(function: Callable[[Item], Result], batches: Sequence[Item], threaded: bool = True) -> list[Result]:
+    """Map a function over batches, with autograd off, and in threads if there are enough and it may be `threaded`."""
+    if threaded and len(batches) >= 2 * LEAST_BATCHES_FOR_THREAD:
+        return in_threads(function, batches)
+    with torch.no_grad():
+        return [function(batch) for batch in batches]
+
+
+def summed(
+    add: Callable[[Item, np.ndarray], Result], batches: Sequence[Item], size: int, threaded: bool = True
+) -> tuple[np.ndarray, list[Result]]:
+    """Have each batch `add` its share to a vector. Also give what each call returned, in no special order."""
+    threads = max(min(torch.get_num_threads(), len(batches) // LEAST_BATCHES_FOR_THREAD), 1) if threaded else 1
+
+    def own_sum(thread: int) -> tuple[np.ndarray, list[Result]]:
+        total = np.zeros(size)
+        return total, [add(batch, total) for batch in batches[thread::threads]]
+
+    (total, results), *others = in_threads(own_sum, range(threads))
+    for other, more in others:
+        add_scaled(total, 1.0, other)
+        results += more
+    return total, results
 
 
 @dataclass(frozen=True, eq=False)

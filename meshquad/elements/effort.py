@@ -1,13 +1,24 @@
-"""The work, time and memory that the elements may take.
+"""The work, time and memory that the elements may take, and the reasons for which a solve stops.
 
-Work is counted, never timed, so that a seed gives one result on a fast machine and a slow one. Its unit is about
-half a microsecond of one core.
+Work is counted, never timed, so that a seed gives one result on a fast machine and a slow one. Its unit is about half a
+microsecond of one core.
 """
 
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+
+MET = "the error estimate met the tolerance"
+STALLED = "the error estimate stopped falling"
+UNCONFIRMED = "an earlier estimate was too hopeful"
+SLOW = "more work would gain little"
+SPENT = "it spent its effort"
+ALL_STEPS = "it took all its steps"
+NO_MEMORY = "finer elements would outgrow the memory"
+KINKS = "finer elements would only resolve the kinks between curved cells"
+NO_TIME = "it reached max_seconds"
+INTERRUPTED = "it was interrupted"
 
 OVERRUN = 2  # times the `most` work, at which even a level that is under way is cut short
 NOMINAL_PACE = 1e6  # the work to expect of a second, before any has been timed

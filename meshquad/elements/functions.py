@@ -22,20 +22,15 @@ from ..support.derivatives import linear, slopes
 from ..support.memory import available_memory
 from ..support.threads import one_blas_thread
 from .adapt import Adaptation, TrialParts
-from .approximation import function_record, recorded_space
-from .bisection import evenly_refined
-from .discrete import DiscreteEnergy
+from .approximation import Function, function_record, nodal_function, recorded_space
 from .effort import Effort
-from .graph import nodal_function
-from .pencil import Pencil
-from .remainder import Function
-from .solvers import LinearSolver
-from .space import Space
+from .energy import DiscreteEnergy
+from .linear_solver import LinearSolver
+from .space import Space, nodal_values, state_of
 from .spectrum import least_quotients
-from .state import nodal_values, state_of
-from .stiffness import Stiffness
+from .stiffness import Pencil, Stiffness
 from .strategy import Goal
-from .subdivision import Subdivision
+from .subdivision import Subdivision, evenly_refined
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,9 @@ import numpy as np
 
 from ..problems import NonlinearTerm
 from ..support.errors import MeshquadError
-from .coarse import Coarse, NotPositive
-from .discrete import DiscreteEnergy, Evaluation
-from .solvers import LinearSolver
-from .state import NODAL, REMAINDER, TRIAL, state_of
+from .energy import DiscreteEnergy, Evaluation
+from .linear_solver import Coarse, LinearSolver, NotPositive
+from .space import NODAL, REMAINDER, TRIAL, state_of
 from .stiffness import Stiffness
 
 MOST_NEWTON_STEPS = 40

@@ -1,11 +1,22 @@
-"""Continuous Lagrange elements of one degree. A function of the space is its values (N, m) at the N nodes."""
+"""Continuous Lagrange elements of one degree, and the vector of unknowns on them.
+
+A function of the space is its values (N, m) at the N nodes, which neighbouring elements share. At each node of a slip
+boundary, it has nothing along the normal.
+
+A *state* stands for the function w + α T + β R. It is flat: first the nodal values (N m,) of the finite element
+function w, then the factor α of the trial function T, and then the factor β of the Dirichlet remainder R. Gradients and
+loads have the same layout.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+import torch
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array, tril
 from scipy.sparse.csgraph import connected_components
+from torch import Tensor
 
 from ..mesh import core_of
 from ..mesh.blocks import Block, by_block, chunks, scramble
@@ -18,15 +29,112 @@ from ..problems.contract import Pin
 from ..quadrature.mapped import LocatedPoints
 from ..support.kernels import doubles, integers, kernel
 from ..support.threads import in_threads
-from .basis import lagrange
-from .numbering import number_nodes
-from .sliding import SlidingNodes
+from .basis import Lagrange, lagrange
 from .subdivision import Subdivision, in_each_element
+
+NUMBERED_AT_ONCE = 1 << 18
+SPREAD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Knuth's multiplicative hashing
 
 ENTRIES_AT_ONCE = 1 << 19  # of the elements' nodal values
 TABLE_ENTRIES = 1 << 15  # of the basis functions at scattered points, so that they stay in cache
 NODES_AT_ONCE = 1 << 15  # of a finer space, at which one task evaluates a coarser one
 ROUNDING = 1e-13  # a basis function with a smaller value at a node is zero there
+
+NODAL = slice(None, -2)  # where the nodal values stand in a state
+TRIAL, REMAINDER = -2, -1  # where the two factors do
+
+
+def number_nodes(bases: dict[Block, Lagrange]) -> tuple[np.ndarray, np.ndarray]:
+    """Number the nodes in the order in which they first appear. Stored solutions rely on that order.
+
+    Returns
+    -------
+    ndarray
+        The number of each node of each element of each block, in one flat array.
+    ndarray (N,)
+        The position in that array at which each number first appears.
+    """
+    names = np.concatenate(_names(bases))
+    bits = (len(names) + len(names) // 4).bit_length()
+    numbers, firsts = np.empty(len(names), np.int32), np.empty(len(names), np.int64)
+    count = _number(names, np.zeros(1 << bits, np.int32), np.uint64(64 - bits), numbers, firsts)
+    return numbers, firsts[:count].copy()
+
+
+def _names(bases: dict[Block, Lagrange]) -> list[np.ndarray]:
+    """Name each node of each element by a sum of its vertices' random words, weighted by its place among them.
+
+    Among two million nodes, two others match once in 100,000 meshes, which ties their values together. The words
+    must be unrelated: with a hash such as SplitMix, that of vertex 2k is twice that of vertex k one time in 64.
+    """
+    random_words = np.random.PCG64(0).random_raw
+    of_vertices = random_words(1 + max(int(block.cells.max(initial=0)) for block in bases))
+    of_elements = random_words(sum(map(len, bases)))
+
+    def names(piece: tuple[Block, slice]) -> np.ndarray:
+        block, rows = piece
+        basis = bases[block]
+        sums = np.einsum("ev,vn->en", of_vertices[block.cells[rows]], np.ascontiguousarray(basis.lattice.T))
+        inner = np.flatnonzero(~basis.on_facet.any(0))
+        sums[:, inner] = of_elements[block.start :][rows, None] + inner.astype(np.uint64)
+        return sums.ravel()
+
+    pieces = [(block, rows) for block in bases for rows in chunks(len(block), NUMBERED_AT_ONCE // len(bases[block]))]
+    return in_threads(names, pieces)
+
+
+@kernel
+def _number(names: np.ndarray, table: np.ndarray, shift: np.uint64, numbers: np.ndarray, firsts: np.ndarray) -> int:
+    """Look each name up in a hash `table`, whose slots hold 1 more than a number, or 0. Give the count of numbers.
+
+    The name of each number is kept at the start of `names`, which has been read by then.
+    """
+    count, last_slot = 0, len(table) - 1
+    for position in range(len(names)):
+        name = names[position]
+        slot = np.int64(name * SPREAD >> shift)
+        while table[slot] and names[table[slot] - 1] != name:
+            slot = (slot + 1) & last_slot
+        if not table[slot]:
+            names[count], firsts[count] = name, position
+            count += 1
+            table[slot] = count
+        numbers[position] = table[slot] - 1
+    return count
+
+
+class SlidingNodes:
+    """The maps on a space's `size` flat nodal values that keep them on the slip boundary.
+
+    Attributes
+    ----------
+    stops : SlipConstraints
+        The nodes on the slip boundary, and the directions in which each is stopped.
+    along : csr_array
+        Projects onto the directions that the slip boundary leaves free.
+    seating : csr_array
+        Changes the free components, and only those, so that the values slide.
+    """
+
+    def __init__(self, stops: SlipConstraints, size: int) -> None:
+        self.stops, self._size = stops, size
+        self._stopped = self._matrix(self.stops.stopped)
+        self.along = csr_array(eye_array(self._size) - self._stopped)
+        self.slip_map = csr_array(eye_array(self._size) - self._matrix(self.stops.excess))
+
+    def _matrix(self, blocks: np.ndarray) -> csr_array:
+        """Put a block (m, m) on the diagonal for each node of the slip boundary."""
+        unknowns = self.stops.nodes[:, None] * blocks.shape[1] + np.arange(blocks.shape[1])
+        rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None])
+        return coo_array((blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(self._size, self._size)).tocsr()
+
+    def restricted(self, lower: csr_array) -> csr_array:
+        """Give the lower triangle of a stiffness between sliding values, with a spring in each stopped direction."""
+        diagonal = lower.diagonal()
+        whole = lower + lower.T - diags_array(diagonal)
+        by_node = diagonal.reshape(-1, self.stops.stopped.shape[1])
+        springs = diags_array(by_node.mean(1).repeat(by_node.shape[1])) @ self._stopped
+        return csr_array(tril(self.along @ whole @ self.along + springs))
 
 
 class Space:
@@ -282,3 +390,28 @@ def _combine(table: np.ndarray, values: np.ndarray, nodes: np.ndarray, where: np
                     total += table[entry, point, node] * (values[nodes[point, node], component] - first)
                 jets[where[point], component, entry] = total
             jets[where[point], component, 0] += first
+
+
+def state_of(values: np.ndarray, trial: float = 0.0, remainder: float = 0.0) -> np.ndarray:
+    """Make the state with some nodal values (N, m), and these factors of T and R."""
+    return np.append(values.ravel(), [trial, remainder])
+
+
+def nodal_values(space: Space, state: np.ndarray) -> np.ndarray:
+    """Give a view (N, m) of a state's nodal values."""
+    return state[NODAL].reshape(space.shape)
+
+
+@dataclass(frozen=True)
+class KnownField:
+    """The function with nodal `values` (N, m)."""
+
+    space: Space
+    values: np.ndarray
+
+    def __call__(self, x: Tensor, cells: np.ndarray) -> Tensor:
+        """Evaluate it, (m, N), at points (N, D) of `cells` (N,)."""
+        x = x.detach()
+        reference = core_of(self.space.formulation.mesh).locator.invert(x.numpy(), cells)[0]
+        elements, local = self.space.subdivision.find(LocatedPoints(cells, reference, x))
+        return torch.from_numpy(self.space.values(self.values, elements, local).T.copy())

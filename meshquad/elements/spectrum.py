@@ -16,16 +16,13 @@ import numpy as np
 from ..problems import Formulation
 from ..rules import Seed
 from ..support.errors import MeshquadError
-from .common import CommonSpace, DegreeComparison
+from .adapt import CommonSpace, DegreeComparison
+from .approximation import Function
 from .effort import Effort
 from .estimator import CHECK_RTOL
-from .known import KnownField
-from .pencil import Pencil
-from .remainder import Function
-from .solvers import LinearSolver
-from .space import Space
-from .state import nodal_values, state_of
-from .stiffness import Stiffness
+from .linear_solver import LinearSolver
+from .space import KnownField, Space, nodal_values, state_of
+from .stiffness import Pencil, Stiffness
 from .strategy import MEASURING_ELEMENTS, Discretisation, Goal
 
 LEAST_SPARES = 3  # further modes in the block, which speed up the last one wanted and may overtake it

@@ -1,23 +1,55 @@
-"""Choosing each level's elements: a higher degree or finer ones, within the work and the memory that are left."""
+"""Choosing each level's elements: a higher degree or finer ones, within the work and the memory that are left.
+
+The work and the memory of a level are predicted before it is built. Elements are marked for bisection so that the next
+level spreads its error evenly.
+"""
 
 import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..cells import Shape
+from ..mesh import core_of
 from ..problems import Formulation
-from .bisection import Marks, bisect, evenly_refined
-from .discrete import rule_degree
-from .effort import COSTS, Effort
-from .exponents import SMOOTH_DECAY, Exponents, next_degree_gain
-from .known import KnownField
-from .level import Level
-from .marking import mark
-from .planning import LevelSize
-from .reasons import KINKS, NO_MEMORY, NO_TIME, SPENT, STALLED
-from .subdivision import Subdivision
-from .totals import DataTotals
+from .basis import lagrange, rule
+from .batches import sampling_nodes
+from .effort import COSTS, KINKS, NO_MEMORY, NO_TIME, SPENT, STALLED, Effort
+from .energy import rule_degree
+from .estimator import ROUGH_DECAY, SMOOTH_DECAY, Exponents, Level, next_degree_gain
+from .linear_solver import MOST_DIRECT, factoring_cost, factoring_memory, most_coarse
+from .quadrature_error import DataTotals
+from .space import KnownField
+from .subdivision import Marks, Subdivision, bisect, evenly_refined, simplex
+
+BOUNDARY_NODES = 1.15  # the nodes of a mesh, over those of as many elements in one with no boundary
+
+# The work.
+EVALUATIONS = 4  # of the energy, which is about what all the work at one space's points comes to
+ITERATIONS = 70  # of conjugate gradients in a level's two solves together, in units of the richer one's
+ITERATION_WORK = 0.025  # for an unknown of an element, in one of those
+NEWTON_STEPS = 2.5  # the work of a nonlinear level, over a linear one's
+
+# The numbers that are held at once, each of 8 bytes.
+HELD_PER_ELEMENT_UNKNOWN, HELD_PER_UNKNOWN, HELD_PER_POINT = 3, 16, 2
+
+ROUGH_RATE = 1.5  # the power of h with which the error is taken to fall where the decay is rough
+MOST_BISECTIONS = {1: 4, 2: 4, 3: 6}  # of one element in a level, by dimension
+MOST_LAYERS = 24  # halvings towards a singular vertex
+PROBING_LAYERS = (3, 8)  # the fewest and the most while its exponent is not known. The fewest will measure it
+OUT_OF_REACH = 2.0  # a level aims no lower than this many times the least squared error that it could reach
+
+# The search for the threshold, which is the logarithm to base 2 of the squared error that an element may keep.
+BELOW_WORST = 0.01  # the highest threshold lies this far under the worst error, so that something is marked
+THRESHOLD_RANGE = 60
+SEARCH_STEPS = 14  # which narrow that range to under 0.004
+
+# Refinement where the gradient is poor beside its own size.
+LOCAL_SHARE = 0.25  # of the new elements
+FAR_FROM_GOAL = 2  # the error over the goal, below which all new elements go to meeting it
+GOOD_GRADIENT, POOR_GRADIENT = 2e-3, 1e-2  # relative errors. All above the second count as equally poor
 
 # The first level. Dicts are by dimension.
 FIRST_DEGREE = {1: 4, 2: 4, 3: 3}
@@ -50,6 +82,215 @@ DATA_SHARE = 0.3  # of a level's expected error, which the data's totals may cau
 DATA_MARGIN = 3  # a single cell is marked if it causes that error over this
 DATA_GROWTH, DATA_ELEMENTS = 1.5, 1000  # a factor and a number that bound the elements which they ask for
 MOST_DATA_ROUNDS = 40
+
+
+class _Counts(NamedTuple):
+    """Sums over the elements of one degree."""
+
+    element_unknowns: float  # which count an unknown once for each element that has it
+    points: float  # of the rules
+    matrix_entries: float
+    tangent_entries: float  # of the tangents that vary within an element
+
+
+@dataclass(frozen=True)
+class LevelSize:
+    """How many elements a level has of each shape, and the share of them that are `curved`, or not affine."""
+
+    formulation: Formulation
+    counts: dict[Shape, float]
+    curved: float
+
+    @classmethod
+    def of(cls, formulation: Formulation, subdivision: Subdivision) -> "LevelSize":
+        counts: dict[Shape, float] = {}
+        for block in subdivision.blocks:
+            counts[block.element.shape] = counts.get(block.element.shape, 0) + len(block)
+        core = core_of(subdivision.mesh)
+        affine = np.concatenate([core.geometry.is_affine(block) for block in core.blocks])
+        return cls(formulation, counts, curved=1 - float(affine[subdivision.cells].mean()))
+
+    def grown(self, factor: float) -> "LevelSize":
+        """Give the size with `factor` times as many elements."""
+        return replace(self, counts={shape: factor * count for shape, count in self.counts.items()})
+
+    def triangulated(self) -> "LevelSize":
+        """Give the size once the elements are cut into simplices."""
+        piece = simplex(self.formulation.mesh.dim)
+        measure = sum(count * shape.measure for shape, count in self.counts.items())
+        return replace(self, counts={piece: measure / piece.measure})
+
+    def unknowns(self, degree: int) -> float:
+        """Guess the number of nodal values."""
+        nodes = sum(count * shape.measure * degree**shape.dim for shape, count in self.counts.items())
+        return BOUNDARY_NODES * nodes * self.formulation.components
+
+    def work(self, degree: int) -> float:
+        """Guess the work of a level, with the check at the next degree and without the trial function."""
+        formulation, dim = self.formulation, self.formulation.mesh.dim
+        work = 0.0
+        for solved in (degree, degree + 1):
+            counts, unknowns = self._counts(solved), self.unknowns(solved)
+            at_points = formulation.components * counts.points * EVALUATIONS * COSTS.evaluation
+            work += COSTS.numbering * counts.element_unknowns + at_points
+            if unknowns <= MOST_DIRECT[dim]:
+                work += COSTS.assembly * counts.matrix_entries + factoring_cost(unknowns, dim)
+            elif solved == degree:
+                work += factoring_cost(self._coarse_unknowns(), dim)
+            else:
+                product = ITERATION_WORK * counts.element_unknowns + COSTS.varying_entry * counts.tangent_entries
+                coarse_solve = self.unknowns(1)
+                work += ITERATIONS * (product + coarse_solve)
+        return work if formulation.quadratic else NEWTON_STEPS * work
+
+    def trial_points(self, degree: int) -> float:
+        """Count the points at which a level and its check need the trial function."""
+        points = 0.0
+        for shape, count in self.counts.items():
+            for solved in (degree, degree + 1):
+                points += count * len(sampling_nodes(rule(shape, rule_degree(solved, shape.dim))))
+        return points
+
+    def memory(self, degree: int, with_trial: bool) -> float:
+        """Guess the most bytes that a level and its check hold at once."""
+        formulation, dim = self.formulation, self.formulation.mesh.dim
+        counts, unknowns = self._counts(degree + 1), self.unknowns(degree + 1)
+        numbers = (
+            HELD_PER_ELEMENT_UNKNOWN * counts.element_unknowns
+            + HELD_PER_UNKNOWN * unknowns
+            + HELD_PER_POINT * counts.points
+            + counts.tangent_entries
+        )
+        curved_maps = self.curved * counts.points * (1 + dim + dim**2)
+        trial_jets = counts.points * formulation.components * (1 + dim) if with_trial else 0
+        numbers += curved_maps + trial_jets
+        if unknowns <= MOST_DIRECT[dim]:
+            return 8 * numbers + factoring_memory(unknowns, counts.matrix_entries, dim)
+        return 8 * numbers + factoring_memory(self._coarse_unknowns(), 0, dim)
+
+    def _coarse_unknowns(self) -> float:
+        return min(self.unknowns(1), most_coarse(self.formulation.mesh.dim))
+
+    def _counts(self, degree: int) -> _Counts:
+        components, dim = self.formulation.components, self.formulation.mesh.dim
+        element_unknowns = points = matrix_entries = 0.0
+        for shape, count in self.counts.items():
+            in_each = components * len(lagrange(shape, degree, True))
+            element_unknowns += count * in_each
+            points += count * len(rule(shape, rule_degree(degree, dim)))
+            matrix_entries += count * in_each**2
+        varying = self.curved if self.formulation.quadratic else 1.0
+        return _Counts(element_unknowns, points, matrix_entries, varying * points * (components * dim) ** 2)
+
+
+class _Plan(NamedTuple):
+    bisections: np.ndarray  # by element
+    layers: np.ndarray  # of halvings, by singular vertex
+    square: float  # of the error that should be left
+    added: float  # elements
+
+
+class _Forecast:
+    """Predicts what refinement does to a level's squared errors (E,).
+
+    The error around a singular vertex falls as h^λ. In any other element it falls at a rate that its decay suggests.
+    """
+
+    def __init__(self, level: Level, squares: np.ndarray, exponents: Exponents) -> None:
+        subdivision, degree = level.space.subdivision, level.space.degree
+        self._dim = subdivision.mesh.dim
+
+        self.vertices, measured = exponents.singular_vertices(level, squares)
+        self._unmeasured = np.isnan(measured)
+        self._exponents = np.nan_to_num(measured, nan=1)
+        self._valences = subdivision.sum_at_vertices(np.ones(len(squares)))[self.vertices]
+        self._vertex_squares = subdivision.sum_at_vertices(squares)[self.vertices]
+        self._vertex_logs = np.log2(self._vertex_squares.clip(min=1e-300))
+
+        is_singular = np.isin(np.arange(len(subdivision.points)), self.vertices)
+        self._squares = np.where(subdivision.over_own_vertices(np.any, is_singular), 0, squares)
+        self._logs = np.log2(self._squares.clip(min=1e-300))
+        rates = np.interp(level.decays, (SMOOTH_DECAY, ROUGH_DECAY), (degree, min(degree, ROUGH_RATE)))
+        self._falls = 2 * rates / self._dim  # in the logarithm of an element's square, with each bisection
+
+    @property
+    def worst(self) -> float:
+        """The logarithm of the greatest squared error, of an element or around a singular vertex."""
+        return max(self._logs.max(), self._vertex_logs.max(initial=-np.inf))
+
+    def plan(self, threshold: float) -> _Plan:
+        """Bring each squared error down to 2 ** threshold."""
+        # A bisection also shares what is left between two pieces.
+        bisections = np.ceil((self._logs - threshold) / (1 + self._falls)).clip(0, MOST_BISECTIONS[self._dim])
+        layers = np.ceil((self._vertex_logs - threshold) / (2 * self._exponents)).clip(0, MOST_LAYERS)
+        layers = np.where(self._unmeasured & (layers > 0), layers.clip(*PROBING_LAYERS), layers)
+        left_in_elements = self._squares @ np.exp2(-self._falls * bisections)
+        left_at_vertices = self._vertex_squares @ np.exp2(-2 * self._exponents * layers)
+        added = _pieces_added(bisections) + self._dim * self._valences @ layers
+        return _Plan(bisections, layers, left_in_elements + left_at_vertices, added)
+
+
+def mark(level: Level, squares: np.ndarray, exponents: Exponents, goal: float, most_added: float) -> Marks:
+    """Spread the error evenly, as thin as would meet the `goal`, unless that adds too many elements.
+
+    Parameters
+    ----------
+    level : Level
+    squares : ndarray (E,)
+        Its elements' squared errors.
+    exponents : Exponents
+    goal : float
+        The error to aim at.
+    most_added : float
+        The most elements to add, apart from those that conformity will.
+    """
+    subdivision = level.space.subdivision
+    marks = Marks.none(subdivision)
+    if squares.sum() > (FAR_FROM_GOAL * goal) ** 2:
+        marks.elements[:] = _where_locally_poor(level, squares, LOCAL_SHARE * most_added)
+        most_added -= _pieces_added(marks.elements)
+
+    forecast = _Forecast(level, squares, exponents)
+    high = forecast.worst - BELOW_WORST
+    low = high - THRESHOLD_RANGE
+    # Some error is out of one level's reach, and it is no use to go far below that elsewhere.
+    wanted = max(goal**2, OUT_OF_REACH * forecast.plan(low).square)
+    for _ in range(SEARCH_STEPS):
+        middle = (low + high) / 2
+        plan = forecast.plan(middle)
+        if plan.square <= wanted or plan.added > most_added:
+            low = middle
+        else:
+            high = middle
+    plan = forecast.plan(low)
+    if not plan.added <= most_added:
+        plan = forecast.plan(high)
+
+    marks.elements[:] = np.maximum(plan.bisections, marks.elements)
+    marks.vertices[forecast.vertices] = subdivision.mesh.dim * plan.layers
+    return marks
+
+
+def _pieces_added(bisections: np.ndarray) -> float:
+    return (np.exp2(bisections) - 1).sum()
+
+
+def _where_locally_poor(level: Level, squares: np.ndarray, most_added: float) -> np.ndarray:
+    """Give bisections (E,) for the largest elements in which the gradient is poor beside its own size there.
+
+    The energy norm alone would spend all the effort on a few sharp edges, and leave the stress elsewhere as it was.
+    """
+    mean_density = level.densities @ level.measures / level.measures.sum()
+    local_squares = squares / (level.measures * (level.densities + mean_density)).clip(min=1e-300)
+    is_poor = local_squares > GOOD_GRADIENT**2
+    priorities = np.where(is_poor, local_squares.clip(max=POOR_GRADIENT**2) * level.measures, 0)
+
+    dim = level.space.formulation.mesh.dim
+    added_by_each = 2 ** (dim - 1) - 0.5  # roughly
+    count = min(int(most_added / added_by_each), np.count_nonzero(priorities))
+    bisections = np.zeros(len(squares), int)
+    bisections[np.argsort(-priorities, kind="stable")[:count]] = max(dim - 1, 1)
+    return bisections
 
 
 class Goal(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..elements.reasons import MET
-from ..elements.remainder import Function
+from ..elements.approximation import Function
+from ..elements.effort import MET
 from ..mesh import Mesh
 from ..mesh.faces import facets_on
 from ..mesh.groups import Key

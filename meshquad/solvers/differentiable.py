@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..elements import Approximation, Effort
-from ..elements.adjoint import Learnable, Variation
-from ..elements.graph import nodal_function
-from ..elements.sensitivity import data_have_moving_jump, resolve
+from ..elements.adjoint import Learnable, Variation, data_have_moving_jump, resolve
+from ..elements.approximation import nodal_function
 from ..mesh.groups import Key
 from ..problems import Formulation
 from ..problems.datum import learning

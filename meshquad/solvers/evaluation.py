@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..elements import Approximation
-from ..elements.graph import sum_with_trial
+from ..elements.approximation import sum_with_trial
 from ..mesh import core_of
 from ..mesh.blocks import by_block
 from ..problems.datum import learning

@@ -14,7 +14,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from torch import Tensor
 
-from ..elements.marching import TimeIntegrator
+from ..elements.time_stepping import TimeIntegrator
 from ..problems import Poisson, formulation_of
 from ..problems.changes import copied
 from ..problems.contract import Origin, frozen

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ..elements import Effort, Goal, elements_fit
-from ..elements.reasons import INTERRUPTED, MET, UNCONFIRMED
-from ..elements.remainder import Function
+from ..elements.approximation import Function
+from ..elements.effort import INTERRUPTED, MET, UNCONFIRMED
 from ..problems import Formulation, Problem
 from ..ritz.trial import TrialFunction
 from ..rules import Stream

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ..elements.reasons import INTERRUPTED, NO_TIME
+from ..elements.effort import INTERRUPTED, NO_TIME
 from ..ritz.trial import Trial, function_of
 from ..support.ranks import Ranks
 from .checkpoint import Checkpoint

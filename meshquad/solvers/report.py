@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..elements import Approximation
-from ..elements.reasons import INTERRUPTED, MET, NO_MEMORY, NO_TIME, STALLED, UNCONFIRMED
+from ..elements.effort import INTERRUPTED, MET, NO_MEMORY, NO_TIME, STALLED, UNCONFIRMED
 from ..mesh.groups import Key
 from ..ritz.training.gradient import EnergyGradient
 from ..ritz.training.nodes import affordable_rule

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from ..elements.reasons import ALL_STEPS, MET, SPENT, STALLED
+from ..elements.effort import ALL_STEPS, MET, SPENT, STALLED
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz.network.models import flat_parameters, set_parameters
 from ..ritz.training.adam import ResumableAdam

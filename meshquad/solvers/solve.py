@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..elements.reasons import INTERRUPTED, MET, NO_TIME
+from ..elements.effort import INTERRUPTED, MET, NO_TIME
 from ..problems import Formulation, Problem, formulation_of
 from ..problems.contract import frozen, restore_materials, steady_formulation
 from ..ritz.network.default import default_widths

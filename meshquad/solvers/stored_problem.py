@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..elements.approximation import function_record, recorded_space
-from ..elements.known import KnownField
+from ..elements.space import KnownField
 from ..mesh import Group, Mesh, MeshCore, core_of, mesh_of
 from ..mesh.blocks import checked_cells
 from ..problems import Elasticity, Energy, Formulation, Poisson, Problem, formulation_of

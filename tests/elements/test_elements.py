@@ -10,17 +10,14 @@ from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import meshquad as mq
 from meshquad.cells import SHAPES, linear_element
-from meshquad.elements import Approximation, Effort, batches, coarse, solvers, vectors
+from meshquad.elements import Approximation, Effort, batches, linear_solver
+from meshquad.elements.approximation import Remainder
 from meshquad.elements.basis import lagrange, rule
 from meshquad.elements.batches import consistent_jets, sampling_nodes
-from meshquad.elements.bisection import Marks, bisect
-from meshquad.elements.discrete import DiscreteEnergy
+from meshquad.elements.energy import DiscreteEnergy
 from meshquad.elements.minimise import minimise
-from meshquad.elements.numbering import number_nodes
-from meshquad.elements.remainder import Remainder
-from meshquad.elements.space import Space
-from meshquad.elements.state import state_of
-from meshquad.elements.subdivision import Subdivision
+from meshquad.elements.space import Space, number_nodes, state_of
+from meshquad.elements.subdivision import Marks, Subdivision, bisect
 from meshquad.mesh import core_of
 from meshquad.mesh.blocks import Block
 from meshquad.problems import formulation_of
@@ -95,10 +92,10 @@ def test_the_least_energy_is_scikit_fems(peer, element, degree, request):
 @pytest.mark.parametrize("way", ["factored", "two-level", "multigrid"])
 def test_each_linear_solver_gives_scikit_fems_solid(way, monkeypatch):
     if way != "factored":
-        monkeypatch.setitem(solvers.MOST_DIRECT, 3, 0)
-        monkeypatch.setattr(solvers, "PATIENCE", 1000)
+        monkeypatch.setitem(linear_solver.MOST_DIRECT, 3, 0)
+        monkeypatch.setattr(linear_solver, "PATIENCE", 1000)
     if way == "multigrid":
-        monkeypatch.setitem(coarse.MOST_COARSE, 3, 0)
+        monkeypatch.setitem(linear_solver.MOST_COARSE, 3, 0)
     peer = skfem.MeshTet.init_tensor(np.linspace(0, 3, 7), *[np.linspace(0, 1, 3)] * 2)
     basis = skfem.Basis(peer, skfem.ElementVector(skfem.ElementTetP2()))
     load = skfem.LinearForm(lambda v, w: v[2]).assemble(basis)
@@ -147,8 +144,8 @@ def test_nodes_between_vertices_with_related_numbers_stay_apart():
 
 def test_threads_change_only_the_rounding(monkeypatch):
     monkeypatch.setattr(batches, "POINTS_AT_ONCE", 1000)
-    monkeypatch.setattr(vectors, "LEAST_FOR_THREAD", 100)
-    monkeypatch.setitem(solvers.MOST_DIRECT, 3, 500)
+    monkeypatch.setattr(batches, "LEAST_FOR_THREAD", 100)
+    monkeypatch.setitem(linear_solver.MOST_DIRECT, 3, 500)
     cube = mq.box(2, "tetra")
     problem = mq.Elasticity(
         mq.Mesh(bent(cube.points), cube.cells), young=1, poisson=0.3, displacement=0, body_force=["x", 0, 1]

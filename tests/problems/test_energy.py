@@ -4,7 +4,7 @@ import torch
 from short_solves import assert_honest, brief, quick
 
 import meshquad as mq
-from meshquad.elements import coarse
+from meshquad.elements import linear_solver
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 
@@ -34,7 +34,7 @@ def test_a_column_buckles_past_eulers_load(load, angle):
 
 def test_a_saddle_is_left_where_the_stiffness_is_too_large_to_factor(monkeypatch):
     """The linear elements that precondition it are too stiff to buckle."""
-    monkeypatch.setitem(coarse.MOST_DIRECT, 1, 0)
+    monkeypatch.setitem(linear_solver.MOST_DIRECT, 1, 0)
     column = mq.Energy(mq.box(2), lambda x, u, g: g[:, 0] ** 2 / 2 + 11 * u.cos(), dirichlet=0)
     assert abs(brief(column, tol=1e-2)([0.5]).item()) == pytest.approx(0.9206, abs=5e-3)
 

@@ -6,7 +6,7 @@ import torch
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS
-from meshquad.elements import solvers
+from meshquad.elements import linear_solver
 from meshquad.mesh import core_of
 
 SIDES = {"bore": "x < 1e-9", "seat": "x > 1 - 1e-9", "start": "y < 1e-9", "end": "y > 1 - 1e-9"}
@@ -49,7 +49,7 @@ def test_a_turned_plate_is_the_plate_along_the_axes(tmp_path):
 
 
 def test_a_curved_seat_with_iterative_solves(monkeypatch):
-    monkeypatch.setitem(solvers.MOST_DIRECT, 2, 150)
+    monkeypatch.setitem(linear_solver.MOST_DIRECT, 2, 150)
     solution = mq.solve(pressed_ring(quarter_ring()), **QUICK)
     np.testing.assert_allclose(solution([[0.6, 0.8]])[0], [0.36, 0.48], rtol=1e-3)
     assert np.linalg.norm(solution.fluxes["seat"]) == pytest.approx(0.8 * 2**0.5, rel=1e-3)

@@ -104,7 +104,7 @@ def test_a_hot_body_does_not_loosen_the_tolerance_of_another():
 
 
 def test_a_nearly_uniform_body_takes_few_elements_and_steps(caplog):
-    caplog.set_level("INFO", "meshquad.elements.marching")
+    caplog.set_level("INFO", "meshquad.elements.time_stepping")
     problem = mq.Poisson(mq.box(2), source="cos(t)")
     (state,) = mq.evolve(problem, capacity=1, initial="300 + 1e-6*cos(pi*x)", times=[3], **QUICK)
     assert state.converged and state([0.5]).item() == pytest.approx(300 + np.sin(3), abs=1e-4)

@@ -14,7 +14,7 @@ from scipy.integrate import quad
 from short_solves import assert_honest, brief
 
 import meshquad as mq
-from meshquad.elements.level import LevelSolver
+from meshquad.elements.estimator import LevelSolver
 from meshquad.solvers import completion
 
 L_SHAPE_ENERGY = -0.2140758 / 2

@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...elements.approximation import Function
 from ...elements.functions import ElementFunction, Extender, cutoff_function, harmonic_extension, torsion_function
-from ...elements.remainder import Function
 from ...mesh import Mesh, checked_mesh, core_of, detached
 from ...mesh.faces import sides_of_facets, sides_of_group
 from ...mesh.groups import Key

@@ -11,13 +11,22 @@ from torch import Tensor
 
 from ..mesh.blocks import chunks
 from ..problems import Coefficients, Term
+from .approximation import Function, Remainder, local_jets
 from .basis import table
-from .batches import Batch, boundary_batches, consistent_jets, domain_batches, jets_by_element, sampling_nodes
+from .batches import (
+    Batch,
+    boundary_batches,
+    consistent_jets,
+    domain_batches,
+    gathered,
+    jets_by_element,
+    over_batches,
+    sampling_nodes,
+    scatter,
+    summed,
+)
 from .effort import COSTS, Effort
-from .nodal import gathered, over_batches, scatter, summed
-from .remainder import Function, Remainder, local_jets
-from .space import Space
-from .state import NODAL, REMAINDER, TRIAL, nodal_values, state_of
+from .space import NODAL, REMAINDER, TRIAL, Space, nodal_values, state_of
 from .subdivision import in_each_element
 
 SAMPLES_AT_ONCE = 1 << 14  # points at which T or R is evaluated in one call

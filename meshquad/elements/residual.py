@@ -14,18 +14,16 @@ from torch import Tensor
 
 from ..problems import Formulation
 from ..quadrature.mapped import LocatedPoints
+from .approximation import local_jets
 from .basis import rule
 from .batches import consistent_jets, jets_by_element, sampling_nodes
-from .bisection import evenly_refined
-from .discrete import DiscreteEnergy, EnergyBatch, Samples, rule_degree
 from .effort import Effort
-from .planning import LevelSize
-from .remainder import local_jets
-from .solvers import LinearSolver
-from .space import Space
-from .state import TRIAL, state_of
+from .energy import DiscreteEnergy, EnergyBatch, Samples, rule_degree
+from .linear_solver import LinearSolver
+from .space import TRIAL, Space, state_of
 from .stiffness import Stiffness
-from .subdivision import Subdivision, in_each_element
+from .strategy import LevelSize
+from .subdivision import Subdivision, evenly_refined, in_each_element
 
 MOST_QUADRATIC = 400_000  # unknowns; a mesh that would have more is fine enough for linear elements
 MOST_CONSISTENT = 400_000  # points; on a larger mesh those on the facets are not worth their work

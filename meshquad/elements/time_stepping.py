@@ -1,0 +1,452 @@
+"""Heat flow in time by Hairer and Wanner's SDIRK4, with elements and steps that are chosen for a tolerance.
+
+Each of a step's five stages minimises an energy. The method is of order 4 and L-stable, and its last stage is its
+result. In a state, the trial function's factor is that of the initial temperature, which so needs no interpolant, and
+need not meet the Dirichlet data.
+
+A step's length is the time between two results or switches over a power of 2, so that the stiffness's factors can be
+used again.
+
+A march chooses its steps. A second one follows it with one more degree, which shows the error in space, or with half
+steps, which shows the error in time. Both are errors of the whole run, and not of one step.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problems.inertia import slowest_rate
+from ..problems.schedule import SAME_TIME, Schedule
+from ..problems.transient import Transient
+from ..rules import Seed
+from ..support.errors import MeshquadError
+from .adapt import CommonSpace, DegreeComparison
+from .approximation import Function
+from .effort import MET, SPENT, STALLED, Effort
+from .linear_solver import LinearSolver
+from .minimise import minimise
+from .space import NODAL, TRIAL, KnownField, Space, nodal_values, state_of
+from .stiffness import LEAST_NORM, Pencil, Stiffness
+from .strategy import MEASURING_ELEMENTS, Discretisation, Goal
+from .subdivision import Subdivision
+
+# Butcher's tableau. A stage's time, as a share of the step, is the sum of its row.
+DIAGONAL = 1 / 4
+BELOW_DIAGONAL = (
+    (),
+    (1 / 2,),
+    (17 / 50, -1 / 25),
+    (371 / 1360, -137 / 2720, 15 / 544),
+    (25 / 24, -49 / 48, 125 / 16, -85 / 12),
+)
+THIRD_ORDER = (59 / 48, -17 / 96, 225 / 32, -85 / 12, 0)  # the weights of the embedded method
+# No stage lies in the first quarter of a step, where the data may jump. These weights, on the last step's ∂u/∂t and
+# then the stages', also give zero to third order, and such a jump shows in them.
+WITH_START = (1 / 4, -11 / 16, -11 / 32, 25 / 32, 0, 0)
+ROUGH_RTOL = 0.2  # enough to tell the size of an error
+
+STRETCH = 1.5  # a step may be this many times the last, to fit the next interval
+SHORTEST = 1e-12  # of the time, in whose rounding a shorter step would be lost
+ROOM_TO_DOUBLE = 1 / 20  # of the error allowed: doubling a step multiplies the embedded method's by 16
+FAR_TOO_LONG = 1 / ROOM_TO_DOUBLE  # times the error allowed, which halving the step would not mend
+DEEP_CUT = 8  # the factor by which such a step is shortened
+MOST_VARIATION = 0.5  # of the data's range within a step, so that none passes over a pulse
+MOST_ATTEMPTS = 5000  # in one interval
+FADED = 1e-4  # of the greatest norm so far: errors are relative to no less
+
+log = logging.getLogger(__name__)
+
+SHARE = 0.7  # of the goal, for space and again for time: their squares add up
+ALGEBRA = 3e-3  # of the goal; the method's weights magnify a stage's error some tens of times
+PACE = 30  # the work of a march, over that of a steady level
+FIRST_SHARE = 1 / 8  # of the first time, for the first step
+UNSEEN_IN_TIME = 1.4  # an error over its change with half steps: 1.07 at order 4, and 2 if it fell to order 1
+BELOW_SPACE = 3  # it is no use for the error in time to be more than this many times below that in space
+MOST_ROUNDS = 5  # of ever shorter steps
+TIGHTENING_MARGIN = 3  # a further round cuts the error of a step by this many times the factor by which the run missed
+MOST_TIGHTENING = 100  # but by no more than this
+
+
+class TimeStep(NamedTuple):
+    """A step that has been tried."""
+
+    end: float
+    length: float
+    state: np.ndarray
+    rate: np.ndarray  # ∂u/∂t at the end, whose rounding grows as the step gets shorter
+    gaps: list[np.ndarray]  # from the state to those of the embedded methods
+
+
+class Stepper:
+    """Steps from the initial temperature.
+
+    Parameters
+    ----------
+    transient : Transient
+    lifting : function
+        Meets the Dirichlet data at the clock's time.
+    subdivision, degree
+        The elements.
+    effort : Effort
+    accuracy : float
+        The relative error that the algebra may leave in a stage.
+
+    Attributes
+    ----------
+    pencil : Pencil
+    state : ndarray
+        After the last step that was accepted.
+    guess : ndarray
+        That state. At the start it is the constant with the same heat in each body.
+    """
+
+    def __init__(
+        self,
+        transient: Transient,
+        lifting: Function,
+        subdivision: Subdivision,
+        degree: int,
+        effort: Effort,
+        accuracy: float,
+    ) -> None:
+        formulation = transient.formulation
+        self._clock = transient.clock
+        self._lifting = lifting
+        self._accuracy = accuracy
+        self._stiffness_is_constant = formulation.quadratic and not formulation.stiffness_uses_time
+        self._loads_change = bool(formulation.timed_readings("domain", "boundary"))
+        self._fixed_change = bool(formulation.timed_readings("fixed"))
+        self.pencil = pencil = Pencil(formulation, transient.capacity, subdivision, degree, effort)
+
+        self._fixed = np.flatnonzero(pencil.space.fixed)
+        self._fixed_points = pencil.space.node_points(self._fixed)
+        self._fixed_values = self._read_fixed()
+        self._initial_heat = pencil.moments(transient.initial)
+        bodies = pencil.space.bodies
+        capacities = pencil.mass @ state_of(np.ones(pencil.space.shape))
+        levels = np.bincount(bodies, self._initial_heat[NODAL]) / np.bincount(bodies, capacities[NODAL])
+        self.guess = state_of(levels[bodies])
+        self.state = state_of(np.zeros(pencil.space.shape), trial=1)
+        self._solver: LinearSolver | None = None
+        self._factored_shift = 0.0
+        self._rate: np.ndarray | None = None  # ∂u/∂t now, if the last step tells it
+
+    def attempt(self, end: float, length: float) -> TimeStep:
+        """Try a step of some `length`, up to the time `end`."""
+        shift = 1 / (DIAGONAL * length)
+        stage = self.guess
+        changes: list[np.ndarray] = []  # each stage's ∂u/∂t, times the length
+        for row in BELOW_DIAGONAL:
+            if row is BELOW_DIAGONAL[-1]:  # with no rounding, since the data may switch just after
+                self._clock.time = end
+            else:
+                self._clock.time = end - length * (1 - DIAGONAL - sum(row))
+            known = self.state + sum(weight * change for weight, change in zip(row, changes, strict=True))
+            stage = self._minimum(shift, known, stage)
+            changes.append((stage - known) / DIAGONAL)
+        gaps = [stage - self.state - np.dot(THIRD_ORDER, changes)]
+        if self._rate is not None and self._clock.readers:
+            gaps.append(np.dot(WITH_START, [length * self._rate, *changes]))
+        return TimeStep(end, length, stage, changes[-1] / length, gaps)
+
+    def accept(self, step: TimeStep) -> None:
+        """Go on from the end of a step."""
+        self.state = self.guess = step.state
+        if self._rate is None or step.length > SAME_TIME * step.end:
+            self._rate = step.rate
+
+    def forget_rate(self) -> None:
+        """Say that ∂u/∂t jumps now."""
+        self._rate = None
+
+    def advance(self, end: float, length: float) -> None:
+        """Take a step, whatever its error."""
+        self.accept(self.attempt(end, length))
+
+    def known(self, shift: float, atol: float) -> np.ndarray:
+        """Give the w for which the state minimises the steady energy plus ∫ capacity (½ `shift` u² - w u), to `atol`.
+
+        That is shift u - ∂u/∂t. The last step gives only a guess at the rate, which the heat equation itself corrects.
+        """
+        assert self._rate is not None
+        pencil = self.pencil
+        known = shift * self.state - self._rate
+        pencil.set_shift(shift, afresh=self._loads_change)
+        pencil.energy.load = pencil.mass @ known
+        return known + self._mass_solver.solve(pencil.energy.evaluate(self.state).gradient, atol * shift**0.5)
+
+    def lasting_error(self, gap: np.ndarray, length: float, wait: float) -> float:
+        """Estimate the energy norm of what is left of a gap of the latest step, of some `length`, after a `wait`.
+
+        One more stage damps the gap as the method does, after Shampine. Diffusion then goes on to smooth it.
+        """
+        assert self._solver is not None
+        span = DIAGONAL * length
+        load = self._heat(gap) / span
+        square = abs(float(load @ self._solver.solve(load, 0, ROUGH_RTOL)))
+        return (square * span / (span + wait)) ** 0.5
+
+    @cached_property
+    def _mass_solver(self) -> LinearSolver:
+        return LinearSolver(self.pencil.mass)
+
+    def _heat(self, state: np.ndarray) -> np.ndarray:
+        """Multiply a state by the mass matrix, with its share of the initial temperature."""
+        return self.pencil.mass @ state + state[TRIAL] * self._initial_heat
+
+    def _read_fixed(self) -> np.ndarray:
+        return self._lifting(self._fixed_points)[0, 0].numpy()
+
+    def _minimum(self, shift: float, known: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Minimise the steady energy plus ½ `shift` ∫ capacity (u - `known`)²."""
+        pencil = self.pencil
+        state = guess.copy()
+        state[self._fixed] = self._read_fixed() if self._fixed_change else self._fixed_values
+        pencil.set_shift(shift, afresh=self._loads_change)
+        pencil.energy.load = shift * self._heat(known)
+        if not self._stiffness_is_constant:
+            minimum = minimise(pencil.energy, state, self._accuracy)
+            self._solver = minimum.solver
+            return minimum.state
+        if self._solver is None or shift != self._factored_shift:
+            self._solver = LinearSolver(pencil.stiffness(shift, state))
+            self._factored_shift = shift
+        return state - self._solver.solve(pencil.energy.evaluate(state).gradient, 0, self._accuracy)
+
+
+class ErrorScale(NamedTuple):
+    """The norms, in a `metric`, to which the errors of a march are relative.
+
+    A body that warms evenly has next to no `variation`, so an error in its `level` is set against that instead.
+    """
+
+    metric: Stiffness
+    variation: float  # of u about its mean
+    level: float  # of u, or of its change since the start if that is less; no less than the variation
+
+    def relative(self, error: np.ndarray) -> np.ndarray:
+        """Divide an error by the variation, or its uniform part by the level in a body with no fixed values."""
+        space = self.metric.space
+        bodies = space.bodies
+        is_loose = np.bincount(bodies, space.fixed[:, 0]) == 0
+        if not is_loose.any():
+            return error / self.variation
+        products = self.metric @ error, self.metric @ state_of(np.ones(space.shape))
+        of_error, of_ones = (np.bincount(bodies, each[NODAL]) for each in products)
+        uniform = state_of((is_loose * of_error / of_ones)[bodies])  # the nearest in the metric
+        return (error - uniform) / self.variation + uniform / self.level
+
+
+class StepControl:
+    """Chooses a stepper's steps, so that each makes at most some relative `error`. The first may have this `length`."""
+
+    def __init__(self, stepper: Stepper, schedule: Schedule, error: float, length: float) -> None:
+        self._stepper = stepper
+        self._schedule = schedule
+        self._error = error
+        self._length = length  # to try next
+        self._initial_level = stepper.guess
+        self._greatest_norm = 0.0  # so far, of u less that level
+
+    def steps(
+        self, start: float, end: float, wanted: float, metric: Stiffness
+    ) -> Iterator[tuple[TimeStep, ErrorScale]]:
+        """Take steps over an interval, for a result at the time `wanted`.
+
+        Give each with the scale of its errors in the `metric`.
+        """
+        span = end - start
+        done = Fraction(0)  # of the span
+        share = Fraction(1)  # of the span, for the next step
+        if start == 0:  # a result's rate must be on the elements, and the first step's is not
+            share /= 2
+        while share * span > STRETCH * self._length:
+            share /= 2
+        for _ in range(MOST_ATTEMPTS):
+            now = start + span * done
+            # A step starts at a multiple of its own length, so that the last one ends with the span.
+            while done % share or self._schedule.variation_within(now, now + span * share) > MOST_VARIATION:
+                share /= 2
+            step = self._stepper.attempt(end - span * (1 - done - share), span * share)
+            greatest_norm = max(self._greatest_norm, metric.norm(step.state - self._initial_level))
+            variation = max(metric.norm_about_mean(step.state), FADED * greatest_norm)
+            scale = ErrorScale(metric, variation, max(variation, min(greatest_norm, metric.norm(step.state))))
+            wait = wanted - step.end
+            error = max(self._stepper.lasting_error(scale.relative(gap), step.length, wait) for gap in step.gaps)
+            of_allowed = error / self._error
+            if not of_allowed <= 1 and step.length > SHORTEST * end:
+                share /= 2 if of_allowed < FAR_TOO_LONG else DEEP_CUT
+                continue
+
+            self._stepper.accept(step)
+            self._greatest_norm = greatest_norm
+            done += share
+            yield step, scale
+            if of_allowed < ROOM_TO_DOUBLE:
+                share *= 2
+            # A step that takes the whole of a short interval says nothing against a longer one.
+            self._length = span * share if share < 1 else max(self._length, span * share)
+            if done == 1:
+                return
+        raise MeshquadError(
+            f"The data change too fast: {MOST_ATTEMPTS:,} steps from t = {start:g} reach only {now:g}, and not "
+            f"{end:g}. Ask for more times between those, or for a larger tol."
+        )
+
+
+class Snapshot(NamedTuple):
+    """The state at one time, as the minimum of the steady energy plus ∫ capacity (½ `shift` u² - `known` u)."""
+
+    time: float  # just before that asked for, if the data switch then
+    shift: float
+    known: KnownField
+    norm_share: float  # the norm of u about its mean, over that to which the errors are relative
+    space_error: float
+    time_error: float
+    steps: int  # so far
+
+
+class _Taken(NamedTuple):
+    """A step that has been accepted, with what measures its errors."""
+
+    step: TimeStep
+    shift: float
+    scale: ErrorScale  # in the norm of K + shift M
+    weight: float  # its share of the time up to the next result
+    is_result: bool  # it ends at one of the times asked for
+
+
+class TimeIntegrator:
+    """Finds the states at some times.
+
+    Parameters
+    ----------
+    transient : Transient
+    lifting : function
+        Meets the Dirichlet data at the clock's time.
+    times : list of float
+        In rising order.
+    goal : Goal
+        For space and time together.
+    effort : Effort
+    on_step : function
+        Called with the time after each step.
+    """
+
+    def __init__(
+        self,
+        transient: Transient,
+        lifting: Function,
+        times: list[float],
+        goal: Goal,
+        effort: Effort,
+        on_step: Callable[[float], None],
+    ) -> None:
+        self._transient = transient
+        self._lifting = lifting
+        self._times = times
+        self._goal = goal._replace(error=SHARE * goal.error)
+        self._effort = effort
+        self._on_step = on_step
+        self._step_error = goal.error  # that which one step may make
+        self._slowest_rate = slowest_rate(transient.formulation, transient.capacity)
+        self._schedule = Schedule.of(transient.formulation.timed_readings(), transient.clock, times[-1])
+
+    def run(self, seed: Seed) -> tuple[list[Snapshot], str]:
+        """Choose the elements, and then the steps. Give the states, and the reason why they are no better."""
+        transient = self._transient
+        transient.clock.time = self._times[-1]
+        searched = transient.overview(self._schedule.searched_times(), self._slowest_rate)
+        common = CommonSpace(searched, self._lifting, self._goal, self._effort, seed)
+        least = MEASURING_ELEMENTS[transient.formulation.mesh.dim]
+        elements, space_errors, reason = common.refine(self._with_richer_space, least, PACE)
+
+        target = max(self._goal.error, space_errors.min() / BELOW_SPACE)
+        for _ in range(MOST_ROUNDS):
+            snapshots = self._with_half_steps(elements, space_errors)
+            worst = max(each.time_error for each in snapshots)
+            log.info("%d steps in time: error %.3g", snapshots[-1].steps, worst)
+            if worst <= target:
+                return snapshots, reason
+            if self._effort.overspent:
+                return snapshots, SPENT
+            self._step_error /= min(TIGHTENING_MARGIN * worst / target, MOST_TIGHTENING)
+        return snapshots, STALLED if reason == MET else reason
+
+    def _stepper(self, elements: Discretisation, extra_degrees: int = 0) -> Stepper:
+        degree = elements.degree + extra_degrees
+        accuracy = ALGEBRA * self._goal.error
+        return Stepper(self._transient, self._lifting, elements.subdivision, degree, self._effort, accuracy)
+
+    def _with_richer_space(self, elements: Discretisation, aim: float) -> DegreeComparison:
+        """March on some elements, and follow with one more degree.
+
+        An error may have been made elsewhere and earlier, so all the steps count in marking the elements.
+        """
+        own = self._stepper(elements)
+        rich = self._stepper(elements, extra_degrees=1)
+        comparison = DegreeComparison(own.pencil.energy)
+        rich_metric = None  # made afresh for each result
+        for taken in self._steps(own):
+            rich.advance(taken.step.end, taken.step.length)
+            if rich_metric is None:
+                rich_metric = rich.pencil.stiffness(taken.shift, rich.state)
+            scale = taken.scale
+            change = rich.state - rich.pencil.embedded(own.pencil.space, own.state)
+            # Where only the richer space has met a source, u itself is zero, and is all error.
+            least = rich_metric.norm(change) if scale.variation == LEAST_NORM else 0.0
+            relative = ErrorScale(rich_metric, max(scale.variation, least), max(scale.level, least)).relative(change)
+            weight = taken.weight + 1 if taken.is_result else taken.weight
+            comparison.add(scale.metric, rich_metric, own.state / scale.variation, relative, weight)
+            if taken.is_result:
+                error = rich_metric.norm(relative)
+                share = scale.metric.norm_about_mean(own.state) / scale.variation
+                comparison.errors.append(comparison.add_hidden(rich.pencil.energy, rich.state, change, error, share))
+                rich_metric = None
+        return comparison
+
+    def _with_half_steps(self, elements: Discretisation, space_errors: np.ndarray) -> list[Snapshot]:
+        """March on some elements, and follow with half steps."""
+        own = self._stepper(elements)
+        halved = self._stepper(elements)
+        space = Space(self._transient.formulation, elements.subdivision, elements.degree)
+        snapshots: list[Snapshot] = []
+        for count, taken in enumerate(self._steps(own), 1):
+            step, scale = taken.step, taken.scale
+            halved.advance(step.end - step.length / 2, step.length / 2)
+            halved.advance(step.end, step.length / 2)
+            if taken.is_result:
+                known = own.known(taken.shift, ALGEBRA * self._goal.error * scale.variation)
+                snapshot = Snapshot(
+                    time=step.end,
+                    shift=taken.shift,
+                    known=KnownField(space, nodal_values(space, known)),
+                    norm_share=scale.metric.norm_about_mean(own.state) / scale.variation,
+                    space_error=float(space_errors[len(snapshots)]),
+                    time_error=UNSEEN_IN_TIME * scale.metric.norm(scale.relative(halved.state - own.state)),
+                    steps=count,
+                )
+                snapshots.append(snapshot)
+        return snapshots
+
+    def _steps(self, stepper: Stepper) -> Iterator[_Taken]:
+        """Advance a stepper through all the times, and give each step once it is taken."""
+        control = StepControl(stepper, self._schedule, self._step_error, FIRST_SHARE * self._times[0])
+        start = 0.0
+        for time in self._times:
+            stops = self._schedule.stops(start, time)
+            # This much of the mass makes a norm of the energy on an insulated body, and hardly changes it on another.
+            shift = min(self._slowest_rate, 1 / time)
+            self._transient.clock.time = stops[-1]
+            metric = stepper.pencil.stiffness(shift, stepper.guess)
+            for stop in stops:
+                for step, scale in control.steps(start, stop, time, metric):
+                    self._on_step(step.end)
+                    yield _Taken(step, shift, scale, weight=step.length / time, is_result=step.end == stops[-1])
+                start = stop
+                if self._schedule.switches_at(stop):
+                    stepper.forget_rate()
