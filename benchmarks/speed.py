@@ -12,7 +12,7 @@ import torch
 from timing import best_seconds, print_header, print_row
 
 import meshquad as mq
-from meshquad.ritz.network.products import cholesky, gram
+from meshquad.ritz.training.metric import cholesky, gram
 from meshquad.rules import Stream
 from meshquad.support.threads import one_blas_thread
 

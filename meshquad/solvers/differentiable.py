@@ -14,8 +14,8 @@ from ..mesh.groups import Key
 from ..problems import Formulation
 from ..problems.datum import learning
 from ..ritz.trial import TrialFunction
-from ..ritz.trial.graph import jets_of
 from ..ritz.trial.points import locate, nodes_of
+from ..ritz.trial.trial import jets_of
 from ..rules import Stream
 from ..support.derivatives import is_transformed, needs_graph, refusing
 from ..support.errors import MeshquadError, warn

@@ -16,8 +16,8 @@ from ..problems.datum import learning
 from ..quadrature.mapped import LocatedPoints, around_vertices, points_at
 from ..ritz.network.models import FunctionModule
 from ..ritz.trial import TrialFunction
-from ..ritz.trial.graph import TrialGraph, jets_of
 from ..ritz.trial.points import locate, nodes_of
+from ..ritz.trial.trial import TrialGraph, jets_of
 from ..support.derivatives import by_autograd, is_transformed, needs_graph, pointwise
 from ..support.devices import cpu_default
 from ..support.errors import warn

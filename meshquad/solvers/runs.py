@@ -10,11 +10,9 @@ import torch
 from ..elements.effort import ALL_STEPS, MET, SPENT, STALLED
 from ..quadrature.quadrature import nodes_on_cells
 from ..ritz.network.models import flat_parameters, set_parameters
-from ..ritz.training.adam import ResumableAdam
-from ..ritz.training.budget import allowed_work
-from ..ritz.training.gauss_newton import GaussNewtonStepper
+from ..ritz.training.first_order import ResumableAdam, Soap
+from ..ritz.training.gauss_newton import GaussNewtonStepper, allowed_work
 from ..ritz.training.loss import SampledEnergy
-from ..ritz.training.soap import Soap
 from ..ritz.trial import TrialFunction
 from ..rules import Stream
 from ..support.errors import MeshquadError, NotFinite

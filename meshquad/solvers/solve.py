@@ -16,10 +16,9 @@ from torch import nn
 from ..elements.effort import INTERRUPTED, MET, NO_TIME
 from ..problems import Formulation, Problem, formulation_of
 from ..problems.contract import frozen, restore_materials, steady_formulation
-from ..ritz.network.default import default_widths
 from ..ritz.network.models import evaluating
-from ..ritz.training.budget import affordable_network, allowed_work
-from ..ritz.training.gauss_newton import GaussNewtonStepper
+from ..ritz.network.network import default_widths
+from ..ritz.training.gauss_newton import GaussNewtonStepper, affordable_network, allowed_work
 from ..ritz.trial import Trial, TrialFunction, function_of, trial_of
 from ..ritz.trial.cutoff import record_of, restored_fields
 from ..ritz.trial.dirichlet import warn_of_jumps

@@ -8,7 +8,7 @@ from helpers import l_shape
 import meshquad as mq
 from meshquad.ritz.network import passes_of
 from meshquad.ritz.trial import function_of
-from meshquad.ritz.trial.graph import jets_of
+from meshquad.ritz.trial.trial import jets_of
 
 CASES = {
     "one short chunk": lambda: (mq.box(3), {"network": "paper", "cutoff": True}, None),

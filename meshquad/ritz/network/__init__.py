@@ -1,6 +1,6 @@
 """The built-in network, its inputs and singular functions, and the derivatives of any model."""
 
-from .jets import NetworkModel, passes_of
+from .backpropagation import NetworkModel, passes_of
 from .network import Network, features_of, layers_of
 
 __all__ = ["Network", "NetworkModel", "features_of", "layers_of", "passes_of"]

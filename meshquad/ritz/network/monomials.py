@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from ...support.kernels import kernel
 from ...support.lanes import LANES, at_least, below, kept, load, store, zeros
-from .singularity import JUST_INSIDE
+from .features import JUST_INSIDE
 
 
 @kernel

@@ -1,19 +1,45 @@
-"""The built-in network."""
+"""The built-in network, and the default widths, inputs and first weights that suit a problem."""
 
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...problems import Formulation
 from ...rules import Seed, Stream
 from ...support.devices import cpu_default
 from ...support.errors import MeshquadError, whole_number
 from ...support.memory import check_memory
-from .features import Features
+from . import singularities
+from .features import Features, Polynomials, Singularity
 
 _BIAS_RANGE = 0.25  # of the hidden layers' first biases, either side of zero
+
+_THIN = 0.05  # of a body's longest span: across less than this, the theories of plates and bars hold to a per cent
+# By the number of thin axes, the degree of u across them. A bent plate thins as z², and a twisted bar warps as y³z.
+_THIN_DEGREES = {1: 2, 2: 4}
+_LOWEST_DEGREE, _HIGHEST_DEGREE = 3, 12  # of the polynomials
+_WEIGHTS_PER_POLYNOMIAL = 5
+
+_WIDTHS = {1: 12, 2: 14, 3: 17}  # by the number of coordinates, for one component and an effort of 1
+_WIDENING = 0.15  # the width grows as this power of the components and of the effort
+_LEAST_EFFORT = 0.3  # less makes the network no narrower
+
+# Factors on Glorot's first weights. `_steepen` has the reasons.
+_COORDINATE_GAIN, _COORDINATE_GAIN_IN_1D = 3, 8
+_BIAS_GAIN = 4
+_HIDDEN_GAIN = 1.5
+_OUTPUT_GAIN = 0.15
+_OUTPUT_SPREAD = 3  # times the guess at the spread of u
+
+_ROUND = 0.3  # if a body's least variance is over this share of its greatest, it keeps the mesh's own axes
+_FLAT = 1e-6  # of the longest span: along an axis with less, the mesh is flat and is not stretched
+_STRETCH = 0.75  # the power of its aspect ratio by which a thin body is stretched across
+_LEAST_RANGE = 1e-3  # a singular function that varies less than this over the mesh is scaled up no further
 
 
 class Network(nn.Module):
@@ -127,3 +153,138 @@ def outputs_of(network: Network, inputs: Tensor, weights: Tensor) -> Tensor:
     if network.direct:
         values = torch.cat([values, inputs, features.polynomials.values(inputs[:, : len(features.matrix)])], 1)
     return network.level + network.spread * nn.functional.linear(values, weight, bias)
+
+
+def default_widths(formulation: Formulation, effort: float) -> tuple[int, ...]:
+    """Choose the hidden layers' widths. Three narrow layers do better than two wide ones with as many parameters."""
+    width = _WIDTHS[formulation.mesh.points.shape[1]]
+    factor_of_effort = max(effort, _LEAST_EFFORT) ** _WIDENING
+    return (round(width * formulation.components**_WIDENING * factor_of_effort),) * 3
+
+
+def singularities_of(formulation: Formulation, jumps: np.ndarray) -> list[Singularity]:
+    """Find the corners, edges and holes that get inputs of their own. The Dirichlet data jump at `jumps` (J, D)."""
+    if formulation.moves:  # singular functions stay where they are, and their cuts would cross a boundary that moves
+        return []
+    return singularities.find(formulation, jumps)
+
+
+def default_network(
+    formulation: Formulation,
+    widths: str | Sequence[int] | None,
+    found: list[Singularity],
+    cutoff: bool,
+    seed: Seed,
+    modes: int = 0,
+) -> Network:
+    """Make a network for a problem.
+
+    Parameters
+    ----------
+    formulation : Formulation
+    widths : sequence of int, "paper" or None
+        As the `network` of `Trial`.
+    found : list of Singularity
+        Those that get inputs.
+    cutoff : bool
+        Whether a cutoff adds the level of u, so that the network must not.
+    seed : Seed
+    modes : int
+        How many of the mesh's modes are inputs.
+    """
+    low, high = formulation.extent
+    dim = len(low)
+    if widths == "paper":
+        features = Features(((low + high) / 2).tolist(), (np.eye(dim) / formulation.length).tolist(), modes=modes)
+        return Network(features, outputs=formulation.components, seed=seed)
+    if not isinstance(widths, list | tuple | None):
+        raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
+
+    widths = [whole_number("A layer's width", width) for width in widths or default_widths(formulation, 1)]
+    materials = int(formulation.materials.max()) + 1
+    features = replace(_features(formulation, found, _degree(dim, widths)), modes=modes)
+    network = Network(features, widths, formulation.components * materials, direct=True, seed=seed)
+    level, spread, _ = formulation.scales
+    if cutoff:
+        held = np.any([np.zeros(len(level), bool), *(each.mask for each in formulation.constraints)], 0)
+        network.level[: len(level)] = level * level.new_tensor(~held)
+    else:
+        network.level[:] = level.repeat(materials)
+    network.spread[:] = _OUTPUT_SPREAD * spread or 1
+    # A random displacement of a slender body has far more energy than its solution, so that starts from rest.
+    _steepen(network, dim, at_rest=not spread or formulation.slender)
+    return network
+
+
+def _steepen(network: Network, dim: int, at_rest: bool) -> None:
+    """Rescale a new network's weights. If it starts `at_rest`, its output is constant.
+
+    Steep first neurons, with their steps spread over the mesh, make Gauss-Newton's Jacobian far better conditioned
+    than Glorot's do.
+    """
+    (first, bias), *hidden, (last, _) = layers_of(network)
+    first *= math.sqrt(sum(first.shape) / 6)  # which undoes Glorot's factor
+    first[:, :dim] *= _COORDINATE_GAIN_IN_1D if dim == 1 else _COORDINATE_GAIN
+    first[:, dim:] /= math.sqrt(max(first.shape[1] - dim, 1))
+    bias *= _BIAS_GAIN
+    for weight, _ in hidden:
+        weight *= _HIDDEN_GAIN
+    width = network.hidden[-1]
+    last[:, :width] *= 0 if at_rest else _OUTPUT_GAIN
+    last[:, width:] = 0  # the inputs that reach the last layer directly
+
+
+def _degree(dim: int, widths: list[int]) -> int:
+    """Choose the degree of the polynomials that reach the last layer, and settle the smooth part of u."""
+    weights = np.dot(np.add(widths, 1), [dim, *widths[:-1]])
+    for degree in range(_HIGHEST_DEGREE, _LOWEST_DEGREE, -1):
+        if math.comb(degree + dim, dim) <= weights / _WEIGHTS_PER_POLYNOMIAL:
+            return degree
+    return _LOWEST_DEGREE
+
+
+def _features(formulation: Formulation, found: list[Singularity], degree: int) -> Features:
+    """Make inputs that each span about -½ to ½ over the mesh. A thin part is stretched across, along its own axes."""
+    probe, _ = formulation.few_probes
+    centre, axes, spans = _principal_box(probe.x)
+    scales = spans**-_STRETCH * spans.max() ** (_STRETCH - 1)
+    features = Features(centre.tolist(), (axes * scales).T.tolist(), found)
+
+    singular = features.lift(probe.x, formulation.materials[probe.cells])[len(axes) :, 0]
+    low, high = singular.amin(1), singular.amax(1)
+    features = replace(
+        features,
+        degree=degree,
+        shift=((low + high) / 2).tolist(),
+        scale=(1 / (high - low).clamp(min=_LEAST_RANGE)).tolist(),
+    )
+    thin_axes = int(np.cumprod(spans < _THIN * spans.max()).sum())  # how many of the first axes are thin
+    if formulation.slender and len(axes) == 3 and thin_axes:
+        return _drawn_out(features, thin_axes)
+    return features
+
+
+def _principal_box(x: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit a box round points (N, D). Give its centre, its axes as columns, and its span along each."""
+    arms = (x - x.mean(0)).numpy()
+    variances, axes = np.linalg.eigh(arms.T @ arms)
+    if variances[0] > _ROUND * variances[-1]:
+        axes = np.eye(len(axes))
+    along = arms @ axes
+    spans = np.ptp(along, axis=0)
+    spans = np.where(spans > _FLAT * spans.max(), spans, spans.max())
+    centre = x.mean(0).numpy() + axes @ (along.max(0) + along.min(0)) / 2
+    return centre, axes, spans
+
+
+def _drawn_out(features: Features, thin_axes: int) -> Features:
+    """Trade the polynomials' degree across a plate or a bar for degree along it, with about as many of them in all."""
+    matrix = np.array(features.matrix)
+    thin_degree = _THIN_DEGREES[thin_axes]
+    most = 1.05 * features.polynomials.n_basis
+    degree = max(
+        degree
+        for degree in range(features.degree, _HIGHEST_DEGREE + 1)
+        if Polynomials(matrix, degree, thin_axes, thin_degree).n_basis <= most
+    )
+    return replace(features, degree=degree, thin_axes=thin_axes, thin_degree=thin_degree)

@@ -1,6 +1,6 @@
 """The loss, its gradient and metric, and the optimisers."""
 
-from .adam import Adam
+from .first_order import Adam
 from .gauss_newton import GaussNewton
 from .loss import RitzLoss
 

@@ -1,6 +1,10 @@
-"""Damped Gauss-Newton steps under a noisy gradient."""
+"""Damped Gauss-Newton steps under a noisy gradient.
+
+The work that they may take is limited, so the default network is made small enough to learn something with it.
+"""
 
 import logging
+import math
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -15,15 +19,16 @@ from ...support.memory import check_memory
 from ...support.ranks import ALONE, Ranks
 from ...support.threads import one_blas_thread
 from ..network import Network, features_of, layers_of
+from ..network.features import Singularity
 from ..network.models import count_parameters
-from ..network.singularity import Singularity
+from ..network.network import default_network, default_widths, singularities_of
 from ..trial import Trial, TrialFunction, function_of
-from .damping import DampedSystem, damping_scale_of
+from ..trial.dirichlet import fixed_values
 from .gradient import EnergyGradient, Evaluated, null_form_holds
 from .loss import warn_of_control
 from .metric import Metric
-from .move import DampedStep, StepResult
 from .nodes import affordable_rule
+from .step import DampedStep, DampedSystem, StepResult, damping_scale_of
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +63,13 @@ CLEAR_WIN = 4.0  # that brings the null form back: a few soft motions hold its n
 SCALE_OVER_VARIATION = 10
 FIRST_SHRINKING_STEP = 6  # before it, u has yet to grow
 LAST_RESCALING_STEP = 29
+
+WORK = {1: 4e6, 2: 4e6, 3: 1e7}  # by dimension, for the network alone and one component; a unit is about a point
+SHARE_BEFORE_ELEMENTS = {1: 0.1, 2: 0.3, 3: 0.2}  # of that work
+ALL_DIGITS = 5  # an error with this many is worth all that work. Elements make short work of one with fewer
+LEAST_SHARE = 0.15  # of it, however loose the goal is
+WANTED_STEPS = 25  # with fewer, a narrower network gets further than a wide one
+NARROWEST = 6
 
 
 @dataclass
@@ -392,3 +404,27 @@ class GaussNewtonStepper:
         weight /= ratio
         bias.zero_()
         return True
+
+
+def allowed_work(formulation: Formulation, effort: float, goal: float, before_elements: bool) -> float:
+    """Give the work for a training that aims at a relative error of `goal`."""
+    dim, components = formulation.mesh.dim, formulation.components
+    work = effort * WORK[dim] * components**0.5
+    if not before_elements:
+        return work
+    digits = max(-math.log10(goal), 0)
+    share = min(max(digits / ALL_DIGITS, LEAST_SHARE**0.5), 1) ** 2
+    return share * work * SHARE_BEFORE_ELEMENTS[dim] / components
+
+
+def affordable_network(formulation: Formulation, effort: float, work: float, seed: Seed) -> Network:
+    """Make the default network, narrowed until `work` pays for enough steps. A step's work grows as the width cubed."""
+    found = singularities_of(formulation, fixed_values(formulation)[1])
+    widths = default_widths(formulation, effort)
+    while True:
+        network = default_network(formulation, widths, found, False, seed)
+        excess = WANTED_STEPS * first_step_work(formulation, network) / work
+        if excess <= 1 or widths[0] <= NARROWEST:
+            return network
+        narrower = min(math.ceil(widths[0] / excess ** (1 / 3)), widths[0] - 1)
+        widths = (max(narrower, NARROWEST),) * len(widths)

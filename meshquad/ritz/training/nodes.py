@@ -11,7 +11,7 @@ from ...quadrature.patches import Patches, joined, whole_cells
 from ...quadrature.quadrature import nodes_on_cells
 from ...rules import MONTE_CARLO, Stream, named_degree, rule_for
 from ...support.threads import in_threads
-from ..network.singularity import Singularity
+from ..network.features import Singularity
 from ..trial import TrialFunction
 from ..trial.cutoff import MeshCutoff
 

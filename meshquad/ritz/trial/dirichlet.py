@@ -1,6 +1,11 @@
-"""Fixed values as the trial function needs them: on faces, with their derivatives along those faces."""
+"""Dirichlet data as the trial function needs them: on faces, with their derivatives along those faces.
+
+Derivatives of any order come from autograd where that works, and else from differences. The data may jump between two
+groups, or within the formula of one.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,17 +13,174 @@ from torch import Tensor
 
 from ...cells import linear_element
 from ...mesh import Mesh, core_of
-from ...mesh.blocks import by_block
+from ...mesh.blocks import Block, by_block
 from ...mesh.faces import FaceSet
 from ...mesh.maps import Geometry
-from ...problems import Formulation
+from ...problems import Constraint, Formulation
 from ...problems.datum import Datum
+from ...support.derivatives import by_differences, pointwise
 from ...support.errors import warn
 from ...support.functions import format_point
-from .along_faces import rounding_at, values_on_faces
-from .jumps import jumps_between_groups, jumps_within_group, least_jumps
+
+LEAST_ROUNDING = 2e-16  # about that of float64
+ROUNDINGS = 10  # that a typical formula gathers
+
+# A step in the data counts as a jump only if it is greater than each of these.
+OF_RANGE = 1e-3  # less is not worth a warning
+OF_SIZE = 1e-9  # less may be rounding
+ABSOLUTE = 1e-12
+
+SEGMENTS = 8  # into which each edge is cut for the search
+HALVINGS = 36  # of each segment. A slope's step fades with them, and a jump stays
 
 _NEGLIGIBLE = 1e-9  # a direction or a shape function that is smaller than this in reference coordinates is rounding
+
+
+def values_on_faces(function: Datum, geometry: Geometry, cells: np.ndarray, reference: Tensor, span: Tensor) -> Tensor:
+    """Evaluate the data, (E,), at points (E, d) of `cells`, on the faces that `span` (E, d, d) projects on."""
+
+    def values(rows: np.ndarray, at: Tensor) -> Tensor:
+        return function(geometry.at(cells[rows], at)[0], cells[rows], reference=at)
+
+    found = reference.new_zeros(len(cells))
+    smooth = _autograd_works(function, geometry, cells, reference.detach())
+    rows = np.flatnonzero(smooth)
+    if len(rows):
+        found[rows] = values(rows, reference[rows])
+    rows = np.flatnonzero(~smooth)
+    if len(rows):
+        start = reference.detach()[rows]
+        differenced = _differenced(function, geometry, cells[rows], start, span[rows], reference[rows])
+        found[rows] = values(rows, start) + (differenced - differenced.detach())
+    return found
+
+
+def rounding_at(function: Datum, x: Tensor, tangents: Tensor) -> Tensor:
+    """Give the relative error (E,) of the data as a function of reference coordinates. A small cell has more."""
+    coarseness = x.detach().abs().amax(1) / tangents.detach().abs().amax((1, 2))
+    unit = function.function.rounding
+    if unit <= torch.finfo(torch.float64).eps:
+        unit = LEAST_ROUNDING
+    return unit * (ROUNDINGS + coarseness)
+
+
+def _autograd_works(function: Datum, geometry: Geometry, cells: np.ndarray, reference: Tensor) -> np.ndarray:
+    """Say where autograd finds two finite derivatives, (E,). Those of √x on the face x = 0 exist only along it."""
+    nowhere = np.zeros(len(cells), bool)
+    if function.function.uses_numpy:
+        return nowhere
+    reference = reference.clone().requires_grad_()
+    try:
+        with torch.enable_grad():
+            values = function.unchecked(geometry.at(cells, reference)[0], cells, reference)
+    except RuntimeError:  # it hands its tensors to NumPy
+        return nowhere
+
+    first = _gradient(values, reference)
+    if first is None:
+        return nowhere
+    works = first.isfinite().all(1).numpy()
+    second = _gradient(first, reference)
+    if second is None:  # the data are linear
+        return works
+    return works & second.isfinite().all(1).numpy()
+
+
+def _gradient(values: Tensor, reference: Tensor) -> Tensor | None:
+    """Differentiate the sum of some values, or give None if they have no graph to `reference`."""
+    if not values.requires_grad:
+        return None
+    return torch.autograd.grad(values.sum(), reference, create_graph=True, allow_unused=True)[0]
+
+
+def _differenced(
+    function: Datum, geometry: Geometry, cells: np.ndarray, start: Tensor, span: Tensor, reference: Tensor
+) -> Tensor:
+    """Evaluate the data with derivatives by differences. The steps keep to the faces, where the data have a meaning."""
+
+    def along_faces(moved: Tensor) -> Tensor:
+        at = start + (span * (moved - start)[:, None]).sum(2)
+        with np.errstate(all="ignore"):
+            return function.unchecked(geometry.at(cells, at)[0].detach(), cells, at)
+
+    rounding = rounding_at(function, *geometry.at(cells, start))
+    return pointwise(partial(by_differences, along_faces, rounding), reference)
+
+
+def least_jumps(formulation: Formulation) -> list[float]:
+    """Give the least step that counts as a jump, for each component."""
+    least = []
+    for values in formulation.fixed_vertex_values():
+        if len(values):
+            span = float(values.max() - values.min())
+            size = float(values.abs().max())
+            least.append(max(OF_RANGE * span, OF_SIZE * size, ABSOLUTE))
+        else:
+            least.append(ABSOLUTE)
+    return least
+
+
+def jumps_between_groups(formulation: Formulation, least: list[float]) -> np.ndarray:
+    """Find the vertices (J, D) to which two constraints give different values."""
+    mesh = formulation.mesh
+    core = core_of(mesh)
+    places = [mesh.points[:0]]
+    given = np.full((formulation.components, len(mesh.points)), np.nan)
+    for constraint in formulation.constraints:
+        corners = []
+        for block, facet, _, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
+            corners.append(block.cells[rows][:, block.element.shape.facets[facet]].ravel())
+        ids = np.unique(core.topology.vertex_ids[np.concatenate(corners)])
+        for earlier, function, tolerance in zip(given, constraint.values, least, strict=True):
+            if function is not None:
+                values = function(core.geometry.points[ids]).numpy()
+                places.append(mesh.points[ids[np.abs(values - earlier[ids]) > tolerance]])
+                earlier[ids] = values
+    return np.concatenate(places)
+
+
+def jumps_within_group(mesh: Mesh, constraint: Constraint, least: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Find whether each of the constraint's sides holds a jump, and the places (J, D) of those on their edges."""
+    core = core_of(mesh)
+    broken = np.zeros(len(constraint.sides), bool)
+    places = [mesh.points[:0]]
+    for block, facet, where, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
+        shape = block.element.shape
+        edges = np.array([edge for edge in shape.edges if set(edge) <= set(shape.facets[facet])])
+        if not len(edges):  # the side of a line is a point
+            continue
+        for function, tolerance in zip(constraint.values, least, strict=True):
+            if function is not None and function.constant is None:
+                owners, x = _bisect(function, tolerance, mesh, block, rows, edges)
+                broken[where[owners]] = True
+                places.append(x)
+    return broken, np.concatenate(places)
+
+
+def _bisect(
+    function: Datum, tolerance: float, mesh: Mesh, block: Block, rows: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Follow the steeper half of each segment of some `edges` of the cells `rows`, while its step stays large.
+
+    For each jump, that gives which of the `rows` holds it, and its place.
+    """
+    vertices = block.element.shape.vertices
+    knots = torch.from_numpy(np.linspace(vertices[edges[:, 0]], vertices[edges[:, 1]], SEGMENTS + 1, axis=1))
+    ends = torch.stack([knots[:, :-1], knots[:, 1:]], 2).flatten(0, 1).repeat(len(rows), 1, 1)  # (S, 2, d)
+    owners = np.repeat(np.arange(len(rows)), SEGMENTS * len(edges))
+    for _ in range(HALVINGS):
+        reference = torch.stack([ends[:, 0], ends.mean(1), ends[:, 1]], 1)
+        x = core_of(mesh).geometry.evaluate(block, rows[owners], reference)[0]
+        cells = np.repeat(block.start + rows[owners], 3)
+        values = function(x.flatten(0, 1), cells, reference=reference.flatten(0, 1)).view(-1, 3)
+        steps, half = values.diff().abs().max(1)
+        steep = steps > tolerance
+        ends = torch.where(half[:, None, None] == 1, reference[:, 1:], reference[:, :2])[steep]
+        owners = owners[steep.numpy()]
+        middles = x[steep, 1]
+        if not len(owners):
+            break
+    return owners, middles.numpy()
 
 
 def all_constant(functions: list[Datum | None]) -> bool:

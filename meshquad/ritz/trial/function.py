@@ -24,12 +24,10 @@ from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, whole_number
 from ...support.threads import in_threads, one_blas_thread
 from ..network import Network, NetworkModel, features_of, passes_of
-from ..network.default import default_network, singularities_of
 from ..network.models import Model, evaluating, placed
-from .correction import BoundaryCorrection
-from .cutoff import BoxCutoff, Fields, MeshCutoff, fixed_sides, record_of, restored_fields
-from .dirichlet import all_constant, fixed_values
-from .projection import (
+from ..network.network import default_network, singularities_of
+from .correction import (
+    BoundaryCorrection,
     Correction,
     ProjectedPoints,
     between_jets,
@@ -38,6 +36,8 @@ from .projection import (
     project,
     reference_to_space,
 )
+from .cutoff import BoxCutoff, Fields, MeshCutoff, fixed_sides, record_of, restored_fields
+from .dirichlet import all_constant, fixed_values
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
