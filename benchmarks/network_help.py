@@ -18,8 +18,8 @@ import meshquad as mq
 from meshquad.elements import Adaptation, TrialParts
 from meshquad.elements.adapt import FIRST_AIM
 from meshquad.ritz.trial import function_of
-from meshquad.solvers.completion import allowance, goal_for, singular_corners
-from meshquad.solvers.runs import SURE
+from meshquad.solvers.element_correction import allowance, goal_for, singular_corners
+from meshquad.solvers.training import SURE
 from meshquad.support.threads import one_blas_thread
 
 

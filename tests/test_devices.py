@@ -10,7 +10,7 @@ import meshquad as mq
 from meshquad.problems import formulation_of
 from meshquad.quadrature import mapped
 from meshquad.rules import invariants, rule
-from meshquad.solvers import amplitude
+from meshquad.solvers import training
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 
@@ -77,7 +77,7 @@ PROBLEMS = {
     [*((name, "gauss-newton", torch.float64) for name in PROBLEMS), ("poisson", "adam", torch.float32)],
 )
 def test_a_solve_on_the_device_matches_one_on_the_cpu(name, optimizer, dtype, tmp_path, request, monkeypatch):
-    monkeypatch.setattr(amplitude, "_MANY_NODES", 2000)  # each call on the pretended device is slow
+    monkeypatch.setattr(training, "_MANY_NODES", 2000)  # each call on the pretended device is slow
     problem, options = PROBLEMS[name](), {"network": [4], "steps": 1, "seed": 0, "optimizer": optimizer, "dtype": dtype}
     here, x = mq.solve(problem, **options), formulation_of(problem).probe.nodes[::200]
     request.getfixturevalue("copies")

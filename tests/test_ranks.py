@@ -210,7 +210,7 @@ import functools, os, signal, sys
 import meshquad as mq
 from meshquad.cli import main
 
-solve, sys.modules["meshquad.solvers.loop"].SECONDS_BETWEEN_CHECKPOINTS = mq.solve, 0
+solve, sys.modules["meshquad.solvers.training"].SECONDS_BETWEEN_CHECKPOINTS = mq.solve, 0
 sys.modules["meshquad.cli.solve"]._draw = lambda *_: None
 
 def die(step, trial):

@@ -14,7 +14,7 @@ from ..ritz.network import passes_of
 from ..ritz.training.nodes import measuring_draw
 from ..ritz.trial import function_of
 from ..ritz.trial.function import POINTS_AT_ONCE
-from ..solvers.exact import exact_jets
+from ..solvers.evaluation import exact_jets
 from ..support.devices import cpu_default, cpu_default_methods
 from ..support.errors import MeshquadError, whole_number
 from ..support.functions import Data, PointFunction

@@ -27,12 +27,12 @@ from ..support.devices import cpu_default, ordinary_tensors
 from ..support.errors import MeshquadError, positive_number, warn
 from ..support.ranks import ALONE
 from ..support.threads import one_blas_thread
-from .completion import ElementCorrection, ElementResult
+from .element_correction import ElementCorrection, ElementResult
 from .evaluation import Evaluator
 from .report import Report, error_without_network, sampled_energy
-from .runs import POOR
 from .solution import Solution
 from .storage import History
+from .training import POOR
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,8 @@ from ..ritz.trial.cutoff import Fields, record_of, restored_fields
 from ..support.errors import MeshquadError, warn
 from ..support.files import PathLike
 from ..support.ranks import Ranks
-from .archive import Arrays, get_arrays, read_archive, write_archive
+from .archive import Arrays, describe_problem, get_arrays, read_archive, write_archive
 from .storage import State, blaming, describe_network, rebuild_network
-from .stored_problem import describe_problem
 
 _FORMAT = "meshquad checkpoint"
 

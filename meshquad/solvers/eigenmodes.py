@@ -12,8 +12,8 @@ from ..problems.unloaded import unloaded
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
 from ..support.threads import one_blas_thread
-from .finishing import SeriesSolver, lifting_of
 from .progress import stages
+from .series import SeriesSolver, lifting_of
 from .solution import Solution
 
 _DEFAULT_TOL = 1e-4  # an eigenvalue's error is about its square

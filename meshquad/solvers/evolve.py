@@ -26,8 +26,8 @@ from ..support.files import PathLike, replacing, write_series
 from ..support.functions import Data
 from ..support.memory import check_memory
 from ..support.threads import one_blas_thread
-from .finishing import SeriesSolver, lifting_of
 from .progress import stages
+from .series import SeriesSolver, lifting_of
 from .solution import Solution
 
 _WORK_SHARE = 3  # of a steady solve's: a march has some hundreds of stages, each far cheaper than a level

@@ -13,7 +13,7 @@ from torch import nn
 from ..elements import elements_fit
 from ..problems import Formulation
 from ..support.errors import MeshquadError, positive_number, suggest, warn, whole_number
-from .runs import SURE
+from .training import SURE
 
 Value = TypeVar("Value")
 

@@ -15,8 +15,8 @@ from ..ritz.trial import TrialFunction
 from ..rules import Stream
 from ..support.errors import warn
 from ..support.ranks import Ranks
-from .completion import ElementResult
-from .runs import POOR, SURE
+from .element_correction import ElementResult
+from .training import POOR, SURE
 
 # The energy of a network alone is the mean of a few fresh draws.
 ENERGY_DRAWS = 8

@@ -24,9 +24,7 @@ from ..support.devices import cpu_default, cpu_default_methods
 from ..support.files import PathLike
 from ..support.functions import Data
 from ..support.ranks import ALONE, Ranks
-from .differentiable import DifferentiableEvaluator
-from .evaluation import Evaluator
-from .exact import Errors, errors_against
+from .evaluation import DifferentiableEvaluator, Errors, Evaluator, errors_against
 from .report import Report
 from .storage import History, Stored, blaming, read_solution, write_solution
 

@@ -28,19 +28,15 @@ from ..support.errors import warn
 from ..support.files import PathLike
 from ..support.ranks import ALONE, Ranks, together
 from ..support.threads import one_blas_thread
-from .amplitude import limit_energy
 from .checkpoint import Checkpoint, identity
-from .completion import ElementCorrection, ElementResult
-from .differentiable import DifferentiableEvaluator, warn_of_moving_jumps
-from .evaluation import Evaluator
-from .loop import train
-from .monitor import Monitor
+from .element_correction import ElementCorrection, ElementResult
+from .evaluation import DifferentiableEvaluator, Evaluator, warn_of_moving_jumps
 from .options import Options
 from .progress import stages
 from .report import report
-from .runs import POOR, FirstOrderTraining, GaussNewtonTraining, Training
 from .solution import Solution
 from .storage import History
+from .training import POOR, FirstOrderTraining, GaussNewtonTraining, Monitor, Training, limit_energy, train
 
 ADAM_WIDTHS = (30, 30, 30)  # as Taylor and Pardo's network has
 ADAM_STEPS = 10_000  # at an effort of 1

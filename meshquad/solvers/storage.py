@@ -17,8 +17,20 @@ from ..ritz.trial import Trial, TrialFunction, trial_of
 from ..ritz.trial.cutoff import record_of, restored_fields
 from ..support.errors import MeshquadError, is_from_users_code, listing
 from ..support.files import PathLike
-from .archive import VERSION, Arrays, Header, get_arrays, put_arrays, read_archive, write_archive
-from .stored_problem import CODE, Arguments, describe_problem, needs_code, rebuild_problem
+from .archive import (
+    CODE,
+    VERSION,
+    Arguments,
+    Arrays,
+    Header,
+    describe_problem,
+    get_arrays,
+    needs_code,
+    put_arrays,
+    read_archive,
+    rebuild_problem,
+    write_archive,
+)
 
 _FORMAT = "meshquad solution"
 

@@ -11,7 +11,7 @@ from pytest import approx
 import meshquad as mq
 from meshquad.cli import main
 from meshquad.cli.solve import KINDS
-from meshquad.solvers.stored_problem import PROBLEMS
+from meshquad.solvers.archive import PROBLEMS
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 

@@ -12,7 +12,7 @@ import meshquad as mq
 from meshquad.mesh import core_of
 from meshquad.ritz.trial import function_of
 from meshquad.rules import Stream
-from meshquad.solvers.amplitude import limit_energy
+from meshquad.solvers.training import limit_energy
 from meshquad.support.ranks import ALONE
 
 pytestmark = pytest.mark.usefixtures("smooth_data")

@@ -180,7 +180,7 @@ def test_a_killed_command_resumes_to_the_same_result(tmp_path, capsys, monkeypat
     command = ["solve", str(tmp_path / "rod.toml"), "--json", "-o"]
     eager = (
         "import importlib, meshquad.cli;"
-        "importlib.import_module('meshquad.solvers.loop').SECONDS_BETWEEN_CHECKPOINTS = 0; meshquad.cli.main()"
+        "importlib.import_module('meshquad.solvers.training').SECONDS_BETWEEN_CHECKPOINTS = 0; meshquad.cli.main()"
     )
     with subprocess.Popen(
         [sys.executable, "-c", eager, *command, tmp_path / "a"], stdout=subprocess.DEVNULL

@@ -15,7 +15,7 @@ from short_solves import assert_honest, brief
 
 import meshquad as mq
 from meshquad.elements.estimator import LevelSolver
-from meshquad.solvers import completion
+from meshquad.solvers import element_correction
 
 L_SHAPE_ENERGY = -0.2140758 / 2
 
@@ -179,14 +179,14 @@ def corner():
 
 
 def test_a_solve_stops_refining_before_it_outgrows_the_memory(monkeypatch):
-    monkeypatch.setattr(completion, "MEMORY", 1e7)
+    monkeypatch.setattr(element_correction, "MEMORY", 1e7)
     with pytest.warns(mq.MeshquadWarning, match="would outgrow the memory"):
         solution = brief(corner(), tol=1e-8)
     assert solution.elements["unknowns"] < 10_000 and solution.error_estimate < 0.05
 
 
 def test_a_mesh_too_large_for_quadratic_elements_is_said_to_be(monkeypatch):
-    monkeypatch.setattr(completion, "MEMORY", 1e5)
+    monkeypatch.setattr(element_correction, "MEMORY", 1e5)
     with pytest.warns(mq.MeshquadWarning, match="too large for quadratic elements"):
         assert brief(corner(), tol=1).elements["degree"] == 1
 

@@ -1,24 +1,48 @@
-"""The ways to train, behind one face: take a step, say whether to stop, and hand over the state."""
+"""Running a training: its steps, its error meanwhile, when it stops, and its checkpoints, deadline and Ctrl-C.
 
+Each optimiser's `Training` takes a step, says whether to stop, and hands over its state.
+
+The result must have no more energy than the Dirichlet data alone. Let T be the trial function, and G the same with the
+network set to zero. The first weights are random, so T starts above G as a rule, and a run that is short or noisy may
+end there too. Every G + α (T - G) meets the data, so the network is then scaled by the α that does best, which at worst
+is zero.
+"""
+
+import logging
 import math
+import time
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..elements.effort import ALL_STEPS, MET, SPENT, STALLED
+from ..elements import ResidualEstimator
+from ..elements.effort import ALL_STEPS, INTERRUPTED, MET, NO_TIME, SPENT, STALLED
+from ..mesh.blocks import chunks
+from ..quadrature.mapped import LocatedPoints
 from ..quadrature.quadrature import nodes_on_cells
-from ..ritz.network.models import flat_parameters, set_parameters
+from ..ritz.network import passes_of
+from ..ritz.network.backpropagation import Backpropagation
+from ..ritz.network.models import Model, count_parameters, flat_parameters, set_parameters
 from ..ritz.training.first_order import ResumableAdam, Soap
 from ..ritz.training.gauss_newton import GaussNewtonStepper, allowed_work
+from ..ritz.training.gradient import EnergyGradient
 from ..ritz.training.loss import SampledEnergy
-from ..ritz.trial import TrialFunction
+from ..ritz.training.nodes import affordable_rule
+from ..ritz.trial import Trial, TrialFunction, function_of
 from ..rules import Stream
+from ..support.devices import moved
 from ..support.errors import MeshquadError, NotFinite
 from ..support.ranks import Ranks
-from .monitor import Monitor
-from .storage import State, restore_weights, weights_of
+from .checkpoint import Checkpoint
+from .progress import Stage
+from .storage import State, blaming, restore_weights, weights_of
+
+NODES_PER_PARAMETER = {1: 2, 2: 6, 3: 4}  # by dimension: enough for elements to resolve a network's error
+PARAMETERS = (200, 800)  # the range in which their number counts
+AT_ONCE = 1 << 13
 
 POOR = 0.03  # a relative error that no one would take for converged
 SURE = 0.7  # an estimate is at least this share of the truth, so it must be this far under a tolerance to meet it
@@ -42,6 +66,52 @@ STALLED_SHARE = 0.85  # ...this share of what it was
 PATIENCE = 3  # the factor on those steps and on the work, while the error is near to poor
 LEAST_STEPS = 20  # the error falls erratically at first
 PAYS = 0.5  # doubling the work must leave this share of the error, or elements would do better with it
+
+log = logging.getLogger(__name__)
+
+_DRAWS = 8
+_FEW_NODES, _MANY_NODES = 2000, 40_000  # in a draw: to pass a plainly good result, and to judge any other
+_SURE, _LIKELY = 5.0, 2.0  # standard errors by which a gain must exceed its noise, at each of those two stages
+_LEEWAY = 2.5  # the factor on those nodes that a better rule is worth
+_HALVINGS = 20  # of α; a network that is a million times too large holds nothing of use
+
+SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+class Monitor:
+    """Estimates a trial function's error at its present parameters. Every rank gets the same figure."""
+
+    def __init__(self, function: TrialFunction, ranks: Ranks) -> None:
+        self._function = function
+        self._ranks = ranks
+        self._passes = passes_of(function.model)
+        formulation = function.formulation
+        count = count_parameters(function.model) / formulation.components
+        least_nodes = NODES_PER_PARAMETER[formulation.mesh.dim] * float(np.clip(count, *PARAMETERS))
+        self.estimator = ResidualEstimator(formulation, self._prepare, least_nodes)
+
+    def error(self) -> float:
+        return float(self._ranks.first(torch.tensor([self.estimator.error()], dtype=torch.float64)))
+
+    def mean(self) -> float:
+        """Give the mean of u's first component."""
+        return float(self._ranks.first(torch.from_numpy(self.estimator.mean()))[0])
+
+    def _prepare(self, located: LocatedPoints) -> "_Prepared":
+        return _Prepared(self._function, self._passes, located)
+
+
+class _Prepared:
+    """Fixed points. A call gives the trial function's jets at them, for its present parameters."""
+
+    def __init__(self, function: TrialFunction, passes: Model | Backpropagation, located: LocatedPoints) -> None:
+        self._passes = passes
+        self._corrections = [function.prepare(located.take(part)) for part in chunks(len(located.cells), AT_ONCE)]
+        self.nbytes = sum(each.nbytes for each in self._corrections)
+
+    def __call__(self) -> Tensor:
+        parts = [each.apply(self._passes.look(each.inputs)) for each in self._corrections]
+        return moved(torch.cat(parts, 2))
 
 
 class Training(Protocol):
@@ -268,3 +338,107 @@ class GaussNewtonTraining:
 
 def _counted_progress(taken: int, steps: int) -> tuple[float, str | None]:
     return taken / steps, ALL_STEPS if taken >= steps else None
+
+
+def limit_energy(function: TrialFunction, stream: Stream, ranks: Ranks) -> float:
+    """Scale the network down, unless fresh draws show that it lowers the energy.
+
+    Returns
+    -------
+    float
+        The factor α that was applied, which is 1 if the network was left alone.
+    """
+    whole = torch.ones(1, dtype=torch.float64)
+    if _bounds(function, whole, _FEW_NODES, _SURE, stream.child(0), ranks)[0] <= 0:
+        return 1.0
+    # For a quadratic energy, the best of these has 97 % of the gain of the best α of all.
+    amplitudes = 2 ** -torch.arange(0, _HALVINGS, 0.5, dtype=torch.float64)
+    bounds = _bounds(function, amplitudes, _MANY_NODES, _LIKELY, stream.child(1), ranks)
+    if bounds[0] <= 0:
+        return 1.0
+    amplitude = float(amplitudes[bounds.argmin()]) if bounds.min() < 0 else 0.0
+    log.info("The network does not lower the energy of the Dirichlet data, so it is scaled by %.2g", amplitude)
+    function.model.scale(amplitude)
+    return amplitude
+
+
+def _bounds(
+    function: TrialFunction, amplitudes: Tensor, points: int, margin: float, stream: Stream, ranks: Ranks
+) -> Tensor:
+    """Bound from above how far each of the amplitudes (A,) raises the energy over that of G.
+
+    All are measured on the same draws, so that what they share adds no noise.
+    """
+    rule, points = affordable_rule(function, points, None, _LEEWAY)
+    sampler = EnergyGradient(function, rule, points, null_form=False, ranks=ranks)
+    with_zero = torch.nn.functional.pad(amplitudes, (1, 0))
+    energies = ranks.total(sampler.scaled_energies(with_zero, _DRAWS, stream.of_rank(ranks)))
+    if not energies[0].isfinite().all():  # a density may refuse G, and any result is then better
+        return torch.full_like(amplitudes, -math.inf)
+    rises = energies[1:] - energies[0]
+    bounds = rises.mean(1) + margin * rises.std(1) / math.sqrt(_DRAWS)
+    return ranks.first(bounds.nan_to_num(math.inf))
+
+
+def train(
+    trial: Trial,
+    training: Training,
+    checkpoint: Checkpoint,
+    entropy: object,
+    callback: Callable[[int, Trial], object] | None,
+    stage: Stage,
+    deadline: float,
+    ranks: Ranks,
+) -> tuple[list[float], str]:
+    """Give the energy at each step, and why the steps ended. `entropy` is the seed's, for the checkpoint."""
+    function = function_of(trial)
+    history: list[float] = []
+    if checkpoint.state is not None:
+        with blaming(checkpoint.name):
+            restore_weights(function, checkpoint.state, "now.")
+            training.restore(checkpoint.state)
+            history = checkpoint.state["history"].tolist()
+
+    def snapshot() -> tuple[State, int]:
+        return training.state() | weights_of(function, "now."), len(history)
+
+    def write() -> float:
+        checkpoint.write(function, entropy, kept | {"history": np.array(history[:taken])})
+        return time.monotonic()
+
+    def is_late() -> bool:
+        return math.isfinite(deadline) and bool(ranks.first(torch.tensor([float(time.monotonic() > deadline)])))
+
+    kept, taken = snapshot()
+    written = time.monotonic()
+    done, reason = training.progress()
+    try:
+        while reason is None:
+            history.append(training.step())
+            done, reason = training.progress()
+            if reason is None and is_late():
+                reason = NO_TIME
+            if len(history) % training.every == 0 or reason:
+                kept, taken = snapshot()
+                if reason or time.monotonic() - written > SECONDS_BETWEEN_CHECKPOINTS:
+                    written = write()
+                stage.say(_status(training, history))
+                stage.advance(done)
+            if callback is not None:
+                callback(len(history), trial)
+    except KeyboardInterrupt:
+        # The step in hand may be half done, so the run ends at the last whole state.
+        write()
+        if ranks.size > 1:  # each has stopped at another point, and they could not finish together
+            raise
+        restore_weights(function, kept, "now.")
+        training.restore(kept)
+        return history[:taken], INTERRUPTED
+    return history, reason
+
+
+def _status(training: Training, history: list[float]) -> str:
+    words = f"step {len(history)}, energy {np.mean(history[-training.every :]):.7g}"
+    if estimates := training.estimates():
+        words += f", error {min(estimates.values()):.1e}"
+    return words

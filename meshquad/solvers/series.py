@@ -13,12 +13,12 @@ from ..problems import Formulation, Problem
 from ..ritz.trial import TrialFunction
 from ..rules import Stream
 from ..support.errors import MeshquadError, MeshquadWarning, filtering, positive_number, warn, whole_number
-from .completion import allowance, goal_for
+from .element_correction import allowance, goal_for
 from .options import optional, true_or_false
 from .report import ADVICE, acceptable_error, verdict
-from .runs import SURE
 from .solution import Solution, amended
 from .solve import solve
+from .training import SURE
 
 LEAST_LEFT = 0.5  # of the tolerance, for the network, however much the steps in time have taken
 
