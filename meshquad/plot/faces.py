@@ -1,15 +1,22 @@
-"""Which faces of a part can be seen from a direction, and where, by a depth buffer of points scattered over them."""
+"""Showing and labelling every face of a part.
 
+A depth buffer of points scattered over the faces tells which can be seen from a direction, and where. A few views are
+chosen in which, between them, every face is seen. The labels are an image to lay over a panel. None covers another, and
+a small face gets a line to its own.
+"""
+
+import copy
+import itertools
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt, grey_closing, maximum_filter, minimum_filter
 
-from .model import DisplayMesh
-from .panel import polydata
-from .style import TINY, View
-from .tessellation import Tessellation
+from .display_mesh import DisplayMesh, Tessellation
+from .scene import polydata
+from .style import DPI, INK, TINY, View, blank_figure, lettering, pixels_of
 
 DENSITY, MOST_POINTS = 5, 1_000_000  # for the area of a square of the grid, and in all
 LEAST_POINTS = 40  # on a face, however small
@@ -20,6 +27,17 @@ CLEARANCE = 1e-6  # of the part's size: a ray starts this far off its own face
 RAY_LENGTH = 3  # of the part's size, which takes a ray well out of it
 LEAST_FACING = 0.2  # the cosine of the angle beyond which a face is seen too nearly edge on
 SEEN_SHARE, SEEN_SQUARES = 0.1, 12  # a face counts as seen if it shows this share of itself, or this many squares
+
+MOST_VIEWS, MOST_OUTSIDE = 12, 8  # in all, and before cuts are tried
+_TILTS = ((1, 0.55, 0.45), (1, 0.22, 0.16))  # the second looks down holes along an axis
+_AMPLY_SEEN = 10  # times enough: once one more view shows all the rest this well, no better is looked for
+_CROWDING = 0.03  # how much each label that a view has already counts against it
+
+FONT = 9  # points
+HEIGHT, LETTER, PADDING = 15.0, 8.0, 5.0  # pixels, at a zoom of 1
+DISTANCES = (1.7, 2.4, 3.2, 4, 5, 6.5, 8)  # from the face, in heights of a label
+DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) * 5 % 12 + 2) / 12)  # twelve, each nearly opposite the last
+ON_LABEL = 10  # covering another label is as bad as covering so many faces' spots
 
 
 class Spots(NamedTuple):
@@ -161,3 +179,177 @@ class FaceVisibility:
 
 def _grid_shape(squares: np.ndarray) -> np.ndarray:
     return squares.max(0, initial=0) + 1 + BORDER
+
+
+class Sheet(NamedTuple):
+    """One view, of a model that may be cut open."""
+
+    model: DisplayMesh
+    view: View
+    faces: FaceVisibility
+    seen: np.ndarray  # (F,) how well each face is seen; from 1 up, it is enough
+
+
+def sheets_for(model: DisplayMesh, faces_of: Callable[[DisplayMesh], FaceVisibility]) -> list[Sheet]:
+    """Start from the usual view, add the one that shows most new faces, and so on. Then cut for the rest."""
+    faces = faces_of(model)
+    sheets = [_confirmed(_sheet(model, model.view, faces))]
+    _add_outside_views(sheets, model, faces)
+    if model.mesh.dim == 3:
+        _add_cuts(sheets, model, faces, faces_of)
+    return sheets
+
+
+def _add_outside_views(sheets: list[Sheet], model: DisplayMesh, faces: FaceVisibility) -> None:
+    unseen = _unseen(sheets, faces)
+    if not unseen.any():
+        return
+    choices = []
+    for view in _views():
+        choices.append(_sheet(model, view, faces))
+        if (choices[-1].seen[unseen] >= _AMPLY_SEEN).all():
+            break
+    while len(sheets) < MOST_OUTSIDE:
+        best = _best(choices, _unseen(sheets, faces))
+        if best is None:
+            break
+        sheets.append(best)
+
+
+def _add_cuts(
+    sheets: list[Sheet], model: DisplayMesh, faces: FaceVisibility, faces_of: Callable[[DisplayMesh], FaceVisibility]
+) -> None:
+    wanted = _unseen(sheets, faces)
+    for _ in range(MOST_VIEWS):  # tries, some of which fail
+        if not wanted.any() or len(sheets) == MOST_VIEWS:
+            break
+        face = int(wanted.argmax())
+        best = _best(_cuts_through(model, faces.point_on(face), faces_of), wanted)
+        if best is None:
+            wanted[face] = False
+        else:
+            sheets.append(best)
+            wanted &= _unseen(sheets, faces)
+
+
+def _unseen(sheets: list[Sheet], faces: FaceVisibility) -> np.ndarray:
+    """Say which faces (F,) of the skin are in none of the views."""
+    return faces.present & np.all([sheet.seen < 1 for sheet in sheets], axis=0)
+
+
+def share_out(sheets: list[Sheet]) -> np.ndarray:
+    """Say which faces (V, F) each view must label: each once, where it has most room, unless that view is crowded."""
+    rooms = np.zeros((len(sheets), len(sheets[0].seen)))
+    for row, sheet in zip(rooms, sheets, strict=True):
+        spots = sheet.faces.spots(sheet.view)
+        clearness = np.minimum(sheet.seen[spots.faces], 4) ** 0.25  # counts for little beside the room
+        row[spots.faces] = spots.room * clearness
+    required = np.zeros(rooms.shape, bool)
+    views_of_face = (rooms > 0).sum(0)
+    for face in np.argsort(views_of_face, kind="stable"):  # those with least choice go first
+        if views_of_face[face]:
+            merits = rooms[:, face] / (1 + _CROWDING * required.sum(1))
+            required[merits.argmax(), face] = True
+    return required
+
+
+def _sheet(model: DisplayMesh, view: View, faces: FaceVisibility) -> Sheet:
+    return Sheet(model, view, faces, faces.seen(view))
+
+
+def _confirmed(sheet: Sheet) -> Sheet:
+    """Count only the faces for whose labels there is a place."""
+    placed = np.isin(np.arange(len(sheet.seen)), sheet.faces.spots(sheet.view).faces)
+    sheet.seen[~placed] = 0
+    return sheet
+
+
+def _best(choices: list[Sheet], wanted: np.ndarray) -> Sheet | None:
+    """Choose the view that shows most of the `wanted` faces (F,), and shows them best. None if none shows any."""
+
+    def count(sheet: Sheet) -> int:
+        return int((sheet.seen[wanted] >= 1).sum())
+
+    def merit(sheet: Sheet) -> tuple[int, float]:
+        return count(sheet), float(np.log1p(sheet.seen[wanted]).sum())
+
+    for sheet in sorted(choices, key=merit, reverse=True):
+        if count(sheet) and count(_confirmed(sheet)):
+            return sheet
+    return None
+
+
+def _views() -> list[View]:
+    """List views at each tilt from each axis, in all eight octants."""
+    choices = itertools.product(_TILTS, range(3), itertools.product((-1, 1), repeat=3))
+    return [View.upright(np.roll(tilt, axis) * signs) for tilt, axis, signs in choices]
+
+
+def _cuts_through(
+    model: DisplayMesh, point: np.ndarray, faces_of: Callable[[DisplayMesh], FaceVisibility]
+) -> list[Sheet]:
+    """Cut through a point across each axis, and look at both halves."""
+    sheets = []
+    for axis, sign in itertools.product(range(3), (1, -1)):
+        opened = copy.copy(model)
+        opened.cut_across(sign * np.eye(3)[axis], point)
+        view = View.upright(np.roll(np.multiply(_TILTS[0], (sign, -0.8, 0.8)), axis))
+        sheets.append(_sheet(opened, view, faces_of(opened)))
+    return sheets
+
+
+def placed(names: list[str], spots: Spots, required: np.ndarray | None, size: np.ndarray, zoom: float) -> np.ndarray:
+    """Find the middle (K, 2) of each spot's label, in pixels. It is NaN if it has no room and may be left out."""
+    label_sizes = [(LETTER * len(names[face]) + PADDING, HEIGHT) for face in spots.faces]
+    halves = zoom / 2 * np.reshape(label_sizes, (-1, 2))
+    needed = np.ones(len(halves), bool) if required is None else required[spots.faces]
+    fits = spots.room >= 0.9 * halves[:, 1]
+    around = (HEIGHT * zoom * np.outer(DISTANCES, DIRECTIONS)).ravel()
+    around = np.c_[around.real, around.imag]
+    middles = np.full((len(halves), 2), np.nan)
+    # Those that are needed choose first, and among them those that fit, and then those with most room.
+    for number in np.lexsort((-spots.room, ~fits, ~needed)):
+        half = halves[number]
+        moves = []
+        if fits[number]:
+            moves.append(np.zeros((1, 2)))
+        if needed[number]:  # a long label stands further aside
+            moves.append(around + np.sign(around) * (half - half[1]))
+        if not moves:
+            continue
+        tried = (spots.places[number] + np.concatenate(moves)).clip(half, np.maximum(size - half, half))
+        on_labels = (np.abs(tried[:, None] - middles) < half + halves + 1).all(2).sum(1)
+        other_spots = np.delete(spots.places, number, 0)[np.delete(needed, number)]
+        on_spots = (np.abs(tried[:, None] - other_spots) < half + 2).all(2).sum(1)
+        faults = ON_LABEL * on_labels + on_spots
+        if needed[number] or faults.min() == 0:
+            middles[number] = tried[faults.argmin()]
+    return middles
+
+
+def label_image(
+    names: list[str], spots: Spots, required: np.ndarray | None, size: np.ndarray, zoom: float
+) -> np.ndarray:
+    """Draw the labels for spots that are given in pixels, on a clear image of a `size`."""
+    middles = placed(names, spots, required, size, zoom)
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.88}
+    with lettering():
+        figure = blank_figure(size[0] / (DPI * zoom), size[1] / (DPI * zoom), zoom)
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, size[0]), ylim=(0, size[1]))
+        axes.set_axis_off()
+        for face, place, middle in zip(spots.faces, spots.places, middles, strict=True):
+            if np.isnan(middle).any():
+                continue
+            if np.abs(middle - place).max() > HEIGHT * zoom / 2:
+                axes.plot(
+                    *np.c_[place, middle],
+                    color=INK,
+                    linewidth=0.8,
+                    marker="o",
+                    markevery=[0],
+                    markersize=3.5,
+                    mec="white",
+                    mew=0.6,
+                )
+            axes.text(*middle, names[face], size=FONT, ha="center", va="center_baseline", bbox=box)
+        return pixels_of(figure)

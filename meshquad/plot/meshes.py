@@ -7,11 +7,10 @@ from ..mesh import Mesh
 from ..mesh.groups import Key
 from ..support.devices import cpu_default
 from ..support.files import PathLike
-from .groups import chosen_groups
-from .model import Cut, DisplayMesh
+from .display_mesh import Cut, DisplayMesh
+from .groups import FEW_VIEWS, Painting, chosen_groups
 from .output import SIZE, Output
-from .painting import FEW_VIEWS, Painting
-from .presenting import present
+from .rendering import present
 from .scene import Scene
 
 _VIEW_SIZE = 0.72  # of a usual picture's, for each of many views

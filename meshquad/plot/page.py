@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..support.files import replacing
-from . import captions
+from . import style
 from .output import FRAME_MILLISECONDS, Output
-from .panel import Layer, Panel
-from .scene import Scene
+from .scene import Layer, Panel, Scene
 from .style import COLOUR_MAP, one_line
 
 _UNLIT = (1, 0)  # the ambient and diffuse light that leave a colour as it is
@@ -58,8 +57,8 @@ def write_page(scene: Scene, output: Output) -> None:
         "milliseconds": FRAME_MILLISECONDS,
         "colourMap": _packed(colormaps[COLOUR_MAP](np.arange(256), bytes=True), "u1"),
     }
-    if isinstance(scene.key, captions.ColourBar):
-        record["bar"] = {"label": scene.key.label, "image": _image(captions.colour_bar(scene.key, 1))}
+    if isinstance(scene.key, style.ColourBar):
+        record["bar"] = {"label": scene.key.label, "image": _image(style.colour_bar(scene.key, 1))}
     else:
         record["legend"] = [entry._asdict() for entry in scene.key or ()]
     script, css = (Path(__file__).with_name(f"viewer.{kind}").read_text("utf-8") for kind in ("js", "css"))

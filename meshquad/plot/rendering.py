@@ -1,18 +1,23 @@
-"""A scene in a PyVista plotter: a renderer for each panel, cameras that fit them, and captions on top."""
+"""A scene in a PyVista plotter, and its way to a file, a page, a window or the caller.
+
+Each panel has a renderer and a camera that fits it, with the captions on top. A window answers to a key for fresh
+nodes, a plane that cuts, and a click that names a face.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import captions
-from .labels import label_image
-from .model import DisplayMesh
-from .output import FRAME_MILLISECONDS, Output
-from .panel import Layer, Panel
-from .scene import Scene
-from .screen import working_window
-from .style import INK, TINY, View
+from . import style
+from .display_mesh import DisplayMesh
+from .faces import label_image
+from .groups import FaceFinder
+from .output import FRAME_MILLISECONDS, Output, working_window
+from .page import write_page
+from .scene import Layer, Panel, Scene
+from .style import INK, TINY, View, one_line
 
 _MARGIN, _GAP = 32, 10  # pixels round the picture, and round each of several panels
 _KEY_ANCHOR = (1, 0.47)  # the key's place in the window: on the right, just under the middle
@@ -21,6 +26,10 @@ _FOR_EVER = 1 << 30  # steps of an animation's timer
 _HOOK = "//VTK::PositionVC::Impl"
 _STEP_BACK = f"{_HOOK}\n  gl_Position.z += 0.002 * gl_Position.w;\n"
 _FRONT = f"{_HOOK}\n  gl_Position.z = -0.99 * gl_Position.w;\n"
+
+_CLICK = 3  # pixels that the mouse may move between press and release
+_PICKING = 1e-6  # of the window's diagonal
+_FOOT = 10  # pixels under the line at the bottom
 
 
 class _Box(NamedTuple):
@@ -158,16 +167,16 @@ class Rendering:
 
     def _add_heading(self) -> int:
         """Put the title and the notes at the top, and give their height."""
-        heading = captions.heading(self.output.title(self.scene.title), self.scene.notes, self.output.zoom)
+        heading = style.heading(self.output.title(self.scene.title), self.scene.notes, self.output.zoom)
         self.overlay(heading, "heading", (0, 1), (self._margin, -self._margin - len(heading)))
         return len(heading)
 
     def _key(self, pixel: float | None) -> np.ndarray | None:
         """Draw the colour bar or the legend, if there is one."""
         key, zoom = self.scene.key, self.output.zoom
-        if isinstance(key, captions.ColourBar):
-            return captions.colour_bar(key, zoom)
-        return captions.legend(key, zoom, pixel) if key else None
+        if isinstance(key, style.ColourBar):
+            return style.colour_bar(key, zoom)
+        return style.legend(key, zoom, pixel) if key else None
 
     def _lay_out(self) -> None:
         """Share out the room that the captions leave. The outer renderers reach to the window's edges."""
@@ -228,7 +237,7 @@ class Rendering:
         panel = self.scene.panels[number]
         tile = self._tile(number)
         if panel.caption:
-            caption = captions.line(panel.caption, self.output.zoom)
+            caption = style.line(panel.caption, self.output.zoom)
             foot = np.array([(room.low[0] + room.high[0]) / 2 / self.output.width, room.low[1] / self.output.height])
             self.overlay(caption, f"caption {number}", tuple(foot), (-caption.shape[1] // 2, 0))
             room = _Box(room.low + np.array([0, 2 * len(caption)]), room.high)
@@ -292,3 +301,125 @@ def _balls(layer: Layer, flat: bool) -> Any:
     pole_to_pole = 3 if flat else around // 2 + 2
     ball = pyvista.Sphere(radius=1, theta_resolution=around, phi_resolution=pole_to_pole)
     return cloud.glyph(geom=ball, scale="radius", orient=False)
+
+
+class Controls:
+    """Binds the keys and the mouse. `draw` and `redraw` are those of `present`."""
+
+    def __init__(self, rendering: Rendering, draw: Callable[[], Scene], redraw: Callable[[], None] | None) -> None:
+        self._rendering, self._draw, self._redraw = rendering, draw, redraw
+        self._plotter, self._model = rendering.plotter, rendering.model
+        self._finder = FaceFinder(self._model)
+        self._widget: Any = None
+        self._pressed: tuple[float, float] = (-np.inf, -np.inf)
+
+    def attach(self) -> None:
+        plotter = self._plotter
+        hints = []
+        if self._redraw is not None:
+            plotter.add_key_event("n", self._draw_afresh)
+            hints.append("n: new nodes")
+        if self._model.mesh.dim == 3:
+            plotter.add_key_event("c", self._toggle_plane)
+            hints.append("c: a plane to cut with")
+        if self._finder.groups:
+            hints.append("click: name a face")
+        self._hint = "     ".join(hints)
+        plotter.iren.add_observer("LeftButtonPressEvent", self._press)
+        plotter.iren.add_observer("StartInteractionEvent", lambda *_: self._rendering.hide_labels())
+        plotter.iren.add_observer("EndInteractionEvent", self._release)
+        plotter.iren.add_observer("ConfigureEvent", lambda *_: self._rendering.follow_cameras())
+        if self._rendering.output.window:
+            self._say("")
+
+    def _say(self, news: str) -> None:
+        """Put the news, or else the hints, at the foot. News goes in the title bar too, which has every script."""
+        self._plotter.render_window.SetWindowName(f"meshquad: {one_line(news, 120)}" if news else "meshquad")
+        line = style.line(one_line(news, 100) or self._hint, self._rendering.output.zoom, strong=bool(news))
+        self._rendering.overlay(line, "news", (0.5, 0), (-line.shape[1] // 2, _FOOT))
+
+    def _show(self, news: str) -> None:
+        self._rendering.replace(self._draw())
+        self._say(news)
+        self._plotter.render()
+
+    def _draw_afresh(self) -> None:
+        assert self._redraw is not None
+        self._redraw()
+        self._show("")
+
+    def _toggle_plane(self) -> None:
+        model = self._model
+        if self._widget is not None:
+            self._plotter.clear_plane_widgets()
+            self._widget = None
+            model.is_open = False
+            self._show("")
+            return
+        self._plotter.subplot(0, 0)
+        corners = model.origin + model.scale * np.outer([-0.5, 0.5], model.extent)
+        self._widget = self._plotter.add_plane_widget(
+            self._cut,
+            normal=model.normal,
+            origin=model.origin + model.scale * model.focus,
+            bounds=corners.T.ravel(),
+            factor=1.05,
+            color=INK,
+            outline_translation=False,
+        )
+
+    def _cut(self, normal: Any, origin: Any) -> None:
+        self._model.cut_across(np.array(normal), self._model.scaled(np.array(origin)))
+        self._show(f"cut at {self._model.cut_name}")
+
+    def _press(self, *_: Any) -> None:
+        self._pressed = self._plotter.iren.get_event_position()
+
+    def _release(self, *_: Any) -> None:
+        position = self._plotter.iren.get_event_position()
+        if self._finder.groups and np.abs(np.subtract(position, self._pressed)).max() <= _CLICK:
+            self._say(self._names_at(position))
+        self._pressed = (-np.inf, -np.inf)
+        self._rendering.follow_cameras()
+        self._plotter.render()
+
+    def _names_at(self, position: tuple[int, int]) -> str:
+        from vtkmodules.vtkRenderingCore import vtkCellPicker
+
+        picker = vtkCellPicker()
+        picker.SetTolerance(_PICKING)
+        if not picker.Pick(*position, 0, self._plotter.iren.interactor.FindPokedRenderer(*position)):
+            return ""
+        point = self._model.scaled(np.array(picker.GetPickPosition()))
+        names = ", ".join(map(str, self._finder.at(point))) or "no group"
+        return f"{names}, at {self._model.place(point)}"
+
+
+def present(
+    model: DisplayMesh, output: Output, draw: Callable[[], Scene], redraw: Callable[[], None] | None = None
+) -> Any:
+    """Send a scene on its way, and return the plotter if the caller is to keep it.
+
+    A window calls `draw` again after it has moved the model's cut, or after a key has made it call `redraw`.
+    """
+    scene = draw()
+    if output.is_page:
+        write_page(scene, output)
+        if not output.keep:
+            return None
+    rendering = Rendering(model, output, scene)
+    plotter = rendering.plotter
+    try:
+        if output.wants_pixels and scene.frames:
+            output.deliver_frames([rendering.frame(number) for number in range(len(scene.frames))])
+        elif output.wants_pixels:
+            output.deliver(plotter.screenshot(return_img=True))
+        else:
+            rendering.animate()
+            Controls(rendering, draw, redraw).attach()
+            if not output.keep:
+                plotter.show()
+    finally:
+        if not output.keep:
+            plotter.close()
+    return plotter if output.keep else None

@@ -15,10 +15,9 @@ from ..support.devices import cpu_default
 from ..support.errors import MeshquadError
 from ..support.files import PathLike
 from ..support.memory import count_in_memory
-from .captions import Entry
 from .charts import chart
 from .output import CHARTS, SIZE, Output
-from .style import EDGE, FILL, INK, NEGATIVE, POSITIVE, counted, one_line, view_frame
+from .style import EDGE, FILL, INK, NEGATIVE, POSITIVE, Entry, counted, one_line, view_frame
 
 _USUAL_DEGREES = (0, 1, 2, 3, 5, 7)
 _VIEW = view_frame((0.7, -1, 0.4), (0, 0, 1))

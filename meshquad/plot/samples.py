@@ -1,29 +1,35 @@
-"""The picture of a quadrature's draws."""
+"""Pictures of a quadrature: the nodes of its draws as balls, and where its variance comes from."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..cells import SHAPES
+from ..diagnostics import cell_variances
 from ..diagnostics.checks import checked_quadrature
+from ..mesh.blocks import in_space
 from ..quadrature import Quadrature, quadrature_core
 from ..quadrature.clusters import Clusters
 from ..quadrature.patches import Patches, Strata, cells_of
-from ..rules import named_degree
+from ..rules import Stream, named_degree
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
 from ..support.files import PathLike
-from .by_cell import labelled_cells
-from .captions import Entry
-from .model import Cut, DisplayMesh
-from .nodes import Nodes, ball_radii, drawn_nodes
+from ..support.functions import Data
+from .display_mesh import Cut, DisplayMesh, cell_pieces, edges, patch_edges, tessellate
 from .output import ANIMATIONS, SCENES, SIZE, Output
-from .panel import Panel
-from .presenting import present
-from .scene import Scene
-from .style import EDGE, INK, MARK, NEGATIVE, POSITIVE, SUBCELL, counted
-from .tessellation import cell_pieces, edges, patch_edges, tessellate
+from .rendering import present
+from .scene import Panel, Scene, coloured_cells, half_from, labelled_cells
+from .style import EDGE, INK, MARK, NEGATIVE, POSITIVE, SUBCELL, Entry, counted
+
+_STREAM = 0x706C6F74  # "plot": the key of the pictures' own random numbers
+_RADIUS = (1, 0.3, 0.18, 0.125)  # by dimension: of a node with the mean weight, as a share of the nodes' spacing
+# The bounds on a radius, as shares of the width of what is shown.
+_LARGEST_RADIUS = (0.016, 0.016, 0.04, 0.04)  # by dimension
+_LEAST_RADIUS = 0.002
+_WEIGHTLESS_RADIUS = 0.003  # of the mesh's size, if all the weights are zero
 
 _MOST_NODES = (4000, 120, 5000, 2500)  # that can be told apart, by the mesh's dimension
 _MOST_ON_CURVE = 480  # which has more room than an interval
@@ -35,6 +41,94 @@ _MOST_DOTS = 14_000  # on the whole part; more would hide its shape
 _MOST_SUBCELLS = 20_000
 _SIGNS = ("positive", "negative")
 _PART_GLASS, _CELL_GLASS = "#9fb2c8", "#b9c7d8"  # the colours of the whole part, and of the cells that hold balls
+
+_DECADES = 8  # that the colours span at most
+
+
+class Nodes(NamedTuple):
+    """Some nodes of one or more draws."""
+
+    x: np.ndarray  # (N, 3) scaled
+    weights: np.ndarray  # (N,)
+    turns: np.ndarray  # (N,) the draw of each
+    total: int  # how many the first draw has in the same cells
+
+    @property
+    def kept(self) -> int:
+        """How many of them are from the first draw."""
+        return int((self.turns == 0).sum())
+
+
+def drawn_nodes(
+    quadrature: Quadrature, model: DisplayMesh, selections: list[tuple[np.ndarray, int]], draws: int, redraws: int
+) -> list[Nodes]:
+    """Make some draws, with random numbers that the quadrature's own do not use.
+
+    Parameters
+    ----------
+    quadrature : Quadrature
+    model : DisplayMesh
+    selections : list
+        Pairs of some cells (C,), and the most nodes of each draw to keep there.
+    draws : int
+    redraws : int
+        How often the user has asked for fresh nodes.
+
+    Returns
+    -------
+    list of Nodes
+        For each selection, its part of the same draws.
+    """
+    keys = (_STREAM, redraws) if redraws else (_STREAM,)
+    stream = quadrature_core(quadrature).stream.child(*keys)
+    selected = np.any([cells for cells, _ in selections], 0)
+    found: list[list[Nodes]] = [[] for _ in selections]
+    for turn in range(draws):
+        weights, cells, reference = _one_draw(quadrature, selected, stream)
+        for parts, (chosen, most) in zip(found, selections, strict=True):
+            rows = np.flatnonzero(chosen[cells])
+            some = np.sort(np.random.default_rng(0).choice(rows, min(most, len(rows)), replace=False))
+            # Mapped afresh, since float32 nodes far from the origin have lost their digits.
+            x = in_space(model.geometry.at(cells[some], reference[some].double())[0].numpy())
+            parts.append(Nodes(x, weights[some].astype(float), np.full(len(some), turn), len(rows)))
+    return [_joined(parts) for parts in found]
+
+
+def ball_radii(model: DisplayMesh, nodes: Nodes, shown: np.ndarray, draws: int) -> np.ndarray:
+    """Choose radii (N,) that fill a fixed share of the cells `shown` (C,), with none too large or too small to see."""
+    dim = model.mesh.dim
+    sizes = np.abs(nodes.weights)
+    if not sizes.any():
+        return np.full(len(sizes), _WEIGHTLESS_RADIUS)
+    cell_width = spacing = 1.0
+    if dim:
+        cell_width = (sizes.sum() / draws / shown.sum()) ** (1 / dim) / model.scale
+        spacing = sizes.mean() ** (1 / dim) / model.scale
+    spread = float(np.ptp(np.r_[nodes.x, model.centres[shown]], axis=0).max())
+    width = min(max(spread, cell_width), 1)
+    radii = _RADIUS[dim] * spacing * (sizes / sizes.mean()) ** (1 / max(dim, 2))
+    shrinking = min(1, _LARGEST_RADIUS[dim] * width / radii.max())
+    return np.maximum(radii * shrinking, _LEAST_RADIUS * width)
+
+
+def _one_draw(
+    quadrature: Quadrature, within: np.ndarray, stream: Stream
+) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
+    """Draw the weights, cells and reference coordinates of the nodes in some cells (C,)."""
+    found = []
+    # Sampler by sampler, so that a close-up never holds a large mesh's whole draw.
+    for sampler, _ in quadrature_core(quadrature).samplers():
+        fields: Any = sampler.sample(1, stream, True, None)[:4]
+        _, weights, cells, reference = (each[0].detach().cpu() for each in fields)
+        inside = within[cells.numpy()]
+        found.append((weights.numpy()[inside], cells.numpy()[inside], reference[inside]))
+    all_weights, all_cells, all_references = zip(*found, strict=True)
+    return np.concatenate(all_weights), np.concatenate(all_cells), torch.cat(all_references)
+
+
+def _joined(draws: list[Nodes]) -> Nodes:
+    x, weights, turns, totals = zip(*draws, strict=True)
+    return Nodes(np.concatenate(x), np.concatenate(weights), np.concatenate(turns), totals[0])
 
 
 @cpu_default
@@ -300,3 +394,72 @@ class _NodePicture:
         segments = np.concatenate([patch_edges(self._model.geometry, patches) for patches in sets if len(patches)])
         panel.add_lines(segments, "sub-cells", SUBCELL, 1, opacity=0.6 if self._model.mesh.dim < 3 else 0.45)
         return [Entry(""), Entry(counted(count, "sub-cell"), SUBCELL, "_", 14)]
+
+
+@cpu_default
+def plot_variance(
+    integrand: Data,
+    quadrature: Quadrature,
+    *,
+    draws: int | None = None,
+    cut: Cut = None,
+    at: Any = None,
+    title: str | None = None,
+    size: tuple[int, int] = SIZE,
+    screenshot: PathLike | None = None,
+    show: bool = True,
+) -> Any:
+    """Colour each cell by the variance of its part of the integral, as `cell_variances` measures it.
+
+    The scale is logarithmic, and cells on which the rule is exact are grey.
+
+    Parameters
+    ----------
+    integrand : formula or function
+        As in `integrate`.
+    quadrature : Quadrature
+        The rule on its mesh. Its later draws are not affected.
+    draws : int, optional
+        How many draws measure the variances. By default between 10 and 1,000, with fewer on a large mesh.
+    cut : "x", "y", "z" or bool, optional
+        The axis across which a solid is opened, by default the thinnest. False leaves it whole.
+    at : array_like (D,), optional
+        The point that the cut passes through. By default the middle of the worst cell.
+    title : str, optional
+        Replaces the usual one. It is plain text, never markup.
+    size : tuple of int
+        The width and height in pixels. Text and lines scale with it.
+    screenshot : path, optional
+        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
+        picture goes to a window or the notebook.
+    show : bool
+        If False, the plotter is returned, open, to add to.
+
+    Returns
+    -------
+    pyvista.Plotter or None
+        The plotter, if `show` is False.
+    """
+    mesh = checked_quadrature(quadrature).mesh
+    model = DisplayMesh(mesh, cut, at)
+    output = Output(screenshot, show, size, title)
+    variances = cell_variances(integrand, quadrature, draws=draws)
+    if model.may_open:
+        model.is_open = True
+    if at is None and variances.any():
+        model.focus = model.centres[variances.argmax()]
+
+    def draw() -> Scene:
+        notes = []
+        if variances.any():
+            notes.append(
+                f"The cells' variances add up to {variances.sum():.2g}, half of it from {half_from(variances)}"
+            )
+        if not variances.all():
+            notes.append("In the grey cells the rule is exact")
+        if model.is_open:
+            notes.append(f"Cut open at {model.cut_name}")
+        panel, key = coloured_cells(model, variances, "variance", _DECADES)
+        return Scene(f"Variance of rule {quadrature.rule} in each cell", [panel], notes, key)
+
+    return present(model, output, draw)

@@ -1,33 +1,193 @@
-"""The picture of a solution."""
+"""The picture of a solution: each field in colour on the mesh, with its contours, and perhaps deformed."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..mesh import core_of
+from ..mesh.blocks import first_rows, in_space, row_labels
 from ..solvers import Solution
 from ..solvers.solution import evaluator_of
 from ..support.devices import cpu_default
-from ..support.errors import MeshquadError, positive_number
+from ..support.errors import MeshquadError, listing, positive_number, suggest
 from ..support.files import PathLike
 from ..support.memory import count_in_memory
-from .by_cell import coloured_cells, half_from
-from .captions import ColourBar
 from .charts import chart
-from .field_panel import FieldPanel
-from .fields import ERROR, SHARES, Component, ScalarField, Source
-from .model import Cut, DisplayMesh
+from .display_mesh import Cut, DisplayMesh, tessellate
 from .output import CHARTS, SCENES, SIZE, Output
-from .presenting import present
-from .scene import Scene
-from .style import NEGATIVE, POSITIVE
-from .tessellation import tessellate
+from .rendering import present
+from .scene import Panel, Scene, coloured_cells, cut_open, half_from, located
+from .style import COLOUR_MAP, EDGE, INK, NEGATIVE, POSITIVE, ColourBar, counted
+
+Component = int | tuple[int, ...] | None
+Source = Callable[[np.ndarray, torch.Tensor], dict[str, np.ndarray]]  # gives fields, from cells and reference points
+ERROR, SHARES = "error", "shares"  # pictures of how the solve went, which are asked for like fields
+_MOST_POINTS = 300_000  # beyond which cells share their values, and a jump between them blurs by under a pixel
+_GRID = 2**12  # steps across the mesh; points that agree to one step are then evaluated once
+
+_REACH = 0.08  # of the mesh's size, about how far a deformed picture moves its farthest point
+_ROUNDING = 1e-12  # relative: an end of the range that is smaller is zero, and a range that is narrower is a constant
+_END_OF_RANGE = 0.01  # a contour this near an end would only trace the rounding along a boundary
+_LIGHT: dict[str, dict[str, Any]] = {"section": {"lighting": False}, "solution": {"ambient": 0.5, "diffuse": 0.55}}
 
 _DEFAULT_CONTOURS = 12
 _DECADES = 3  # that the colours of the cells' errors span at most
 _TITLES = {"u": "Solution", SHARES: "The network's share and the elements'"}
 _LEAST_GAP = 1e-9  # of the mesh's size: between cells that are further apart, a graph has a break
+
+
+class ScalarField:
+    """One number at each place, from one of a solution's fields: an entry of it, or its norm.
+
+    Attributes
+    ----------
+    name, label : str
+        The field's name, and what is drawn of it, such as "|gradient|" or "stress[0, 1]".
+    shapes : dict
+        The shape of the value of each of the solution's fields.
+    """
+
+    def __init__(self, solution: Solution, name: str, component: Component) -> None:
+        centroid = core_of(solution.mesh).blocks[0].element.shape.centroid
+        known = evaluator_of(solution).in_cells(np.zeros(1, int), torch.tensor(centroid[None]))
+        if not isinstance(name, str) or name not in known:
+            names = [*known, ERROR, SHARES]
+            raise MeshquadError(f'The solution has no field "{name}".{suggest(name, names)} It has: {listing(names)}.')
+        self.shapes = {key: values.shape[1:] for key, values in known.items()}
+        self.name = name
+        shape = self.shapes[name]
+        self._index: tuple[int, ...] | None  # None for the norm
+        if component is not None:
+            self._index = _checked_index(name, shape, component)
+            self.label = f"{name}[{listing(self._index)}]"
+        elif np.prod(shape) > 1:
+            self._index = None
+            self.label = f"|{name}|"
+        else:
+            self._index = (0,) * len(shape)
+            self.label = name
+
+    def of(self, fields: dict[str, np.ndarray]) -> np.ndarray:
+        """Take its values (N,) from all the fields at N places."""
+        values = np.asarray(fields[self.name], float)
+        if self._index is None:
+            return np.linalg.norm(values.reshape(len(values), -1), axis=1)
+        return np.moveaxis(values, 0, -1)[self._index]
+
+
+def _checked_index(name: str, shape: tuple[int, ...], component: Component) -> tuple[int, ...]:
+    index = tuple(component) if isinstance(component, tuple | list) else (component,)
+    choices = list(np.ndindex(shape)) if shape else []
+    if index not in choices:
+        offered = range(shape[0]) if len(shape) == 1 else choices
+        raise MeshquadError(f'"{name}" has no component {component!r}. Its components: {listing(offered)}.')
+    return choices[choices.index(index)]
+
+
+def fields_on(source: Source, data: Any) -> dict[str, np.ndarray]:
+    """Evaluate all the fields at the points of a data set from `located`."""
+    cells = np.rint(np.asarray(data["cell"])).astype(int)
+    reference = torch.tensor(np.asarray(data["reference"]).reshape(len(cells), -1))
+    if len(cells) <= _MOST_POINTS:
+        return source(cells, reference)
+    labels = row_labels(np.rint(np.asarray(data.points) * _GRID).astype(np.int64))
+    first = first_rows(labels)
+    return {name: values[labels] for name, values in source(cells[first], reference[first]).items()}
+
+
+class FieldPanel:
+    """One field on the skin and on the section.
+
+    Attributes
+    ----------
+    panel : Panel
+    notes : list of str
+        For under the title.
+    limits : tuple
+        The ends of the colour bar.
+    span : str
+        The range of the values.
+    """
+
+    def __init__(self, model: DisplayMesh, source: Source, field: ScalarField, caption: str) -> None:
+        self._model = model
+        self.panel = Panel(model, model.view, caption)
+        if model.is_open:
+            section, skin = cut_open(model)
+            parts = {"section": section, "solution": skin}
+        else:
+            parts = {"solution": located(tessellate(model.geometry, model.skin(), fine=True))}
+        self._parts = {name: data for name, data in parts.items() if data.n_points}
+        self._fields = [fields_on(source, data) for data in self._parts.values()]
+        for data, fields in zip(self._parts.values(), self._fields, strict=True):
+            data.point_data["values"] = field.of(fields)
+        shown = np.concatenate([data["values"] for data in self._parts.values()])
+        finite = shown[np.isfinite(shown)]
+        if not len(finite):
+            raise MeshquadError(f'The field "{field.name}" is nowhere finite: the training diverged. Solve again.')
+        low, high = _range_of(finite)
+        self.span = f"from {low:.4g} to {high:.4g}"
+        self.limits = low, high
+        if high - low <= _ROUNDING * abs(high):  # a constant goes in the middle of the bar
+            self.limits = low - (abs(low) or 1) / 20, high + (abs(high) or 1) / 20
+        self.notes = [f"{field.label} {self.span}, on {counted(model.mesh.n_cells, 'cell')}"]
+        if len(finite) < len(shown):
+            self.notes[0] += ". Grey is not a number"
+
+    def draw(self, levels: int, deformed: bool | float) -> None:
+        """Fill the panel, with about so many `levels` of contours."""
+        model = self._model
+        low, high = self.limits
+        if deformed:
+            self._deform(deformed)
+        for name, data in self._parts.items():
+            data.point_data["shade"] = (data["values"] - low) / (high - low)  # from 0 to 1, for single precision
+            self.panel.add(data, name, scalars="shade", clim=(0, 1), cmap=COLOUR_MAP, width=7, **_LIGHT[name])
+        if levels and model.mesh.dim > 1:
+            self._add_contours(levels)
+        if model.is_open or deformed:
+            self.panel.add_lines(model.outline(), "ghost", EDGE, 1.4)
+        elif model.mesh.dim > 1:
+            self.panel.add_lines(model.outline(), "outline", INK, 1.6)
+
+    def _deform(self, factor: bool | float) -> None:
+        """Move each point by `factor` times u. With True, a round factor is chosen."""
+        moves = [in_space(np.nan_to_num(fields["u"])) / self._model.scale for fields in self._fields]
+        if factor is True:
+            farthest = max(np.linalg.norm(each, axis=1).max() for each in moves)
+            factor = 1.0
+            if 0 < farthest < _REACH:
+                factor = float(f"{_REACH / farthest:.0e}")  # to one digit
+        for data, move in zip(self._parts.values(), moves, strict=True):
+            data.points = data.points + factor * move
+        self.notes.append(f"Deformed by {factor:g} × u. The grey outline is at rest")
+
+    def _add_contours(self, count: int) -> None:
+        """Add about `count` level lines, at round values."""
+        from matplotlib.ticker import MaxNLocator
+
+        low, high = self.limits
+        levels = MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+        shades = (levels - low) / (high - low)
+        shades = shades[(shades > _END_OF_RANGE) & (shades < 1 - _END_OF_RANGE)]
+        varying = {name: data for name, data in self._parts.items() if np.ptp(np.nan_to_num(data["shade"])) > 0}
+        if not varying or not len(shades):
+            return
+        for name, data in varying.items():
+            lines = data.contour(shades.tolist(), scalars="shade")
+            self.panel.add(lines, f"{name} contours", color="white", opacity=0.7, width=1.3)
+        self.notes[0] += f". Contours every {levels[1] - levels[0]:.4g}"
+
+
+def _range_of(values: np.ndarray) -> tuple[float, float]:
+    """Give the least and greatest value, with 0 for one that is only rounding."""
+    ends = np.array([values.min(), values.max()])
+    ends[np.abs(ends) < _ROUNDING * np.ptp(ends)] = 0
+    low, high = (ends + 0.0).tolist()  # adding zero turns -0 into 0
+    return low, high
 
 
 @cpu_default

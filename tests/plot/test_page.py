@@ -9,7 +9,7 @@ from PIL import Image
 from scenes import known_solution
 
 import meshquad as mq
-from meshquad.plot import screen
+from meshquad.plot import output
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 FLAGS = [
@@ -32,7 +32,7 @@ def browser():
 @pytest.fixture
 def opened(browser, tmp_path, monkeypatch):
     """Writes a page with no renderer at hand, and opens it. It may ask for nothing else, and may raise no error."""
-    monkeypatch.setattr(screen, "_window_class", lambda: None)
+    monkeypatch.setattr(output, "_window_class", lambda: None)
     context, faults = browser.new_context(offline=True, viewport={"width": 800, "height": 520}), []
 
     def open_page(function, subject, **options):

@@ -12,8 +12,7 @@ from scipy.ndimage import label
 import meshquad as mq
 from meshquad.cli import main
 from meshquad.plot import faces, meshes, rendering, samples, solutions
-from meshquad.plot.faces import Spots
-from meshquad.plot.labels import placed
+from meshquad.plot.faces import Spots, placed
 
 
 def scene_of(monkeypatch, module, function, subject, **options):

@@ -16,9 +16,8 @@ from scenes import SMALL, known_solution
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS
-from meshquad.plot import captions, screen
-from meshquad.plot.model import DisplayMesh
-from meshquad.plot.tessellation import edges, tessellate
+from meshquad.plot import output, style
+from meshquad.plot.display_mesh import DisplayMesh, edges, tessellate
 
 
 @pytest.fixture
@@ -27,7 +26,7 @@ def plotted(monkeypatch):
 
     def draw(function, subject, **options):
         notes = []
-        monkeypatch.setattr(captions, "heading", lambda _, lines, zoom: notes.extend(lines) or np.zeros((1, 1, 4), "B"))
+        monkeypatch.setattr(style, "heading", lambda _, lines, zoom: notes.extend(lines) or np.zeros((1, 1, 4), "B"))
         plotter = function(subject, show=False, size=SMALL, **options)
         found = {}
         for name, actor in plotter.actors.items():
@@ -133,7 +132,7 @@ def test_groups_are_coloured(plotted):
 
 def test_names_are_not_markup(picture):
     def width(name):
-        return captions.legend([captions.Entry(name, "red")], 1).shape[1]
+        return style.legend([style.Entry(name, "red")], 1).shape[1]
 
     with matplotlib.rc_context({"text.usetex": True}):
         assert width("$x$") > width("x") + 15
@@ -259,17 +258,17 @@ def test_the_plotter_takes_additions_in_the_meshs_coordinates():
 def test_a_notebook_gets_the_picture_inline(monkeypatch):
     shown = []
     monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=shown.append))
-    monkeypatch.setattr(screen, "in_notebook", lambda: True)
+    monkeypatch.setattr(output, "in_notebook", lambda: True)
     mq.plot_mesh(mq.box(2, "quad"), size=SMALL)
     assert [image.size for image in shown] == [SMALL]
 
 
 def test_no_screen_and_no_renderer(monkeypatch, tmp_path):
-    monkeypatch.setattr(screen, "has_screen", lambda: False)
+    monkeypatch.setattr(output, "has_screen", lambda: False)
     with pytest.raises(mq.MeshquadError, match="Pass screenshot="):
         mq.plot_mesh(mq.box(2))
-    monkeypatch.setattr(screen, "_PROBE", "import os; os._exit(139)")
-    monkeypatch.setattr(screen, "_window_class", screen._window_class.__wrapped__)
+    monkeypatch.setattr(output, "_PROBE", "import os; os._exit(139)")
+    monkeypatch.setattr(output, "_window_class", output._window_class.__wrapped__)
     with pytest.raises(mq.MeshquadError, match="libosmesa6"):
         mq.plot_mesh(mq.box(2), screenshot=tmp_path / "mesh.png")
     assert not list(tmp_path.iterdir())
@@ -310,7 +309,7 @@ def test_bad_input(function, subject, options, message):
 
 def test_no_module_imports_graphics_at_its_top():
     sources = "\n".join(path.read_text("utf-8") for path in (ROOT / "meshquad" / "plot").glob("*.py"))
-    sources = sources.replace(screen._PROBE, "")
+    sources = sources.replace(output._PROBE, "")
     imported = set(re.findall(r"^(?:from|import) (\w+)", sources, re.MULTILINE))
     assert "numpy" in imported
     assert not imported & {"pyvista", "vtkmodules", "matplotlib", "PIL"}

@@ -16,7 +16,7 @@ SCRIPT = """
 import json
 import numpy as np
 import meshquad as mq
-from meshquad.plot.window import Controls
+from meshquad.plot.rendering import Controls
 
 def reporting(self, news, say=Controls._say):
     say(self, news)
