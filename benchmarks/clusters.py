@@ -12,7 +12,6 @@ from timing import Stopwatch, best_seconds, forget_peak, in_own_process, peak_by
 from torch import nn
 
 import meshquad as mq
-from meshquad.mesh import core_of
 
 NODES = 4000
 DIRECTION = torch.tensor([3.0, 4.0, 2.0], dtype=torch.float64)
@@ -23,7 +22,7 @@ class SobolInBox:
     """Freshly scrambled Sobol points in the bounding box, of which those inside the mesh are kept."""
 
     def __init__(self, mesh, points):
-        self.locator, self.seed = core_of(mesh).locator, 0
+        self.locator, self.seed = mesh._locator, 0
         self.low, self.high = torch.tensor(mesh.points.min(0)), torch.tensor(mesh.points.max(0))
         self.volume = float((self.high - self.low).prod())
         self.count = round(points * self.volume / mesh.measure)

@@ -12,7 +12,6 @@ import torch
 from helpers import l_shape, mixed_solid
 
 import meshquad as mq
-from meshquad.quadrature import quadrature_core
 from meshquad.rules import Stream
 from meshquad.support import ranks
 
@@ -149,7 +148,7 @@ def test_the_shares_of_a_quadrature_add_up_without_bias(rule, points, size):
     whole, sums = mq.Quadrature(mixed_solid().refined(2 * bool(points)), rule, points=points), 0
     for rank in range(size):
         own = ranks.Ranks(None, rank, size)
-        draw = quadrature_core(whole).share(own).draw(400, Stream(0).of_rank(own))
+        draw = whole._core.share(own).draw(400, Stream(0).of_rank(own))
         sums = sums + ((draw.nodes[..., 2] < 0.3) * draw.weights).sum(1)
     assert float(sums.mean()) == pytest.approx(0.3 * 1.35, abs=4 * float(sums.std()) / 20)
 

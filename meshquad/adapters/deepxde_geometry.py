@@ -9,7 +9,7 @@ from deepxde import config
 from deepxde.geometry import Geometry
 from torch import Tensor
 
-from ..mesh import Mesh, core_of, detached
+from ..mesh import Mesh, detached
 from ..mesh.blocks import as_array, used_points
 from ..mesh.groups import Key
 from ..mesh.topology import normals_at
@@ -66,7 +66,7 @@ class MeshGeometry(Geometry):
             raise MeshquadError('on() takes the names of one or more boundaries, as in on("left", "right").')
         parts = [self.mesh.group(name, self.dim - 1) for name in names]
         for part in parts:
-            if core_of(part).sides is None:
+            if part._core.sides is None:
                 raise MeshError(f"{part.name} is not on the boundary, so DeepXDE can put no condition on it.")
         return NamedBoundary(self, parts)
 
@@ -89,7 +89,7 @@ class MeshGeometry(Geometry):
         facets, reference = self._locate(self._boundary, x)
         normals = np.zeros((len(facets), self.dim))
         found = np.flatnonzero(facets >= 0)
-        geometry, outward = core_of(self._boundary).geometry, core_of(self._boundary).outward
+        geometry, outward = self._boundary._geometry, self._boundary._core.outward
         normals[found] = normals_at(geometry, outward, facets[found], reference[found]).numpy()
         return _real(normals).reshape(np.shape(x))
 
@@ -152,7 +152,7 @@ class MeshGeometry(Geometry):
     def _locate(self, part: Mesh, x: Any) -> tuple[np.ndarray, Tensor]:
         points = self._rows(x)
         if part.dim:
-            return core_of(part).locator.locate(points.astype(np.float64), self._slack(points))
+            return part._locator.locate(points.astype(np.float64), self._slack(points))
         gaps = np.abs(points - part.points[part.cells["vertex"][:, 0], 0])  # to each end of a rod
         ends = np.where(gaps.min(1) <= self._slack(points), gaps.argmin(1), -1)
         return ends, torch.zeros(len(points), 0, dtype=torch.float64)

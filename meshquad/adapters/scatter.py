@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.maps import stretch
 from ..quadrature.patches import Patches, bisect, centres_of, subdivided, whole_cells, without_weightless
 from ..rules import Stream, uniform_points
@@ -48,7 +48,7 @@ class Scatter:
         """Give the patches, their order, and the share of the measure that has been passed at the end of each."""
         if strata not in self._chains:
             size = max(1 << (_PATCHES_A_POINT * strata).bit_length(), _LEAST_PATCHES)
-            sets = subdivided(whole_cells(core_of(self._mesh).geometry), size, lambda shape: 1)
+            sets = subdivided(whole_cells(self._mesh._geometry), size, lambda shape: 1)
             sets, kept = without_weightless(sets, measures := np.concatenate([_measures(patches) for patches in sets]))
             count = np.array([min(strata, len(kept))])
             labels, _ = bisect(centres_of(sets), measures[kept], np.zeros(len(kept), int), count, count)

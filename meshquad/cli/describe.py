@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..cells import ELEMENTS
-from ..mesh import Group, Mesh, core_of
+from ..mesh import Group, Mesh
 from ..mesh.blocks import used_points
 from ..quadrature import Quadrature
 from ..support.errors import MeshError
@@ -26,7 +26,7 @@ def describe(mesh: Mesh) -> dict[str, Any]:
         "measure": mesh.measure,
         "worst_quality": float(mesh.cell_qualities[worst]),
         "worst_cell": worst,
-        "groups": [_describe_group(mesh, group) for group in core_of(mesh).groups],
+        "groups": [_describe_group(mesh, group) for group in mesh._groups],
     }
 
 

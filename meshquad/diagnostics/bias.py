@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..mesh import Mesh, checked_mesh, core_of
+from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import chunks
 from ..quadrature import Quadrature
 from ..support.devices import cpu_default
@@ -89,7 +89,7 @@ def _weight_in_bins(quadrature: Quadrature, bins: Mesh, draws: int) -> np.ndarra
     slack = 0.0
     if quadrature.dtype == torch.float32:  # rounding may have moved a node off the mesh
         slack = np.finfo(np.float32).eps * np.abs(nodes).max()
-    bin_of_node = core_of(bins).locator.locate(nodes.reshape(-1, nodes.shape[2]), slack)[0].reshape(weights.shape)
+    bin_of_node = bins._locator.locate(nodes.reshape(-1, nodes.shape[2]), slack)[0].reshape(weights.shape)
     # Each draw has a row of bins, led by one for the nodes that are in none.
     row_length = 1 + bins.n_cells
     slots = 1 + bin_of_node + row_length * np.arange(draws)[:, None]

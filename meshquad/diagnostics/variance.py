@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..mesh.blocks import chunks
-from ..quadrature import Quadrature, quadrature_core
+from ..quadrature import Quadrature
 from ..quadrature.mapped import points_of
 from ..quadrature.pilots.integrand import bind
 from ..rules import MONTE_CARLO, Stream
@@ -28,7 +28,7 @@ def variance_of(integrand: Data, quadrature: Quadrature, draws: int) -> tuple[fl
     Cells and clusters are independent, as are Monte Carlo's nodes, so their variances add. Measured one by one, they
     give the sum far more closely than the scatter of whole draws would.
     """
-    core = quadrature_core(quadrature)
+    core = quadrature._core
     batches = []
     floor = 0.0
     for sums, rounding in _sums(integrand, quadrature, draws, core.stream, by_cell=False):
@@ -86,7 +86,7 @@ def cell_variances(integrand: Data, quadrature: Quadrature, *, draws: int | None
     first = None  # which is taken off all the draws, or the mean's own rounding would pass for variance
     total = 0
     squares, floor = np.zeros((2, mesh.n_cells))
-    stream = quadrature_core(quadrature).stream.child(_STREAM)
+    stream = quadrature._core.stream.child(_STREAM)
     for sums, rounding in _sums(integrand, quadrature, draws, stream, by_cell=True):
         if first is None:
             first = sums[0]
@@ -114,11 +114,11 @@ def _sums(
     mesh = quadrature.mesh
     rounding = _ROUNDING * torch.finfo(quadrature.dtype).eps
     function, normals, fields = bind(integrand, mesh)
-    size_of_draw, runs = quadrature.n_points, quadrature_core(quadrature).independent_runs
+    size_of_draw, runs = quadrature.n_points, quadrature._core.independent_runs
     if by_cell:
         size_of_draw = max(size_of_draw, mesh.n_cells)
     for batch in chunks(draws, _NODES_AT_ONCE // size_of_draw):
-        draw = quadrature_core(quadrature).draw(batch.stop - batch.start, stream, normals)
+        draw = quadrature._core.draw(batch.stop - batch.start, stream, normals)
         arguments = [each.flatten(0, 1) for each in (draw.nodes, draw.normals) if each is not None]
         if fields:
             located = points_of(draw)

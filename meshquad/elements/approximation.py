@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.blocks import by_block, chunks
 from ..mesh.faces import FaceSet
 from ..mesh.maps import dual_basis, reference_of
@@ -258,7 +258,7 @@ def _find(subdivision: Subdivision, located: LocatedPoints, x: Tensor) -> tuple[
     """Find the element (N,) of each point, and its local coordinates (N, d) with a graph to x."""
     elements, local = subdivision.find(located)
     known = torch.tensor(subdivision.reference(elements, local))
-    reference = reference_of(core_of(subdivision.mesh).geometry, subdivision.cells[elements], known, x)
+    reference = reference_of(subdivision.mesh._geometry, subdivision.cells[elements], known, x)
     inverses = torch.from_numpy(np.linalg.inv(subdivision.frames(elements)[:, 1:]))
     return elements, torch.tensor(local) + torch.einsum("nd,ndi->ni", reference - known, inverses)
 
@@ -289,7 +289,7 @@ def _remainder(approximation: Approximation, lifting: Graph, elements: np.ndarra
         owners = elements[found.points.numpy()]
         frames = torch.tensor(subdivision.frames(owners))
         reference = frames[:, 0] + torch.einsum("ni,nid->nd", found.reference, frames[:, 1:])
-        x, _ = core_of(subdivision.mesh).geometry.at(subdivision.cells[owners], reference)
+        x, _ = subdivision.mesh._geometry.at(subdivision.cells[owners], reference)
         located, _ = subdivision.place(owners, found.reference.detach().numpy())
         given = lifting(located, x)
         gap = given - _at_local(space, torch.from_numpy(approximation.remainder.data), owners, found.reference)

@@ -17,7 +17,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import core_of
 from ..mesh.blocks import Block, by_block, chunks
 from ..mesh.maps import dual_basis, stretch
 from ..problems import Coefficients, Formulation, Term
@@ -228,7 +227,7 @@ def boundary_batches(
 ) -> Iterator[Batch]:
     """Cover the `chosen` (F,) facets of the boundary, with rules of a degree."""
     facets = np.flatnonzero(chosen)
-    of_cells = core_of(formulation.mesh).topology.sides.take(formulation.boundary_sides[facets])
+    of_cells = formulation.mesh._topology.sides.take(formulation.boundary_sides[facets])
     sides, among = subdivision.sides_on(of_cells)
     for block, facet, where, rows in sides.by_facet(subdivision.blocks):
         points = rule(block.element.shape, degree, facet)
@@ -244,7 +243,7 @@ def _batches(
     labels: np.ndarray,
 ) -> Iterator[Batch]:
     """Cut some of a block's elements into batches, each with cells of one type that are all affine or all not."""
-    core = core_of(subdivision.mesh)
+    core = subdivision.mesh._core
     size = max(POINTS_AT_ONCE // (len(points) * formulation.components), 1)
     affine_at_once = size * max(MAPS_AT_ONCE // size, 1)  # their maps are small, so several batches' are made together
     groups = []
@@ -270,7 +269,7 @@ def _maps(
     subdivision: Subdivision, parent: Block, elements: np.ndarray, points: FixedRule, affine: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give a batch's coordinates, inverse Jacobians and determinants, for elements in cells of the block `parent`."""
-    geometry, shape = core_of(subdivision.mesh).geometry, points.shape
+    geometry, shape = subdivision.mesh._geometry, points.shape
     rows = subdivision.cells[elements] - parent.start
     local = shape.centroid[None] if affine else points.nodes
     if subdivision.simplices is None:

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import core_of
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
 from ..problems.contract import Constraint
@@ -82,7 +81,7 @@ class ElementFunction:
 
     def graph(self, cells: np.ndarray, reference: Tensor, values: Tensor | None = None) -> Tensor:
         """Evaluate them, (N, k), with a graph to the `reference` coordinates, and to other nodal `values` if given."""
-        x = core_of(self.space.formulation.mesh).geometry.at(cells, reference)[0]
+        x = self.space.formulation.mesh._geometry.at(cells, reference)[0]
         located = LocatedPoints(cells, reference.detach(), x.detach())
         return nodal_function(self.space, torch.from_numpy(self.values) if values is None else values, located, x)
 
@@ -109,7 +108,7 @@ def torsion_function(
     formulation = laplace.formulation(laplace.zero_on(sides), source=laplace.mesh.measure ** (-2 / laplace.mesh.dim))
     space, values = _solved(formulation, _constant(0.0), error)
     if parts is None:
-        parts = core_of(laplace.mesh).topology.components
+        parts = laplace.mesh._topology.components
     cells = space.subdivision.problem_cells[space.node_places()[0]]
     peaks = np.zeros(parts.max() + 1)
     np.maximum.at(peaks, parts[cells], values[:, 0])

@@ -18,7 +18,6 @@ from scipy.sparse import coo_array, csr_array, diags_array, eye_array, tril
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from ..mesh import core_of
 from ..mesh.blocks import Block, by_block, chunks, scramble
 from ..mesh.faces import FaceSet
 from ..mesh.maps import Rows
@@ -172,7 +171,7 @@ class Space:
     @cached_property
     def bodies(self) -> np.ndarray:
         """For each node, (N,), the number of its connected part of the mesh, from 0 up."""
-        if not core_of(self.formulation.mesh).topology.components.any():
+        if not self.formulation.mesh._topology.components.any():
             return np.zeros(len(self), int)
         # Parts that share no facet may still share a node.
         firsts = np.concatenate([nodes[:, 0].repeat(nodes.shape[1]) for nodes in self.nodes.values()])
@@ -188,7 +187,7 @@ class Space:
         for component in range(formulation.components):
             given = [each.sides for each in formulation.constraints if each.values[component] is not None]
             positions = np.unique(np.concatenate([np.zeros(0, int), *given]))
-            of_cells = core_of(formulation.mesh).topology.sides.take(positions)
+            of_cells = formulation.mesh._topology.sides.take(positions)
             found.append(self.subdivision.sides_on(of_cells)[0])
         return found
 
@@ -212,7 +211,7 @@ class Space:
 
     def faces_of(self, pin: Pin) -> FaceSet:
         """Find a pin's points or edges in the cells that hold the elements."""
-        core = core_of(self.subdivision.mesh)
+        core = self.subdivision.mesh._core
         return FaceSet(core.blocks, core.topology.vertex_ids, pin.vertices)
 
     def facet_nodes(self, block: Block, rows: np.ndarray, facet: int) -> np.ndarray:
@@ -234,7 +233,7 @@ class Space:
         slip = self.formulation.slip
         if slip is None:
             return None
-        sides, among = self.subdivision.sides_on(core_of(self.formulation.mesh).topology.sides.take(slip.sides))
+        sides, among = self.subdivision.sides_on(self.formulation.mesh._topology.sides.take(slip.sides))
         parts = []
         for block, facet, where, rows in sides.by_facet(self.subdivision.blocks):
             basis = self.bases[block]
@@ -257,7 +256,7 @@ class Space:
         """Whether neighbours agree on the nodes between them. Only a facet collapsed to a triangle can prevent it."""
         if not self.subdivision.collapsed:
             return True
-        topology = core_of(self.subdivision.mesh).topology
+        topology = self.subdivision.mesh._topology
         hashes = np.zeros(len(topology.labels), np.uint64)  # of the set of nodes on each side
         for block, facet, where, rows in topology.sides.by_facet(self.subdivision.blocks):
             nodes = np.sort(self.facet_nodes(block, rows, facet))
@@ -412,6 +411,6 @@ class KnownField:
     def __call__(self, x: Tensor, cells: np.ndarray) -> Tensor:
         """Evaluate it, (m, N), at points (N, D) of `cells` (N,)."""
         x = x.detach()
-        reference = core_of(self.space.formulation.mesh).locator.invert(x.numpy(), cells)[0]
+        reference = self.space.formulation.mesh._locator.invert(x.numpy(), cells)[0]
         elements, local = self.space.subdivision.find(LocatedPoints(cells, reference, x))
         return torch.from_numpy(self.space.values(self.values, elements, local).T.copy())

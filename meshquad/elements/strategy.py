@@ -12,7 +12,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..cells import Shape
-from ..mesh import core_of
 from ..problems import Formulation
 from .basis import lagrange, rule
 from .batches import sampling_nodes
@@ -106,7 +105,7 @@ class LevelSize:
         counts: dict[Shape, float] = {}
         for block in subdivision.blocks:
             counts[block.element.shape] = counts.get(block.element.shape, 0) + len(block)
-        core = core_of(subdivision.mesh)
+        core = subdivision.mesh._core
         affine = np.concatenate([core.geometry.is_affine(block) for block in core.blocks])
         return cls(formulation, counts, curved=1 - float(affine[subdivision.cells].mean()))
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from ..cells import SHAPES, Shape, linear_element
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.blocks import Block, by_block
 from ..mesh.conformity import Uncollapsed, has_collapsed_cells
 from ..mesh.locate import barycentric
@@ -94,7 +94,7 @@ class Subdivision:
         """The elements by shape, each listing its vertices."""
         if self.simplices is not None:
             return (Block(linear_element(simplex(self.mesh.dim)), self.simplices.vertices, 0),)
-        core = core_of(self.mesh)
+        core = self.mesh._core
         ids = core.topology.vertex_ids
         return tuple(Block(linear_element(each.element.shape), ids[each.vertices], each.start) for each in core.blocks)
 
@@ -133,7 +133,7 @@ class Subdivision:
         """Locate one point (N, d) of each of `elements`. Also give the tangents (N, d, D) of the local axes there."""
         cells = self.cells[elements]
         reference = torch.tensor(self.reference(elements, local))
-        x, tangents = core_of(self.mesh).geometry.at(cells, reference)
+        x, tangents = self.mesh._geometry.at(cells, reference)
         if self.simplices is not None:
             tangents = torch.from_numpy(self.frames(elements)[:, 1:]) @ tangents
         if self.uncollapsed is not None:
@@ -195,7 +195,7 @@ class Subdivision:
             sides = self.uncollapsed.sides(sides)
         if self.simplices is None:
             return sides, np.arange(len(sides.cell))
-        cell_blocks = core_of(self.mesh).blocks
+        cell_blocks = self.mesh._blocks
         most_facets = max(len(block.element.shape.facets) for block in cell_blocks)
         side_numbers = np.full((self.mesh.n_cells, most_facets), -1, np.int32)  # by cell and facet, or -1
         side_numbers[sides.cell, sides.facet] = np.arange(len(sides.cell))
@@ -229,9 +229,9 @@ def triangulate(mesh: Mesh) -> Simplices:
     A quadrilateral facet is cut through its own lowest vertex, so its two cells agree.
     """
     parts = []
-    for block in core_of(mesh).blocks:
+    for block in mesh._blocks:
         shape = block.element.shape
-        ids = core_of(mesh).topology.vertex_ids[block.vertices]
+        ids = mesh._topology.vertex_ids[block.vertices]
         apex = ids.argmin(1)
         for facet in map(np.array, shape.facets):
             rows = np.flatnonzero(~np.isin(apex, facet))  # each facet away from the apex is the base of a cone

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..mesh import Mesh, checked_mesh, core_of
+from ..mesh import Mesh, checked_mesh
 from ..quadrature.patches import Patches, half_shape, whole_cells
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from ..support.devices import cpu_default
@@ -229,7 +229,7 @@ def _search_allowance(search: Search) -> int:
     """Give the most evaluations that the search should take."""
     mesh, nodes = search.mesh, float(search.nodes)
     if search.resolution is not None and mesh.dim:
-        needed = search.nodes_on(whole_cells(core_of(mesh).geometry))
+        needed = search.nodes_on(whole_cells(mesh._geometry))
         if needed <= _MOST_GRANTED:
             nodes = needed
     return int(_BUDGET_A_NODE * nodes)
@@ -256,7 +256,7 @@ def _result(job: _Job, sums: Sums, doubt: str | None, device: torch.device) -> E
 def _whole(job: _Job, stream: Stream) -> tuple[Sums, str | None]:
     """Integrate over the whole mesh in this process. Give the sums, and any reason to doubt their gradient."""
     mesh, doubt = job.function.mesh, None
-    sets = whole_cells(core_of(mesh).geometry)
+    sets = whole_cells(mesh._geometry)
     if sets and mesh.dim and torch.is_grad_enabled() and job.tolerance.gradient_rtol < math.inf:
         doubt = watch_gradient(job.function, sets, stream.child(4), job.limit)
     return _alone(job, sets, stream), doubt
@@ -288,8 +288,8 @@ def _shared(job: _Job, ranks: Ranks, stream: Stream, given: dict[str, object]) -
     function, rule, tolerance, search, limit, per_cell = job
     tolerances = tolerance.rtol, tolerance.atol, tolerance.gradient_rtol
     options = rule, tolerances, search.nodes, search.resolution, hash(tuple(search.hints.flat)), limit, per_cell
-    sets = whole_cells(core_of(function.mesh).geometry)
-    if not ranks.agree("integrate", {"mesh": core_of(function.mesh).digest, "options": repr(options)} | given):
+    sets = whole_cells(function.mesh._geometry)
+    if not ranks.agree("integrate", {"mesh": function.mesh._core.digest, "options": repr(options)} | given):
         return _whole(job, stream)
     common = stream.common(ranks)
     if not (sets and function.mesh.dim and _unbiased(rule, sets) and limit >= _LEAST_SHARED * ranks.size):

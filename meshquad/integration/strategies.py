@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape
-from ..mesh import core_of, detached
+from ..mesh import detached
 from ..mesh.blocks import chunks, dealt
 from ..quadrature.clusters import OPTIONS
 from ..quadrature.core import SLACK, QuadratureCore
@@ -117,7 +117,7 @@ def on_clusters(
     assert rule is not None
     # The weights are numbers here. Gradients to learnable points come through the integrand's Jacobians.
     mesh = detached(integrand.mesh)
-    still = [replace(patches, geometry=core_of(mesh).geometry) for patches in sets]
+    still = [replace(patches, geometry=mesh._geometry) for patches in sets]
     while (core := QuadratureCore(mesh, rule, still, stream, wanted)).n_points > points and wanted > 1:
         wanted = int(wanted / SLACK)
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..cells import ELEMENTS
-from ..mesh import Group, Mesh, core_of
+from ..mesh import Group, Mesh
 from ..mesh.blocks import Cells
 from ..mesh.groups import merged
 from ..mesh.topology import side_cells
@@ -133,7 +133,7 @@ def add_node_sets(model: MeshBuilder, sets: Sequence[NodeSet]) -> None:
 
 
 def _node_set_groups(sets: Sequence[NodeSet], mesh: Mesh, earlier: list[Group]) -> list[Group]:
-    core = core_of(mesh)
+    core = mesh._core
     boundary = side_cells(core.blocks, core.topology.sides.take(core.topology.is_boundary))[0]
     is_vertex = np.zeros(len(mesh.points), bool)
     for block in core.blocks:
@@ -177,7 +177,7 @@ def _sides(mesh: Mesh, piece: Piece, chosen: np.ndarray, side: int, faces: Faces
         return {piece.kind: rows}
     if side == FREE:
         every = merged([{facet.name: rows[:, nodes]} for facet, nodes in element.facets])
-        topology = core_of(mesh).topology
+        topology = mesh._topology
         places = {kind: topology.find({kind: each}) for kind, each in every.items()}
         return {kind: every[kind][(at >= 0) & topology.is_boundary[at]] for kind, at in places.items()}
     if element.shape.name in faces:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ..cells import ELEMENTS
-from ..mesh import Group, Mesh, core_of
+from ..mesh import Group, Mesh
 from ..mesh.blocks import checked_points, first_rows, frozen, in_space
 from ..support.errors import MeshError, warn
 from .arrays import by_value, ranges, windows
@@ -228,7 +228,7 @@ class MeshBuilder:
             cell_data={key: values for key, values in cell_data.items() if not key.startswith("gmsh:")},
             name=self.name,
         )
-        core_of(mesh).make_groups = partial(_all_groups, self.group_makers, mesh)
+        mesh._core.make_groups = partial(_all_groups, self.group_makers, mesh)
         for remark in dict.fromkeys(self.remarks):
             warn(f"{self.name} {remark}.")
         return mesh

@@ -5,7 +5,7 @@ from .boxes import box
 from .core import MeshCore
 from .groups import Group
 from .maps import AffineMaps, Geometry
-from .mesh import Mesh, checked_mesh, core_of, detached, mesh_of
+from .mesh import Mesh, checked_mesh, detached, mesh_of
 
 __all__ = [
     "AffineMaps",
@@ -16,7 +16,6 @@ __all__ = [
     "MeshCore",
     "box",
     "checked_mesh",
-    "core_of",
     "detached",
     "mesh_of",
 ]

@@ -12,7 +12,7 @@ from ..support.errors import MeshError, listing, suggest, whole_number
 from ..support.memory import check_memory
 from .blocks import Cells
 from .groups import Group
-from .mesh import Mesh, core_of
+from .mesh import Mesh
 
 # The cells of one square or cube, by its corners' numbers.
 _SPLITS = {
@@ -74,7 +74,7 @@ def box(shape: int | Sequence[int], cell: str | None = None) -> Mesh:
     def side(number: int) -> Cells:
         axis, end = divmod(number, 2)
         on_side = points[:, axis] == end
-        block = core_of(mesh).blocks[0]
+        block = mesh._blocks[0]
         found: dict[str, list[np.ndarray]] = {}
         near = block.cells[on_side[block.cells].any(1)]
         for element, nodes in block.element.facets:

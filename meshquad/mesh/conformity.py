@@ -17,7 +17,7 @@ from ..support.errors import warn
 from ..support.functions import format_point
 from .blocks import KEY_WIDTH, find_rows, vertex_sets
 from .core import MeshCore
-from .mesh import Mesh, core_of, mesh_of
+from .mesh import Mesh, mesh_of
 from .topology import Sides, centres_and_normals
 
 _MOST_PROBES = 50_000  # facets; a larger boundary is sampled evenly
@@ -29,7 +29,7 @@ _INSIDE = 1e-12  # a collapsed cell has no gradients on its collapsed edges, so 
 
 def warn_unless_conforming(mesh: Mesh) -> None:
     """Warn of hanging nodes, overlapping cells and seams, whose facets would pass for boundary or be lost."""
-    if core_of(mesh).topology.welded and mesh.dim == mesh.points.shape[1]:
+    if mesh._topology.welded and mesh.dim == mesh.points.shape[1]:
         warn(
             f"{mesh.name} repeats some vertices, and the cells that meet there are treated as joined. "
             "If they are the two lips of a crack, give the crack a width."
@@ -38,11 +38,11 @@ def warn_unless_conforming(mesh: Mesh) -> None:
     if boundary.n_cells == 0:
         return
     facets = np.arange(0, boundary.n_cells, -(-boundary.n_cells // _MOST_PROBES))
-    owners = core_of(boundary).parent_sides.cell[facets]
-    centres, normals = centres_and_normals(core_of(boundary).geometry, core_of(boundary).outward, facets)
+    owners = boundary._core.parent_sides.cell[facets]
+    centres, normals = centres_and_normals(boundary._geometry, boundary._core.outward, facets)
     thickness = mesh.cell_measures[owners] / np.maximum(boundary.cell_measures[facets], 1e-300)
     probes = centres + _OUTSIDE * thickness[:, None] * normals
-    locator = core_of(mesh).locator
+    locator = mesh._locator
     cells, reference = locator.locate(probes)
     hits = np.flatnonzero((cells >= 0) & (cells != owners))
     # The locator also accepts points that are only near a cell.
@@ -77,8 +77,8 @@ class Uncollapsed:
         self._collapses: list[_Collapse] = []
         self._kinds = np.full(original.n_cells, -1)  # which of those each original cell has
         found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for block in core_of(original).blocks:
-            nodes = core_of(original).topology.vertex_ids[block.cells]
+        for block in original._blocks:
+            nodes = original._topology.vertex_ids[block.cells]
             vertices = nodes[:, : block.vertices.shape[1]]
             firsts = (vertices[:, :, None] == vertices[:, None]).argmax(2)  # the first vertex that equals each
             patterns, kinds = np.unique(firsts, axis=0, return_inverse=True)
@@ -94,12 +94,12 @@ class Uncollapsed:
                 found.setdefault(name, []).append((cells, block.start + rows))
         by_type = {name: np.concatenate([cells for cells, _ in parts]) for name, parts in found.items()}
         self.origins = np.concatenate([numbers for parts in found.values() for _, numbers in parts])
-        self.mesh = mesh_of(MeshCore(core_of(original).geometry.points, by_type, list, {}, {}, original.name))
+        self.mesh = mesh_of(MeshCore(original._geometry.points, by_type, list, {}, {}, original.name))
         self._numbers = np.argsort(self.origins)
 
     def sides(self, sides: Sides) -> Sides:
         """Find some sides of the original cells among those of the true ones."""
-        own = core_of(self.mesh).topology.sides
+        own = self.mesh._topology.sides
         wanted = np.column_stack([self._numbers[sides.cell], _vertices_of(self._original, sides)])
         return own.take(find_rows(wanted, np.column_stack([own.cell, _vertices_of(self.mesh, own)])))
 
@@ -129,8 +129,8 @@ class Uncollapsed:
 
 
 def has_collapsed_cells(mesh: Mesh) -> bool:
-    ids = core_of(mesh).topology.vertex_ids
-    return any((vertex_sets(ids[block.vertices], block.vertices.shape[1]) < 0).any() for block in core_of(mesh).blocks)
+    ids = mesh._topology.vertex_ids
+    return any((vertex_sets(ids[block.vertices], block.vertices.shape[1]) < 0).any() for block in mesh._blocks)
 
 
 @cache
@@ -150,8 +150,8 @@ def _collapse(shape: Shape, pattern: tuple[int, ...]) -> _Collapse | None:
 
 def _vertices_of(mesh: Mesh, sides: Sides) -> np.ndarray:
     """Give each side as a set of vertices."""
-    ids = core_of(mesh).topology.vertex_ids
+    ids = mesh._topology.vertex_ids
     keys = np.empty((len(sides.cell), KEY_WIDTH), np.int64)
-    for block, facet, where, rows in sides.by_facet(core_of(mesh).blocks):
+    for block, facet, where, rows in sides.by_facet(mesh._blocks):
         keys[where] = vertex_sets(ids[block.cells[rows][:, block.element.shape.facets[facet]]])
     return keys

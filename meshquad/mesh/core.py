@@ -1,4 +1,4 @@
-"""The inside of a `Mesh`, which the rest of the package reads through `core_of(mesh)`.
+"""The inside of a `Mesh`, which the rest of the package reads through `mesh._core`.
 
 Its points may follow a tensor of the user's, which an optimiser moves in place. A `Pose` holds what follows from one
 position of them.

@@ -21,7 +21,7 @@ from ..support.errors import MeshquadError
 from . import parts
 from .blocks import KEY_WIDTH, Block, by_block, find_rows, vertex_sets
 from .groups import Key, find_group
-from .mesh import Mesh, core_of, mesh_of
+from .mesh import Mesh, mesh_of
 from .topology import Sides
 
 _MOST_FACETS = 8  # no cell has more, so that a cell and a facet make one number
@@ -31,8 +31,8 @@ ON_FACE = 1e-13  # a point at which the other vertices' functions add up to less
 
 def sides_of_group(mesh: Mesh, key: Key) -> np.ndarray:
     """Find the positions of a group's facets among the topology's sides, in increasing order."""
-    cells = find_group(core_of(mesh).groups, key, mesh.dim - 1, mesh.name).cells
-    sides = np.unique(core_of(mesh).topology.find(cells)) if cells else np.array([-1])
+    cells = find_group(mesh._groups, key, mesh.dim - 1, mesh.name).cells
+    sides = np.unique(mesh._topology.find(cells)) if cells else np.array([-1])
     if sides[0] < 0:
         raise MeshquadError(f'The group "{key}" of {mesh.name} is empty, or is not made of facets of its cells.')
     return sides
@@ -40,7 +40,7 @@ def sides_of_group(mesh: Mesh, key: Key) -> np.ndarray:
 
 def sides_of_facets(mesh: Mesh, facets: Mesh) -> np.ndarray:
     """Find where each cell of a mesh of facets stands among the topology's sides."""
-    sides, own = core_of(mesh).topology.sides, core_of(facets).parent_sides
+    sides, own = mesh._topology.sides, facets._core.parent_sides
     near = np.flatnonzero(np.isin(sides.cell, own.cell))
     codes = sides.cell[near] * _MOST_FACETS + sides.facet[near]
     order = np.argsort(codes)
@@ -49,13 +49,13 @@ def sides_of_facets(mesh: Mesh, facets: Mesh) -> np.ndarray:
 
 def facets_on(mesh: Mesh, sides: np.ndarray) -> Mesh:
     """Make a mesh of the facets at some positions among the topology's sides."""
-    return mesh_of(parts.facets(core_of(mesh), sides, f"some facets of {mesh.name}"))
+    return mesh_of(parts.facets(mesh._core, sides, f"some facets of {mesh.name}"))
 
 
 def reference_normals(mesh: Mesh, sides: Sides) -> np.ndarray:
     """Give the outward normals (N, d) of some `sides` of a mesh's cells, in their reference cells."""
     normals = np.empty((len(sides.cell), mesh.dim))
-    for block, facet, where, _ in sides.by_facet(core_of(mesh).blocks):
+    for block, facet, where, _ in sides.by_facet(mesh._blocks):
         normals[where] = block.element.shape.halfspaces[0][facet]
     return normals
 
@@ -112,8 +112,8 @@ class FaceSet:
     @classmethod
     def of(cls, mesh: Mesh, sides: np.ndarray) -> "FaceSet":
         """Make the set of the sides at some positions in a mesh's topology."""
-        topology = core_of(mesh).topology
-        return cls(core_of(mesh).blocks, topology.vertex_ids, topology.sides.take(sides))
+        topology = mesh._topology
+        return cls(mesh._blocks, topology.vertex_ids, topology.sides.take(sides))
 
     def contains(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Say which points (N, d) of `cells` (N,) lie in the set."""

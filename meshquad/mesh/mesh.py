@@ -14,6 +14,7 @@ from ..support.errors import MeshError, listing
 from ..support.functions import Data
 from . import maps, parts
 from .blocks import (
+    Block,
     Cells,
     checked_cells,
     checked_data,
@@ -24,9 +25,10 @@ from .blocks import (
 )
 from .core import LearnablePoints, MeshCore, MovingPoints, with_coordinates
 from .groups import Group, Key, cell_numbers, find_group, given_group, passing
-from .maps import AffineMaps
+from .locate import Locator
+from .maps import AffineMaps, Geometry
 from .refine import checked_refinements, refined
-from .topology import side_cells
+from .topology import Topology, side_cells
 
 
 @cpu_default_methods
@@ -100,7 +102,7 @@ class Mesh:
         return twin
 
     def __repr__(self) -> str:
-        cells = listing(f"{len(block):,} {block.element.name}" for block in self._core.blocks)
+        cells = listing(f"{len(block):,} {block.element.name}" for block in self._blocks)
         return f"<Mesh of dimension {self.dim}: {cells}; groups: {listing(self.groups, 8)}>"
 
     @property
@@ -169,7 +171,7 @@ class Mesh:
     def groups(self) -> dict[Key, tuple[int, ...]]:
         """Each group's name, or its number if it has no name, with the dimensions in which it exists."""
         found: dict[Key, set[int]] = {}
-        for group in self._core.groups:
+        for group in self._groups:
             found.setdefault(group.key, set()).add(group.dim)
         return {key: tuple(sorted(dims)) for key, dims in found.items()}
 
@@ -181,7 +183,7 @@ class Mesh:
         AffineMaps
             The offsets, matrices and Jacobian determinants, as batched tensors with gradients to learnable points.
         """
-        return self._core.geometry.affine_maps()
+        return self._geometry.affine_maps()
 
     def group(self, key: Key, dim: int | None = None) -> "Mesh":
         """Make a mesh of one group's cells.
@@ -198,15 +200,15 @@ class Mesh:
         Mesh
             It has only the points that it uses, and the groups that reach it. On the boundary it has outward normals.
         """
-        group = find_group(self._core.groups, key, dim, self.name)
+        group = find_group(self._groups, key, dim, self.name)
         name = f'group "{key}" of {self.name}'
         if not group.cells:
             raise MeshError(f"{name} has no cells.")
         if group.dim == self.dim:
-            return mesh_of(parts.region(self._core, cell_numbers(self._core.blocks, group.cells), name))
+            return mesh_of(parts.region(self._core, cell_numbers(self._blocks, group.cells), name))
         if group.dim == self.dim - 1:
-            found = np.unique(self._core.topology.find(group.cells))
-            if found[0] >= 0 and self._core.topology.is_boundary[found].all():
+            found = np.unique(self._topology.find(group.cells))
+            if found[0] >= 0 and self._topology.is_boundary[found].all():
                 return mesh_of(parts.facets(self._core, found, name))
         return mesh_of(parts.part(self._core, without_repeats(group.cells)[0], group.dim, name))
 
@@ -220,7 +222,7 @@ class Mesh:
         """
         if self.dim == 0 or self.n_cells == 0:
             raise MeshError(f"{self.name} has no boundary: it has no lines, surfaces or volumes.")
-        return mesh_of(parts.facets(self._core, self._core.topology.is_boundary, f"the boundary of {self.name}"))
+        return mesh_of(parts.facets(self._core, self._topology.is_boundary, f"the boundary of {self.name}"))
 
     def with_regions(self, predicates: Mapping[str, Data]) -> "Mesh":
         """Name some regions by their position.
@@ -256,8 +258,8 @@ class Mesh:
         Mesh
             The same mesh with these groups too. Each replaces any boundary of its name.
         """
-        topology = self._core.topology
-        cells, _ = side_cells(self._core.blocks, topology.sides.take(topology.is_boundary))
+        topology = self._topology
+        cells, _ = side_cells(self._blocks, topology.sides.take(topology.is_boundary))
         return self._with_groups(predicates, cells, self.dim - 1)
 
     def refined(self, times: int = 1) -> "Mesh":
@@ -310,6 +312,33 @@ class Mesh:
         """
         _library().write(self, path, **options)
 
+    # The members below are for the rest of the package, and are no part of the interface that users have.
+
+    @property
+    def _blocks(self) -> tuple[Block, ...]:
+        """The cells, by type."""
+        return self._core.blocks
+
+    @property
+    def _geometry(self) -> Geometry:
+        """The maps from the reference cells, as the points are now."""
+        return self._core.geometry
+
+    @property
+    def _topology(self) -> Topology:
+        """Which cells share a facet, and which facets are the boundary."""
+        return self._core.topology
+
+    @property
+    def _locator(self) -> Locator:
+        """Finds the cell that holds a point."""
+        return self._core.locator
+
+    @property
+    def _groups(self) -> list[Group]:
+        """The groups themselves, with their cells."""
+        return self._core.groups
+
     def _with_groups(self, predicates: Mapping[str, Data], candidates: Cells, dim: int) -> "Mesh":
         added = []
         for name, predicate in predicates.items():
@@ -319,13 +348,8 @@ class Mesh:
                 raise MeshError(f'No {what} of {self.name} has a centre that passes the test for "{name}".')
             added.append(Group(str(name), None, dim, members.copy))
         replaced = {(group.name, dim) for group in added}
-        kept = [group for group in self._core.groups if (group.name, group.dim) not in replaced]
+        kept = [group for group in self._groups if (group.name, group.dim) not in replaced]
         return mesh_of(self._core.with_groups(kept + added))
-
-
-def core_of(mesh: Mesh) -> MeshCore:
-    """Give the inside of a mesh, which is no part of the interface that users have."""
-    return mesh._core
 
 
 def mesh_of(core: MeshCore) -> Mesh:

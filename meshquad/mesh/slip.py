@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .blocks import by_block, first_rows, row_labels
 from .maps import dual_basis
-from .mesh import Mesh, core_of
+from .mesh import Mesh
 
 CREASE = np.radians(35)  # facets that turn by more meet at a corner. A twelve-sided polygon still counts as round
 LEAST_ANGLE = 0.005  # normals that are closer are one, even with the six digits of a mesh file
@@ -51,7 +51,7 @@ class SlipBoundary:
     def __init__(self, mesh: Mesh, groups: Sequence[np.ndarray]) -> None:
         self._mesh = mesh
         self.sides = np.unique(np.concatenate(groups))
-        self.cells = core_of(mesh).topology.sides.cell[self.sides]
+        self.cells = mesh._topology.sides.cell[self.sides]
         labels = np.empty(len(self.sides), int)
         for number, sides in enumerate(groups):
             labels[np.searchsorted(self.sides, sides)] = number
@@ -60,13 +60,13 @@ class SlipBoundary:
         self.kinks = _greatest(self.facets, own - self.normals)
         turns = _greatest(self.facets, own - own[first_rows(self.facets)][self.facets])
         self.doubts = self.kinks + DOUBT_OF_TURN * turns
-        most_nodes = max(block.cells.shape[1] for block in core_of(mesh).blocks)
+        most_nodes = max(block.cells.shape[1] for block in mesh._blocks)
         self._by_cell_node = torch.zeros(len(self.sides), most_nodes, mesh.dim, dtype=torch.float64)
         self._by_cell_node[self.facets, nodes] = torch.from_numpy(self.normals)
 
     def _nodes(self) -> tuple[np.ndarray, ...]:
         """List each facet's nodes: the facet, the node's number in the cell, its point, its normal, and the width."""
-        core = core_of(self._mesh)
+        core = self._mesh._core
         parts = []
         for block, facet, where, rows in core.topology.sides.take(self.sides).by_facet(core.blocks):
             shape = block.element.shape
@@ -111,14 +111,14 @@ class SlipBoundary:
     def normals_at(self, facets: np.ndarray, reference: Tensor) -> Tensor:
         """Give the smooth normals (N, D) on some of the S `facets` (N,), at reference points (N, d) of their cells."""
         normals = torch.empty_like(reference)
-        for block, where, _ in by_block(core_of(self._mesh).blocks, self.cells[facets]):
+        for block, where, _ in by_block(self._mesh._blocks, self.cells[facets]):
             values = block.element.basis(reference[where])[:, :1]
             normals[where] = (values @ self._by_cell_node[facets[where], : values.shape[2]])[:, 0]
         return torch.nn.functional.normalize(normals)
 
     def normals_near(self, facets: np.ndarray, x: Tensor) -> Tensor:
         """Give them at points (N, D) in space."""
-        return self.normals_at(facets, core_of(self._mesh).locator.invert(x.numpy(), self.cells[facets])[0])
+        return self.normals_at(facets, self._mesh._locator.invert(x.numpy(), self.cells[facets])[0])
 
 
 class SlipConstraints:

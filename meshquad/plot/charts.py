@@ -9,7 +9,6 @@ import numpy as np
 from ..diagnostics import ErrorHistory, log_binned
 from ..diagnostics.comparison import RuleVariance
 from ..solvers import Solution
-from ..solvers.solution import history_of
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, listing, whole_number
 from ..support.files import PathLike, replacing
@@ -228,7 +227,7 @@ def _draw_energies(axes: Any, solution: Solution, least: float | None, colour: s
 
 
 def _draw_estimates(axes: Any, solution: Solution, colour: str) -> None:
-    estimates = history_of(solution).estimates | {solution.steps: solution.network_error}
+    estimates = solution._history.estimates | {solution.steps: solution.network_error}
     drawable = [(step, error) for step, error in sorted(estimates.items()) if 0 < error < np.inf]
     steps, errors = np.reshape(drawable, (-1, 2)).T
     axes.plot(steps, errors, "o-", color=colour, linewidth=2)

@@ -12,7 +12,7 @@ import torch
 from scipy.spatial import Delaunay
 
 from ..cells import Shape, regular_children
-from ..mesh import Block, Geometry, Mesh, checked_mesh, core_of
+from ..mesh import Block, Geometry, Mesh, checked_mesh
 from ..mesh.blocks import as_array, by_block, chunks, first_rows, in_space, row_labels, used_points
 from ..mesh.maps import CHUNK
 from ..mesh.topology import Sides
@@ -257,7 +257,7 @@ class DisplayMesh:
         self.scale = float((high - low).max()) or 1.0
         self.extent = (high - low) / self.scale
         points = self.scaled(mesh.points)[:, : self.space].copy()
-        self.geometry = Geometry(torch.from_numpy(points), core_of(mesh).blocks)
+        self.geometry = Geometry(torch.from_numpy(points), mesh._blocks)
 
         self.is_open = bool(cut)
         self.may_open = cut is None and mesh.dim == 3
@@ -367,7 +367,7 @@ class DisplayMesh:
 
     def exposed(self, kept: np.ndarray | None = None) -> np.ndarray:
         """Find the positions among the topology's sides of those that bound the cells `kept` (C,), or all cells."""
-        topology = core_of(self.mesh).topology
+        topology = self.mesh._topology
         if kept is None:
             return np.flatnonzero(topology.is_boundary)
         sides = np.flatnonzero(kept[topology.sides.cell])
@@ -377,7 +377,7 @@ class DisplayMesh:
     def skin(self, kept: np.ndarray | None = None) -> list[Pieces]:
         """Give what can be seen of the cells `kept` (C,): a solid's outer facets, or else the cells themselves."""
         if self.mesh.dim == 3:
-            return side_pieces(self.geometry, core_of(self.mesh).topology.sides.take(self.exposed(kept)))
+            return side_pieces(self.geometry, self.mesh._topology.sides.take(self.exposed(kept)))
         if kept is None:
             return cell_pieces(self.geometry)
         return cell_pieces(self.geometry, np.flatnonzero(kept))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh import Geometry, Group, Mesh, core_of
+from ..mesh import Geometry, Group, Mesh
 from ..mesh.blocks import make_blocks
 from ..mesh.groups import Key, cell_numbers, find_group
 from ..mesh.refine import curved_like_mesh
@@ -44,7 +44,7 @@ def chosen_groups(mesh: Mesh, wanted: bool | Key | Iterable[Key]) -> list[Group]
         if isinstance(key, str | int):
             dims = mesh.groups.get(key, dims)
         for dim in dims:
-            group = find_group(core_of(mesh).groups, key, dim, mesh.name)
+            group = find_group(mesh._groups, key, dim, mesh.name)
             if group.cells:
                 found[group.key, group.dim] = group
     return list(found.values())
@@ -68,9 +68,9 @@ def _without_covered(mesh: Mesh, groups: list[Group]) -> list[Group]:
 def members_of(mesh: Mesh, group: Group) -> np.ndarray:
     """Give the numbers of a group's cells, or for facets their labels in the topology."""
     if group.dim == mesh.dim:
-        return cell_numbers(core_of(mesh).blocks, group.cells)
-    sides = core_of(mesh).topology.find(group.cells)
-    return core_of(mesh).topology.labels[sides[sides >= 0]]
+        return cell_numbers(mesh._blocks, group.cells)
+    sides = mesh._topology.find(group.cells)
+    return mesh._topology.labels[sides[sides >= 0]]
 
 
 def owners_of(model: DisplayMesh, groups: list[Group], members: dict[int, np.ndarray]) -> np.ndarray:
@@ -81,7 +81,7 @@ def owners_of(model: DisplayMesh, groups: list[Group], members: dict[int, np.nda
     mesh = model.mesh
     cells = facets = np.arange(mesh.n_cells)
     if mesh.dim == 3:
-        topology = core_of(mesh).topology
+        topology = mesh._topology
         sides = model.exposed(model.kept)
         cells, facets = topology.sides.cell[sides], topology.labels[sides]
     owners = np.full(len(cells), -1)
@@ -96,7 +96,7 @@ class FaceFinder:
 
     def __init__(self, model: DisplayMesh) -> None:
         self._model = model
-        self.groups = [group for group in core_of(model.mesh).groups if group.dim == 2 and group.cells]
+        self.groups = [group for group in model.mesh._groups if group.dim == 2 and group.cells]
 
     def at(self, point: np.ndarray) -> list[Key]:
         mesh = self._model.mesh
@@ -106,7 +106,7 @@ class FaceFinder:
             return []
         member = pieces[triangle]
         if mesh.dim == 3:
-            member = core_of(mesh).topology.labels[self._model.exposed()[member]]
+            member = mesh._topology.labels[self._model.exposed()[member]]
         return [group.key for group, members in zip(self.groups, self._members, strict=True) if member in members]
 
     @cached_property
@@ -153,7 +153,7 @@ class Painting:
     def hides_a_group(self) -> bool:
         """Say whether one lies wholly inside a solid. A group of all the cells is no reason to look there."""
         model = self._model
-        topology = core_of(model.mesh).topology
+        topology = model.mesh._topology
         for number, members in self._members.items():
             if self._is_whole_solid(number):
                 continue
@@ -263,7 +263,7 @@ def _palette(model: DisplayMesh, colours: list[str]) -> np.ndarray:
 
 
 def _add_points_or_lines(panel: Panel, group: Group, name: str, colour: str) -> None:
-    blocks = make_blocks(curved_like_mesh(core_of(panel.model.mesh), group))
+    blocks = make_blocks(curved_like_mesh(panel.model.mesh._core, group))
     geometry = Geometry(panel.model.geometry.points, blocks)
     simplices = tessellate(geometry, cell_pieces(geometry))
     count = len(simplices.points)

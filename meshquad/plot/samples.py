@@ -10,7 +10,7 @@ from ..cells import SHAPES
 from ..diagnostics import cell_variances
 from ..diagnostics.checks import checked_quadrature
 from ..mesh.blocks import in_space
-from ..quadrature import Quadrature, quadrature_core
+from ..quadrature import Quadrature
 from ..quadrature.clusters import Clusters
 from ..quadrature.patches import Patches, Strata, cells_of
 from ..rules import Stream, named_degree
@@ -80,7 +80,7 @@ def drawn_nodes(
         For each selection, its part of the same draws.
     """
     keys = (_STREAM, redraws) if redraws else (_STREAM,)
-    stream = quadrature_core(quadrature).stream.child(*keys)
+    stream = quadrature._core.stream.child(*keys)
     selected = np.any([cells for cells, _ in selections], 0)
     found: list[list[Nodes]] = [[] for _ in selections]
     for turn in range(draws):
@@ -117,7 +117,7 @@ def _one_draw(
     """Draw the weights, cells and reference coordinates of the nodes in some cells (C,)."""
     found = []
     # Sampler by sampler, so that a close-up never holds a large mesh's whole draw.
-    for sampler, _ in quadrature_core(quadrature).samplers():
+    for sampler, _ in quadrature._core.samplers():
         fields: Any = sampler.sample(1, stream, True, None)[:4]
         _, weights, cells, reference = (each[0].detach().cpu() for each in fields)
         inside = within[cells.numpy()]
@@ -195,7 +195,7 @@ def plot_samples(
 
 def _cluster_labels(quadrature: Quadrature) -> np.ndarray:
     """Give each cell the cluster, or else the stratum, of one of its patches."""
-    layout = next(iter(quadrature_core(quadrature).layouts), None)
+    layout = next(iter(quadrature._core.layouts), None)
     if named_degree(quadrature.rule) is None or not isinstance(layout, Strata | Clusters):
         raise MeshquadError(
             f"{quadrature!r} has no clusters. "
@@ -383,7 +383,7 @@ class _NodePicture:
     def _add_subcells(self, panel: Panel, shown: np.ndarray) -> list[Entry]:
         """Add the borders of any patches that are smaller than their cells, and give their legend."""
         sets = []
-        for layout in quadrature_core(self._quadrature).layouts:
+        for layout in self._quadrature._core.layouts:
             if isinstance(layout, Patches) and layout.frames is not None:
                 sets.append(layout.take(shown[layout.cells]))
         count = sum(map(len, sets))

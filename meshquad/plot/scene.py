@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..mesh import core_of
 from ..mesh.blocks import in_space
 from .display_mesh import DisplayMesh, Pieces, Tessellation, cell_pieces, edges, tessellate
 from .style import COLOUR_MAP, EDGE, FILL, GROUP_COLOURS, INK, ColourBar, Entry, View, counted
@@ -234,7 +233,7 @@ def _painted(model: DisplayMesh, colours: np.ndarray) -> Panel:
         panel.add_lines(model.outline(), "ghost", EDGE, opacity=0.6)
     kept = model.kept
     if model.mesh.dim == 3:  # each facet of the skin takes the colour of its cell
-        colours = colours[core_of(model.mesh).topology.sides.cell[model.exposed(kept)]]
+        colours = colours[model.mesh._topology.sides.cell[model.exposed(kept)]]
     panel.add_cells(model.skin(kept), "mesh", np.rint(255 * colours).astype(np.uint8))
     return panel
 

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..mesh import core_of
 from ..mesh.blocks import first_rows, in_space, row_labels
 from ..solvers import Solution
-from ..solvers.solution import evaluator_of
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, listing, positive_number, suggest
 from ..support.files import PathLike
@@ -51,8 +49,8 @@ class ScalarField:
     """
 
     def __init__(self, solution: Solution, name: str, component: Component) -> None:
-        centroid = core_of(solution.mesh).blocks[0].element.shape.centroid
-        known = evaluator_of(solution).in_cells(np.zeros(1, int), torch.tensor(centroid[None]))
+        centroid = solution.mesh._blocks[0].element.shape.centroid
+        known = solution._evaluator.in_cells(np.zeros(1, int), torch.tensor(centroid[None]))
         if not isinstance(name, str) or name not in known:
             names = [*known, ERROR, SHARES]
             raise MeshquadError(f'The solution has no field "{name}".{suggest(name, names)} It has: {listing(names)}.')
@@ -267,7 +265,7 @@ def plot_solution(
     if deformed and values.shapes["u"] != (model.space,):
         raise MeshquadError(f"deformed= needs a displacement, and this u is not a vector of {model.space} components.")
     usual_title = _TITLES.get(field, f"Solution: {field}")
-    sources: dict[str, Source] = {"": evaluator_of(solution).in_cells}
+    sources: dict[str, Source] = {"": solution._evaluator.in_cells}
     if field == SHARES:
         sources = _shares(solution)
 
@@ -313,7 +311,7 @@ def _scene(
 def _shares(solution: Solution) -> dict[str, Source]:
     """Give the sources of the network's term of u and of the elements', by their captions."""
     share = 1.0 if solution.elements is None else solution.elements["network_share"]
-    in_cells = evaluator_of(solution).in_cells
+    in_cells = solution._evaluator.in_cells
     return {
         f"network × {share:.2g}": partial(in_cells, part="network"),
         "elements": partial(in_cells, part="elements"),

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.faces import facets_on, sides_of_group
 from ..mesh.groups import Key
 from ..mesh.slip import SlipBoundary
@@ -259,7 +259,7 @@ class Formulation(ABC):
 
     def given_at_points(self) -> np.ndarray:
         """Evaluate the pins, then the constraints, at the mesh's points: (P, m), with NaN where u is free."""
-        core = core_of(self.mesh)
+        core = self.mesh._core
         places = [(np.unique(pin.vertices), pin.values) for pin in self.pins]
         for constraint in self.constraints:
             facets = side_cells(core.blocks, core.topology.sides.take(constraint.sides))[0]

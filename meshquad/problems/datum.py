@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.maps import reference_of
 from ..quadrature.pilots.integrand import bind
 from ..support.derivatives import refusing
@@ -178,11 +178,11 @@ class Datum:
         if not self._fields:
             return []
         if cells is None:
-            cells, reference = core_of(self._mesh).locator.locate(x.detach().numpy())
+            cells, reference = self._mesh._locator.locate(x.detach().numpy())
         elif reference is None and any(field.at_points for field in self._fields):
-            reference = core_of(self._mesh).locator.invert(x.detach().numpy(), cells)[0]
+            reference = self._mesh._locator.invert(x.detach().numpy(), cells)[0]
             if x.requires_grad:
-                reference = reference_of(core_of(self._source).geometry, cells, reference, x)
+                reference = reference_of(self._source._geometry, cells, reference, x)
         return [field.at(cells, reference) for field in self._fields]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh, checked_mesh, core_of, detached
+from ..mesh import Mesh, checked_mesh, detached
 from ..mesh.conformity import warn_unless_conforming
 from ..mesh.faces import facets_on, sides_of_facets, sides_of_group
 from ..mesh.groups import Key, cell_numbers, find_group
@@ -51,7 +51,7 @@ class Domain:
         self.clock = clock
         self.source = checked_mesh(mesh)
         self.mesh = detached(mesh)
-        self._core = core_of(self.mesh)
+        self._core = self.mesh._core
         self.scalar = components is None
         self.components = components or 1
         self.boundary = self.mesh.boundary()

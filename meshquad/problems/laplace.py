@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..quadrature import Draw
 from ..support.errors import MeshquadWarning, filtering
 from .contract import Coefficients, Constraint, Formulation, Term, formulation_of
@@ -72,7 +72,7 @@ class Laplace:
 
     def held_by(self, constraints: list[Constraint]) -> np.ndarray:
         """Mark the cells (C,) of the bodies that some constraint touches."""
-        topology = core_of(self.mesh).topology
+        topology = self.mesh._topology
         sides = np.concatenate([np.zeros(0, int), *(each.sides for each in constraints)])
         return np.isin(topology.components, topology.components[topology.sides.cell[sides]])
 

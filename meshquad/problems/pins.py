@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..cells import ELEMENTS
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.blocks import find_rows, vertex_sets
 from ..mesh.groups import Group, Key, find_group
 from ..support.errors import MeshquadError
@@ -38,7 +38,7 @@ def _pinned_group(mesh: Mesh, key: Key) -> Group | None:
     """Find the group of points or edges that a key names, unless it names facets too."""
     for dim in reversed(range(mesh.dim)):
         try:
-            group = find_group(core_of(mesh).groups, key, dim, mesh.name)
+            group = find_group(mesh._groups, key, dim, mesh.name)
         except MeshquadError:
             continue
         return group if dim < mesh.dim - 1 else None
@@ -47,13 +47,13 @@ def _pinned_group(mesh: Mesh, key: Key) -> Group | None:
 
 def _vertices(mesh: Mesh, group: Group) -> np.ndarray:
     """Give the vertices (K, 1 or 2) of each of the group's points or edges, which must be those of cells."""
-    ids = core_of(mesh).topology.vertex_ids
+    ids = mesh._topology.vertex_ids
     size = group.dim + 1
     rows = [ids[cells[:, : len(ELEMENTS[kind].shape.vertices)]] for kind, cells in group.cells.items()]
     vertices = np.concatenate([np.zeros((0, size), int), *rows])
     present = [
         vertex_sets(ids[block.cells[:, list(face)]])
-        for block in core_of(mesh).blocks
+        for block in mesh._blocks
         for _, face in block.element.shape.faces
         if len(face) == size
     ]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..mesh import core_of
 from ..quadrature import Quadrature
 from ..quadrature.quadrature import nodes_on_cells
 from ..support.errors import MeshquadError, listing, warn
@@ -35,7 +34,7 @@ def is_floating(domain: Domain, inside: Coefficients, outside: Coefficients) -> 
 
     `inside` and `outside` are the coefficients on the domain's probe and on the boundary's.
     """
-    topology = core_of(domain.mesh).topology
+    topology = domain.mesh._topology
     held_cells = [topology.sides.cell[constraint.sides] for constraint in domain.constraints]
     if "c" in inside:
         cells = domain.probe.cells

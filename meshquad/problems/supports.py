@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 
-from ..mesh import core_of
 from ..mesh.slip import SlipBoundary
 from ..support.errors import MeshquadError, listing
 from .contract import Pin
@@ -33,7 +32,7 @@ def check_supports(domain: Domain, slip: SlipBoundary | None, pins: list[Pin]) -
     free = np.linalg.norm(eigenvectors[part][:, unresisted[part]], axis=1) > NOTABLE
     which = "the body"
     if len(eigenvalues) > 1:
-        which = f"the part with cell {np.argmax(core_of(domain.mesh).topology.components == part)}"
+        which = f"the part with cell {np.argmax(domain.mesh._topology.components == part)}"
     raise MeshquadError(
         f"The problem has no unique solution: {which} is free to {listing(np.array(names)[possible][free])}. "
         "Fix more components in displacement."
@@ -42,7 +41,7 @@ def check_supports(domain: Domain, slip: SlipBoundary | None, pins: list[Pin]) -
 
 def _restraints(domain: Domain, slip: SlipBoundary | None, pins: list[Pin], possible: list[int]) -> np.ndarray:
     """Give each part's Gram matrix of the k `possible` rigid motions, in what its supports hold: (parts, k, k)."""
-    core = core_of(domain.mesh)
+    core = domain.mesh._core
     parts = core.topology.components
     centre = np.mean(domain.extent, 0)
     length = np.ptp(domain.extent, axis=0).max()

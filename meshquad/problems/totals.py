@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.groups import Key
 from ..quadrature import Draw, Quadrature
 from ..support.derivatives import refusing
@@ -70,7 +70,7 @@ def split_totals(domain: Domain, what: str, totals: Data) -> tuple[dict[Key | No
 
 def _is_region(mesh: Mesh, what: str, key: Key) -> bool:
     """Say whether a group is a region or else a boundary. Refuse one that is both, or neither."""
-    named = [group for group in core_of(mesh).groups if str(key) in (group.name, str(group.number))]
+    named = [group for group in mesh._groups if str(key) in (group.name, str(group.number))]
     dims = {group.dim for group in named if group.cells}
     if not dims:
         raise MeshquadError(

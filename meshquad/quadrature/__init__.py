@@ -5,9 +5,9 @@ from typing import Any
 
 from .core import QuadratureCore
 from .mapped import Draw
-from .quadrature import Quadrature, quadrature_core
+from .quadrature import Quadrature
 
-__all__ = ["Draw", "Quadrature", "QuadratureCore", "quadrature_core"]
+__all__ = ["Draw", "Quadrature", "QuadratureCore"]
 
 # Released under this package's name. They live in a later layer, so they are looked up only when asked for.
 _IN_INTEGRATION = ("Estimate", "integrate")

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from ..cells import Shape
-from ..mesh import core_of
 from ..rules import Stream, named_degree, rule_for
 from .clusters import Clusters
 from .core import QuadratureCore
@@ -59,7 +58,7 @@ def _variances(integrand: Integrand, core: QuadratureCore) -> np.ndarray:
     """Measure the variance of each cluster or stratum, with each entry of the integrand relative to its own mass."""
     draw = core.draw(_PILOT_DRAWS, core.stream)
     index, terms = [], []
-    for own, patches, local in integrand.chunks_of(draw, core_of(core.mesh).geometry):
+    for own, patches, local in integrand.chunks_of(draw, core.mesh._geometry):
         values = integrand(patches, local, optional=1)
         index.append(own)
         terms.append(values.terms[:, 0].numpy() * values.rescaled(draw.weights.flatten().numpy()[own]))

@@ -1,4 +1,4 @@
-"""The inside of a `Quadrature`, which the rest of the package reads through `quadrature_core(quadrature)`.
+"""The inside of a `Quadrature`, which the rest of the package reads through `quadrature._core`.
 
 It chooses the patches and their samplers. There is a warning for nodes that float32 cannot tell apart.
 """
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape
-from ..mesh import Geometry, Mesh, core_of
+from ..mesh import Geometry, Mesh
 from ..mesh.blocks import chunks, used_points
 from ..rules import MONTE_CARLO, CellRule, Stream, named_degree, rule_along_interval, rule_for
 from ..support.devices import full_precision, ordinary_tensors
@@ -205,10 +205,10 @@ class QuadratureCore:
         """Give each sampler, with a factor on its weights. On learnable points they serve for one call alone."""
         if self._cached_samplers is not None:
             return self._cached_samplers
-        geometry = core_of(self.mesh).geometry
+        geometry = self.mesh._geometry
         with ordinary_tensors():
             found = [self._sampler(layout, geometry) for layout in self.layouts]
-        if not core_of(self.mesh).learnable:
+        if not self.mesh._core.learnable:
             self._cached_samplers = found
         return found
 
@@ -286,7 +286,7 @@ class QuadratureCore:
         mesh, extra = self.mesh, len(self.extra)
         labellings = [(2 * labels + apart)[cells_of(sets)] for labels in region_labels(mesh)]
         # The fit needs the strata's moments, which would change as learnable points move. P1 keeps positive weights.
-        can_fit = mesh.dim > 0 and extra <= _MOST_FITTED_EXTRA and not core_of(mesh).learnable
+        can_fit = mesh.dim > 0 and extra <= _MOST_FITTED_EXTRA and not mesh._core.learnable
         if can_fit and degree > 1:
             plan = plan_for(weights, labellings, points, degree, mesh, extra)
             if plan.degree:
@@ -344,7 +344,7 @@ class QuadratureCore:
         """Make `count` draws of those fields of a `Draw` that are wanted: cells and reference points if `located`."""
         fields = self._empty_fields(count, located, normals)
         nodes, weights = fields[:2]
-        outward = core_of(self.mesh).outward if normals and self.mesh.n_cells else None
+        outward = self.mesh._core.outward if normals and self.mesh.n_cells else None
         start = 0
         for sampler, factor in self.samplers():
             own = slice(start, start + sampler.n_points)

@@ -8,7 +8,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..mesh import Mesh, core_of
+from ..mesh import Mesh
 from ..mesh.blocks import by_block, chunks
 from ..mesh.maps import interpolate, stretch
 from ..mesh.topology import Outward, unit_normals
@@ -252,7 +252,7 @@ class LocatedPoints(NamedTuple):
 
 
 def points_at(mesh: Mesh, cells: np.ndarray, reference: Tensor) -> LocatedPoints:
-    return LocatedPoints(cells, reference, core_of(mesh).geometry.at(cells, reference)[0].detach())
+    return LocatedPoints(cells, reference, mesh._geometry.at(cells, reference)[0].detach())
 
 
 def points_of(draw: Draw) -> LocatedPoints:
@@ -272,7 +272,7 @@ def lie_in(mesh: Mesh, located: LocatedPoints, slack: float) -> np.ndarray:
     if len(rows):
         gaps = points_at(mesh, claimed.cells, claimed.reference).x - claimed.x
         right[rows] = (gaps.abs() <= slack).all(1).numpy()
-    for block, where, _ in by_block(core_of(mesh).blocks, claimed.cells):
+    for block, where, _ in by_block(mesh._blocks, claimed.cells):
         normals, offsets = block.element.shape.halfspaces
         right[rows[where]] &= (claimed.reference.numpy()[where] @ normals.T <= offsets + IN_CELL).all(1)
     return right
@@ -287,13 +287,13 @@ def around_vertices(mesh: Mesh, located: LocatedPoints, regions: np.ndarray) -> 
         Which of the given points each is.
     LocatedPoints
     """
-    ids = core_of(mesh).topology.vertex_ids
+    ids = mesh._topology.vertex_ids
     vertices = _vertices_at(mesh, located)
     asked = np.flatnonzero(vertices >= 0)
     found = [(np.zeros(0, int), np.zeros(0, int), np.zeros((0, mesh.dim)))]
     if len(asked):
         points_by_vertex = csr_array((np.ones(len(asked)), (vertices[asked], asked)), shape=(len(ids), len(vertices)))
-        for block in core_of(mesh).blocks:
+        for block in mesh._blocks:
             entry, point = points_by_vertex[ids[block.vertices].ravel()].nonzero()
             row, vertex = np.divmod(entry, block.vertices.shape[1])
             alike = regions[block.start + row] == regions[located.cells[point]]
@@ -304,7 +304,7 @@ def around_vertices(mesh: Mesh, located: LocatedPoints, regions: np.ndarray) -> 
 
 def _vertices_at(mesh: Mesh, located: LocatedPoints) -> np.ndarray:
     """Find the id (N,) of the vertex at each point, or -1."""
-    core, reference = core_of(mesh), located.reference.numpy()
+    core, reference = mesh._core, located.reference.numpy()
     vertices = np.full(len(reference), -1)
     last = reference[:, -1]
     near = np.flatnonzero(np.abs(last - np.rint(last)) < AT_VERTEX)  # a vertex's last coordinate is 0 or 1
@@ -317,9 +317,9 @@ def _vertices_at(mesh: Mesh, located: LocatedPoints) -> np.ndarray:
 
 def in_parent(parent: Mesh, facets: Mesh, points: LocatedPoints) -> LocatedPoints:
     """Turn points on a mesh of the parent's facets into points in the cells that those facets belong to."""
-    sides = core_of(facets).parent_sides.take(points.cells)
+    sides = facets._core.parent_sides.take(points.cells)
     reference = torch.empty(len(points.cells), parent.dim, dtype=torch.float64)
-    for block, where, _ in by_block(core_of(parent).blocks, sides.cell):
+    for block, where, _ in by_block(parent._blocks, sides.cell):
         frames = torch.from_numpy(block.element.shape.facet_frames[sides.facet[where]])
         reference[where] = frames[:, 0] + (points.reference[where, :, None] * frames[:, 1:]).sum(1)
     return LocatedPoints(sides.cell, reference, points.x)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..cells import Shape, cuts
-from ..mesh import Block, Geometry, Mesh, core_of
+from ..mesh import Block, Geometry, Mesh
 from ..mesh.blocks import chunks
 from ..mesh.groups import membership_labels
 from ..mesh.maps import CHUNK, stretch
@@ -254,7 +254,7 @@ def without_weightless(sets: list[Patches], weights: np.ndarray) -> tuple[list[P
 
 def region_labels(mesh: Mesh) -> list[np.ndarray]:
     """Label the cells by the groups that hold them: first by all the groups, and then by the named ones alone."""
-    core = core_of(mesh)
+    core = mesh._core
     groups = [group for group in core.groups if group.dim == mesh.dim]
     named = [group for group in groups if group.name is not None]
     return [membership_labels(core.blocks, each) for each in ([groups, named] if named != groups else [groups])]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import get_worker_info
 
-from ..mesh import Mesh, checked_mesh, core_of
+from ..mesh import Mesh, checked_mesh
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, listing, whole_number
@@ -164,7 +164,7 @@ class Quadrature:
         mesh, rule = checked_mesh(mesh), canonical_name(rule)
         stream = Stream(seed, dtype, device)
         intervals = checked_intervals(extra)
-        cells = whole_cells(core_of(mesh).geometry)
+        cells = whole_cells(mesh._geometry)
         if points is not None:
             points = whole_number("points", points)
         self._hold(QuadratureCore(mesh, rule, cells, stream, points, extra=intervals))
@@ -299,7 +299,7 @@ class Quadrature:
                 f"{listing(self.extra)}. Refine the mesh where it matters, or raise points=."
             )
         mesh, rule = self.mesh, self.rule
-        sets = whole_cells(core_of(mesh).geometry)
+        sets = whole_cells(mesh._geometry)
         full = self._core.nodes_on(sets)
         if points is not None:
             points = count_in_memory("points", points, node_bytes(mesh, self.dtype))
@@ -338,14 +338,9 @@ class Quadrature:
 
     def _draws_at_once(self) -> int:
         """Choose how many draws to make in one go, since a small one costs only torch's overhead."""
-        if core_of(self.mesh).learnable:  # they would share one graph, and miss a move
+        if self.mesh._core.learnable:  # they would share one graph, and miss a move
             return 1
         return max(min(NODES_AT_ONCE // (self.n_points + 1), _MOST_DRAWS_AHEAD), 1)
-
-
-def quadrature_core(quadrature: Quadrature) -> QuadratureCore:
-    """Give the inside of a quadrature, which is no part of the interface that users have."""
-    return quadrature._core
 
 
 def _quadrature_of(core: QuadratureCore) -> Quadrature:
@@ -356,4 +351,4 @@ def _quadrature_of(core: QuadratureCore) -> Quadrature:
 
 def nodes_on_cells(mesh: Mesh, rule: str) -> int:
     """Count the nodes with the rule once on each cell."""
-    return sum(len(block) * rule_for(rule, block.element.shape).n_points for block in core_of(mesh).blocks)
+    return sum(len(block) * rule_for(rule, block.element.shape).n_points for block in mesh._blocks)

@@ -85,11 +85,6 @@ class Rule(str):
         return f"<Rule {self} on {listing(self._samplers)}>"
 
 
-def cell_rules_of(rule: Rule) -> Mapping[Shape, CellRule]:
-    """Give what a user's rule is on each shape that it has a function for."""
-    return rule._by_shape
-
-
 def shape_named(name: str) -> Shape:
     """Give the reference cell that the user has named, or raise an error."""
     solid = [key for key, shape in SHAPES.items() if shape.dim]

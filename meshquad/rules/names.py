@@ -7,7 +7,7 @@ from functools import cache
 from ..cells import SHAPES, Shape
 from ..support.errors import MeshquadError, listing, suggest
 from . import controls, haber, radial, uniform
-from .custom import Rule, cell_rules_of
+from .custom import Rule
 from .rule import CellRule
 
 MONTE_CARLO = "MC"
@@ -53,7 +53,7 @@ def rule_for(name: str, shape: Shape) -> CellRule:
         return _named(canonical_name(name), shape)
     if shape.dim == 0:
         return _named("P0", shape)
-    own = cell_rules_of(name)
+    own = name._by_shape
     if shape not in own:
         known = listing(each.name for each in own)
         raise MeshquadError(f'The rule "{name}" has no function for {shape.name} cells, only for {known}.')
@@ -64,7 +64,7 @@ def rule_along_interval(name: str) -> CellRule:
     """Give the rule for an extra coordinate. A user's with no function for lines gets a built-in one of its degree."""
     line = SHAPES["line"]
     if isinstance(name, Rule):
-        own = cell_rules_of(name)
+        own = name._by_shape
         if line in own:
             return own[line]
         degree = max(0, *(rule.degree for rule in own.values()))

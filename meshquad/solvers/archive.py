@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..elements.approximation import function_record, recorded_space
 from ..elements.space import KnownField
-from ..mesh import Group, Mesh, MeshCore, core_of, mesh_of
+from ..mesh import Group, Mesh, MeshCore, mesh_of
 from ..mesh.blocks import checked_cells
 from ..problems import Elasticity, Energy, Formulation, Poisson, Problem, formulation_of
 from ..problems.clock import at_time
@@ -115,7 +115,7 @@ def describe_problem(
     """Make the header of a problem and its mesh, and add their arrays to `arrays`."""
     mesh = formulation.mesh
     groups = []
-    for group in core_of(mesh).groups:
+    for group in mesh._groups:
         cells = put_arrays(group.cells, arrays)
         groups.append({"name": group.name, "number": _encoded(group.number), "dim": group.dim, "cells": cells})
     arrays |= {"points": mesh.points, "regions": formulation.materials}

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from ..io.paths import check_writable
-from ..mesh import core_of
 from ..problems import Formulation
 from ..ritz.network import Network
 from ..ritz.trial import TrialFunction
@@ -152,4 +151,4 @@ def identity(formulation: Formulation) -> dict[str, Any]:
     # These sums notice a change of sign or of place too. Their terms are positive, so that rounding matters little.
     terms = [(2 * each.abs() + each).flatten() for each in (*values, *formulation.probe_densities())]
     sums = [float(each.nan_to_num(0, 0, 0) @ (2 + torch.arange(len(each)).to(each).sin())) for each in terms]
-    return {"mesh": core_of(formulation.mesh).digest, "problem": record, "data": sizes + sums}
+    return {"mesh": formulation.mesh._core.digest, "problem": record, "data": sizes + sums}

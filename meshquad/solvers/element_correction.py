@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..elements import Adaptation, AdaptiveResult, Approximation, Effort, Goal, TrialParts
-from ..mesh import core_of
 from ..problems import Formulation
 from ..ritz.trial import TrialFunction
 from ..rules import Stream
@@ -137,7 +136,7 @@ def goal_for(formulation: Formulation, error: float, insist: bool, effort: float
     """
     if insist:
         return Goal(error)
-    core = core_of(formulation.mesh)
+    core = formulation.mesh._core
     curved = any(block.element.order > 1 and not core.geometry.is_affine(block).all() for block in core.blocks)
     kinks = KINKS if curved else 0.0
     fair = FAIR / effort**2 if formulation.mesh.dim == 3 else 0.0

@@ -14,7 +14,6 @@ from torch import Tensor
 from ..elements import Approximation, Effort
 from ..elements.adjoint import Learnable, Variation, data_have_moving_jump, resolve
 from ..elements.approximation import nodal_function, sum_with_trial
-from ..mesh import core_of
 from ..mesh.blocks import by_block
 from ..mesh.groups import Key
 from ..mesh.maps import dual_basis
@@ -152,7 +151,7 @@ class Evaluator:
         rows = np.concatenate([np.zeros(0, int), *(each.is_at(each.plane(x)) for each in corners)])
         if len(rows):
             cells, reference = located.cells[rows], located.reference[rows]
-            for block, where, _ in by_block(core_of(mesh).blocks, cells):
+            for block, where, _ in by_block(mesh._blocks, cells):
                 reference[where] += INSET * (torch.from_numpy(block.element.shape.centroid) - reference[where])
             jets[:, 1:, rows] = self.jets(points_at(mesh, cells, reference))[:, 1:]
         return jets
@@ -230,7 +229,7 @@ def _relative(gaps: Tensor, sizes: Tensor) -> float:
 
 def exact_jets(formulation: Formulation, function: PointFunction, located: LocatedPoints) -> Tensor:
     """Evaluate the jets (m, 1 + D, N) of a user's function, by central differences within each point's own cell."""
-    geometry = core_of(formulation.mesh).geometry
+    geometry = formulation.mesh._geometry
     cells, reference = located.cells, located.reference
 
     def values(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..io import write
-from ..mesh import Mesh, MeshCore, core_of, mesh_of
+from ..mesh import Mesh, MeshCore, mesh_of
 from ..mesh.blocks import in_space
 from ..mesh.groups import Key
 from ..mesh.parts import region
@@ -261,7 +261,7 @@ class Solution(Solved):
         """
         if refine is None:
             refine = max(0, int(np.log2(_SMOOTH_CELLS / self.mesh.n_cells) / self.mesh.dim + 0.5))
-        mesh = _refined_without_point_data(self.mesh, checked_refinements("refine", refine, core_of(self.mesh)))
+        mesh = _refined_without_point_data(self.mesh, checked_refinements("refine", refine, self.mesh._core))
         evaluator = self._evaluator
         if refine:
             fields = evaluator.fields(mesh.points, evaluator.names)
@@ -312,16 +312,6 @@ class Solution(Solved):
     @cached_property
     def _display(self) -> Mesh:
         return self.to_mesh()
-
-
-def evaluator_of(solution: Solution) -> Evaluator:
-    """Give the evaluator inside a solution, which also takes points that are located already."""
-    return solution._evaluator
-
-
-def history_of(solution: Solution) -> History:
-    """Give the record of a solution's training."""
-    return solution._history
 
 
 @cpu_default
@@ -378,17 +368,17 @@ def amended(solution: Solution, **changes: Any) -> Solution:
 
 def _refined_without_point_data(mesh: Mesh, times: int) -> Mesh:
     """Refine a mesh with its groups and cell data, and drop the points that no cell uses."""
-    core = core_of(mesh)
+    core = mesh._core
     bare = mesh_of(MeshCore(core.geometry.points, mesh.cells, core.groups.copy, {}, mesh.cell_data, mesh.name))
     fine = bare.refined(times)
-    return mesh_of(region(core_of(fine), np.arange(fine.n_cells), mesh.name))
+    return mesh_of(region(fine._core, np.arange(fine.n_cells), mesh.name))
 
 
 def _located_nodes(mesh: Mesh) -> LocatedPoints:
     """Locate each point of the mesh in one of the cells that use it."""
     cells = np.zeros(len(mesh.points), int)
     reference = np.zeros((len(mesh.points), mesh.dim))
-    for block in core_of(mesh).blocks:
+    for block in mesh._blocks:
         for node, points in zip(block.element.nodes, block.cells.T, strict=True):
             cells[points] = block.start + np.arange(len(block))
             reference[points] = node

@@ -10,7 +10,7 @@ from torch import nn
 
 from ..elements import Approximation
 from ..problems.contract import steady_formulation
-from ..ritz.network import Network, features_of
+from ..ritz.network import Network
 from ..ritz.network.features import Features
 from ..ritz.network.models import as_module
 from ..ritz.trial import Trial, TrialFunction, trial_of
@@ -215,7 +215,7 @@ def describe_network(function: TrialFunction) -> Header | None:
     if type(model) is not Network:
         return None
     return {
-        "features": features_of(model).record(),
+        "features": model._features.record(),
         "hidden": model.hidden,
         "outputs": model.outputs,
         "direct": model.direct,

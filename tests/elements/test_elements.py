@@ -18,7 +18,6 @@ from meshquad.elements.energy import DiscreteEnergy
 from meshquad.elements.minimise import minimise
 from meshquad.elements.space import Space, number_nodes, state_of
 from meshquad.elements.subdivision import Marks, Subdivision, bisect
-from meshquad.mesh import core_of
 from meshquad.mesh.blocks import Block
 from meshquad.problems import formulation_of
 from meshquad.quadrature.mapped import points_of
@@ -107,7 +106,7 @@ def test_each_linear_solver_gives_scikit_fems_solid(way, monkeypatch):
 
 
 def test_consistent_integration_sees_the_gradient_of_a_root():
-    shape = core_of(one_cell("line")).blocks[0].element.shape
+    shape = one_cell("line")._blocks[0].element.shape
     points = rule(shape, 8)
     x = sampling_nodes(points)[:, 0]
     samples = np.stack([x**0.1, 0.1 * x.clip(min=1e-9) ** -0.9])[None, None]

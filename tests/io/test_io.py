@@ -9,7 +9,6 @@ import pytest
 from helpers import CELL_TYPES, ROOT, one_cell, skewed
 
 import meshquad as mq
-from meshquad.mesh import core_of
 
 PLATE = ROOT / "meshes" / "plate.msh"
 WALLS = {"hot": 2 * math.pi * 0.22, "cold": 2 * math.pi * 0.26, "left": 1, "right": 1, "sides": 4}
@@ -27,7 +26,7 @@ def test_the_plate_has_its_groups_by_name_and_number():
     mesh = mq.read(str(PLATE))
     mq.Quadrature(mesh, seed=0).sample()
     assert "_groups" not in vars(mesh)
-    assert not any("cells" in vars(group) for group in core_of(mesh).groups)
+    assert not any("cells" in vars(group) for group in mesh._groups)
     assert_is_plate(mesh)
     assert mesh.group(2).measure == mesh.group("cold").measure
     assert list(mesh.cells) == ["triangle6"]

@@ -10,7 +10,7 @@ from helpers import CELL_TYPES, bent, mixed_solid, one_cell, skewed
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS
-from meshquad.mesh import Group, core_of
+from meshquad.mesh import Group
 
 FORMATS = pytest.mark.parametrize("extension", [".msh", ".vtu"])
 
@@ -46,7 +46,7 @@ def members(mesh):
         (group.name, group.number, group.dim): sorted(
             sorted(map(tuple, cell)) for rows in group.cells.values() for cell in mesh.points[rows].tolist()
         )
-        for group in core_of(mesh).groups
+        for group in mesh._groups
     }
 
 

@@ -8,7 +8,6 @@ from scipy.spatial import Delaunay
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS
-from meshquad.mesh import core_of
 from meshquad.mesh.conformity import warn_unless_conforming
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
@@ -58,7 +57,7 @@ def test_curved_cells_obey_the_divergence_theorem_and_refine_exactly(kind, mirro
         assert flux_of_position(boundary) == pytest.approx(mesh.dim * mesh.measure, rel=1e-12)
     assert fine.measure == pytest.approx(mesh.measure, rel=1e-12)
     assert fine.boundary().measure == pytest.approx(mesh.boundary().measure, rel=1e-9)
-    assert not core_of(fine).topology.welded
+    assert not fine._topology.welded
 
 
 def test_a_mixed_mesh_obeys_the_divergence_theorem():
@@ -171,12 +170,12 @@ def test_a_slight_fold_gives_a_warning():
 def test_points_are_located_in_their_cells(kind):
     mesh = one_cell(kind, bent).refined(2)
     draw = mq.Quadrature(mesh, "P0", seed=0).draw()
-    cells, reference = core_of(mesh).locator.locate(draw.nodes.numpy())
+    cells, reference = mesh._locator.locate(draw.nodes.numpy())
     assert (cells == draw.cells.numpy()).all()
     np.testing.assert_allclose(reference, draw.reference, atol=1e-9)
-    assert (core_of(mesh).locator.locate(mesh.points.copy())[0] >= 0).all()
+    assert (mesh._locator.locate(mesh.points.copy())[0] >= 0).all()
     wall = mq.Quadrature(mesh.boundary(), "gauss1").draw(normals=True)
-    assert (core_of(mesh).locator.locate((wall.nodes + 0.01 * wall.normals).numpy())[0] == -1).all()
+    assert (mesh._locator.locate((wall.nodes + 0.01 * wall.normals).numpy())[0] == -1).all()
 
 
 @pytest.mark.parametrize("kind", ["triangle", "tetra"])
@@ -185,7 +184,7 @@ def test_points_are_located_as_qhull_does_among_graded_slivers(kind, monkeypatch
     random, dim = np.random.default_rng(0), 2 + (kind == "tetra")
     peer = Delaunay(random.random((300, dim)) ** 3)
     mesh, x = mq.Mesh(peer.points, {kind: peer.simplices}), random.uniform(-0.2, 1, (300, dim)) ** 3
-    cells, reference = core_of(mesh).locator.locate(np.r_[x, [[np.nan] * dim, [np.inf] * dim]])
+    cells, reference = mesh._locator.locate(np.r_[x, [[np.nan] * dim, [np.inf] * dim]])
     assert cells.tolist() == [*peer.find_simplex(x), -1, -1]
     inside = np.flatnonzero(cells >= 0)
     corners = peer.points[peer.simplices[cells[inside]]]

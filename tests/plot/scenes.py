@@ -4,14 +4,13 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import meshquad as mq
-from meshquad.mesh import core_of
 
 SMALL = (480, 300)
 
 
 def known_solution(mesh, function):
     def fields(cells, reference):
-        x = core_of(mesh).geometry.at(cells, reference)[0].numpy()
+        x = mesh._geometry.at(cells, reference)[0].numpy()
         return {"u": function(x), "gradient": 2 * x}
 
     return Mock(mq.Solution, mesh=mesh, _evaluator=SimpleNamespace(in_cells=fields))

@@ -5,7 +5,6 @@ import pytest
 import torch
 
 import meshquad as mq
-from meshquad.mesh import core_of
 
 PLATE = {"young": 1, "poisson": 0.3, "plane": "stress"}
 QUICK = {"seed": 0, "steps": 1, "tol": 1e-2}
@@ -19,7 +18,7 @@ def with_groups(mesh, **groups):
         rows = [[int(np.linalg.norm(mesh.points - place, axis=1).argmin()) for place in places]]
         found[name] = {"vertex" if len(places) == 1 else "line": rows}
     added = mq.Mesh(mesh.points, mesh.cells, groups=found)
-    return mq.Mesh(mesh.points, mesh.cells, groups=core_of(mesh).groups + core_of(added).groups)
+    return mq.Mesh(mesh.points, mesh.cells, groups=mesh._groups + added._groups)
 
 
 def plate():

@@ -7,7 +7,6 @@ import torch
 import meshquad as mq
 from meshquad.cells import ELEMENTS
 from meshquad.elements import linear_solver
-from meshquad.mesh import core_of
 
 SIDES = {"bore": "x < 1e-9", "seat": "x > 1 - 1e-9", "start": "y < 1e-9", "end": "y > 1 - 1e-9"}
 PLATE = {"young": 1, "poisson": 0.3, "plane": "stress"}
@@ -16,7 +15,7 @@ QUICK = {"seed": 0, "steps": 1, "tol": 3e-3}
 
 
 def moved(mesh, points):
-    return mq.Mesh(points, mesh.cells, groups=core_of(mesh).groups)
+    return mq.Mesh(points, mesh.cells, groups=mesh._groups)
 
 
 def quarter_ring(curved=True):

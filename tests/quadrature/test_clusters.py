@@ -9,7 +9,6 @@ from helpers import CELL_TYPES, SOLID_SHAPES, bent, mixed_solid, monomial_integr
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS
-from meshquad.mesh import core_of
 from meshquad.quadrature import clusters
 
 
@@ -63,7 +62,7 @@ def test_curved_cells_and_their_boundaries_are_exact_in_space(kind):
 def test_the_nodes_keep_their_cells_and_normals_on_a_mixed_mesh():
     mesh = mixed_solid().refined(2)
     draw = mq.Quadrature(mesh, "P2", points=300, seed=0).draw()
-    assert torch.allclose(core_of(mesh).geometry.at(draw.cells.numpy(), draw.reference)[0], draw.nodes)
+    assert torch.allclose(mesh._geometry.at(draw.cells.numpy(), draw.reference)[0], draw.nodes)
     wall = mq.Quadrature(mq.box(12, "hexahedron").boundary(), "P2", points=2000, seed=0).draw(40, normals=True)
     assert score(((wall.nodes * wall.normals).sum(2) * wall.weights).sum(1).numpy(), 3) < 4
 

@@ -15,7 +15,6 @@ from pytest import approx
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 import meshquad as mq
-from meshquad.mesh import core_of
 
 SQUARE = mq.box(4, "triangle").with_regions({"east": "x > 0.5"})
 UTM = np.array([500_000.0, 4_600_000.0])
@@ -129,10 +128,10 @@ def test_a_copied_mesh_keeps_its_groups_and_normals_and_stays_read_only(source):
     mesh = (learnable(mesh) if source == "learnable" else mesh).with_boundaries({"end": "x < 1e-9"})
     for part in (mesh, mesh.refined(), mesh.boundary(), mesh.boundary().group("end").refined()):
         for twin in (pickled(part), copy.deepcopy(part)):
-            assert (twin.groups, twin.measure, core_of(twin).digest) == (
+            assert (twin.groups, twin.measure, twin._core.digest) == (
                 part.groups,
                 part.measure,
-                core_of(part).digest,
+                part._core.digest,
             )
             assert not any(array.flags.writeable for array in (twin.points, *twin.cells.values()))
             normals = mq.Quadrature(twin.group("end"), "P0").draw(normals=True).normals

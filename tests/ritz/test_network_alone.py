@@ -9,7 +9,6 @@ from helpers import model_solution
 from scipy.spatial.transform import Rotation
 
 import meshquad as mq
-from meshquad.mesh import core_of
 from meshquad.ritz.trial import function_of
 from meshquad.rules import Stream
 from meshquad.solvers.training import limit_energy
@@ -31,7 +30,7 @@ def trained(problem, steps, network):
 def block(cells, shape, sides, boundaries, turn):
     """A box with the given sides, turned in space. Its boundaries are named on the unit box."""
     box = mq.box(cells, shape).with_boundaries(boundaries)
-    return mq.Mesh(box.points * sides @ turn.T, box.cells, groups=core_of(box).groups)
+    return mq.Mesh(box.points * sides @ turn.T, box.cells, groups=box._groups)
 
 
 def cantilever(cells, shape, sides, turn):

@@ -11,7 +11,6 @@ from short_solves import assert_honest, quick
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import meshquad as mq
-from meshquad.mesh import core_of
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 
@@ -48,7 +47,7 @@ def test_the_demo_plate_agrees_with_scikit_fem():
 def test_units_and_the_origin_change_nothing():
     box, found = mq.box(4, "quad"), []
     for size, start, k, level in ((1, 0, 1, 0), (1e-3, 250, 4e4, 300)):
-        mesh = mq.Mesh(start + size * box.points, box.cells, groups=core_of(box).groups)
+        mesh = mq.Mesh(start + size * box.points, box.cells, groups=box._groups)
         x, y = f"((x - {start})/{size})", f"((y - {start})/{size})"
         exact = f"{level} + exp({x})*cos({y})"
         robin = {"right": (k / size, f"{exact} + exp(1)*cos({y})")}

@@ -6,7 +6,6 @@ import torch
 from helpers import CELL_TYPES, bent, l_shape, mixed_solid, one_cell, skewed
 
 import meshquad as mq
-from meshquad.mesh import core_of
 from meshquad.mesh.faces import facets_on
 from meshquad.problems import formulation_of
 from meshquad.quadrature.mapped import in_parent, points_of
@@ -40,7 +39,7 @@ def on_facets(trial, sides):
 
 
 def assert_continuous(trial):
-    a, b = (on_facets(trial, sides) for sides in core_of(trial.problem.mesh).topology.neighbours)
+    a, b = (on_facets(trial, sides) for sides in trial.problem.mesh._topology.neighbours)
     np.testing.assert_allclose(a, b, atol=1e-11)
 
 
@@ -53,7 +52,7 @@ def test_any_network_meets_the_data_and_stays_continuous(name):
     assert_continuous(trial)
 
     draw = mq.Quadrature(mesh, "P0", seed=0).draw()
-    tangents = core_of(mesh).geometry.at(draw.cells.numpy(), draw.reference)[1]
+    tangents = mesh._geometry.at(draw.cells.numpy(), draw.reference)[1]
     step = 1e-5 * tangents.sum(1)
     moved = [draw._replace(reference=draw.reference + 1e-5 * sign, nodes=draw.nodes + step * sign) for sign in (1, -1)]
     with torch.no_grad():
@@ -112,7 +111,7 @@ class Wrapped(torch.nn.Module):
 def test_the_hand_written_derivatives_are_autograds():
     mesh = l_shape(2).with_regions({"a": "x < 0", "b": "x > 0"}).with_boundaries({"lid": "y > 0.99", "end": "x > 0.99"})
     problem = mq.Poisson(
-        mq.Mesh(skewed(mesh.points), mesh.cells, groups=core_of(mesh).groups),
+        mq.Mesh(skewed(mesh.points), mesh.cells, groups=mesh._groups),
         source="x*y",
         conductivity={"a": [[2, 0.5], [0.5, 1]], "b": "3 + x"},
         reaction=2,

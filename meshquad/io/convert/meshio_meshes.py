@@ -9,7 +9,7 @@ import numpy as np
 from meshio._mesh import topological_dimension
 
 from ...cells import ELEMENTS
-from ...mesh import Mesh, checked_mesh, core_of
+from ...mesh import Mesh, checked_mesh
 from ...mesh.blocks import checked_cells, in_space
 from ...mesh.groups import cell_numbers
 from ...support.devices import cpu_default
@@ -120,7 +120,7 @@ def to_meshio(mesh: Mesh) -> Any:
     """
     checked_mesh(mesh)
     blocks = [(kind, rows.copy()) for kind, rows in mesh.cells.items()]
-    core = core_of(mesh)
+    core = mesh._core
     members: dict[str, dict[int, np.ndarray]] = {}  # by group and block
     for group in core.groups:
         chosen = members.setdefault(str(group.key), {})

@@ -15,7 +15,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...mesh import Group, Mesh, core_of
+from ...mesh import Group, Mesh
 from ...mesh.blocks import Cells, by_block, checked_cells
 from ...mesh.groups import cell_numbers, merged
 from ...support.errors import MeshquadError
@@ -32,7 +32,7 @@ def group_arrays(mesh: Mesh) -> tuple[dict[str, np.ndarray], dict[str, np.ndarra
     One run of numbers holds each group in turn: for a region, its rows among the cells of each type, and for a lower
     group, its cells' points. A JSON index tells how to cut the run.
     """
-    core = core_of(mesh)
+    core = mesh._core
     cells = mesh.cells
     groups = [group for group in core.groups if group.cells]
     if "pyramid13" in cells and "pyramid14" in cells:

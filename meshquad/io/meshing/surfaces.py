@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...mesh import Mesh, core_of
+from ...mesh import Mesh
 from ...mesh.blocks import chunks, distinct_cells, first_rows, in_space, row_labels
 from ...mesh.groups import cell_numbers, membership_labels
 from ...support.errors import MeshError, warn
@@ -88,13 +88,13 @@ def _gathered(
         if mesh.dim != 2:
             way_out = "To mesh it anew, give its boundary()." if mesh.dim == 3 else "For an outline, use polygon()."
             raise MeshError(f"Cannot fill {mesh.name}: it has dimension {mesh.dim}, and is no surface. {way_out}")
-        core = core_of(mesh)
+        core = mesh._core
         if any(block.element.order > 1 and not core.geometry.is_affine(block).all() for block in core.blocks):
             area = mesh.measure
             while mesh.n_cells < _CURVED_CELLS:
                 mesh = mesh.refined()
             repairs.append(f"took {mesh.n_cells:,} flat cells for curved ones of area {area:.6g}")
-        core, start = core_of(mesh), len(whole.points)
+        core, start = mesh._core, len(whole.points)
         groups = [group for group in core.groups if group.dim == 2]
         first_label = whole.labels.max(initial=-1) + 1
         labels = first_label + membership_labels(core.blocks, groups)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cells import ELEMENTS
-from ...mesh import Group, Mesh, core_of
+from ...mesh import Group, Mesh
 from ...mesh.blocks import Cells, chunks, first_rows, in_space, row_labels
 from ...mesh.groups import cell_numbers, merged
 from ...support.errors import MeshquadError, warn
@@ -35,7 +35,7 @@ class _Entity(NamedTuple):
 
 def write_msh(mesh: Mesh, file: Path, point_data: Arrays, cell_data: Arrays) -> None:
     points = in_space(mesh.points)
-    tagged = _tagged([group for group in core_of(mesh).groups if group.cells])
+    tagged = _tagged([group for group in mesh._groups if group.cells])
     entities = [entity for dim in range(mesh.dim + 1) for entity in _entities(mesh, dim, tagged)]
     names = [
         f"{group.dim} {tag} {_quoted(str(group.key))}\n"
@@ -80,7 +80,7 @@ def _entities(mesh: Mesh, dim: int, tagged: list[tuple[int, Group]]) -> Iterator
     groups = {tag: group for tag, group in tagged if group.dim == dim}
     if dim == mesh.dim:
         cells = mesh.cells
-        members = {tag: cell_numbers(core_of(mesh).blocks, group.cells) for tag, group in groups.items()}
+        members = {tag: cell_numbers(mesh._blocks, group.cells) for tag, group in groups.items()}
     else:
         cells, members = _shared_cells(groups)
     starts = np.cumsum([0, *map(len, cells.values())])

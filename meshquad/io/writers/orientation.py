@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from ...cells import ELEMENTS, Element
-from ...mesh import Mesh, core_of, detached, mesh_of
+from ...mesh import Mesh, detached, mesh_of
 from ...mesh.maps import jacobian_signs
 from ...mesh.parts import with_cells
 
@@ -14,14 +14,14 @@ def positively_oriented(mesh: Mesh) -> Mesh:
     """Give the same solid or plane cells with positive Jacobians. Curves, and surfaces in space, keep their sense."""
     if mesh.dim < 2:
         return mesh
-    mirrored = jacobian_signs(core_of(detached(mesh)).geometry) < 0
+    mirrored = jacobian_signs(detached(mesh)._geometry) < 0
     if not mirrored.any():
         return mesh
     flags = np.split(mirrored, np.cumsum([len(rows) for rows in mesh.cells.values()]))
     cells = {}
     for (kind, rows), flag in zip(mesh.cells.items(), flags, strict=False):
         cells[kind] = np.where(flag[:, None], rows[:, _reflection(ELEMENTS[kind])], rows)
-    return mesh_of(with_cells(core_of(mesh), cells))
+    return mesh_of(with_cells(mesh._core, cells))
 
 
 @cache

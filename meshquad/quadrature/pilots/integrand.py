@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...mesh import Geometry, Mesh, core_of
+from ...mesh import Geometry, Mesh
 from ...mesh.blocks import by_block, chunks
 from ...mesh.maps import interpolate, stretch
 from ...mesh.topology import unit_normals
@@ -43,7 +43,7 @@ class MeshField:
             raise MeshquadError(f'The data "{name}" of {mesh.name} is not numbers.')
         if name in BUILT_IN_NAMES:
             warn(f'In the integrand, "{name}" means the data of that name in {mesh.name}.')
-        self._blocks = core_of(mesh).blocks
+        self._blocks = mesh._blocks
         self.shape = () if self.values.shape[1:] == (1,) else self.values.shape[1:]
         self._dtype = np.result_type(self.values.dtype, np.float64)
 
@@ -160,12 +160,12 @@ class Integrand:
     def __init__(self, data: Data, mesh: Mesh, dtype: torch.dtype, device: torch.device) -> None:
         self.mesh, self._dtype, self._device = mesh, dtype, device
         self._function, self._normals, self._fields = bind(data, mesh)
-        self._outward = core_of(mesh).outward if self._normals and mesh.n_cells else []
+        self._outward = mesh._core.outward if self._normals and mesh.n_cells else []
         self.eps = torch.finfo(dtype).eps
         self.n_points = 0
         self.shape: tuple[int, ...] | None = None
         self.is_complex = False
-        self.has_gradients = core_of(mesh).geometry.points.requires_grad and torch.is_grad_enabled()
+        self.has_gradients = mesh._geometry.points.requires_grad and torch.is_grad_enabled()
         self.on_progress: Callable[[int], None] = lambda count: None
 
     @property

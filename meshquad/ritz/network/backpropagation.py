@@ -16,7 +16,7 @@ from ...support.derivatives import in_torch_func
 from ...support.devices import cpu_default, moved
 from ...support.threads import one_blas_thread, with_helpers
 from .models import Model
-from .network import Network, features_of, outputs_of
+from .network import Network, outputs_of
 
 _WIDEST = 64  # the blocks of wider layers leave the cache
 _MOST_OUTPUTS = 12  # each takes a reverse pass, and with more the tape leaves the cache
@@ -33,7 +33,7 @@ class Backpropagation:
     """`look`, `run`, `pull` and `rows` of a `Model`. Threads may share one."""
 
     def __init__(self, network: Network) -> None:
-        self._network, features = network, features_of(network)
+        self._network, features = network, network._features
         widths = np.array([features.inner, *network.hidden, network.outputs])
         sizes = widths[1:-1] * (widths[:-2] + 1)
         self._layers = np.column_stack([np.cumsum(widths) - widths, widths, np.r_[0, 0, np.cumsum(sizes)]])
@@ -151,10 +151,10 @@ class NetworkModel(Model):
         self.module.spread *= factor
 
     def lift(self, x: Tensor, materials: np.ndarray, modes: Tensor | None = None) -> Tensor:
-        return moved(features_of(self.module).lift(x, materials, modes), self.device, self.dtype)
+        return moved(self.module._features.lift(x, materials, modes), self.device, self.dtype)
 
     def values(self, x: Tensor, materials: np.ndarray, modes: Tensor | None = None) -> Tensor:
-        return self.call(moved(features_of(self.module).values(x, materials, modes), self.device, self.dtype))
+        return self.call(moved(self.module._features.values(x, materials, modes), self.device, self.dtype))
 
     def call(self, inputs: Tensor, parameters: dict[str, Tensor] | None = None) -> Tensor:
         return outputs_of(self.module, inputs, self.module.weights if parameters is None else parameters["weights"])

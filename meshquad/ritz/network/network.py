@@ -130,11 +130,6 @@ class Network(nn.Module):
         return outputs_of(self, self._features.values(x, None).to(self.weights), self.weights)
 
 
-def features_of(network: Network) -> Features:
-    """Give the inputs of a network."""
-    return network._features
-
-
 def layers_of(network: Network, flat: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
     """Give each layer's matrix and bias, as views of `flat` (P, ...), by default of the weights themselves."""
     if flat is None:

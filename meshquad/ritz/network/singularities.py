@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag, null_space
 
-from ...mesh import core_of
 from ...mesh.blocks import first_rows, row_labels
 from ...mesh.faces import facets_on, sides_of_facets
 from ...mesh.maps import dual_basis
@@ -96,7 +95,7 @@ class Outline:
         self._mesh = formulation.mesh
         self._materials = formulation.materials
 
-        topology = core_of(self._mesh).topology
+        topology = self._mesh._topology
         behind = self._materials[topology.sides.cell]  # the material of each side's own cell
         across = np.full(len(topology.labels), -1)
         a, b = topology.neighbours
@@ -108,7 +107,7 @@ class Outline:
     @cached_property
     def ridges(self) -> Ridges:
         """The places where just two of the facets meet."""
-        core = core_of(self.facets)
+        core = self.facets._core
         labels, pairs = core.topology.labels, core.topology.neighbours
         pairs = pairs[:, np.bincount(labels)[labels[pairs[0]]] == 2]
         count = pairs.shape[1]
@@ -132,14 +131,14 @@ class Outline:
     @cached_property
     def middles(self) -> tuple[np.ndarray, np.ndarray]:
         """Each facet's centre and outward normal, (F, D) each."""
-        core = core_of(self.facets)
+        core = self.facets._core
         return centres_and_normals(core.geometry, core.outward, np.arange(self.facets.n_cells))
 
     @cached_property
     def _polygons(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each block's corners (C, V, D), in order round each facet, and the centres and radii of balls about them."""
         found = []
-        for block in core_of(self.facets).blocks:
+        for block in self.facets._blocks:
             corners = self.facets.points[block.vertices]
             centres = corners.mean(1)
             found.append((corners, centres.T.copy(), np.linalg.norm(corners - centres[:, None], axis=2).max(1)))
@@ -156,7 +155,7 @@ class Outline:
         """Say whether the material holds the point z of the plane, or in 3D any point of the line through it."""
         if self._mesh.dim == 2:
             point = origin + np.linalg.solve(axes, [z.real, z.imag])
-            cell = core_of(self._mesh).locator.locate(point[None])[0][0]
+            cell = self._mesh._locator.locate(point[None])[0][0]
             return bool(cell >= 0 and self._materials[cell] == self.material)
 
         def may_hold_z(x: np.ndarray, y: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -208,7 +207,7 @@ class Outline:
         fixed = np.zeros((len(self.sides), formulation.components), bool)
         for constraint in formulation.constraints:
             fixed[np.isin(self.sides, constraint.sides)] |= constraint.mask
-        labels = np.full((len(core_of(formulation.mesh).topology.labels), len(formulation.condition_labels)), -1)
+        labels = np.full((len(formulation.mesh._topology.labels), len(formulation.condition_labels)), -1)
         for column, pieces in zip(labels.T, formulation.condition_labels, strict=True):
             column[formulation.boundary_sides] = pieces
         return fixed, row_labels(np.c_[fixed, labels[self.sides], self.across])
@@ -282,7 +281,7 @@ def _wedges(formulation: Formulation, outline: Outline) -> list[tuple[tuple[int,
             angle=float(ridges.angle[ridge]),
             ends=fixed[facets],
             across=outline.across[facets],
-            cell=int(core_of(outline.facets).parent_sides.cell[facets[0]]),
+            cell=int(outline.facets._core.parent_sides.cell[facets[0]]),
             size=sizes[i],
         )
         wedges.append((tuple(keys[i]), wedge))

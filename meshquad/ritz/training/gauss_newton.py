@@ -18,7 +18,7 @@ from ...support.errors import MeshquadError, NotFinite, whole_number
 from ...support.memory import check_memory
 from ...support.ranks import ALONE, Ranks
 from ...support.threads import one_blas_thread
-from ..network import Network, features_of, layers_of
+from ..network import Network, layers_of
 from ..network.features import Singularity
 from ..network.models import count_parameters
 from ..network.network import default_network, default_widths, singularities_of
@@ -187,7 +187,7 @@ class GaussNewton:
 def first_step_work(formulation: Formulation, network: Network) -> float:
     """Guess the `work` of a step before its nodes are arranged."""
     size = max(sum(each.numel() for each in network.parameters()), LEAST_SIZE)
-    singularities = features_of(network).singularities
+    singularities = network._features.singularities
     return _step_work(formulation, singularities, size, GRADIENT_NODES * size, _metric_nodes(formulation, size))
 
 

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...mesh import Mesh, core_of
+from ...mesh import Mesh
 from ...mesh.blocks import chunks
 from ...mesh.faces import facets_on, reference_normals, sides_of_facets
 from ...mesh.maps import dual_basis
@@ -62,7 +62,7 @@ class FluxInterfaces(NamedTuple):
 
 def flux_interfaces_of(formulation: Formulation) -> FluxInterfaces | None:
     mesh = formulation.mesh
-    topology = core_of(mesh).topology
+    topology = mesh._topology
     pairs = topology.neighbours
     if mesh.dim == mesh.points.shape[1]:
         one, other = formulation.materials[topology.sides.cell[pairs]]
@@ -94,7 +94,7 @@ def displaced(formulation: Formulation, located: LocatedPoints) -> list[Neighbou
             found.append(Neighbours(located._replace(x=x), factor))
         return found
     # On a surface or a curve the points move along the cells' own axes.
-    _, tangents = core_of(mesh).geometry.at(located.cells, located.reference)
+    _, tangents = mesh._geometry.at(located.cells, located.reference)
     for axis, dual in enumerate(dual_basis(tangents).permute(1, 2, 0)):
         steps = step / tangents[:, axis].norm(dim=1).clamp(min=1e-300)
         reference = located.reference.clone()
@@ -105,7 +105,7 @@ def displaced(formulation: Formulation, located: LocatedPoints) -> list[Neighbou
 
 def across(mesh: Mesh, sides: Sides, x: Tensor) -> Neighbours:
     """Locate points (N, D) of interfaces in the cells beyond, whose `sides` they lie on, with outward normals."""
-    core = core_of(mesh)
+    core = mesh._core
     reference = core.locator.invert(x.numpy(), sides.cell)[0]
     _, tangents = core.geometry.at(sides.cell, reference)
     outward = (torch.from_numpy(reference_normals(mesh, sides))[:, :, None] * dual_basis(tangents)).sum(1)

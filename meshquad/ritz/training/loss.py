@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...mesh import Mesh, core_of
+from ...mesh import Mesh
 from ...mesh.blocks import chunks
 from ...mesh.faces import reference_normals
 from ...mesh.maps import dual_basis, stretch
 from ...problems import Coefficients, Term
 from ...problems.datum import learning
-from ...quadrature import Draw, Quadrature, QuadratureCore, quadrature_core
+from ...quadrature import Draw, Quadrature, QuadratureCore
 from ...quadrature.mapped import in_parent, points_of
 from ...rules import Seed, Stream, canonical_name
 from ...support.derivatives import leaves_of
@@ -42,12 +42,12 @@ def energy_on_moving_mesh(function: TrialFunction, term: Term, drawn_on: Mesh, d
     on_boundary = draw.normals is not None
     drawn = points_of(draw)
     located = in_parent(formulation.mesh, drawn_on, drawn) if on_boundary else drawn
-    x, tangents = core_of(formulation.source).geometry.at(located.cells, located.reference)
+    x, tangents = formulation.source._geometry.at(located.cells, located.reference)
     sizes = stretch(tangents.permute(1, 2, 0))
     normals = None
     if on_boundary:
         # Nanson's formula.
-        sides = core_of(drawn_on).parent_sides.take(drawn.cells)
+        sides = drawn_on._core.parent_sides.take(drawn.cells)
         across = torch.from_numpy(reference_normals(formulation.mesh, sides))
         outward = (across[:, :, None] * dual_basis(tangents)).sum(1)
         sizes = sizes * outward.norm(dim=1)
@@ -203,7 +203,7 @@ class SampledEnergy:
     @classmethod
     def over(cls, function: TrialFunction, quadrature: Quadrature) -> Self:
         """Make the energy on the nodes of a user's quadrature, whose random numbers move on."""
-        core = quadrature_core(quadrature)
+        core = quadrature._core
         key = core.stream.uniform(2, dtype=torch.float64) * 2**31
         return cls(function, core, core.stream.child(*key.long().tolist()), ALONE)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...mesh import Mesh, core_of
+from ...mesh import Mesh
 from ...mesh.blocks import chunks
 from ...quadrature import Draw, QuadratureCore
 from ...quadrature.patches import Patches, joined, whole_cells
@@ -72,7 +72,7 @@ def nodes_in_domain(function: TrialFunction, rule: str, points: int | None) -> Q
     lacking = max(0.0, LAYER_SHARE - mesh.cell_measures[in_layer].sum() / mesh.measure)
     for_layer = lacking * in_layer / max(in_layer.sum(), 1)
     shares = mesh.cell_measures / mesh.measure + EVEN_SHARE / mesh.n_cells + for_layer
-    sets = whole_cells(core_of(mesh).geometry)
+    sets = whole_cells(mesh._geometry)
     return _graded(mesh, sets, shares, function.singularities, rule, points, Stream(0), in_layer)
 
 
@@ -80,7 +80,7 @@ def nodes_on_facets(
     function: TrialFunction, facets: Mesh, chosen: np.ndarray, domain: QuadratureCore
 ) -> QuadratureCore | None:
     """Arrange nodes on the `chosen` facets, if there are any, somewhat closer together than those of the `domain`."""
-    sets = joined(each.take(chosen[each.cells]) for each in whole_cells(core_of(facets).geometry))
+    sets = joined(each.take(chosen[each.cells]) for each in whole_cells(facets._geometry))
     if not sets:
         return None
     mesh = function.formulation.mesh

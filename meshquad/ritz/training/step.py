@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...quadrature.mapped import LocatedPoints
 from ...support.ranks import Ranks
-from ..network import Network, features_of, layers_of
+from ..network import Network, layers_of
 from ..network.models import flat_parameters, set_parameters
 from ..trial import TrialFunction
 from .gradient import Evaluated
@@ -104,7 +104,7 @@ def damping_scale_of(function: TrialFunction) -> DampingScale:
     network = function.model.module
     if type(network) is not Network or not network.direct:
         return DampingScale(sizes, relief)
-    steepness = features_of(network).polynomials.steepness
+    steepness = network._features.polynomials.steepness
     if len(steepness):
         # The polynomials' small scale is no reason to hold them back.
         last, _ = layers_of(network, sizes)[-1]

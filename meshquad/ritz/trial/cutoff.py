@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from ...elements.approximation import Function
 from ...elements.functions import ElementFunction, Extender, cutoff_function, harmonic_extension, torsion_function
-from ...mesh import Mesh, checked_mesh, core_of, detached
+from ...mesh import Mesh, checked_mesh, detached
 from ...mesh.faces import sides_of_facets, sides_of_group
 from ...mesh.groups import Key
 from ...mesh.maps import reference_of
@@ -108,7 +108,7 @@ class Cutoff(nn.Module):
         cells, reference, _ = found.located
         if not needs_graph(nodes):
             return found.spread(phi.jets(found.located)[0, 0])
-        reference = reference_of(core_of(formulation.mesh).geometry, cells, reference, found.with_graph(nodes))
+        reference = reference_of(formulation.mesh._geometry, cells, reference, found.with_graph(nodes))
         return found.spread(phi.graph(cells, reference)[:, 0])
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
@@ -181,7 +181,7 @@ class MeshCutoff:
             if name is not None and f"extension{m}" not in fields and self._level(m) is None:
                 fields[f"extension{m}"] = self._first_extension(m, fields[name])
         if materials > 1 and "interfaces" not in fields:
-            topology = core_of(formulation.mesh).topology
+            topology = formulation.mesh._topology
             one, other = formulation.materials[topology.sides.cell[topology.neighbours]]
             between = np.unique(topology.neighbours[:, one != other])
             fields["interfaces"] = torsion_function(self._laplace, between, parts=formulation.materials)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...cells import linear_element
-from ...mesh import Mesh, core_of
+from ...mesh import Mesh
 from ...mesh.blocks import Block, by_block
 from ...mesh.faces import FaceSet
 from ...mesh.maps import Geometry
@@ -123,7 +123,7 @@ def least_jumps(formulation: Formulation) -> list[float]:
 def jumps_between_groups(formulation: Formulation, least: list[float]) -> np.ndarray:
     """Find the vertices (J, D) to which two constraints give different values."""
     mesh = formulation.mesh
-    core = core_of(mesh)
+    core = mesh._core
     places = [mesh.points[:0]]
     given = np.full((formulation.components, len(mesh.points)), np.nan)
     for constraint in formulation.constraints:
@@ -141,7 +141,7 @@ def jumps_between_groups(formulation: Formulation, least: list[float]) -> np.nda
 
 def jumps_within_group(mesh: Mesh, constraint: Constraint, least: list[float]) -> tuple[np.ndarray, np.ndarray]:
     """Find whether each of the constraint's sides holds a jump, and the places (J, D) of those on their edges."""
-    core = core_of(mesh)
+    core = mesh._core
     broken = np.zeros(len(constraint.sides), bool)
     places = [mesh.points[:0]]
     for block, facet, where, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
@@ -170,7 +170,7 @@ def _bisect(
     owners = np.repeat(np.arange(len(rows)), SEGMENTS * len(edges))
     for _ in range(HALVINGS):
         reference = torch.stack([ends[:, 0], ends.mean(1), ends[:, 1]], 1)
-        x = core_of(mesh).geometry.evaluate(block, rows[owners], reference)[0]
+        x = mesh._geometry.evaluate(block, rows[owners], reference)[0]
         cells = np.repeat(block.start + rows[owners], 3)
         values = function(x.flatten(0, 1), cells, reference=reference.flatten(0, 1)).view(-1, 3)
         steps, half = values.diff().abs().max(1)
@@ -211,7 +211,7 @@ class FixedValues:
     def jets(self, cells: np.ndarray, reference: Tensor, directions: Tensor) -> Tensor:
         """Evaluate them at points (E, d), with their derivatives along `directions` (E, d, d): (E, 1 + d, m)."""
         jets = reference.new_zeros(len(cells), 1 + reference.shape[1], len(self.functions))
-        geometry = core_of(self.mesh).geometry
+        geometry = self.mesh._geometry
         for component, function in enumerate(self.functions):
             if function is None:
                 continue
@@ -239,7 +239,7 @@ class FixedValues:
 
     def _differenced(self, function: Datum, cells: np.ndarray, reference: Tensor, directions: Tensor) -> Tensor:
         """Find the jets (E, 1 + d) by central differences, which keep to the face and serve NumPy functions too."""
-        geometry = core_of(self.mesh).geometry
+        geometry = self.mesh._geometry
         x, tangents = geometry.at(cells, reference)
         values = function(x, cells, reference=reference)
         jets = torch.cat([values[:, None], torch.zeros_like(reference)], 1)
@@ -268,7 +268,7 @@ class FixedValues:
     ) -> Tensor:
         """Find the jets (E, 1 + d) of the interpolant of the values at the vertices."""
         jets = reference.new_empty(len(cells), 1 + reference.shape[1])
-        for block, where, rows in by_block(core_of(self.mesh).blocks, cells):
+        for block, where, rows in by_block(self.mesh._blocks, cells):
             basis = linear_element(block.element.shape).basis(reference[where])
             basis = torch.cat([basis[:, :1], directions[where] @ basis[:, 1:]], 1)
             needed = basis.abs().amax(1) > _NEGLIGIBLE  # the data may have no meaning at the vertices off the face
@@ -295,7 +295,7 @@ def fixed_values(formulation: Formulation) -> tuple[list[FixedValues], np.ndarra
             if len(sides):
                 imposed.append(FixedValues(mesh, FaceSet.of(mesh, sides), constraint.values, nodal))
     for pin in formulation.pins:
-        faces = FaceSet(core_of(mesh).blocks, core_of(mesh).topology.vertex_ids, pin.vertices)
+        faces = FaceSet(mesh._blocks, mesh._topology.vertex_ids, pin.vertices)
         imposed.append(FixedValues(mesh, faces, pin.values))
     return imposed, np.concatenate(places)
 

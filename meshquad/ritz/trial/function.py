@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from ...elements.functions import lowest_modes
 from ...elements.space import elements_fit
-from ...mesh import core_of
 from ...mesh.blocks import chunks
 from ...mesh.faces import FaceSet
 from ...mesh.maps import dual_basis
@@ -23,7 +22,7 @@ from ...rules import Seed, Stream
 from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, whole_number
 from ...support.threads import in_threads, one_blas_thread
-from ..network import Network, NetworkModel, features_of, passes_of
+from ..network import Network, NetworkModel, passes_of
 from ..network.models import Model, evaluating, placed
 from ..network.network import default_network, singularities_of
 from .correction import (
@@ -121,7 +120,7 @@ class TrialFunction:
         self._adopt(placed(model, dtype, stream.device))
         self.interfaces = self._find_interfaces() if corrected and not self._on_elements else []
         self.depth = self._choose_depth()
-        self.singularities = features_of(model).singularities if type(model) is Network else []
+        self.singularities = model._features.singularities if type(model) is Network else []
         with ordinary_tensors():
             self.use_fields(self.fields)
 
@@ -184,7 +183,7 @@ class TrialFunction:
     def _adopt(self, module: nn.Module) -> None:
         """Take a module as the network."""
         space = self.formulation.mesh.points.shape[1]
-        built_in = type(module) is Network and (len(features_of(module).matrix), features_of(module).modes) == (
+        built_in = type(module) is Network and (len(module._features.matrix), module._features.modes) == (
             space,
             self.modes,
         )
@@ -252,7 +251,7 @@ class TrialFunction:
                 continue
             from_data = self._project(own, self.data_corrections, along)[1]
             if from_data is not None:
-                tangents = core_of(self.formulation.mesh).geometry.at(own.cells, own.reference)[1]
+                tangents = self.formulation.mesh._geometry.at(own.cells, own.reference)[1]
                 jets[part] = (points_first(reference_to_space(tangents)) @ from_data).mT
         return jets.permute(1, 2, 0)
 
@@ -288,7 +287,7 @@ class TrialFunction:
         """
         if self._n_materials == 1:
             return []
-        topology = core_of(self.formulation.mesh).topology
+        topology = self.formulation.mesh._topology
         owners = self.formulation.materials[topology.sides.cell]
         a, b = topology.neighbours
         # A material's outer sides count too, since two materials may meet at one vertex of the boundary.
@@ -406,7 +405,7 @@ class TrialFunction:
 
         That gives the projected points (E, D), their matrices (E, 1 + D, 1 + D), and the data's part (N, m, 1 + D).
         """
-        geometry = core_of(self.formulation.mesh).geometry
+        geometry = self.formulation.mesh._geometry
         is_first = np.diff(projected.rows, prepend=-1) > 0
         touched = projected.rows[is_first]  # each of the points that have a projection, once
         to_space = reference_to_space(geometry.at(located.cells[touched], located.reference[touched])[1])
@@ -427,5 +426,5 @@ class TrialFunction:
         if located.reference.shape[1] == located.x.shape[1]:
             return None
         # On a curve or a surface, only the gradient along it counts.
-        tangents = core_of(self.formulation.mesh).geometry.at(located.cells, located.reference)[1]
+        tangents = self.formulation.mesh._geometry.at(located.cells, located.reference)[1]
         return points_first(between_jets(dual_basis(tangents).mT @ tangents))

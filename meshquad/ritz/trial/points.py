@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...mesh import core_of
 from ...mesh.blocks import as_array
 from ...problems import Formulation
 from ...quadrature import Draw
@@ -70,6 +69,6 @@ def locate(formulation: Formulation, x: Any) -> Found:
         claimed = points_of(x)
         if lie_in(mesh, claimed, draw_slack).all():
             return Found(claimed, np.ones(len(points), bool))
-    cells, reference = core_of(mesh).locator.locate(points[:, :space].astype(np.float64), search_slack)
+    cells, reference = mesh._locator.locate(points[:, :space].astype(np.float64), search_slack)
     inside = (cells >= 0) & (np.abs(points[:, space:]) <= OFF_PLANE * formulation.length).all(1)
     return Found(points_at(mesh, cells[inside], reference[inside]), inside)

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...mesh import core_of
 from ...mesh.maps import Geometry, reference_of
 from ...problems import Problem, formulation_of
 from ...problems.contract import steady_formulation
@@ -38,7 +37,7 @@ class TrialGraph:
         self._function = function
         self._with_network = network
         self._corrections = function.corrections if network else function.data_corrections
-        self._geometry: Geometry = core_of(function.formulation.source).geometry
+        self._geometry: Geometry = function.formulation.source._geometry
 
     @learning()
     def __call__(self, located: LocatedPoints, x: Tensor) -> Tensor:
