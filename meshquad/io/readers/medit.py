@@ -9,7 +9,7 @@ from ..file_groups import add_tags
 from ..model import MeshBuilder, Unreadable
 from .scanning.numbers import sections, without_comments
 from .scanning.source import Source
-from .scanning.streams import ByteStream, Stream, TextStream
+from .scanning.streams import ByteStream, NumberStream, TextStream
 
 # Each keyword's code in binary files, and its cell type.
 _CELLS = {
@@ -71,7 +71,7 @@ def read(source: Source, model: MeshBuilder) -> None:
     add_tags(model)
 
 
-def _text(text: bytes, model: MeshBuilder) -> Iterator[tuple[str, Stream]]:
+def _text(text: bytes, model: MeshBuilder) -> Iterator[tuple[str, NumberStream]]:
     """Yield each keyword of a text file that bears on the mesh, with its numbers."""
     for match, body in sections(re.sub(rb'"[^"\n]*"', b"", without_comments(text, b"#")), _KEYWORD):
         word = match[0].decode().lower()
@@ -81,7 +81,7 @@ def _text(text: bytes, model: MeshBuilder) -> Iterator[tuple[str, Stream]]:
             model.remarks.append(f'has the unknown keyword "{word[:40]}", and what follows it is skipped')
 
 
-def _binary(data: bytes, version: int) -> Iterator[tuple[str, Stream]]:
+def _binary(data: bytes, version: int) -> Iterator[tuple[str, NumberStream]]:
     """Yield each keyword of a binary file that bears on the mesh. Its code comes with the position of the next."""
     stream = ByteStream(data, "<" if data[0] else ">", 8)
     while stream.at < len(data):

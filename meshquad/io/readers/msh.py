@@ -19,7 +19,7 @@ from .scanning.numbering import Numbering
 from .scanning.numbers import Table, as_ints, check_room, numbers
 from .scanning.records import record_starts
 from .scanning.source import Source, as_name
-from .scanning.streams import ByteStream, Stream, TextStream
+from .scanning.streams import ByteStream, NumberStream, TextStream
 
 TYPES = {
     **dict(enumerate(["line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid", "line3"], 1)),
@@ -131,10 +131,10 @@ class _File:
         elif name in ("nodedata", "elementdata"):
             self.views.append((name, body))
 
-    def _stream(self, body: memoryview) -> Stream:
+    def _stream(self, body: memoryview) -> NumberStream:
         return ByteStream(body, self.byte_order) if self.binary else TextStream(bytes(body))
 
-    def _entities(self, stream: Stream, partitioned: bool) -> None:
+    def _entities(self, stream: NumberStream, partitioned: bool) -> None:
         """Note the physical tags of each entity."""
 
         def counted_tags() -> list[int]:
@@ -159,7 +159,7 @@ class _File:
                     counted_tags()  # the entities that bound it
         stream.check_end("entities")
 
-    def _nodes(self, stream: Stream) -> None:
+    def _nodes(self, stream: NumberStream) -> None:
         n_blocks, total = self._section_header(stream)
         for _ in range(n_blocks):
             dim, _, parametric, count = self._block_header(stream)
@@ -175,7 +175,7 @@ class _File:
         if total:
             raise Unreadable("its blocks of nodes do not add up to the number that it declares")
 
-    def _elements(self, stream: Stream) -> None:
+    def _elements(self, stream: NumberStream) -> None:
         n_blocks, total = self._section_header(stream)
         dtype = self.size_type if self.version > 4 else "i4"
         for _ in range(n_blocks):
@@ -188,11 +188,11 @@ class _File:
         if total:
             raise Unreadable("its blocks of elements do not add up to the number that it declares")
 
-    def _section_header(self, stream: Stream) -> list[int]:
+    def _section_header(self, stream: NumberStream) -> list[int]:
         """Read how many blocks there are, and how many nodes or elements. Version 4.1 adds their range of numbers."""
         return stream.integers(4 if self.version > 4 else 2, self.size_type)[:2]
 
-    def _block_header(self, stream: Stream) -> tuple[int, int, int, int]:
+    def _block_header(self, stream: NumberStream) -> tuple[int, int, int, int]:
         """Read a block's dimension, entity, detail and size. The detail is a type of element, or 1 if parametric."""
         dim, entity, detail = stream.integers(3, "i4")
         if self.version <= 4:

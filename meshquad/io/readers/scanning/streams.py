@@ -8,7 +8,7 @@ from .numbers import check_room, numbers, typed
 Layout = tuple[str, int]  # a dtype, and how many of it
 
 
-class Stream:
+class NumberStream:
     """Reads values one run after another. Integers come as int64 and reals as float64."""
 
     at = 0
@@ -37,7 +37,7 @@ class Stream:
             raise Unreadable(f"it has more {what} than it declares")
 
 
-class TextStream(Stream):
+class TextStream(NumberStream):
     """A stream of the words of a text. `at` counts words."""
 
     def __init__(self, text: bytes) -> None:
@@ -55,7 +55,7 @@ class TextStream(Stream):
         return self.at < len(self.values)
 
 
-class ByteStream(Stream):
+class ByteStream(NumberStream):
     """A stream of binary values, in the byte order "<" or ">". `at` counts bytes."""
 
     def __init__(self, data: bytes | memoryview, order: str, at: int = 0) -> None:
