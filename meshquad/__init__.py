@@ -21,7 +21,7 @@ _EXPORTS = {
     "adapters": ["to_deepxde"],
     "problems": ["Elasticity", "Energy", "Poisson"],
     "ritz": ["Adam", "Cutoff", "GaussNewton", "Network", "RitzLoss", "Trial"],
-    "solvers": ["Solution", "assess", "eigenmodes", "evolve", "load", "solve"],
+    "solvers": ["FamilySolution", "Solution", "assess", "eigenmodes", "evolve", "load", "solve"],
     "diagnostics": ["ErrorHistory", "bias_density", "cell_variances", "compare_rules", "log_binned", "loss_noise"],
     "plot": [
         "plot_comparison",

@@ -46,6 +46,7 @@ def test_the_readme(follow):
     assert names["weights"].sum().item() == pytest.approx(names["mesh"].measure, rel=1e-4)
     assert names["solution"].converged and names["solution"].range == pytest.approx((300, 400), abs=0.1)
     assert pyvista.read("heat.vtu")["u"].max() == pytest.approx(400, abs=0.1)
+    assert names["network"].error_estimate < 0.03 < names["network"].error_without_network / 10
     assert Path("heat.png").stat().st_size > 10_000
     # All the heat that the problem file's source makes leaves through its one fixed wall.
     assert mq.load("results/solution.mq").fluxes["hot"] == pytest.approx(-names["mesh"].measure, rel=1e-4)
@@ -105,3 +106,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], anchor
+
+
+def test_a_family_finds_its_source(follow):
+    names = follow("docs/families.md")
+    assert (names["a"], names["b"]) == pytest.approx((1.1, 0.35), abs=0.01)

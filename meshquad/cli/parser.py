@@ -7,7 +7,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..support.errors import MeshquadError, listing, suggest
-from . import compare, info, init, integrate, mesh, sample, show, solve
+from . import compare, evaluate, info, init, integrate, mesh, sample, show, solve
 
 # A command is a module with `add_arguments(parser)`, `run(arguments)` and an `EXAMPLE`. Its docstring is its help.
 COMMANDS = {
@@ -18,6 +18,7 @@ COMMANDS = {
     "sample": sample,
     "init": init,
     "solve": solve,
+    "evaluate": evaluate,
     "show": show,
 }
 _SHARED = ("integrate", "solve")  # in which every rank takes part, under torchrun

@@ -72,6 +72,9 @@ def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None
     problem = file.problem()
     with file.blaming():
         steady_formulation(problem)  # which refuses data that depend on the time
+    if problem.parameters and (file.exact is not None or file.probes):
+        with file.blaming("probes" if file.exact is None else "exact"):
+            raise MeshquadError("A family takes neither exact nor [probes]. Read it with meshquad evaluate.")
     if file.exact is not None:
         with file.blaming("exact"):
             check_exact(problem, file.exact)
@@ -92,9 +95,12 @@ def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None
             warn(f"{error} The run is finished, so you may delete it.")
     for earlier in (exported, picture):  # if a new one fails, the old must not pass for it
         remove(earlier)
-    solution.export(exported)
-    fields = summary_of(solution, file.exact, probes, arguments.json)
-    _draw(solution, picture)
+    if problem.parameters:
+        fields = solution.summary() | ({} if arguments.json else {"errors": None})
+    else:
+        solution.export(exported)
+        fields = summary_of(solution, file.exact, probes, arguments.json)
+        _draw(solution, picture)
     files = [str(path) for path in paths if path.exists()]
     fields["files"] = files if arguments.json else ", ".join(files)
     report(fields, arguments.json)

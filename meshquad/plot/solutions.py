@@ -249,7 +249,9 @@ def plot_solution(
     0.125
     """
     if not isinstance(solution, Solution):
-        raise MeshquadError(f"Expected a Solution, not {type(solution).__name__}. Get one from solve() or load().")
+        raise MeshquadError(
+            f"Expected a Solution, not {type(solution).__name__}. Get one from solve(), load() or at()."
+        )
     model = DisplayMesh(solution.mesh, cut, at)
     if field == ERROR:
         if model.may_open:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..mesh import Mesh
+from ..mesh import Mesh, checked_mesh
 from ..mesh.faces import facets_on, sides_of_group
 from ..mesh.groups import Key
 from ..mesh.slip import SlipBoundary
@@ -25,11 +25,12 @@ from ..mesh.topology import side_cells
 from ..quadrature import Draw
 from ..quadrature.mapped import LocatedPoints, points_of
 from ..support.devices import cpu_default_methods
-from ..support.errors import MeshquadError, MeshquadWarning, filtering, printable
+from ..support.errors import MeshquadError, MeshquadWarning, filtering, listing, printable
 from .changes import DataState, Reading, copied
 from .clock import Clock
 from .datum import Datum
 from .exponents import Sector, diffusion
+from .family import Parameters, at_member, bound_arguments, describe_member, member_arguments
 from .revolution import Revolution, weight
 
 Coefficients = dict[str, Tensor]  # each (..., N), or (..., 1) if constant
@@ -168,6 +169,7 @@ class Formulation(ABC):
     clock: Clock | None = None  # which its data may read
     stiffness_uses_time: bool = False
     origin: Origin | None = None
+    parameters: Parameters | None = None  # of a family, whose other fields are those of its middle member
 
     # How the user stated it.
     kind: str  # the problem's name in stored files
@@ -370,7 +372,52 @@ class Problem:
         return formulation_of(self).mesh
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} on {printable(self._formulation.mesh.name)}>"
+        family = f", for all {listing(self.parameters)}" if self.parameters else ""
+        return f"<{type(self).__name__} on {printable(self._formulation.mesh.name)}{family}>"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The ranges of a family's parameters, by name. An ordinary problem has none."""
+        return dict(self._formulation.arguments.get("parameters", {}))
+
+    def at(self, **values: Any) -> "Problem":
+        """Give one member of a family.
+
+        Parameters
+        ----------
+        **values
+            A number for each parameter.
+
+        Returns
+        -------
+        Poisson, Elasticity or Energy
+            An ordinary problem.
+        """
+        formulation = self._formulation
+        if formulation.parameters is None:
+            raise MeshquadError("This problem is no family. State one with parameters=.")
+        members, is_batch = formulation.parameters.members(values)
+        if is_batch:
+            raise MeshquadError("One problem has one number for each parameter, and not a batch.")
+        arguments = {key: each for key, each in formulation.arguments.items() if key != "parameters"}
+        return _made_again(self, formulation.source, member_arguments(arguments, formulation.parameters, members[0]))
+
+    def _state_family(self, mesh: Mesh, arguments: dict[str, Any], ranges: Any) -> None:
+        """Make this a family, from the keywords that its class takes."""
+        parameters = Parameters.checked(ranges, checked_mesh(mesh))
+        middle = _kind_of(self)(mesh, **bound_arguments(arguments, parameters, mesh))._formulation
+        if middle.floating or middle.refusal is not None:
+            cause = "A family needs data that fix the level of u, such as dirichlet, robin or reaction."
+            raise MeshquadError(middle.refusal or cause)
+        ranges = {name: (*each[:2], "log")[: 2 + each.logarithmic] for name, each in parameters.ranges.items()}
+        Problem.__init__(self, replace(middle, parameters=parameters, arguments=arguments | {"parameters": ranges}))
+        for end in (-1, 1):  # so that a fault in the data, such as a conductivity of 0, shows now
+            member = parameters.unscaled(torch.full((len(parameters),), float(end), dtype=torch.float64))
+            try:
+                with at_member(member):
+                    middle.domain_term.coefficients(middle.probe.nodes, middle.probe.cells.numpy())
+            except MeshquadError as error:
+                raise MeshquadError(f"With {describe_member(member)}: {error}") from None
 
 
 def formulation_of(problem: object) -> Formulation:
@@ -391,9 +438,14 @@ def steady_formulation(problem: object) -> Formulation:
     return formulation
 
 
-def frozen(problem: Problem) -> Problem:
-    """Give the problem as it is now, with copies of its learnable points, tensors and modules. It may be itself."""
+def frozen(problem: Problem, family: bool = False) -> Problem:
+    """Give the problem as it is now, with copies of its learnable points, tensors and modules. It may be itself.
+
+    Unless the caller takes a `family`, one is refused.
+    """
     formulation = formulation_of(problem)
+    if formulation.parameters is not None and not family:
+        raise MeshquadError("This takes one problem, and not a family. Give a member, as family.at(...).")
     if formulation.origin is not None:  # it was made from a frozen one
         return problem
     arguments = copied(formulation.arguments, {})

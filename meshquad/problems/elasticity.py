@@ -1,7 +1,8 @@
 """Linear isotropic elasticity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -64,6 +65,9 @@ class Elasticity(Problem):
     axisymmetric : bool
         Whether the mesh is the section of a body of revolution, with x the radius and y the axis. Totals are then
         for the full turn, and the hoop stress is the last entry of `stress`.
+    parameters : dict, optional
+        Makes a family. By name, each parameter's range (low, high), or (low, high, "log"). Any datum may use them: a
+        formula by their names, and a function as further arguments of those names.
 
     Examples
     --------
@@ -96,6 +100,7 @@ class Elasticity(Problem):
         temperature: Data = None,
         density: Data = None,
         axisymmetric: bool = False,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         conditions = {"displacement": displacement, "traction": traction, "pressure": pressure}
         materials = {"young": young, "poisson": poisson, "plane": plane, "body_force": body_force}
@@ -108,6 +113,9 @@ class Elasticity(Problem):
             axisymmetric=axisymmetric,
             sliding=slip_groups,
         )
+        if parameters is not None:
+            self._state_family(mesh, materials | conditions | extras, parameters)
+            return
         dim = getattr(mesh, "dim", 1)  # Domain refuses what is not a mesh
         domain = Domain(mesh, dim, materials | conditions | extras)
         _check_geometry(domain, plane)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,6 +40,9 @@ class Energy(Problem):
         The fixed values of u: as in `Poisson`, or for a vector as the `displacement` of `Elasticity` on facets.
     boundary : function, or a dict of functions by group, optional
         Called as boundary(x, u). With no group it covers all of the boundary that the groups of `dirichlet` leave.
+    parameters : dict, optional
+        Makes a family. By name, each parameter's range (low, high), or (low, high, "log"). Any datum may use them: a
+        formula by their names, and a function as further arguments of those names.
 
     Examples
     --------
@@ -60,11 +64,15 @@ class Energy(Problem):
         components: int | None = None,
         dirichlet: Data = None,
         boundary: Density | Mapping[str | int, Density] | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         count = None if components is None else whole_number("components", components)
         if count is not None:
             check_memory(f"An energy with components={count}", 8 * count**2)  # its second derivative at one point
         conditions = {"dirichlet": dirichlet, "boundary": boundary}
+        if parameters is not None:
+            self._state_family(mesh, {"density": density, "components": count} | conditions, parameters)
+            return
         domain = Domain(mesh, count, {"density": density, "components": count} | conditions)
         if isinstance(density, Mapping):
             functions = {f'density in "{key}"': each for key, each in density.items()}

@@ -1,7 +1,8 @@
 """Diffusion with reaction: heat flow, electrostatics, Darcy flow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -62,6 +63,9 @@ class Poisson(Problem):
     axisymmetric : bool
         Whether the mesh is the section of a body of revolution, with x the radius and y the axis. Totals are then
         for the full turn.
+    parameters : dict, optional
+        Makes a family. By name, each parameter's range (low, high), or (low, high, "log"). Any datum may use them: a
+        formula by their names, and a function as further arguments of those names.
 
     Examples
     --------
@@ -87,10 +91,14 @@ class Poisson(Problem):
         radiation: Data = None,
         power: Data = None,
         axisymmetric: bool = False,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
         data = {"source": source, "conductivity": conductivity, "reaction": reaction}
         extras = given_only(radiation=radiation, power=power, axisymmetric=axisymmetric)
+        if parameters is not None:
+            self._state_family(mesh, data | conditions | extras, parameters)
+            return
         clock = Clock()
         domain = Domain(mesh, None, data | conditions | extras, clock)
 

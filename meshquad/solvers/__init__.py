@@ -3,7 +3,9 @@
 from .assess import assess
 from .eigenmodes import eigenmodes
 from .evolve import evolve
-from .solution import Solution, load
+from .families import FamilySolution
+from .load import load
+from .solution import Solution
 from .solve import solve
 
-__all__ = ["Solution", "assess", "eigenmodes", "evolve", "load", "solve"]
+__all__ = ["FamilySolution", "Solution", "assess", "eigenmodes", "evolve", "load", "solve"]

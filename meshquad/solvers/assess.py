@@ -92,9 +92,16 @@ def assess(problem: Problem, model: Any, *, effort: float = 1.0, seed: int | Non
     """
     effort, stream = positive_number("effort", effort), Stream(seed)
     steady_formulation(problem)
-    with ordinary_tensors(), one_blas_thread():
+    with ordinary_tensors():
         fixed = copy.copy(frozen(problem))
-        function, admissible = _functions(problem, fixed, model)
+        return assessed(problem, *_functions(problem, fixed, model), effort, stream)
+
+
+def assessed(
+    problem: Problem, function: TrialFunction, admissible: TrialFunction, effort: float, stream: Stream
+) -> Solution:
+    """Measure a function. The elements start from its twin that is `admissible`, since it meets the Dirichlet data."""
+    with ordinary_tensors(), one_blas_thread():
         correction = ElementCorrection(admissible, effort, math.inf, stream.child(0), ALONE)
         result, distance = _measure(function, correction)
         error = math.hypot(distance.energy, result.error)

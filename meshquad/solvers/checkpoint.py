@@ -11,7 +11,6 @@ import torch
 
 from ..io.paths import check_writable
 from ..problems import Formulation
-from ..ritz.network import Network
 from ..ritz.trial import TrialFunction
 from ..ritz.trial.cutoff import Fields, record_of, restored_fields
 from ..support.errors import MeshquadError, warn
@@ -40,7 +39,7 @@ class Checkpoint:
         self._warned = False
         self.name = path or "The checkpoint"
         self.state: State | None = None
-        self.network: Network | None = None
+        self.network: torch.nn.Module | None = None
         self.entropy: Any = None
         self.depth: float | None = None  # of the boundary correction; version 1 did not store it
         self.materials: np.ndarray | None = None  # as its network numbers them, if the problem does otherwise

@@ -4,12 +4,9 @@ import math
 import numbers
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
-from itertools import count, pairwise, takewhile
-from pathlib import Path
+from itertools import pairwise
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from torch import Tensor
@@ -22,7 +19,7 @@ from ..problems.derived import derived_problem
 from ..problems.transient import Transient, at_instant
 from ..support.devices import cpu_default, cpu_default_methods
 from ..support.errors import MeshquadError
-from ..support.files import PathLike, replacing, write_series
+from ..support.files import PathLike, write_collection
 from ..support.functions import Data
 from ..support.memory import check_memory
 from ..support.threads import one_blas_thread
@@ -50,26 +47,7 @@ class States(list[Solution]):
         refine : int, optional
             As in `Solution.to_mesh`.
         """
-        path = Path(path)
-        if path.suffix.lower() != ".pvd":
-            raise MeshquadError(f"A series is written as a .pvd file, and {path} is not one.")
-        files = (path.with_name(f"{path.stem}-{number}.vtu") for number in count(1))
-        states = {next(files): state for state in self}
-        writers = {file: partial(state.export, refine=refine) for file, state in states.items()}
-        # ParaView also groups numbered files by itself, so a shorter series must not end in the earlier one.
-        earlier = ""
-        with suppress(OSError, ValueError):
-            earlier = path.read_text(encoding="utf-8")
-        surplus = takewhile(lambda file: quoteattr(file.name) in earlier, files)
-        write_series({**writers, path: partial(_write_index, states)}, surplus)
-
-
-def _write_index(states: dict[Path, Solution], path: Path) -> None:
-    """Write the .pvd file that gives each state's time and file."""
-    lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>"]
-    lines += [f'<DataSet timestep="{state.time!r}" file={quoteattr(file.name)}/>' for file, state in states.items()]
-    with replacing(path) as scratch:
-        scratch.write_text("\n".join([*lines, "</Collection>", "</VTKFile>", ""]), encoding="utf-8")
+        write_collection(path, [(state.time or 0.0, partial(state.export, refine=refine)) for state in self])
 
 
 @cpu_default

@@ -62,7 +62,9 @@ class Options:
         if self.cutoff is not None:
             cutoff = bool(self.cutoff)
         else:
-            cutoff = not earlier and self.model is None and optimizer != "gauss-newton" and elements_fit(formulation)
+            # The correction stalls a first-order optimiser, and on a fine solid it makes a family's steps noisy.
+            needed = optimizer != "gauss-newton" or (formulation.parameters is not None and formulation.mesh.dim == 3)
+            cutoff = needed and not earlier and self.model is None and elements_fit(formulation)
         return replace(
             self,
             cutoff=cutoff,
@@ -92,6 +94,8 @@ class Options:
         return {name: str(getattr(self, name)) for name in _SETTINGS} | {"model": str(self.model is None)}
 
     def _default_optimizer(self, formulation: Formulation) -> str:
+        if formulation.parameters is not None:
+            return "gauss-newton" if self.model is None and self.dtype == torch.float64 else "soap"
         size = 0
         if isinstance(self.network, list | tuple):
             hidden = [whole_number("A layer's width", width) for width in self.network]
@@ -104,6 +108,13 @@ class Options:
         return "adam" if self.dtype == torch.float32 else "gauss-newton"
 
     def _adds_elements(self, formulation: Formulation, optimizer: str) -> bool:
+        if formulation.parameters is not None:
+            if self.elements or self.differentiable:
+                raise MeshquadError(
+                    "A family's solution is its network alone, with gradients to its parameters, so it takes neither "
+                    "elements=True nor differentiable=True. For those, solve one member, family.at(...)."
+                )
+            return False
         if self.elements is None:
             plain = self.model is None and self.network is None and not self.cutoff and not self.modes
             wanted = plain and optimizer == "gauss-newton"

@@ -20,13 +20,13 @@ from ..problems.clock import with_time
 from ..problems.datum import Solved
 from ..quadrature.mapped import LocatedPoints
 from ..ritz.trial import Trial
-from ..support.devices import cpu_default, cpu_default_methods
+from ..support.devices import cpu_default_methods
 from ..support.files import PathLike
 from ..support.functions import Data
 from ..support.ranks import ALONE, Ranks
 from .evaluation import DifferentiableEvaluator, Errors, Evaluator, errors_against
 from .report import Report
-from .storage import History, Stored, blaming, read_solution, write_solution
+from .storage import History, Stored, write_solution
 
 _SMOOTH_CELLS = 4000  # about how many cells an export needs to look smooth
 
@@ -259,11 +259,9 @@ class Solution(Solved):
         Mesh
             With the groups and the cell data of the problem's mesh.
         """
-        if refine is None:
-            refine = max(0, int(np.log2(_SMOOTH_CELLS / self.mesh.n_cells) / self.mesh.dim + 0.5))
-        mesh = _refined_without_point_data(self.mesh, checked_refinements("refine", refine, self.mesh._core))
+        mesh = smooth_mesh(self.mesh, refine)
         evaluator = self._evaluator
-        if refine:
+        if mesh.n_cells > self.mesh.n_cells:
             fields = evaluator.fields(mesh.points, evaluator.names)
         else:  # the cells are the problem's own, so the points need no search
             fields = evaluator.at(_located_nodes(mesh), averaged=True)
@@ -298,7 +296,7 @@ class Solution(Solved):
         path : path
             By custom it ends in .mq. An earlier file is replaced only once the new one is whole.
         """
-        self._write_once(path, lambda: write_solution(path, self._stored, _stored_of))
+        self._write_once(path, lambda: write_solution(path, self._stored, stored_of))
 
     @property
     def _stored(self) -> Stored:
@@ -314,44 +312,12 @@ class Solution(Solved):
         return self.to_mesh()
 
 
-@cpu_default
-def load(path: PathLike, *, model: Any = None, **functions: Any) -> Solution:
-    """Read a solution that `Solution.save` wrote.
-
-    A file holds no Python code, so whatever was given as code must be given again.
-
-    Parameters
-    ----------
-    path : path
-    model : torch.nn.Module or function, optional
-        The network, if it was one of your own. It takes the stored weights. Or the function that was assessed.
-    **functions
-        The data that were functions, under their own keywords: `load(path, source=f, dirichlet={"wall": g})`.
-
-    Returns
-    -------
-    Solution
-
-    Examples
-    --------
-    >>> import meshquad as mq
-    >>> def source(x):
-    ...     return 6 * x[:, 0]
-    >>> problem = mq.Poisson(mq.box(4), source=source, dirichlet=0)  # u = x - x³
-    >>> mq.solve(problem, tol=1e-3, seed=0).save("bar.mq")
-    >>> round(mq.load("bar.mq", source=source)([0.5]).item(), 3)
-    0.375
-    """
-    with blaming(path):
-        return _restored(read_solution(path, model, functions, _restored))
-
-
-def _restored(stored: Stored) -> Solution:
+def restored_solution(stored: Stored) -> Solution:
     evaluator = Evaluator(stored.function, stored.approximation, stored.shift)
     return Solution(stored.trial, evaluator, Report.checked(stored.report), stored.history)
 
 
-def _stored_of(datum: object) -> Stored | None:
+def stored_of(datum: object) -> Stored | None:
     """Give what a file would hold of a datum, if that is a solution."""
     return datum._stored if isinstance(datum, Solution) else None
 
@@ -366,11 +332,13 @@ def amended(solution: Solution, **changes: Any) -> Solution:
     return Solution(solution.trial, solution._evaluator, report, history)
 
 
-def _refined_without_point_data(mesh: Mesh, times: int) -> Mesh:
-    """Refine a mesh with its groups and cell data, and drop the points that no cell uses."""
+def smooth_mesh(mesh: Mesh, times: int | None = None) -> Mesh:
+    """Refine a mesh with its groups and cell data, by default until it looks smooth, and drop any unused points."""
+    if times is None:
+        times = max(0, int(np.log2(_SMOOTH_CELLS / mesh.n_cells) / mesh.dim + 0.5))
     core = mesh._core
     bare = mesh_of(MeshCore(core.geometry.points, mesh.cells, core.groups.copy, {}, mesh.cell_data, mesh.name))
-    fine = bare.refined(times)
+    fine = bare.refined(checked_refinements("refine", times, mesh._core))
     return mesh_of(region(fine._core, np.arange(fine.n_cells), mesh.name))
 
 

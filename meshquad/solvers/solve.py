@@ -18,6 +18,7 @@ from ..problems import Formulation, Problem, formulation_of
 from ..problems.contract import frozen, restore_materials, steady_formulation
 from ..ritz.network.models import evaluating
 from ..ritz.network.network import default_widths
+from ..ritz.training.family import FamilyStepper
 from ..ritz.training.gauss_newton import GaussNewtonStepper, affordable_network, allowed_work
 from ..ritz.trial import Trial, TrialFunction, function_of, trial_of
 from ..ritz.trial.cutoff import record_of, restored_fields
@@ -31,6 +32,7 @@ from ..support.threads import one_blas_thread
 from .checkpoint import Checkpoint, identity
 from .element_correction import ElementCorrection, ElementResult
 from .evaluation import DifferentiableEvaluator, Evaluator, warn_of_moving_jumps
+from .families import measured_family
 from .options import Options
 from .progress import stages
 from .report import report
@@ -74,13 +76,13 @@ def solve(
     elements: bool | None = None,
     max_seconds: float | None = None,
     differentiable: bool = False,
-) -> Solution:
+) -> Any:
     """Minimise the problem's energy over a network, with fresh nodes at each step, and then over finite elements too.
 
     Parameters
     ----------
     problem : Poisson, Elasticity or Energy
-        It must not use the time t.
+        It must not use the time t. A family, which has `parameters`, gets one network for all its members.
     seed : int, optional
         Makes the result repeatable.
     tol : float, optional
@@ -131,7 +133,7 @@ def solve(
 
     Returns
     -------
-    Solution
+    Solution, or FamilySolution
         Also after Ctrl-C, which ends the run early.
 
     Examples
@@ -144,7 +146,7 @@ def solve(
     0.125
     """
     start = time.monotonic()
-    fixed = frozen(problem)  # so that later changes to the data's parameters leave the solution as it is
+    fixed = frozen(problem, family=True)  # so that later changes to the data's parameters leave the solution as it is
     formulation = formulation_of(fixed)
     options = Options(
         seed=seed,
@@ -178,6 +180,15 @@ def solve(
         function = function_of(trial)
         _copy_from_first_rank(ranks, trial)
         warn_of_jumps(function.jumps)
+        if formulation.parameters is not None:
+            training = _family_training(function, options, stream.child(_TRAINING), ranks)
+            with stages(ranks.rank == 0 and progress, SHARE_ALONE) as (first, last):
+                deadline = start + SHARE_ALONE * options.seconds
+                energies, reason = train(trial, training, store, stream.seed.entropy, callback, first, deadline, ranks)
+                _copy_from_first_rank(ranks, trial)
+                end = start + options.seconds
+                return measured_family(trial, energies, reason, options.tol, end, stream.child(_REPORT), last, ranks)
+
         monitor = Monitor(function, ranks)
         correction = ElementCorrection(
             function, options.effort, start + options.seconds, stream.child(_ELEMENTS), ranks
@@ -236,7 +247,7 @@ def _first_trial(problem: Problem, options: Options, store: Checkpoint, seed: Se
     model, network = options.model, options.network
     if model is None and store.network is not None:
         model, network = store.network, None
-    elif model is None and network is None:
+    elif model is None and network is None and formulation.parameters is None:
         if options.optimizer != "gauss-newton":
             network = ADAM_WIDTHS
         elif options.elements and options.steps is None and not (options.cutoff or options.modes):
@@ -272,15 +283,24 @@ def _training(
     ranks: Ranks,
 ) -> Training:
     """Set up the optimiser that the options name."""
-    if options.optimizer in ("adam", "soap"):
-        steps = options.steps or math.ceil(ADAM_STEPS * options.effort)
-        scaled = options.network != "paper"
-        return FirstOrderTraining(
-            function, options.optimizer, options.rule, options.points, steps, stream, scaled, ranks
-        )
+    if options.optimizer != "gauss-newton":
+        return _first_order_training(function, options, stream, ranks)
     stepper = GaussNewtonStepper(function, options.rule, options.points, stream, ranks)
     measure = None if options.elements else lambda: correction.measure().network_error
     return GaussNewtonTraining(stepper, monitor, measure, options.goal, options.effort, options.steps)
+
+
+def _first_order_training(function: TrialFunction, options: Options, stream: Stream, ranks: Ranks) -> Training:
+    steps, scaled = options.steps or math.ceil(ADAM_STEPS * options.effort), options.network != "paper"
+    optimizer = str(options.optimizer)
+    return FirstOrderTraining(function, optimizer, options.rule, options.points, steps, stream, scaled, ranks)
+
+
+def _family_training(function: TrialFunction, options: Options, stream: Stream, ranks: Ranks) -> Training:
+    if options.optimizer != "gauss-newton":
+        return _first_order_training(function, options, stream, ranks)
+    limits = options.steps, options.effort, options.tol
+    return FamilyStepper(function, options.rule, options.points, stream, ranks, *limits)
 
 
 def _shift_to_zero_mean(formulation: Formulation, result: ElementResult, monitor: Monitor) -> float:

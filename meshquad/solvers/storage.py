@@ -11,6 +11,7 @@ from torch import nn
 from ..elements import Approximation
 from ..problems.contract import steady_formulation
 from ..ritz.network import Network
+from ..ritz.network.family import FamilyNetwork
 from ..ritz.network.features import Features
 from ..ritz.network.models import as_module
 from ..ritz.trial import Trial, TrialFunction, trial_of
@@ -211,10 +212,13 @@ def restore_weights(function: TrialFunction, state: State, prefix: str) -> None:
 
 def describe_network(function: TrialFunction) -> Header | None:
     """Describe all but the weights of the built-in network. Give None for any other model."""
-    model = function.model.module
+    model: Any = function.model.module
+    family = {}
+    if isinstance(model, FamilyNetwork):
+        model, family = model.network, {"exponents": model.exponents.tolist()}
     if type(model) is not Network:
         return None
-    return {
+    return family | {
         "features": model._features.record(),
         "hidden": model.hidden,
         "outputs": model.outputs,
@@ -222,9 +226,10 @@ def describe_network(function: TrialFunction) -> Header | None:
     }
 
 
-def rebuild_network(record: Header | None) -> Network | None:
+def rebuild_network(record: Header | None) -> nn.Module | None:
     """Make the network that `describe_network` described, with weights that are still to be restored."""
     if record is None:
         return None
     features = Features.from_record(record["features"])
-    return Network(features, record["hidden"], record["outputs"], direct=record["direct"], seed=0)
+    network = Network(features, record["hidden"], record["outputs"], direct=record["direct"], seed=0)
+    return FamilyNetwork(network, np.array(record["exponents"])) if "exponents" in record else network

@@ -1,10 +1,12 @@
 """Writing files so that a failure never costs the user those that were there, and the limit on unpacking one."""
 
+import itertools
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from html import escape
 from pathlib import Path
 
 from .errors import MeshquadError
@@ -118,3 +120,25 @@ def too_compressed(path: PathLike, way_out: str) -> str:
         f"{path} would unpack to more than {UNPACKED_FREELY // 10**6} MB plus {MOST_RATIO} times its size, which is "
         f"the limit for compressed input. If you trust it, {way_out}."
     )
+
+
+def write_collection(path: PathLike, frames: Sequence[tuple[float, Callable[[Path], object]]]) -> None:
+    """Write a series for ParaView: a numbered .vtu file for each time and writer, and the .pvd file that lists them."""
+    path = Path(path)
+    if path.suffix.lower() != ".pvd":
+        raise MeshquadError(f"A series is written as a .pvd file, and {path} is not one.")
+    files = (path.with_name(f"{path.stem}-{number}.vtu") for number in itertools.count(1))
+    by_file = {next(files): frame for frame in frames}
+
+    def write_index(target: Path) -> None:
+        lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<VTKFile type="Collection" version="0.1">', "<Collection>"]
+        lines += [f'<DataSet timestep="{at!r}" file="{escape(file.name)}"/>' for file, (at, _) in by_file.items()]
+        with replacing(target) as scratch:
+            scratch.write_text("\n".join([*lines, "</Collection>", "</VTKFile>", ""]), encoding="utf-8")
+
+    # ParaView also groups numbered files by itself, so a shorter series must not end in the earlier one.
+    earlier = ""
+    with suppress(OSError, ValueError):
+        earlier = path.read_text(encoding="utf-8")
+    surplus = itertools.takewhile(lambda file: f'"{escape(file.name)}"' in earlier, files)
+    write_series({file: write for file, (_, write) in by_file.items()} | {path: write_index}, surplus)

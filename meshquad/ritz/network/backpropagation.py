@@ -150,11 +150,11 @@ class NetworkModel(Model):
         self.module.level *= factor
         self.module.spread *= factor
 
-    def lift(self, x: Tensor, materials: np.ndarray, modes: Tensor | None = None) -> Tensor:
-        return moved(self.module._features.lift(x, materials, modes), self.device, self.dtype)
+    def lift(self, x: Tensor, materials: np.ndarray, further: Tensor | None = None) -> Tensor:
+        return moved(self.module._features.lift(x, materials, further), self.device, self.dtype)
 
-    def values(self, x: Tensor, materials: np.ndarray, modes: Tensor | None = None) -> Tensor:
-        return self.call(moved(self.module._features.values(x, materials, modes), self.device, self.dtype))
+    def values(self, x: Tensor, materials: np.ndarray, further: Tensor | None = None) -> Tensor:
+        return self.call(moved(self.module._features.values(x, materials, further), self.device, self.dtype))
 
     def call(self, inputs: Tensor, parameters: dict[str, Tensor] | None = None) -> Tensor:
         return outputs_of(self.module, inputs, self.module.weights if parameters is None else parameters["weights"])

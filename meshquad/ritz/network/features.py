@@ -263,6 +263,10 @@ class Polynomials:
         """Evaluate the polynomials, (N, count), at t (N, D), for autograd."""
         return self._products(t.T, self.powers).T / torch.tensor(self.steepness, dtype=t.dtype, device=t.device)
 
+    def jets_at(self, t: Tensor) -> Tensor:
+        """Evaluate them with their gradients in x, (count, 1 + D, N), at t (D, N)."""
+        return torch.from_numpy(self.jets).to(t) @ self._products(t, self._basis)
+
     def _products(self, t: Tensor, powers: np.ndarray) -> Tensor:
         if not len(powers):
             return t[:0]

@@ -51,20 +51,20 @@ class Model:
         """Multiply the network's output by a factor, from now on."""
         self.amplitude *= factor
 
-    def lift(self, x: Tensor, materials: np.ndarray, modes: Tensor | None = None) -> Tensor:
-        """Do all the work that does not depend on the parameters, at points (K, D) with any `modes` (k, 1 + D, K).
+    def lift(self, x: Tensor, materials: np.ndarray, further: Tensor | None = None) -> Tensor:
+        """Do all the work that does not depend on the parameters, at points (K, D) with `further` inputs (k, 1 + D, K).
 
         That gives the jets (F, 1 + D, K) of the module's inputs, or just (D, 1, K) if they are the coordinates alone.
         """
         inputs = x.T[:, None]
-        if modes is not None:
+        if further is not None:
             slopes = torch.eye(x.shape[1], dtype=x.dtype)[..., None].expand(-1, -1, len(x))
-            inputs = torch.cat([torch.cat([inputs, slopes], 1), modes])
+            inputs = torch.cat([torch.cat([inputs, slopes], 1), further])
         return moved(inputs, self.device, self.dtype)
 
-    def values(self, x: Tensor, materials: np.ndarray, modes: Tensor | None = None) -> Tensor:
-        """Evaluate the outputs (K, O) so that autograd finds any derivative in x (K, D) and the `modes` (K, k) too."""
-        inputs = x if modes is None else torch.cat([x, modes], 1)
+    def values(self, x: Tensor, materials: np.ndarray, further: Tensor | None = None) -> Tensor:
+        """Evaluate the outputs (K, O) so that autograd finds any derivative in x (K, D) and `further` (K, k) too."""
+        inputs = x if further is None else torch.cat([x, further], 1)
         return self._outputs(moved(inputs, self.device, self.dtype))
 
     def call(self, inputs: Tensor, parameters: dict[str, Tensor] | None = None) -> Any:

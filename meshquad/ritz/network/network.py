@@ -171,6 +171,7 @@ def default_network(
     cutoff: bool,
     seed: Seed,
     modes: int = 0,
+    degree: int | None = None,
 ) -> Network:
     """Make a network for a problem.
 
@@ -186,6 +187,8 @@ def default_network(
     seed : Seed
     modes : int
         How many of the mesh's modes are inputs.
+    degree : int, optional
+        That of the polynomials; by default to suit the widths.
     """
     low, high = formulation.extent
     dim = len(low)
@@ -197,7 +200,7 @@ def default_network(
 
     widths = [whole_number("A layer's width", width) for width in widths or default_widths(formulation, 1)]
     materials = int(formulation.materials.max()) + 1
-    features = replace(_features(formulation, found, _degree(dim, widths)), modes=modes)
+    features = replace(_features(formulation, found, degree or _degree(dim, widths)), modes=modes)
     network = Network(features, widths, formulation.components * materials, direct=True, seed=seed)
     level, spread, _ = formulation.scales
     if cutoff:

@@ -24,6 +24,7 @@ from ..network.models import count_parameters
 from ..network.network import default_network, default_widths, singularities_of
 from ..trial import Trial, TrialFunction, function_of
 from ..trial.dirichlet import fixed_values
+from .family import FamilyStepper
 from .gradient import EnergyGradient, Evaluated, null_form_holds
 from .loss import warn_of_control
 from .metric import Metric
@@ -135,7 +136,9 @@ class GaussNewton:
 
     def __init__(self, trial: Trial, rule: str | None = None, *, points: int | None = None, seed: Seed = None) -> None:
         self.trial = trial
-        self._stepper = GaussNewtonStepper(function_of(trial), rule, points, Stream(seed), ALONE)
+        function = function_of(trial)
+        kind = GaussNewtonStepper if function.formulation.parameters is None else FamilyStepper
+        self._stepper: GaussNewtonStepper | FamilyStepper = kind(function, rule, points, Stream(seed), ALONE)
         self._data_state = self._stepper.function.formulation.data_state()
 
     @property

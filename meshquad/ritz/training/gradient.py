@@ -240,7 +240,7 @@ class EnergyGradient:
     def energies(self, count: int, stream: Stream) -> Tensor:
         """Sum over this rank's nodes of K draws the energy's terms, and their absolute values. The result is (2, K)."""
         found = torch.zeros(2, count, dtype=torch.float64)
-        for (term, _, data, weights), jets, draws in self._evaluated(count, stream):
+        for (term, _, data, weights, _), jets, draws in self._evaluated(count, stream):
             terms = weights * term.density(data, jets).to(found)
             found[:, draws] += torch.stack([terms.sum(1), terms.abs().sum(1)])
         return found
@@ -248,7 +248,7 @@ class EnergyGradient:
     def scaled_energies(self, amplitudes: Tensor, count: int, stream: Stream) -> Tensor:
         """Find the energy (A, K) over this rank's nodes of K draws, with the network scaled by each of A amplitudes."""
         found = torch.zeros(len(amplitudes), count, dtype=torch.float64)
-        for (term, correction, data, weights), jets, draws in self._evaluated(count, stream):
+        for (term, correction, data, weights, _), jets, draws in self._evaluated(count, stream):
             without_network = torch.zeros_like(jets) if correction.constant is None else correction.constant
             for row, amplitude in zip(found, amplitudes.tolist(), strict=True):
                 scaled = torch.lerp(without_network, jets, amplitude)

@@ -16,12 +16,13 @@ from ...mesh.faces import reference_normals
 from ...mesh.maps import dual_basis, stretch
 from ...problems import Coefficients, Term
 from ...problems.datum import learning
+from ...problems.family import Member, at_member
 from ...quadrature import Draw, Quadrature, QuadratureCore
 from ...quadrature.mapped import in_parent, points_of
 from ...rules import Seed, Stream, canonical_name
 from ...support.derivatives import leaves_of
 from ...support.devices import cpu_default_methods, moved, ordinary_tensors
-from ...support.errors import MeshquadWarning, filtering, warn, whole_number
+from ...support.errors import MeshquadError, MeshquadWarning, filtering, warn, whole_number
 from ...support.ranks import ALONE, Ranks
 from ...support.threads import one_blas_thread
 from ..network import passes_of
@@ -29,10 +30,11 @@ from ..network.models import split_like
 from ..trial import Trial, TrialFunction, function_of
 from ..trial.correction import BoundaryCorrection
 from ..trial.trial import TrialGraph, jets_of
-from .nodes import nodes_in_domain, nodes_on_facets
+from .nodes import nodes_in_domain, nodes_on_facets, sobol_members
 
 BATCH_NODES = 1 << 15  # of the small draws that are prepared together
 MOST_DRAWS_AT_ONCE = 256
+MEMBERS = 4  # of a family, whose mean energy is one draw of the loss
 NODES_AT_ONCE = 1 << 12  # of a large draw, so that their jets stay in cache
 
 
@@ -68,6 +70,7 @@ class PreparedNodes(NamedTuple):
     correction: BoundaryCorrection
     data: Coefficients
     weights: Tensor  # (N,)
+    member: Member | None = None  # of a family
 
 
 @cpu_default_methods
@@ -75,6 +78,7 @@ class RitzLoss:
     """A problem's energy at a trial function. Each call takes a fresh draw.
 
     Gradients reach the trial function's weights, the parameters in the problem's data, and learnable mesh points.
+    For a family, it is the mean energy of a few fresh members.
 
     Parameters
     ----------
@@ -110,6 +114,8 @@ class RitzLoss:
 
     def __init__(self, trial: Trial, rule: str = "P2", *, points: int | None = None, seed: Seed = None) -> None:
         function = function_of(trial)
+        if function.formulation.moves and function.formulation.parameters is not None:
+            raise MeshquadError("A family's loss has no gradient in a mesh's learnable points. Give it a fixed mesh.")
         self._points = points
         self._stream = Stream(seed)
         self._energy = SampledEnergy.among(ALONE, function, rule, points, self._stream)
@@ -183,7 +189,7 @@ class SampledEnergy:
     domain : QuadratureCore
         Over the problem's mesh. The boundary gets nodes to match.
     stream : Stream
-        This rank's random numbers.
+        The same on all ranks.
     ranks : Ranks
         Those that share each draw. `backward` and `energy_and_gradient` sum over them.
 
@@ -198,7 +204,7 @@ class SampledEnergy:
         """Make the energy whose draws the ranks share."""
         if points is not None:
             points = whole_number("points", points)
-        return cls(function, nodes_in_domain(function, canonical_name(rule), points), stream.of_rank(ranks), ranks)
+        return cls(function, nodes_in_domain(function, canonical_name(rule), points), stream, ranks)
 
     @classmethod
     def over(cls, function: TrialFunction, quadrature: Quadrature) -> Self:
@@ -211,7 +217,7 @@ class SampledEnergy:
         self.function = function
         self.rule = domain.rule
         self.drawn = 0
-        self._stream = stream
+        self._common, self._stream = stream, stream.of_rank(ranks)
         self._ranks = ranks
         self._passes = passes_of(function.model)
 
@@ -243,6 +249,8 @@ class SampledEnergy:
     @learning()
     def with_whole_graph(self) -> Tensor:
         """Give the energy on the next draw, with a graph to the data's parameters and the mesh's points as well."""
+        if self.function.formulation.parameters is not None:
+            return self._sum(self._next())
         number, place = divmod(self.drawn, self._batch_size)
         self.drawn += 1
         energies = []
@@ -262,9 +270,10 @@ class SampledEnergy:
         return torch.stack([self._energy_on(part) for part in parts]).sum()
 
     def _energy_on(self, part: PreparedNodes) -> Tensor:
-        term, correction, data, weights = part
+        term, correction, data, weights, member = part
         jets = correction.apply(self.function.model.jets(correction.inputs))
-        return (term.density(data, jets) * weights).sum()  # a product of matrices would be rounded under autocast
+        with at_member(member):
+            return (term.density(data, jets) * weights).sum()  # autocast would round a product of matrices
 
     def backward(self, scale: float = 1.0) -> float:
         """Set each parameter's `grad` to that of `scale` × the energy on a fresh draw, and return that energy."""
@@ -291,11 +300,12 @@ class SampledEnergy:
     def energy_and_gradient(self) -> tuple[float, Tensor]:
         """Give the energy on the next draw, and its gradient (P,) by backpropagation."""
         energy, gradients = 0.0, []
-        for term, correction, data, weights in self._next():
+        for term, correction, data, weights, member in self._next():
             outputs, tape = self._passes.run(correction.inputs)
             jets = correction.apply(outputs)
-            energy += float((term.density(data, jets) * weights).sum())
-            cotangent = (term.derivative(data, jets) * weights)[:, :, None]
+            with at_member(member):
+                energy += float((term.density(data, jets) * weights).sum())
+                cotangent = (term.derivative(data, jets) * weights)[:, :, None]
             gradients.append(self._passes.pull(tape, correction.transpose(cotangent)[:, :, 0]))
         gradient = sum(gradients[1:], gradients[0])
         if self._ranks.size == 1:
@@ -305,6 +315,8 @@ class SampledEnergy:
 
     def _next(self) -> list[PreparedNodes]:
         """Give the next draw. It depends on the seed and its own number alone, so that a run can be resumed."""
+        if self.function.formulation.parameters is not None:
+            return self._next_members()
         number, place = divmod(self.drawn, self._batch_size)
         if self._prepared[0] != number:
             with ordinary_tensors():
@@ -314,6 +326,22 @@ class SampledEnergy:
             self._prepared = number, by_draw
         self.drawn += 1
         return self._prepared[1][place]
+
+    def _next_members(self) -> list[PreparedNodes]:
+        """Give a few members of a family, each with a draw of its own and its share of the weight."""
+        parameters, stream = self.function.formulation.parameters, self._stream.child(self.drawn)
+        assert parameters is not None
+        # The ranks share the nodes of the same members.
+        points = sobol_members(len(parameters), MEMBERS, self._common.child(self.drawn))
+        self.drawn += 1
+        parts = []
+        for member in map(parameters.unscaled, points):
+            with ordinary_tensors(), at_member(member):
+                for quadrature, term in self._terms:
+                    draw = quadrature.draw(1, stream, normals=quadrature is not self._domain)
+                    own = itertools.chain(*self._parts(quadrature, term, draw._replace(weights=draw.weights / MEMBERS)))
+                    parts += [each._replace(member=member) for each in own]
+        return parts
 
     def _batch_of_draws(self, number: int) -> list[Draw]:
         """Give one for each term."""

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ...mesh import Mesh
 from ...mesh.blocks import chunks
@@ -190,3 +192,9 @@ def _claims(mesh: Mesh, patches: Patches, shares: np.ndarray, singularities: lis
         else:
             row[:] = measures * (distance + FINEST) ** (0.5 - across) / (1 + distance)
     return claims
+
+
+def sobol_members(size: int, count: int, stream: Stream) -> Tensor:
+    """Draw the scaled parameters (count, size) of some members: scrambled Sobol points, with Chebyshev's density."""
+    engine = torch.quasirandom.SobolEngine(size, scramble=True, seed=int(stream.seed.generate_state(1)[0]))
+    return -torch.cos(torch.pi * engine.draw(count, dtype=torch.float64))

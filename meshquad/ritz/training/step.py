@@ -247,7 +247,7 @@ class DampedStep:
     def _energies_of_change(self) -> list[Tensor]:
         """Give each of the gradient's nodes' part of the squared energy norm of the change in u."""
         found = []
-        for (term, correction, data, weights), _, jets in self._evaluated:
+        for (term, correction, data, weights, _), _, jets in self._evaluated:
             moved = correction.apply(self._linear.passes.look(correction.inputs))
             change = term.derivative(data, moved) - term.derivative(data, jets)
             found.append((change * (moved - jets)).sum((0, 1)) * weights)

@@ -23,6 +23,7 @@ from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, whole_number
 from ...support.threads import in_threads, one_blas_thread
 from ..network import Network, NetworkModel, passes_of
+from ..network.family import FamilyModel, FamilyNetwork, default_family_network
 from ..network.models import Model, evaluating, placed
 from ..network.network import default_network, singularities_of
 from .correction import (
@@ -115,12 +116,15 @@ class TrialFunction:
         if model is None:
             # A singular function of one material jumps at its interfaces, where only a correction could join it.
             smooth = network == "paper" or (self._on_elements and formulation.materials.any())
+            smooth |= bool(self.modes) and formulation.parameters is not None  # the modes have every singularity
             found = [] if smooth else singularities_of(formulation, self.jumps)
-            model = default_network(formulation, network, found, cutoff, stream.seed, self.modes)
+            make: Any = default_network if formulation.parameters is None else default_family_network
+            model = make(formulation, network, found, cutoff, stream.seed, self.modes)
         self._adopt(placed(model, dtype, stream.device))
         self.interfaces = self._find_interfaces() if corrected and not self._on_elements else []
         self.depth = self._choose_depth()
-        self.singularities = model._features.singularities if type(model) is Network else []
+        inner = model.network if isinstance(model, FamilyNetwork) else model
+        self.singularities = inner._features.singularities if type(inner) is Network else []
         with ordinary_tensors():
             self.use_fields(self.fields)
 
@@ -187,7 +191,9 @@ class TrialFunction:
             space,
             self.modes,
         )
-        self.model = (NetworkModel if built_in else Model)(module, self.dtype, self.device)
+        built_in &= self.formulation.parameters is None
+        kind = FamilyModel if isinstance(module, FamilyNetwork) else NetworkModel if built_in else Model
+        self.model = kind(module, self.dtype, self.device)
         # The built-in network and problems work from coordinates in float64. Users' functions get them in `dtype`.
         if self.dtype == torch.float32 and not (built_in and self.formulation.quadratic):
             warn_of_float32(self.formulation.mesh, {})
@@ -259,13 +265,14 @@ class TrialFunction:
         """Try the network, refuse one that does not suit the problem, and count its outputs."""
         formulation = self.formulation
         probes = formulation.probe.nodes[:_TEST_POINTS]
-        modes = probes.new_zeros(self.modes, 1 + probes.shape[1], len(probes)) if self.modes else None
-        x = self.model.lift(probes, np.zeros(len(probes), int), modes)[:, 0].T.contiguous()
+        size = self.modes + len(formulation.parameters or ())
+        further = probes.new_zeros(size, 1 + probes.shape[1], len(probes)) if size else None
+        x = self.model.lift(probes, np.zeros(len(probes), int), further)[:, 0].T.contiguous()
         try:
             with evaluating(self.model.module):
                 values = self.model.call(x)
         except (RuntimeError, ValueError) as error:
-            inputs = f", which are the coordinates and then {self.modes} modes" if self.modes else ""
+            inputs = ", which are the coordinates, then any modes, and then any parameters" if size else ""
             raise MeshquadError(f"The model fails on points of shape {tuple(x.shape)}{inputs}: {error}") from error
 
         count = formulation.components
@@ -376,7 +383,7 @@ class TrialFunction:
             return None if values is None else moved(values.movedim(axis, -1), self.device, self.dtype).contiguous()
 
         correction = BoundaryCorrection(
-            inputs=self.model.lift(read.x, materials, self.fields["modes"].jets(read) if self.modes else None),
+            inputs=self.model.lift(read.x, materials, self._further_inputs(read)),
             count=count,
             outputs=ready(outputs),
             base=ready(self._base(located)),
@@ -391,6 +398,14 @@ class TrialFunction:
         if extension is not None:
             correction = replace(correction, constant=correction.apply(extension))
         return replace(correction, factors=ready(self.cutoff.factors(read), -1))
+
+    def _further_inputs(self, located: LocatedPoints) -> Tensor | None:
+        """Give the jets (k, 1 + D, N) of the modes, and of the scaled parameters of a family's member in hand."""
+        jets = [self.fields["modes"].jets(located)] if self.modes else []
+        if (parameters := self.formulation.parameters) is not None:
+            jets.append(located.x.new_zeros(len(parameters), 1 + located.x.shape[1], len(located.cells)))
+            jets[-1][:, 0] = parameters.scaled(parameters.now).detach()[:, None]
+        return torch.cat(jets) if jets else None
 
     def _project(
         self, located: LocatedPoints, corrections: list[Correction], along: bool = False

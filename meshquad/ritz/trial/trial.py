@@ -17,11 +17,12 @@ from ...mesh.maps import Geometry, reference_of
 from ...problems import Problem, formulation_of
 from ...problems.contract import steady_formulation
 from ...problems.datum import learning
+from ...problems.family import at_member
 from ...quadrature.mapped import LocatedPoints
 from ...rules import Seed
 from ...support.derivatives import by_autograd, follows_in_torch_func, in_torch_func, needs_graph, pointwise, slopes
 from ...support.devices import cpu_default_methods, moved, ordinary_tensors
-from ...support.errors import MeshquadError
+from ...support.errors import MeshquadError, listing
 from .cutoff import BoxCutoff, MeshCutoff, loaded_fields, record_of
 from .function import TrialFunction
 from .points import locate, nodes_of
@@ -74,8 +75,11 @@ class TrialGraph:
         function, components = self._function, self._function.formulation.components
         if not self._with_network:
             return reference.new_zeros(len(cells), components)
-        modes = function.fields["modes"].graph(cells, reference) if function.modes else None
-        outputs = moved(function.model.values(self._geometry.at(cells, reference)[0], materials, modes))
+        further = [function.fields["modes"].graph(cells, reference)] if function.modes else []
+        if (parameters := function.formulation.parameters) is not None:
+            further.append(parameters.scaled(parameters.now).expand(len(cells), -1))
+        x = self._geometry.at(cells, reference)[0]
+        outputs = moved(function.model.values(x, materials, torch.cat(further, 1) if further else None))
         outputs = outputs.reshape(len(cells), -1, components)
         if isinstance(function.cutoff, MeshCutoff):
             products = outputs * function.cutoff.factor_graph(cells, reference)
@@ -100,7 +104,8 @@ class Trial(nn.Module):
     problem : Poisson, Elasticity or Energy
     model : torch.nn.Module, optional
         From points (N, D) to values (N,) or (N, m), treating each point apart. It is moved to `dtype` and `device` in
-        place. By default, a tanh network is made to suit the problem.
+        place. By default, a tanh network is made to suit the problem. For a family, its last inputs are the
+        parameters, scaled to [-1, 1].
     network : sequence of int or "paper", optional
         The widths of that network's layers, or "paper" for Taylor and Pardo's 3 × 30, unscaled.
     cutoff : bool
@@ -174,22 +179,24 @@ class Trial(nn.Module):
             self._function.use_fields(fields)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Any, **values: Any) -> Tensor:
         """Evaluate u.
 
         Parameters
         ----------
         x : array (N, D) or Draw
             The points. On a line they may be (N,).
+        **values
+            For a family, each parameter: a number, or a tensor (M,), which adds a first axis of M members.
 
         Returns
         -------
         Tensor (N,), or (N, m) for a vector
             NaN outside the mesh.
         """
-        return _derivatives(function_of(self), x, 0)[0]
+        return derivatives_of(function_of(self), x, 0, values)[0]
 
-    def evaluate(self, x: Any) -> tuple[Tensor, Tensor]:
+    def evaluate(self, x: Any, **values: Any) -> tuple[Tensor, Tensor]:
         """Evaluate u and ∇u together.
 
         Both are differentiable in the weights and in the parameters of the Dirichlet data, and in x to any order.
@@ -198,6 +205,8 @@ class Trial(nn.Module):
         ----------
         x : array (N, D) or Draw
             The points. On a line they may be (N,).
+        **values
+            For a family, each parameter: a number, or a tensor (M,), which adds a first axis of M members.
 
         Returns
         -------
@@ -205,7 +214,7 @@ class Trial(nn.Module):
             NaN outside the mesh.
         gradient : Tensor (N, D), or (N, m, D) for a vector
         """
-        u, gradient = _derivatives(function_of(self), x, 1)
+        u, gradient = derivatives_of(function_of(self), x, 1, values)
         return u, gradient
 
 
@@ -225,13 +234,30 @@ def function_of(trial: object) -> TrialFunction:
     return trial._function
 
 
-def _derivatives(function: TrialFunction, x: Any, order: int) -> list[Tensor]:
+def derivatives_of(function: TrialFunction, x: Any, order: int, values: dict[str, Any]) -> list[Tensor]:
+    """Give u, and with an `order` of 1 also ∇u, for the members of a family that have these `values`, if any."""
+    parameters = function.formulation.parameters
+    if parameters is None:
+        if values:
+            raise MeshquadError(f"The problem is no family, so it takes no {listing(values)}.")
+        return _derivatives(function, x, order, False)
+    members, is_batch = parameters.members(values)
+    if in_torch_func():
+        raise MeshquadError("torch.func cannot follow a family. Use torch.autograd.grad, and batches of members.")
+    found = []
+    for member in members:
+        with at_member(member):
+            found.append(_derivatives(function, x, order, any(map(needs_graph, member.values()))))
+    return [torch.stack(each) for each in zip(*found, strict=True)] if is_batch else found[0]
+
+
+def _derivatives(function: TrialFunction, x: Any, order: int, in_member: bool) -> list[Tensor]:
     """Give u, and with an `order` of 1 also ∇u, by the quickest way that has the derivatives which are followed."""
     formulation = function.formulation
     nodes = nodes_of(x)
     if follows_in_torch_func(nodes):
         fields = _for_torch_func(function, nodes, order)
-    elif not in_torch_func() and (needs_graph(nodes) or (formulation.moves and torch.is_grad_enabled())):
+    elif not in_torch_func() and (in_member or needs_graph(nodes) or (formulation.moves and torch.is_grad_enabled())):
         fields = _with_graph_in_x(function, x, order)
     else:
         fields = _with_graph_in_parameters(function, x, order)
