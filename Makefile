@@ -2,8 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 PEERS := .venv/.peers
+# The statistical tests, and those that run the manual or whole trainings.
+LONG := tests/integration/test_honesty.py tests/solvers/test_families.py tests/solvers/test_network_alone.py \
+	tests/test_devices.py tests/test_examples.py tests/test_manual.py tests/test_paper.py tests/test_ranks.py
 
-.PHONY: setup demo paper bench bench-deepxde test test-oldest lint
+.PHONY: setup demo paper bench bench-deepxde test test-long test-oldest lint
 
 setup: $(READY)
 
@@ -34,7 +37,11 @@ bench-deepxde: $(PEERS)
 # Many tests start a process, which would compile the package anew wherever Python is told to write no bytecode.
 test: $(READY)
 	$(BIN)/python -m compileall -q meshquad
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(LONG:%=--ignore %)
+
+test-long: $(READY)
+	$(BIN)/python -m compileall -q meshquad
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(LONG)
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

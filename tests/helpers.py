@@ -11,7 +11,14 @@ from meshquad.cells import ELEMENTS, SHAPES
 from meshquad.cells.elements import HIGH_ORDER
 
 ROOT = Path(__file__).parent.parent
-MADE_BY_MESHQUAD = ("Solution", "FamilySolution", "Estimate", "RuleCheck", "AffineMaps", "Draw")  # users do not call these classes
+MADE_BY_MESHQUAD = (
+    "Solution",
+    "FamilySolution",
+    "Estimate",
+    "RuleCheck",
+    "AffineMaps",
+    "Draw",
+)  # users do not call these classes
 SOLID_SHAPES = [name for name, shape in SHAPES.items() if shape.dim]
 # Those of high order are slow to solve on, and have tests of their own in io/test_other_cells.py.
 CELL_TYPES = [name for name, element in ELEMENTS.items() if element.shape.dim and name not in HIGH_ORDER]

@@ -80,12 +80,12 @@ def test_the_error_bar_of_shared_integrals_is_honest():
     mesh, truth = mq.box(3, "triangle"), (1 - np.cos(7)) ** 2 / 49
 
     def run(rank):
-        options = {"rule": "P1", "rtol": 0.1, "resolution": False}
+        # A relative tolerance so near to zero would stop the low runs sooner than the high ones.
+        options = {"rule": "P1", "rtol": 0, "atol": 4e-4, "resolution": False}
         return [mq.integrate("sin(7*x) * sin(7*y)", mesh, seed=seed, **options) for seed in range(40)]
 
-    errors, stderrs = np.array([(each.value - truth, each.stderr) for each in on_ranks(run)[0]]).T
-    # The bias is judged on the errors themselves: P1's are skewed, so the scores' mean is about -0.3.
-    assert 0.5 < (errors / stderrs).std() < 1.25 and abs(errors.mean()) < 3 * errors.std() / 40**0.5
+    scores = np.array([(each.value - truth) / each.stderr for each in on_ranks(run)[0]])
+    assert 0.5 < scores.std() < 1.25 and abs(scores.mean()) < 0.5
 
 
 def test_the_ranks_share_the_search_and_follow_hints():

@@ -8,6 +8,7 @@ from short_solves import assert_honest, quick
 
 import meshquad as mq
 from meshquad.problems.exponents import Sector, diffusion, elastic
+from meshquad.support.ranks import ALONE
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 
@@ -105,7 +106,7 @@ def test_the_same_energy_written_by_hand_has_the_same_gradient():
     for problem in problems:
         trial = mq.Trial(problem, mq.Network(2, [5], 2, seed=0))
         energy = mq.RitzLoss(trial, seed=0).backward()
-        matrix = mq.GaussNewton(trial)._stepper.metric.draw(mq.rules.Stream(0)).gram(mq.ranks.ALONE)
+        matrix = mq.GaussNewton(trial)._stepper.metric.draw(mq.rules.Stream(0)).gram(ALONE)
         found.append((energy, trial.model.weights.grad, matrix))
     torch.testing.assert_close(found[0][:2], found[1][:2])
     assert (found[0][2] - found[1][2]).norm() < 0.05 * found[1][2].norm()

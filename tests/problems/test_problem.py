@@ -75,12 +75,13 @@ def test_the_energy_has_every_term():
     np.testing.assert_allclose(mq.RitzLoss(mq.Trial(problem, Plane()), seed=0)().item(), -13.875)
 
 
-def test_a_bad_model_or_cutoff_is_refused():
+def test_a_bad_model_is_refused():
     problem = mq.Poisson(MESH, dirichlet={"left": 0})
     for options, cause in (
         ({"model": torch.nn.Linear(3, 1)}, "fails on points of shape"),
         ({"model": torch.nn.Linear(2, 4)}, "must give shape"),
-        ({"cutoff": True}, "whole boundary"),
+        ({"modes": 2, "model": torch.nn.Linear(2, 1)}, "then any modes"),
+        ({"modes": 10**6}, "at most 200"),
         ({"network": "big"}, "list of widths"),
     ):
         with pytest.raises(mq.MeshquadError, match=cause):
