@@ -11,6 +11,7 @@ from meshquad.cells import ELEMENTS, SHAPES
 from meshquad.cells.elements import HIGH_ORDER
 
 ROOT = Path(__file__).parent.parent
+# Users do not call these classes.
 MADE_BY_MESHQUAD = (
     "Solution",
     "FamilySolution",
@@ -18,7 +19,7 @@ MADE_BY_MESHQUAD = (
     "RuleCheck",
     "AffineMaps",
     "Draw",
-)  # users do not call these classes
+)
 SOLID_SHAPES = [name for name, shape in SHAPES.items() if shape.dim]
 # Those of high order are slow to solve on, and have tests of their own in io/test_other_cells.py.
 CELL_TYPES = [name for name, element in ELEMENTS.items() if element.shape.dim and name not in HIGH_ORDER]

@@ -250,3 +250,15 @@ def test_under_torchrun_a_killed_rank_ends_the_job_and_it_resumes(tmp_path):
     assert resumed | {"files": None} == unbroken | {"files": None} and resumed["steps"] == 12
     assert abs(integral["value"] - (np.e - 1)) < 4 * integral["stderr"] and info["dim"] == 1
     assert done.stderr.count("misses tol") == 2
+
+
+def test_ranks_share_a_cutoff_and_a_family():
+    problem = mq.Poisson(mq.box(4), source="x", dirichlet={"left": "1 + x"})
+    family = mq.Poisson(mq.box(4), source="q", dirichlet=0, parameters={"q": (1, 3)})
+
+    def run(rank):
+        single = mq.solve(problem, optimizer="soap", network=[6], modes=2, steps=300, seed=0)
+        return single([1.0]).item(), mq.solve(family, steps=3, seed=0)([0.5], q=2).item()
+
+    first, second = on_ranks(run)
+    assert first == second == pytest.approx((4 / 3, 1 / 4), abs=5e-3)

@@ -133,7 +133,7 @@ class SoapOptions:
     lr: float = 1e-2
     """The longest step."""
     warm_up: int = 50
-    """The steps over which it grows to that."""
+    """The steps over which it grows to that, or a tenth of a short run."""
     decay_share: float = 0.8
     """The share of all the steps, at the end, over which it falls to zero."""
     betas: tuple[float, float] = (0.95, 0.99)
@@ -169,7 +169,7 @@ class Soap:
             matrix.grad = gradient
         taken = self._group.get("step", 0)
         self._group["lr"] = OPTIONS.lr * min(
-            (taken + 1) / OPTIONS.warm_up, 1, (1 - taken / self._steps) / OPTIONS.decay_share
+            (taken + 1) / min(OPTIONS.warm_up, self._steps / 10), 1, (1 - taken / self._steps) / OPTIONS.decay_share
         )
         self._soap.step()
 
