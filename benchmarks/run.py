@@ -18,6 +18,7 @@ from pathlib import Path
 SECTIONS = {
     "draws": "sampling.py",
     "clusters": "clusters.py variance speed",
+    "networks": "networks.py",
     "steps": "speed.py",
     "races": "races.py",
     "peers": "peers.py",
