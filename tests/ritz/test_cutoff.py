@@ -166,3 +166,17 @@ def test_a_draw_keeps_its_precision_when_products_are_rounded():
     finally:
         torch.set_float32_matmul_precision(before)
     assert float(total) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: mq.box(3), lambda: mq.l_shape(size=0.5), lambda: mq.disk(size=0.7), lambda: mq.ball(size=0.9)]
+)
+def test_the_compiled_cutoff_agrees_with_the_one_that_autograd_follows(make):
+    mesh = make()
+    trial = mq.Trial(mq.Poisson(mesh, source=1, dirichlet="x*x"), network=[4], cutoff=True, modes=2, seed=0)
+    x = mq.Quadrature(mesh, "P1", points=200, seed=0).sample()[0]
+    with torch.no_grad():
+        u, gradient = trial.evaluate(x)
+    followed = trial(x.requires_grad_())
+    torch.testing.assert_close(u, followed.detach(), rtol=0, atol=1e-11)
+    torch.testing.assert_close(gradient, torch.autograd.grad(followed.sum(), x)[0], rtol=0, atol=1e-9)

@@ -33,6 +33,7 @@ from ...quadrature.mapped import LocatedPoints
 from ...support.derivatives import by_autograd, is_transformed, needs_graph, pointwise
 from ...support.devices import cpu_default_methods, moved, ordinary_tensors
 from ...support.errors import MeshquadError, positive_number
+from .bernstein import element_jets
 from .dirichlet import all_constant
 from .points import locate, nodes_of
 
@@ -107,7 +108,7 @@ class Cutoff(nn.Module):
         found = locate(formulation, x)
         cells, reference, _ = found.located
         if not needs_graph(nodes):
-            return found.spread(phi.jets(found.located)[0, 0])
+            return found.spread(element_jets(phi, found.located)[0, 0])
         reference = reference_of(formulation.mesh._geometry, cells, reference, found.with_graph(nodes))
         return found.spread(phi.graph(cells, reference)[:, 0])
 
@@ -218,10 +219,10 @@ class MeshCutoff:
         """Give the jets (M, m, 1 + D, N) of the factor on each output of the network."""
         one = located.x.new_zeros(1, 1 + located.x.shape[1], len(located.cells))
         one[:, 0] = 1
-        phi = self._by_component(lambda function: function.jets(located), one, 0)[None]
+        phi = self._by_component(lambda function: element_jets(function, located), one, 0)[None]
         if self._materials == 1:
             return phi
-        chi = self._fields["interfaces"].jets(located)
+        chi = element_jets(self._fields["interfaces"], located)
         both = torch.cat([phi[:, :, :1] * chi[:, :1], phi[:, :, :1] * chi[:, 1:] + phi[:, :, 1:] * chi[:, :1]], 2)
         return torch.cat([phi, both * self._in_material(located.cells)[:, None, None]])
 
@@ -251,7 +252,7 @@ class MeshCutoff:
             elif values.requires_grad:
                 jets.append(self._fields[f"extension{m}"].jets_in(values, located))
             else:
-                jets.append(self._fields[f"extension{m}"].jets(located))
+                jets.append(element_jets(self._fields[f"extension{m}"], located))
         if not any(each.requires_grad or each.any() for each in jets):
             return None
         return torch.cat([each.expand(-1, -1, len(located.cells)) for each in jets])

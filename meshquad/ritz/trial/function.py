@@ -26,6 +26,7 @@ from ..network import Network, NetworkModel, passes_of
 from ..network.family import FamilyModel, FamilyNetwork, default_family_network
 from ..network.models import Model, evaluating, placed
 from ..network.network import default_network, singularities_of
+from .bernstein import element_jets
 from .correction import (
     BoundaryCorrection,
     Correction,
@@ -401,7 +402,7 @@ class TrialFunction:
 
     def _further_inputs(self, located: LocatedPoints) -> Tensor | None:
         """Give the jets (k, 1 + D, N) of the modes, and of the scaled parameters of a family's member in hand."""
-        jets = [self.fields["modes"].jets(located)] if self.modes else []
+        jets = [element_jets(self.fields["modes"], located)] if self.modes else []
         if (parameters := self.formulation.parameters) is not None:
             jets.append(located.x.new_zeros(len(parameters), 1 + located.x.shape[1], len(located.cells)))
             jets[-1][:, 0] = parameters.scaled(parameters.now).detach()[:, None]
