@@ -79,7 +79,7 @@ PROBLEMS = {
 def test_a_solve_on_the_device_matches_one_on_the_cpu(name, optimizer, dtype, tmp_path, request, monkeypatch):
     monkeypatch.setattr(training, "_MANY_NODES", 2000)  # each call on the pretended device is slow
     problem, options = PROBLEMS[name](), {"network": [4], "steps": 1, "seed": 0, "optimizer": optimizer, "dtype": dtype}
-    here, x = mq.solve(problem, **options), formulation_of(problem).probe.nodes[::200]
+    here, x = mq.solve(problem, **options), formulation_of(problem).domain.probe.nodes[::200]
     request.getfixturevalue("copies")
     away = mq.solve(problem, device=DEVICE, checkpoint=tmp_path / "run.mq", **options)
     away.save(tmp_path / "u.mq")

@@ -56,7 +56,7 @@ def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None
 
     from ..elements.effort import INTERRUPTED
     from ..io.paths import check_writable
-    from ..problems.contract import steady_formulation
+    from ..problems.problem import steady_formulation
     from .probes import checked_probes
     from .summary import check_exact, summary_of
 
@@ -113,7 +113,7 @@ def _run_series(file: "ProblemFile", analysis: str, folder: Path, arguments: Nam
     import meshquad as mq
 
     from ..io.paths import check_writable
-    from ..problems.clock import with_time
+    from ..problems.values import with_time
     from .probes import checked_probes
     from .summary import check_exact, summary_of
 

@@ -63,7 +63,7 @@ def _main_fluxes(fluxes: dict[Any, Any], problem: Any) -> dict[Any, Any]:
     """Keep, of many fluxes, those of the groups that have a condition, or else the largest."""
     if len(fluxes) <= _MOST_FLUXES:
         return fluxes
-    with_condition = formulation_of(problem).condition_groups
+    with_condition = formulation_of(problem).statement.condition_groups
     keys = [key for key in fluxes if key in with_condition]
     if not keys:
         keys = sorted(fluxes, key=lambda key: -np.abs(fluxes[key]).max())

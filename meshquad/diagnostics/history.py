@@ -110,7 +110,7 @@ class _ErrorMeter:
         located = points_of(draw)
         value_shape = () if formulation.scalar else (formulation.components,)
         self.trial = trial
-        self._floating = formulation.floating
+        self._floating = formulation.constraints.floating
         self._weights = draw.weights
         self._truth = exact_jets(formulation, PointFunction(exact, "exact", value_shape), located)
         self._true_norms = self._norms(self._truth)

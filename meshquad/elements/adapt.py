@@ -183,7 +183,7 @@ class Adaptation:
         # Its correction jumps a little between collapsed solids. It also sinks into a slip boundary, where only
         # springs hold it.
         has_collapsed_solids = elements.subdivision.uncollapsed is not None and self._formulation.mesh.dim == 3
-        return not has_collapsed_solids and self._formulation.slip is None
+        return not has_collapsed_solids and self._formulation.constraints.slip is None
 
     def _target(self) -> float:
         """Give the error at which the loop ends."""

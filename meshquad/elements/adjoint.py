@@ -92,7 +92,7 @@ class Adjoint:
         if share:
             self.energy.sample_trial(approximation.trial)
         self.state = state_of(approximation.values, share, 1 - share)
-        self.stiffness = Stiffness(self.energy, self.state, convex=self.space.formulation.quadratic)
+        self.stiffness = Stiffness(self.energy, self.state, convex=self.space.formulation.terms.quadratic)
 
     @cached_property
     def _solver(self) -> LinearSolver:
@@ -109,14 +109,14 @@ class Adjoint:
             solution = self._solver.solve(load, 0, self._rtol)
         except NotPositive:
             raise MeshquadError(_NO_MINIMUM) from None
-        if self.space.formulation.floating:
+        if self.space.formulation.constraints.floating:
             solution[NODAL] -= self.energy.mean(solution)
         return solution
 
     def term_of(self, part: EnergyBatch) -> Term:
         """Give a part's term with the user's own parameters."""
         formulation = self.learnable.formulation
-        term = formulation.boundary_term if part.batch.on_boundary else formulation.domain_term
+        term = formulation.terms.boundary if part.batch.on_boundary else formulation.terms.domain
         assert term is not None
         return term
 
@@ -208,7 +208,7 @@ class Variation:
 
         @learning()
         def flux(part: EnergyBatch, x: Tensor, cells: np.ndarray) -> Tensor:
-            term = adjoint.learnable.formulation.domain_term
+            term = adjoint.learnable.formulation.terms.domain
             return derivative(term, term.coefficients(x, cells), part)[:, 1:]
 
         gradient = self._gradient + self._times_stiffness(self._state)
@@ -446,12 +446,12 @@ def data_have_moving_jump(formulation: Formulation) -> bool:
         formulation.data_state()
     if not thresholds.met:
         return False
-    places = [partial(_data_at, formulation, formulation.domain_term, _scattered(formulation.mesh))]
+    places = [partial(_data_at, formulation, formulation.terms.domain, _scattered(formulation.mesh))]
     if formulation.mesh.dim > 1:
-        if formulation.boundary_term is not None and formulation.loaded.any():
-            draw = _scattered(formulation.boundary, normals=True)
-            places.append(partial(_data_at, formulation, formulation.boundary_term, draw))
-        for constraint in formulation.constraints:
+        if formulation.terms.boundary is not None and formulation.terms.loaded.any():
+            draw = _scattered(formulation.domain.boundary, normals=True)
+            places.append(partial(_data_at, formulation, formulation.terms.boundary, draw))
+        for constraint in formulation.constraints.on_facets:
             x = _scattered(facets_on(formulation.mesh, constraint.sides)).nodes
             places += [partial(datum, x) for datum in constraint.values if datum is not None]
     return any(map(has_moving_jump, places))
@@ -466,7 +466,9 @@ def _data_at(formulation: Formulation, term: Term, draw: Draw) -> Tensor:
     count = len(draw.weights)
     data = term.coefficients(draw.nodes, draw.cells.numpy(), draw.normals)
     level, spread, _ = formulation.scales
-    jets = draw.nodes.new_full((formulation.components, 1 + draw.nodes.shape[1], count), spread / formulation.length)
+    jets = draw.nodes.new_full(
+        (formulation.components, 1 + draw.nodes.shape[1], count), spread / formulation.domain.length
+    )
     jets[:, 0] = level[:, None] + spread
     rows = [each.reshape(-1, each.shape[-1]).expand(-1, count) for each in (*data.values(), term.density(data, jets))]
     return torch.cat(rows).T

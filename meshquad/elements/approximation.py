@@ -89,7 +89,7 @@ class Remainder:
     def _varying(self, component: int) -> np.ndarray:
         """Say on which of the component's fixed sides its data vary. Constants do so where a jump is bridged."""
         space, sides = self._space, self._space.fixed_sides[component]
-        given = [each.values[component] for each in space.formulation.constraints]
+        given = [each.values[component] for each in space.formulation.constraints.on_facets]
         if any(function is not None and function.constant is None for function in given):
             return np.ones(len(sides.cell), bool)
         varying = np.zeros(len(sides.cell), bool)

@@ -227,7 +227,7 @@ def boundary_batches(
 ) -> Iterator[Batch]:
     """Cover the `chosen` (F,) facets of the boundary, with rules of a degree."""
     facets = np.flatnonzero(chosen)
-    of_cells = formulation.mesh._topology.sides.take(formulation.boundary_sides[facets])
+    of_cells = formulation.mesh._topology.sides.take(formulation.domain.boundary_sides[facets])
     sides, among = subdivision.sides_on(of_cells)
     for block, facet, where, rows in sides.by_facet(subdivision.blocks):
         points = rule(block.element.shape, degree, facet)

@@ -56,8 +56,9 @@ class EnergyBatch:
         """The term's coefficients at the batch's points."""
         return self.batch.coefficients(self.term)
 
-    def forget_data(self) -> None:
-        """Have the data read again at their next use."""
+    def use_term(self, term: Term) -> None:
+        """Take another term, whose data are read at their next use."""
+        self.term = term
         vars(self).pop("data", None)
 
     @property
@@ -118,10 +119,10 @@ class DiscreteEnergy:
         formulation, subdivision = space.formulation, space.subdivision
         self.degree = rule_degree(space.degree, formulation.mesh.dim)
         batches = domain_batches(formulation, subdivision, self.degree)
-        self.parts = [self.part(batch, formulation.domain_term) for batch in batches]
-        if formulation.boundary_term is not None:
-            batches = boundary_batches(formulation, subdivision, self.degree, formulation.loaded)
-            self.parts += [self.part(batch, formulation.boundary_term) for batch in batches]
+        self.parts = [self.part(batch, formulation.terms.domain) for batch in batches]
+        if formulation.terms.boundary is not None:
+            batches = boundary_batches(formulation, subdivision, self.degree, formulation.terms.loaded)
+            self.parts += [self.part(batch, formulation.terms.boundary) for batch in batches]
         self.free = np.append(~space.fixed.ravel(), [False, False])
         self.n_points = sum(part.batch.n_points for part in self.parts)
         element_nodes = sum(nodes.size for nodes in space.nodes.values())
@@ -200,7 +201,7 @@ class DiscreteEnergy:
     def evaluate(self, state: np.ndarray) -> Evaluation:
         """Evaluate the energy and its gradient."""
         formulation = self.space.formulation
-        cost = COSTS.evaluation if formulation.quadratic else COSTS.autograd
+        cost = COSTS.evaluation if formulation.terms.quadratic else COSTS.autograd
         self.effort.spend(cost * formulation.components * self.n_points)
         self.read_data()
 
@@ -213,11 +214,11 @@ class DiscreteEnergy:
                 forms = derivative.reshape(*derivative.shape[:2], *weights.shape) * weights
                 part.add_forms(batch.pulled_back(forms), gradient)
                 work = 0.0
-                if not formulation.quadratic:
+                if not formulation.terms.quadratic:
                     work = float(np.abs(np.einsum("mdn,mdn->n", derivative[:, 1:], jets[:, 1:])) @ weights.ravel())
                 return float(density @ weights.ravel()), float(np.abs(density) @ weights.ravel()), work
 
-        gradient, shares = summed(add, self.parts, len(state), threaded=formulation.quadratic)
+        gradient, shares = summed(add, self.parts, len(state), threaded=formulation.terms.quadratic)
         energy, size, work = map(sum, zip(*shares, strict=True))
         return Evaluation(energy, size, gradient, work)
 

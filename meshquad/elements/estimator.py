@@ -117,7 +117,7 @@ class HierarchicalEstimator:
         values = richer.interpolate(space, self.approximation.values)
         state = state_of(richer.slipping(values), share, 1 - share)
         at_u = energy.evaluate(state)
-        if space.formulation.quadratic:
+        if space.formulation.terms.quadratic:
             accuracy = CHECK_ACCURACY * self.accuracy
             correction, solver = newton_step(energy, state, at_u.gradient, accuracy, CHECK_RTOL, self.coarse, self.norm)
         else:  # one step would be held back by a stiff penalty, or by a saddle
@@ -126,7 +126,7 @@ class HierarchicalEstimator:
             if minimum.unfinished is not None:
                 correction += minimum.unfinished
         stiffness = solver.stiffness
-        if richer.sliding is None and space.formulation.quadratic:
+        if richer.sliding is None and space.formulation.terms.quadratic:
             square = abs(float(at_u.gradient @ correction))
         else:  # between its own nodes u leaves a curved slip boundary, which is an error too
             correction += state - state_of(values, share, 1 - share)
@@ -158,7 +158,7 @@ def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.nda
     about the square of the worse field's error, unless that is within its margin of it.
     """
     formulation = energy.space.formulation
-    has_flux = not isinstance(formulation.domain_term, NonlinearTerm)  # a user's own may rightly be zero throughout
+    has_flux = not isinstance(formulation.terms.domain, NonlinearTerm)  # a user's own may rightly be zero throughout
     energy.effort.spend(COSTS.evaluation * formulation.components * energy.n_points)
     stiffness = formulation.scales.stiffness
 
@@ -177,7 +177,7 @@ def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.nda
         squares[:, part.batch.elements] = own
     of_gradient, of_flux, at_rest = squares[2:].sum(1)
     # A constant u has no gradient to compare an error with, and a body that is free to expand has no stress.
-    least = (LEAST_VARIATION / formulation.length) ** 2 * abs(energy.integrals @ energy.body_means(state) ** 2)
+    least = (LEAST_VARIATION / formulation.domain.length) ** 2 * abs(energy.integrals @ energy.body_means(state) ** 2)
     of_flux = max(of_flux, stiffness**2 * least, min(at_rest, stiffness**2 * of_gradient))
     sizes = np.maximum([max(of_gradient, least), of_flux], squares[:2].sum(1)).clip(min=1e-300)
     relative = squares[:2] / sizes[:, None]
@@ -364,7 +364,7 @@ class LevelSolver:
     def _minimise_alone(self, energy: DiscreteEnergy, start: np.ndarray | None, accuracy: float) -> Minimum:
         """Minimise without T, from the guess that has the least finite energy."""
         formulation = self._space.formulation
-        if start is not None and formulation.quadratic:
+        if start is not None and formulation.terms.quadratic:
             return true_minimum(energy, self._admissible(start), accuracy)
         constant = np.broadcast_to(formulation.scales.level.numpy(), self._space.shape)
         guesses = [self._interpolant, constant] if start is None else [start]

@@ -30,7 +30,7 @@ LEAST_SHARE = 1e-9
 def pin_forces(vertices: Space, reactions: Tensor) -> tuple[dict[Key, Tensor], Tensor]:
     """Take each pin's forces (K, m) out of the reactions (N, m) of a linear space. Also give those that are left."""
     forces = {}
-    for pin, nodes in zip(vertices.formulation.pins, vertices.pinned, strict=True):
+    for pin, nodes in zip(vertices.formulation.constraints.pins, vertices.pinned, strict=True):
         # At each node, a matrix picks the part of the reaction that neither a slip boundary nor a fixed face bears.
         projections = np.tile(np.eye(len(pin.mask)), (len(nodes), 1, 1))
         if vertices.sliding is not None:
@@ -45,17 +45,17 @@ def pin_forces(vertices: Space, reactions: Tensor) -> tuple[dict[Key, Tensor], T
 
 def loaded_pins(formulation: Formulation, forces: dict[Key, float], norm: float) -> tuple[int, ...]:
     """Number the pins whose gross `forces` matter to a solution with this energy `norm`."""
-    if not formulation.pins:
+    if not formulation.constraints.pins:
         return ()
     stress = norm * math.sqrt(formulation.scales.stiffness / formulation.mesh.measure)
     least = LEAST_FORCE * stress * formulation.thickness ** (formulation.mesh.dim - 1)
-    return tuple(number for number, pin in enumerate(formulation.pins) if forces[pin.key] > least)
+    return tuple(number for number, pin in enumerate(formulation.constraints.pins) if forces[pin.key] > least)
 
 
 def away_from_pins(space: Space, loaded: Sequence[int], squares: np.ndarray) -> np.ndarray:
     """Leave out the squared errors (E,) in the cells at loaded pins, so that the work goes where it converges."""
     for number in loaded:
-        cells = space.faces_of(space.formulation.pins[number]).cells
+        cells = space.faces_of(space.formulation.constraints.pins[number]).cells
         squares = np.where(np.isin(space.subdivision.cells, cells), 0, squares)
     return squares
 
@@ -120,7 +120,7 @@ def balanced_fluxes(
     reactions = linear(embedding.T.dot, embedding.dot, gradient[NODAL].view(space.shape))
 
     # Where u is free.
-    by_facet = gradient.new_zeros(formulation.boundary.n_cells, formulation.components)
+    by_facet = gradient.new_zeros(formulation.domain.boundary.n_cells, formulation.components)
     for part in energy.boundary:
         weights = torch.from_numpy(part.batch.weights)
         given = load(part).reshape(-1, *weights.shape) * weights
@@ -161,9 +161,9 @@ def balanced_fluxes(
 def _supported_parts(energy: DiscreteEnergy, approximation: Approximation) -> list[EnergyBatch]:
     """Cover the facets where u is fixed or slides, with parts on which the whole of u can be evaluated."""
     formulation = energy.space.formulation
-    supported = formulation.fixed.any(0) | formulation.slides
+    supported = formulation.constraints.fixed.any(0) | formulation.constraints.slides
     batches = boundary_batches(formulation, energy.space.subdivision, energy.degree, supported)
-    parts = [energy.part(batch, formulation.domain_term) for batch in batches]
+    parts = [energy.part(batch, formulation.terms.domain) for batch in batches]
     energy.sample_remainder(approximation.remainder, parts)
     if approximation.share:
         energy.sample_trial(approximation.trial, parts)
@@ -176,12 +176,12 @@ def _borne(formulation: Formulation, batch: Batch, outflow: Tensor) -> tuple[Ten
     Both are (m, E, J), and carry the rule's weights. A slip boundary bears and claims only along its normal.
     """
     weights = torch.from_numpy(batch.weights)
-    fixed = torch.from_numpy(formulation.fixed[:, batch.labels, None])
+    fixed = torch.from_numpy(formulation.constraints.fixed[:, batch.labels, None])
     outflow = outflow.reshape(-1, *weights.shape)
-    if formulation.slip is None:
+    if formulation.constraints.slip is None:
         return outflow * (weights * fixed), weights * fixed
     assert batch.normals is not None
-    slides = torch.from_numpy(formulation.slides[batch.labels, None])
+    slides = torch.from_numpy(formulation.constraints.slides[batch.labels, None])
     normals = batch.normals.T.reshape(outflow.shape) * slides
     borne = torch.where(fixed, outflow, normals * (normals * outflow).sum(0))
     claims = torch.where(fixed, 1, normals**2 + LEAST_SHARE * slides)

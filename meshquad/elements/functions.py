@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
-from ..problems.contract import Constraint
+from ..problems.constraints import Constraint
 from ..problems.laplace import Laplace
 from ..quadrature.mapped import LocatedPoints, points_of
 from ..support.derivatives import linear, slopes
@@ -113,7 +113,9 @@ def torsion_function(
     peaks = np.zeros(parts.max() + 1)
     np.maximum.at(peaks, parts[cells], values[:, 0])
     scaled = values[:, 0] / np.where(peaks > 0, peaks, 1)[parts[cells]]
-    return ElementFunction(space, np.where(laplace.held_by(formulation.constraints)[cells], scaled, 1)[:, None])
+    return ElementFunction(
+        space, np.where(laplace.held_by(formulation.constraints.on_facets)[cells], scaled, 1)[:, None]
+    )
 
 
 def cutoff_function(laplace: Laplace, sides: np.ndarray, error: float | None = None) -> ElementFunction:
@@ -123,8 +125,10 @@ def cutoff_function(laplace: Laplace, sides: np.ndarray, error: float | None = N
     """
     phi = torsion_function(laplace, sides, error=error)
     formulation = phi.space.formulation
-    square = float(phi.jets(points_of(formulation.probe))[0, 1:].square().sum(0) @ formulation.probe.weights)
-    seminorm = (square * formulation.length ** (2 - laplace.mesh.dim)) ** 0.5
+    square = float(
+        phi.jets(points_of(formulation.domain.probe))[0, 1:].square().sum(0) @ formulation.domain.probe.weights
+    )
+    seminorm = (square * formulation.domain.length ** (2 - laplace.mesh.dim)) ** 0.5
     return ElementFunction(phi.space, phi.values / max(seminorm, 1))
 
 

@@ -90,7 +90,7 @@ def coarse_solver(stiffness: Stiffness, space: Space, always_factor: bool = Fals
         cost = SUBSTITUTION_WORK[dim] * len(free)
     else:
         effort.spend(COSTS.multigrid_setup * lower.nnz)
-        x = (space.node_points().x.numpy() - np.mean(formulation.extent, 0)) / formulation.length
+        x = (space.node_points().x.numpy() - np.mean(formulation.domain.extent, 0)) / formulation.domain.length
         solve = _multigrid(lower, formulation.cheap_motions(x).reshape(space.fixed.size, -1)[free])
         cost = COSTS.multigrid_cycle * lower.nnz
 
@@ -132,7 +132,7 @@ def _free_matrix(stiffness: Stiffness, space: Space, free: np.ndarray) -> csr_ar
     # Nodes that only flat cells have get a spring. So does one node of a floating body, where it bears no load.
     stiffest = np.abs(diagonal).max(initial=0) or 1.0
     springs = np.where(diagonal == 0, stiffest, 0)
-    if space.formulation.floating:
+    if space.formulation.constraints.floating:
         springs[diagonal.argmax()] = diagonal.max()
     return csr_array(lower + diags_array(springs))
 
@@ -248,7 +248,7 @@ class LinearSolver:
         self.shortfall = 0.0
         self._effort = energy.effort
         self._held = np.flatnonzero(~energy.free)
-        self._even_source = energy.integrals * energy.free if space.formulation.floating else None
+        self._even_source = energy.integrals * energy.free if space.formulation.constraints.floating else None
 
         if space.fixed.size <= MOST_DIRECT[space.formulation.mesh.dim]:
             coarse = coarse_solver(stiffness, space)

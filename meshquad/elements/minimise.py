@@ -80,7 +80,7 @@ def newton_step(
         size = norm or stiffness.norm_about_mean(state - solver.coarse_correction(gradient))
         return -solver.solve(gradient, accuracy * size, rtol), solver
 
-    if not energy.space.formulation.quadratic:
+    if not energy.space.formulation.terms.quadratic:
         with suppress(NotPositive):
             return step(convex=False)
     return step(convex=True)
@@ -89,7 +89,7 @@ def newton_step(
 def minimise(energy: DiscreteEnergy, state: np.ndarray, accuracy: float, coarse: Coarse | None = None) -> Minimum:
     """Take Newton's steps in the free nodal values, to a relative `accuracy` in the energy norm."""
     now = energy.evaluate(state)
-    if energy.space.formulation.quadratic:
+    if energy.space.formulation.terms.quadratic:
         step, solver = newton_step(energy, state, now.gradient, accuracy, rtol=0)
         state = state + step
         return Minimum(state, energy.evaluate(state), solver)
@@ -149,7 +149,7 @@ def _leap(
 def true_minimum(energy: DiscreteEnergy, state: np.ndarray, accuracy: float, coarse: Coarse | None = None) -> Minimum:
     """Minimise, and go on from any saddle. Refuse an energy that falls without limit."""
     minimum = minimise(energy, state, accuracy, coarse)
-    if energy.space.formulation.quadratic:
+    if energy.space.formulation.terms.quadratic:
         return minimum
     for _ in range(MOST_SADDLES):
         lower = _least_on_ray(minimum, _negative_curvature(minimum))
@@ -178,7 +178,7 @@ def _negative_curvature(minimum: Minimum) -> np.ndarray | None:
     if hessian.convex:  # it stands in for a second derivative that was not positive
         return minimum.solver.negative_curvature(Stiffness(hessian.energy, minimum.state, convex=False))
     # Only a positive matrix has Cholesky's factors, and only a user's own energy may fail to be convex.
-    if minimum.solver.is_exact or not isinstance(hessian.space.formulation.domain_term, NonlinearTerm):
+    if minimum.solver.is_exact or not isinstance(hessian.space.formulation.terms.domain, NonlinearTerm):
         return None
     return minimum.solver.negative_curvature(hessian)
 
@@ -215,7 +215,7 @@ def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, f
     What the function holds of the highest degree hints at the elements' error.
     """
     energy = minimum.stiffness.energy
-    quadratic = energy.space.formulation.quadratic
+    quadratic = energy.space.formulation.terms.quadratic
     if quadratic and minimum.solver.is_exact:
         return minimum, accuracy
     while accuracy > finest:
@@ -271,7 +271,7 @@ def add_trial(alone: Minimum, gap: np.ndarray, accuracy: float, norm: float) -> 
     state, evaluation = found
     state[REMAINDER] = 1 - state[TRIAL]
     moved = state[TRIAL] * math.sqrt(curvature)
-    if energy.space.formulation.quadratic:
+    if energy.space.formulation.terms.quadratic:
         return Minimum(state, evaluation, solver), moved
     return minimise(energy, state, accuracy), moved
 

@@ -71,10 +71,10 @@ def missed_energy(level: Level, generator: np.random.Generator) -> tuple[float, 
     kept = barycentric.min(1) > CLOSEST
     located, tangents = simplices.place(chosen[kept], barycentric[kept, 1:])
 
-    u, term = level.approximation, formulation.domain_term
+    u, term = level.approximation, formulation.terms.domain
     jets = u.share * replace(u, values=values, share=1.0).jets(located)  # of Z's share in u
     with torch.no_grad():
-        about = jets if formulation.quadratic else u.jets(located)
+        about = jets if formulation.terms.quadratic else u.jets(located)
         root = term.root(term.coefficients(located.x, located.cells), about)
     determinants = stretch(torch.from_numpy(tangents).permute(1, 2, 0))
     integrand = (root * jets).sum((1, 2)).square().sum(0) * determinants
@@ -136,10 +136,14 @@ class DataTotals:
     def __init__(self, formulation: Formulation, effort: Effort, seed: Seed) -> None:
         self._formulation, self._effort = formulation, effort
         self._searches = []
-        if formulation.varies_in_domain:
-            self._searches.append(self._search(formulation.domain_term, seed, on_boundary=False))
-        if formulation.varies_on_boundary and formulation.boundary_term is not None and formulation.loaded.any():
-            self._searches.append(self._search(formulation.boundary_term, seed, on_boundary=True))
+        if formulation.terms.varies_in_domain:
+            self._searches.append(self._search(formulation.terms.domain, seed, on_boundary=False))
+        if (
+            formulation.terms.varies_on_boundary
+            and formulation.terms.boundary is not None
+            and formulation.terms.loaded.any()
+        ):
+            self._searches.append(self._search(formulation.terms.boundary, seed, on_boundary=True))
 
     def missed_by(self, subdivision: Subdivision, degree: int) -> MissedData:
         """Compare the totals with those of a fixed rule of a degree."""
@@ -174,10 +178,10 @@ class DataTotals:
 
         def on_facets(x: Tensor, normals: Tensor, *, cell: Tensor) -> Tensor:
             facets = cell.long().numpy()
-            loaded = torch.from_numpy(self._formulation.loaded[facets, None])
+            loaded = torch.from_numpy(self._formulation.terms.loaded[facets, None])
             return self._energies(term, x, facets, normals) * loaded
 
-        mesh = self._formulation.boundary if on_boundary else self._formulation.mesh
+        mesh = self._formulation.domain.boundary if on_boundary else self._formulation.mesh
         least = math.ceil(self.search_share * SEARCH_POINTS[mesh.dim])
         with torch.no_grad(), filtering("ignore", category=MeshquadWarning):  # a missed tolerance shows in `doubt`
             found = integrate(
@@ -206,7 +210,7 @@ class DataTotals:
         """
         formulation, term = self._formulation, search.term
         if search.on_boundary:
-            batches = boundary_batches(formulation, subdivision, degree, formulation.loaded)
+            batches = boundary_batches(formulation, subdivision, degree, formulation.terms.loaded)
         else:
             batches = domain_batches(formulation, subdivision, degree)
         found = []
@@ -245,7 +249,7 @@ class DataTotals:
         jets = torch.zeros(2 + components, components, 1 + space_dim, dtype=torch.float64)
         jets[:, :, 0] = level
         jets[1:-1, :, 0] += spread * torch.eye(components)
-        jets[-1, :, 1:] = spread / formulation.length * uneven
+        jets[-1, :, 1:] = spread / formulation.domain.length * uneven
         return jets
 
     @cached_property
@@ -254,8 +258,8 @@ class DataTotals:
         formulation = self._formulation
         gross = 0.0
         for term, probe in (
-            (formulation.domain_term, formulation.probe),
-            (formulation.boundary_term, formulation.boundary_probe),
+            (formulation.terms.domain, formulation.domain.probe),
+            (formulation.terms.boundary, formulation.domain.boundary_probe),
         ):
             if term is not None and len(probe.weights):
                 energies = self._energies(term, probe.nodes, probe.cells.numpy(), probe.normals)

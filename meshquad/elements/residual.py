@@ -85,7 +85,7 @@ class ResidualEstimator:
         evaluation = energy.evaluate(state)
         if not (math.isfinite(evaluation.energy) and np.isfinite(evaluation.gradient).all()):
             return math.inf
-        if self._solver is None or not self._formulation.quadratic:
+        if self._solver is None or not self._formulation.terms.quadratic:
             self._solver = LinearSolver(Stiffness(energy, state))
         correction = self._solver.solve(evaluation.gradient, 0, RTOL)
         return math.sqrt(abs(evaluation.gradient @ correction)) / self._solver.stiffness.norm_about_mean(state)

@@ -24,7 +24,7 @@ from ..mesh.maps import Rows
 from ..mesh.slip import SlipConstraints
 from ..mesh.topology import Sides
 from ..problems import Formulation
-from ..problems.contract import Pin
+from ..problems.constraints import Pin
 from ..quadrature.mapped import LocatedPoints
 from ..support.kernels import doubles, integers, kernel
 from ..support.threads import in_threads
@@ -185,7 +185,7 @@ class Space:
         formulation = self.formulation
         found = []
         for component in range(formulation.components):
-            given = [each.sides for each in formulation.constraints if each.values[component] is not None]
+            given = [each.sides for each in formulation.constraints.on_facets if each.values[component] is not None]
             positions = np.unique(np.concatenate([np.zeros(0, int), *given]))
             of_cells = formulation.mesh._topology.sides.take(positions)
             found.append(self.subdivision.sides_on(of_cells)[0])
@@ -195,19 +195,21 @@ class Space:
     def fixed(self) -> np.ndarray:
         """Whether each nodal value is given, (N, m)."""
         fixed = self.fixed_on_sides.copy()
-        for pin, nodes in zip(self.formulation.pins, self.pinned, strict=True):
+        for pin, nodes in zip(self.formulation.constraints.pins, self.pinned, strict=True):
             fixed[nodes] |= pin.mask
         return fixed
 
     @cached_property
     def pinned(self) -> list[np.ndarray]:
         """For each of the problem's pins, its nodes."""
-        if not self.formulation.pins:
+        if not self.formulation.constraints.pins:
             return []
         elements, local = self.node_places()
         cells = self.subdivision.cells[elements]
         reference = self.subdivision.reference(elements, local)
-        return [np.flatnonzero(self.faces_of(pin).contains(cells, reference)) for pin in self.formulation.pins]
+        return [
+            np.flatnonzero(self.faces_of(pin).contains(cells, reference)) for pin in self.formulation.constraints.pins
+        ]
 
     def faces_of(self, pin: Pin) -> FaceSet:
         """Find a pin's points or edges in the cells that hold the elements."""
@@ -230,7 +232,7 @@ class Space:
     @cached_property
     def sliding(self) -> SlidingNodes | None:
         """The nodes on the problem's slip boundary, if it has one."""
-        slip = self.formulation.slip
+        slip = self.formulation.constraints.slip
         if slip is None:
             return None
         sides, among = self.subdivision.sides_on(self.formulation.mesh._topology.sides.take(slip.sides))

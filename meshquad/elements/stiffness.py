@@ -8,9 +8,7 @@ arrays here, so that each small product runs along them.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +17,7 @@ from scipy.sparse import coo_array, csr_array
 from ..mesh.blocks import chunks
 from ..problems import Formulation, NonlinearTerm
 from ..problems.inertia import Field, Inertial, Mass
+from ..problems.values import TIME
 from ..support.threads import in_threads
 from .basis import FixedRule, Lagrange, lagrange, table
 from .batches import gathered, multiply, over_batches, scatter, summed
@@ -143,7 +142,7 @@ def tangent_of(space: Space, part: EnergyBatch, state: np.ndarray, convex: bool)
     """Differentiate a part's energy twice at a state. Give None if that is zero, as for a plain load."""
     batch, formulation = part.batch, space.formulation
     count = len(batch.elements)
-    if formulation.quadratic:  # any state will do
+    if formulation.terms.quadratic:  # any state will do
         shape = formulation.components, 1 + batch.space_dim, batch.n_points
         jets = torch.zeros((), dtype=torch.float64).expand(shape)
     else:
@@ -230,7 +229,7 @@ class Stiffness:
         self.energy = energy
         self.space = space = energy.space
         self.convex = convex
-        quadratic, components = space.formulation.quadratic, space.formulation.components
+        quadratic, components = space.formulation.terms.quadratic, space.formulation.components
         energy.read_data()
         found = over_batches(lambda part: tangent_of(space, part, state, convex), energy.parts, threaded=quadratic)
         self._tangents = [each for each in found if each is not None]
@@ -267,7 +266,9 @@ class Stiffness:
         formulation = self.space.formulation
         means = self.energy.body_means(state)
         # The norm that u would have, if it changed by its own mean across the body.
-        level = math.sqrt(formulation.scales.stiffness * abs(self.energy.integrals @ means**2)) / formulation.length
+        level = (
+            math.sqrt(formulation.scales.stiffness * abs(self.energy.integrals @ means**2)) / formulation.domain.length
+        )
         return max(self.norm(state - means), LEAST_VARIATION * level, LEAST_NORM)
 
     def domain_squares(self, state: np.ndarray) -> np.ndarray:
@@ -367,23 +368,31 @@ class Pencil:
     def __init__(
         self, formulation: Formulation, mass: Field, subdivision: Subdivision, degree: int, effort: Effort
     ) -> None:
-        self._term: Any = Inertial(formulation.domain_term, mass, 0.0, None)
-        self.space = Space(replace(formulation, domain_term=self._term), subdivision, degree)
+        self._steady, self._mass, self._shift = formulation, mass, 0.0
+        self.space = Space(
+            formulation.with_terms(domain=Inertial(formulation.terms.domain, mass, 0.0, None)), subdivision, degree
+        )
         self.energy = LoadedEnergy(self.space, effort)
         self.zero = np.zeros(len(self.energy.free))
-        mass_alone = replace(formulation, domain_term=Mass(mass), boundary_term=None, quadratic=True)
+        mass_alone = formulation.with_terms(domain=Mass(mass), boundary=None, quadratic=True)
         self.mass = Stiffness(DiscreteEnergy(Space(mass_alone, subdivision, degree), effort), self.zero)
 
-    def set_shift(self, shift: float, afresh: bool = False) -> None:
-        """Set σ. The data are read again if it has changed, or `afresh`."""
-        if afresh or shift != self._term.shift:
-            self._term.shift = shift
-            for part in self.energy.parts:
-                part.forget_data()
+    def set_shift(self, shift: float, time: float | None = None) -> None:
+        """Set σ, and any `time` for the data."""
+        if time is None and shift == self._shift:
+            return
+        self._shift = shift
+        if time is not None:
+            self._steady = self._steady.at({TIME: time})
+        inertial = Inertial(self._steady.terms.domain, self._mass, shift, None)
+        self.space.formulation = self._steady.with_terms(domain=inertial)
+        terms = self.space.formulation.terms
+        for part in self.energy.parts:
+            part.use_term(terms.boundary if terms.boundary and part.batch.on_boundary else terms.domain)
 
-    def stiffness(self, shift: float, state: np.ndarray) -> Stiffness:
-        """Give K + σ M, with the data as they are now."""
-        self.set_shift(shift, afresh=True)
+    def stiffness(self, shift: float, state: np.ndarray, time: float | None = None) -> Stiffness:
+        """Give K + σ M, at some `time` or else at the latest."""
+        self.set_shift(shift, time)
         return Stiffness(self.energy, state)
 
     def moments(self, field: Field) -> np.ndarray:

@@ -140,7 +140,7 @@ class LevelSize:
                 product = ITERATION_WORK * counts.element_unknowns + COSTS.varying_entry * counts.tangent_entries
                 coarse_solve = self.unknowns(1)
                 work += ITERATIONS * (product + coarse_solve)
-        return work if formulation.quadratic else NEWTON_STEPS * work
+        return work if formulation.terms.quadratic else NEWTON_STEPS * work
 
     def trial_points(self, degree: int) -> float:
         """Count the points at which a level and its check need the trial function."""
@@ -178,7 +178,7 @@ class LevelSize:
             element_unknowns += count * in_each
             points += count * len(rule(shape, rule_degree(degree, dim)))
             matrix_entries += count * in_each**2
-        varying = self.curved if self.formulation.quadratic else 1.0
+        varying = self.curved if self.formulation.terms.quadratic else 1.0
         return _Counts(element_unknowns, points, matrix_entries, varying * points * (components * dim) ** 2)
 
 

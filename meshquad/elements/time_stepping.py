@@ -22,6 +22,7 @@ import numpy as np
 from ..problems.inertia import slowest_rate
 from ..problems.schedule import SAME_TIME, Schedule
 from ..problems.transient import Transient
+from ..problems.values import TIME
 from ..rules import Seed
 from ..support.errors import MeshquadError
 from .adapt import CommonSpace, DegreeComparison
@@ -88,7 +89,7 @@ class Stepper:
     ----------
     transient : Transient
     lifting : function
-        Meets the Dirichlet data at the clock's time.
+        For a time, gives a function that meets the Dirichlet data then.
     subdivision, degree
         The elements.
     effort : Effort
@@ -107,24 +108,24 @@ class Stepper:
     def __init__(
         self,
         transient: Transient,
-        lifting: Function,
+        lifting: Callable[[float], Function],
         subdivision: Subdivision,
         degree: int,
         effort: Effort,
         accuracy: float,
     ) -> None:
         formulation = transient.formulation
-        self._clock = transient.clock
+        self._uses_time = TIME in formulation.statement.users
         self._lifting = lifting
         self._accuracy = accuracy
-        self._stiffness_is_constant = formulation.quadratic and not formulation.stiffness_uses_time
+        self._stiffness_is_constant = formulation.terms.quadratic and not formulation.terms.stiffness_uses_time
         self._loads_change = bool(formulation.timed_readings("domain", "boundary"))
         self._fixed_change = bool(formulation.timed_readings("fixed"))
         self.pencil = pencil = Pencil(formulation, transient.capacity, subdivision, degree, effort)
 
         self._fixed = np.flatnonzero(pencil.space.fixed)
         self._fixed_points = pencil.space.node_points(self._fixed)
-        self._fixed_values = self._read_fixed()
+        self._fixed_values = None if self._fixed_change else self._read_fixed(0.0)
         self._initial_heat = pencil.moments(transient.initial)
         bodies = pencil.space.bodies
         capacities = pencil.mass @ state_of(np.ones(pencil.space.shape))
@@ -141,15 +142,13 @@ class Stepper:
         stage = self.guess
         changes: list[np.ndarray] = []  # each stage's ∂u/∂t, times the length
         for row in BELOW_DIAGONAL:
-            if row is BELOW_DIAGONAL[-1]:  # with no rounding, since the data may switch just after
-                self._clock.time = end
-            else:
-                self._clock.time = end - length * (1 - DIAGONAL - sum(row))
+            # The last stage's time has no rounding, since the data may switch just after.
+            time = end if row is BELOW_DIAGONAL[-1] else end - length * (1 - DIAGONAL - sum(row))
             known = self.state + sum(weight * change for weight, change in zip(row, changes, strict=True))
-            stage = self._minimum(shift, known, stage)
+            stage = self._minimum(shift, known, stage, time)
             changes.append((stage - known) / DIAGONAL)
         gaps = [stage - self.state - np.dot(THIRD_ORDER, changes)]
-        if self._rate is not None and self._clock.readers:
+        if self._rate is not None and self._uses_time:
             gaps.append(np.dot(WITH_START, [length * self._rate, *changes]))
         return TimeStep(end, length, stage, changes[-1] / length, gaps)
 
@@ -175,7 +174,7 @@ class Stepper:
         assert self._rate is not None
         pencil = self.pencil
         known = shift * self.state - self._rate
-        pencil.set_shift(shift, afresh=self._loads_change)
+        pencil.set_shift(shift)
         pencil.energy.load = pencil.mass @ known
         return known + self._mass_solver.solve(pencil.energy.evaluate(self.state).gradient, atol * shift**0.5)
 
@@ -198,15 +197,15 @@ class Stepper:
         """Multiply a state by the mass matrix, with its share of the initial temperature."""
         return self.pencil.mass @ state + state[TRIAL] * self._initial_heat
 
-    def _read_fixed(self) -> np.ndarray:
-        return self._lifting(self._fixed_points)[0, 0].numpy()
+    def _read_fixed(self, time: float) -> np.ndarray:
+        return self._lifting(time)(self._fixed_points)[0, 0].numpy()
 
-    def _minimum(self, shift: float, known: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Minimise the steady energy plus ½ `shift` ∫ capacity (u - `known`)²."""
+    def _minimum(self, shift: float, known: np.ndarray, guess: np.ndarray, time: float) -> np.ndarray:
+        """Minimise the steady energy at a `time` plus ½ `shift` ∫ capacity (u - `known`)²."""
         pencil = self.pencil
         state = guess.copy()
-        state[self._fixed] = self._read_fixed() if self._fixed_change else self._fixed_values
-        pencil.set_shift(shift, afresh=self._loads_change)
+        state[self._fixed] = self._read_fixed(time) if self._fixed_change else self._fixed_values
+        pencil.set_shift(shift, time if self._loads_change else None)
         pencil.energy.load = shift * self._heat(known)
         if not self._stiffness_is_constant:
             minimum = minimise(pencil.energy, state, self._accuracy)
@@ -327,7 +326,7 @@ class TimeIntegrator:
     ----------
     transient : Transient
     lifting : function
-        Meets the Dirichlet data at the clock's time.
+        For a time, gives a function that meets the Dirichlet data then.
     times : list of float
         In rising order.
     goal : Goal
@@ -340,7 +339,7 @@ class TimeIntegrator:
     def __init__(
         self,
         transient: Transient,
-        lifting: Function,
+        lifting: Callable[[float], Function],
         times: list[float],
         goal: Goal,
         effort: Effort,
@@ -354,14 +353,13 @@ class TimeIntegrator:
         self._on_step = on_step
         self._step_error = goal.error  # that which one step may make
         self._slowest_rate = slowest_rate(transient.formulation, transient.capacity)
-        self._schedule = Schedule.of(transient.formulation.timed_readings(), transient.clock, times[-1])
+        self._schedule = Schedule.of(transient.formulation.timed_readings(), times[-1])
 
     def run(self, seed: Seed) -> tuple[list[Snapshot], str]:
         """Choose the elements, and then the steps. Give the states, and the reason why they are no better."""
         transient = self._transient
-        transient.clock.time = self._times[-1]
         searched = transient.overview(self._schedule.searched_times(), self._slowest_rate)
-        common = CommonSpace(searched, self._lifting, self._goal, self._effort, seed)
+        common = CommonSpace(searched, self._lifting(self._times[-1]), self._goal, self._effort, seed)
         least = MEASURING_ELEMENTS[transient.formulation.mesh.dim]
         elements, space_errors, reason = common.refine(self._with_richer_space, least, PACE)
 
@@ -441,8 +439,7 @@ class TimeIntegrator:
             stops = self._schedule.stops(start, time)
             # This much of the mass makes a norm of the energy on an insulated body, and hardly changes it on another.
             shift = min(self._slowest_rate, 1 / time)
-            self._transient.clock.time = stops[-1]
-            metric = stepper.pencil.stiffness(shift, stepper.guess)
+            metric = stepper.pencil.stiffness(shift, stepper.guess, stops[-1])
             for stop in stops:
                 for step, scale in control.steps(start, stop, time, metric):
                     self._on_step(step.end)

@@ -1,9 +1,12 @@
-"""Poisson, Elasticity and Energy: their data, conditions and densities. `contract` says what a solver gets of them."""
+"""Poisson, Elasticity and Energy, and the `Formulation` that a solver gets of each."""
 
-from .contract import Coefficients, Constraint, Formulation, NonlinearTerm, Problem, Scales, Term, formulation_of
+from .constraints import Constraint
 from .elasticity import Elasticity
 from .energy import Energy
+from .formulation import Formulation, Scales
 from .poisson import Poisson
+from .problem import Problem, formulation_of
+from .terms import Coefficients, NonlinearTerm, Term
 
 __all__ = [
     "Coefficients",

@@ -2,7 +2,7 @@
 
 import copy
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -10,11 +10,20 @@ from torch import Tensor, nn
 
 from ..support.derivatives import leaves_of
 from .datum import learning
-
-Reading = Callable[[], Tensor]  # of one datum at a few fixed points
+from .values import Values
 
 WATCHED_POINTS = 64  # cheap enough for each call of a loss
 SAME = 1e-6  # relative; a float32 function may round differently on other threads or another machine
+
+
+class Reading(NamedTuple):
+    """A datum, and the arguments that evaluate it at a few fixed points."""
+
+    datum: Any
+    arguments: tuple[Any, ...]
+
+    def __call__(self, values: Mapping[str, Any]) -> Tensor:
+        return self.datum.at(values)(*self.arguments)
 
 
 class DataState(NamedTuple):
@@ -25,12 +34,12 @@ class DataState(NamedTuple):
     readings: list[Tensor]
 
     @classmethod
-    def of(cls, readings: Iterable[Reading]) -> "DataState":
+    def of(cls, readings: Iterable[Reading], values: Values) -> "DataState":
         with learning(), torch.enable_grad():
-            values = [reading() for reading in readings]
-        parameters = leaves_of(*values)
+            found = [reading(values) for reading in readings]
+        parameters = leaves_of(*found)
         weights = [each.detach().clone() for each in parameters]
-        return cls(parameters, weights, [each.detach().clone() for each in values])
+        return cls(parameters, weights, [each.detach().clone() for each in found])
 
     def __reduce__(self) -> tuple[type, tuple[list[Tensor], ...]]:
         return DataState, ([], [], self.readings)  # a function that is pickled by name has no parameters to copy

@@ -1,7 +1,7 @@
 """A problem's data: one value, formula or function for everywhere, or one for each group."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from ..support.errors import MeshquadError
 from ..support.functions import Data, format_point
 from .datum import Component, Datum
+from .values import TIME, Parametric
 
 # check(values, x, label) may refuse a datum's values at the points x. It gives them back, perhaps in another shape.
 Check = Callable[[Tensor, Tensor, str], Tensor]
@@ -40,7 +41,7 @@ def same(a: Data, b: Data) -> bool:
     return isinstance(a, str | int | float) and isinstance(b, str | int | float) and a == b
 
 
-class Piecewise:
+class Piecewise(Parametric):
     """A real function on numbered cells or facets, with a datum for each piece.
 
     Parameters
@@ -71,10 +72,14 @@ class Piecewise:
         self._owners = owners
         self._uniform = len(functions) == 1 and bool((labels == 0).all())
         self.uses_normals = any(function.uses_normals for function in functions)
-        self.uses_time = any(function.uses_time for function in functions)
+        self.names = {name for function in functions for name in function.names}
+        self.uses_time = TIME in self.names
         self.is_constant = all(each.constant is not None for each in functions)  # within each piece
         self.is_zero = all(each.is_zero for each in functions)
         self.may_hide_detail = not all(each.constant is not None or each.stored for each in functions)  # within a cell
+
+    def at(self, values: Mapping[str, Any]) -> Self:
+        return super().at(values) if self.names else self
 
     def __call__(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Tensor:
         """Evaluate it at points (N, D) of `cells` (N,). That gives (*shape, N), or (*shape, 1) for a constant."""

@@ -1,9 +1,9 @@
 """One number, formula or function of a problem. It may name the mesh's own data, and may hold torch parameters."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..mesh import Mesh
 from ..mesh.maps import reference_of
-from ..quadrature.pilots.integrand import bind
+from ..quadrature.pilots.integrand import MeshField, bind
 from ..support.derivatives import refusing
 from ..support.errors import MeshquadError, listing, warn
 from ..support.formula import BUILT_IN_NAMES, Formula
-from ..support.functions import Data
-from .clock import Clock, names_time
+from ..support.functions import Data, PointFunction
+from .values import Parametric, Values, by_keyword, names_in
 
 _mode = threading.local()
 
@@ -48,7 +48,7 @@ class Component(NamedTuple):
     size: int
 
 
-class Datum:
+class Datum(Parametric):
     """A real function on a mesh.
 
     Parameters
@@ -62,13 +62,15 @@ class Datum:
         Whose point and cell data it may name.
     source : Mesh
         The user's own mesh, whose points may be learnable.
-    clock : Clock, optional
-        Gives the time t, unless the mesh has data of that name.
+    values : Values, optional
+        Of the parameters and the time, which it may name too.
 
     Attributes
     ----------
+    names : list of str
+        Those of the `values` that it uses.
     changeable : bool
-        Whether it holds a tensor, Python code or the time, and so may have parameters and other values later.
+        Whether it uses any, or holds a tensor or Python code, and so may be learnable or have other values later.
     stored : bool
         Whether it is just one of the mesh's arrays, or a solution.
     cell_values : list of ndarray
@@ -82,7 +84,7 @@ class Datum:
         shape: tuple[int, ...] | None,
         mesh: Mesh,
         source: Mesh,
-        clock: Clock | None = None,
+        values: Values | None = None,
     ) -> None:
         self.data = data
         self.label = label
@@ -93,20 +95,24 @@ class Datum:
             shape = (data.size,)
             data = data.whole
 
-        self._clock = None
-        time_names = []
-        if clock is not None and names_time(data) and "t" not in {*mesh.point_data, *mesh.cell_data}:
-            self._clock = clock
-            clock.readers.append(label)
-            time_names = ["t"]
-        self.uses_time = bool(time_names)
-
-        self.function, self.uses_normals, self._fields = bind(data, mesh, label, shape, BUILT_IN_NAMES, time_names)
-        self.changeable = self.uses_time or any(isinstance(each, Tensor) or callable(each) for each in _entries(data))
+        stored = [*mesh.point_data, *mesh.cell_data]
+        self._values = values or Values()
+        self.names = names_in(data, [name for name in self._values if name not in stored])
+        data = by_keyword(data, self.names)
+        if isinstance(data, list) and self.names and any(_is_code(each) for each in _entries(data)):
+            self.function = PointFunction(data, label, shape, self.names)
+            self._fields: list[MeshField] = []
+            self.uses_normals = self.function.uses_normals
+        else:
+            self.function, self.uses_normals, self._fields = bind(data, mesh, label, shape, BUILT_IN_NAMES, self.names)
+        self.changeable = bool(self.names) or any(_is_code(each) for each in _entries(data))
         is_array = isinstance(data, str) and self.function.data is not data and bool(self._fields)
         self.stored = is_array or isinstance(data, Solved)
         self.cell_values = [field.values for field in self._fields if not field.at_points]
-        self._warn_of_hidden_names(data, [*mesh.point_data, *mesh.cell_data, *time_names])
+        self._warn_of_hidden_names(data, stored + self.names)
+
+    def at(self, values: Mapping[str, Any]) -> Self:
+        return super().at(values) if self.names else self
 
     def _warn_of_hidden_names(self, data: Data, stored: list[str]) -> None:
         """Warn if a formula has a built-in name, such as e, which is also one of the `stored` names of data."""
@@ -168,9 +174,9 @@ class Datum:
         if normals is not None and self.uses_normals:
             positional.append(normals)
         named = self._field_values(x, cells, reference)
-        if self._clock is not None:
-            times = x.new_full((len(x),), self._clock.time)
-            named.insert(list(self.function.fields).index("t"), times)
+        for place, name in enumerate(self.function.fields):
+            if name in self.names:
+                named.insert(place, self._values.beside(x, name))
         return positional + named
 
     def _field_values(self, x: Tensor, cells: np.ndarray | None, reference: Tensor | None) -> list[Tensor]:
@@ -184,6 +190,10 @@ class Datum:
             if x.requires_grad:
                 reference = reference_of(self._source._geometry, cells, reference, x)
         return [field.at(cells, reference) for field in self._fields]
+
+
+def _is_code(data: Data) -> bool:
+    return isinstance(data, Tensor) or callable(data)
 
 
 def _entries(data: Data) -> Iterator[Data]:

@@ -4,9 +4,9 @@ import copy
 from dataclasses import replace
 
 from ..support.functions import Data
-from . import Problem, formulation_of
-from .contract import Origin, reformulate
+from .formulation import Origin
 from .inertia import Field, with_inertia
+from .problem import Problem, formulation_of, reformulate
 from .transient import Capacity
 
 
@@ -14,11 +14,13 @@ def derived_problem(steady: Problem, origin: Origin, capacity: Data = None) -> P
     """Add the origin's terms to a steady problem's energy. The mass is the `capacity`, or else the problem's own."""
     formulation = formulation_of(steady)
     mass: Field = formulation.mass
-    arguments = formulation.arguments
+    arguments = formulation.statement.arguments
     if capacity is not None:
         mass = Capacity.of(formulation, capacity)
         arguments = arguments | {"capacity": capacity}
     inertial = with_inertia(formulation, mass, origin.shift, origin.known)
     problem = copy.copy(steady)
-    reformulate(problem, replace(inertial, origin=origin, arguments=arguments))
+    reformulate(
+        problem, replace(inertial, origin=origin, statement=formulation.statement._replace(arguments=arguments))
+    )
     return problem

@@ -1,94 +1,75 @@
-"""A mesh with data attached to its groups: in the regions, on the boundary, and as fixed values."""
+"""The domain of a problem: a mesh with its boundary, which may be the section of a body of revolution.
 
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Any
+In shapes, C counts the cells of the mesh, and F the facets of its boundary.
+"""
+
+import math
+from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..mesh import Mesh, checked_mesh, detached
 from ..mesh.conformity import warn_unless_conforming
-from ..mesh.faces import facets_on, sides_of_facets, sides_of_group
-from ..mesh.groups import Key, cell_numbers, find_group
+from ..mesh.faces import sides_of_facets
 from ..quadrature import Draw, Quadrature
-from ..support.errors import MeshquadError, listing
-from ..support.functions import Data
-from .changes import WATCHED_POINTS, Reading
-from .clock import Clock
-from .contract import Coefficients, Constraint, Term
-from .data import Check, Piecewise, assign, same
-from .datum import Component, Datum
-from .revolution import Revolution
-
-# One kind of boundary condition: for each group that it names, the group's sides and the value there.
-Condition = dict[Key | None, tuple[np.ndarray, Data]]
+from ..quadrature.mapped import LocatedPoints, points_of
+from ..support.errors import MeshquadError
+from ..support.functions import format_point
 
 # The fewest nodes of the probes, so that those of a coarse mesh still sample its data.
 LEAST_PROBES = 2000
 LEAST_BOUNDARY_PROBES = 500
-MOST_MATERIALS = 8  # that cell data may make: the network needs an output for each
+FEW_PROBES = 4000  # enough for a mean or a range to two digits
+ON_AXIS = 1e-8  # of the mesh's length: a smaller radius is rounding
 
 
 class Domain:
-    """Turns the user's values by group into functions on cells and facets, from which a `Formulation` is made.
+    """Where a problem is stated. If it is `axisymmetric`, x is the radius and y the axis.
 
-    Parameters
+    Attributes
     ----------
     mesh : Mesh
-    components : int or None
-        How many u has, or None for a scalar.
-    arguments : dict
-        The keywords that would make the problem again. If "axisymmetric" is true, it has a `revolution`.
-    clock : Clock, optional
-        With one, the data may use the time.
+    source : Mesh
+        The user's own. If its points are learnable, `mesh` is a copy of it as it was.
+    boundary : Mesh
+        Of the F outer facets.
+    boundary_sides : ndarray (F,)
+        The position of each among the sides of the mesh's topology.
+    revolution : Revolution or None
+    axis : ndarray
+        Those of the sides that lie on the axis of revolution.
     """
 
-    def __init__(
-        self, mesh: Mesh, components: int | None, arguments: dict[str, Any], clock: Clock | None = None
-    ) -> None:
-        self.clock = clock
+    def __init__(self, mesh: Mesh, axisymmetric: object = False) -> None:
         self.source = checked_mesh(mesh)
         self.mesh = detached(mesh)
-        self._core = self.mesh._core
-        self.scalar = components is None
-        self.components = components or 1
         self.boundary = self.mesh.boundary()
         warn_unless_conforming(self.mesh)
         self.boundary_sides = sides_of_facets(self.mesh, self.boundary)
-        self.arguments = {key: dict(each) if isinstance(each, Mapping) else each for key, each in arguments.items()}
-
-        axisymmetric = arguments.get("axisymmetric", False)
         if not isinstance(axisymmetric, bool | np.bool_):
             raise MeshquadError(f"axisymmetric must be True or False, not {axisymmetric!r}.")
         self.revolution: Revolution | None = None
-        self.axis = self.boundary_sides[:0]  # the sides that lie on the axis of revolution
+        self.axis = self.boundary_sides[:0]
         if axisymmetric:
             self.revolution = Revolution(self.mesh, self.extent)
             self.axis = self.boundary_sides[self.revolution.on_axis(self.boundary)]
 
-        # These fill up as data are attached. `Formulation` describes them.
-        self.constraints: list[Constraint] = []
-        self.loaded = np.zeros(self.boundary.n_cells, bool)  # the facets with a boundary term
-        self.condition_groups: list[Key] = []  # the groups that have a boundary condition
-        self.condition_labels: list[np.ndarray] = []
-        self.varies_in_domain = self.varies_on_boundary = False
-        self.readings: dict[str, list[Reading]] = {"domain": [], "boundary": [], "fixed": []}
-
-    @cached_property
-    def fixed(self) -> np.ndarray:
-        """Whether each component is given on each boundary facet, (m, F). Read it only after `constrain`."""
-        fixed = np.zeros((self.components, self.boundary.n_cells), bool)
-        for constraint in self.constraints:
-            fixed |= constraint.mask[:, None] & np.isin(self.boundary_sides, constraint.sides)
-        return fixed
+    @property
+    def moves(self) -> bool:
+        """Whether the mesh's points are learnable."""
+        return self.source is not self.mesh
 
     @cached_property
     def extent(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the box around the cells."""
-        used = np.concatenate([self.mesh.points[np.unique(block.cells)] for block in self._core.blocks])
+        used = np.concatenate([self.mesh.points[np.unique(block.cells)] for block in self.mesh._blocks])
         return used.min(0), used.max(0)
+
+    @property
+    def length(self) -> float:
+        """The longest side of the box around the cells."""
+        return float((self.extent[1] - self.extent[0]).max())
 
     @cached_property
     def probe(self) -> Draw:
@@ -101,333 +82,54 @@ class Domain:
         count = max(self.boundary.n_cells, LEAST_BOUNDARY_PROBES)
         return Quadrature(self.boundary, "P0", points=count, seed=0).draw(normals=True)
 
-    def probe_cells(self, term: Term) -> Coefficients:
-        """Evaluate a domain term's coefficients on the probe, which shows any fault in its data."""
-        return term.coefficients(self.probe.nodes, self.probe.cells.numpy())
+    @cached_property
+    def few_probes(self) -> tuple[LocatedPoints, Tensor]:
+        """A few thousand of the probe's nodes, and their weights."""
+        rows = slice(None, None, max(len(self.probe.weights) // FEW_PROBES, 1))
+        return points_of(self.probe).take(rows), self.probe.weights[rows]
 
-    def probe_boundary(self, term: Term | None) -> Coefficients:
-        """Evaluate a boundary term's coefficients on the boundary's probe."""
-        if term is None:
-            return {}
-        probe = self.boundary_probe
-        return term.coefficients(probe.nodes, probe.cells.numpy(), probe.normals)
+    def weight(self, x: Tensor) -> Tensor:
+        """Give the factor, (N,) or (1,), that the terms' coefficients carry: 2πx in a body of revolution, or else 1."""
+        return weight(self.revolution, x)
 
-    def regions(self, stiffnesses: list[Piecewise], loads: list[Piecewise], stiffness: Tensor) -> dict[str, Any]:
-        """Give the `materials` and the `pieces` of a `Formulation`.
 
-        Parameters
-        ----------
-        stiffnesses : list of Piecewise
-            The data that multiply ∇u in the flux.
-        loads : list of Piecewise
-            The other data in the domain.
-        stiffness : Tensor (N,)
-            On the probe. It orders the materials.
-        """
-        by_group = np.zeros(self.mesh.n_cells, int)
-        for field in stiffnesses + loads:
-            by_group = _split(by_group, _labels_by_value(field))
+class Revolution:
+    """The axis of a section. `extent` holds the corners of the box around its cells."""
 
-        pieces = by_group
-        for field in stiffnesses:
-            for number, function in enumerate(field.functions):
-                for values in function.cell_values:
-                    kinds = np.unique(values.reshape(len(pieces), -1), axis=0, return_inverse=True)[1].ravel()
-                    pieces = _split(pieces, np.where(field.labels == number, kinds, -1))
-
-        if pieces.max() == by_group.max() or pieces.max() < MOST_MATERIALS:
-            return {"materials": by_stiffness(pieces, self.probe, stiffness)}
-        return {"materials": by_stiffness(by_group, self.probe, stiffness), "pieces": pieces}
-
-    def fields(self) -> dict[str, Any]:
-        """Give the fields of a `Formulation` that the domain settles, once all the data are attached."""
-        return {
-            "mesh": self.mesh,
-            "source": self.source,
-            "readings": self.readings,
-            "clock": self.clock,
-            "boundary": self.boundary,
-            "boundary_sides": self.boundary_sides,
-            "extent": self.extent,
-            "revolution": self.revolution,
-            "components": self.components,
-            "scalar": self.scalar,
-            "constraints": self.constraints,
-            "fixed": self.fixed,
-            "loaded": self.loaded,
-            "varies_in_domain": self.varies_in_domain,
-            "varies_on_boundary": self.varies_on_boundary,
-            "probe": self.probe,
-            "boundary_probe": self.boundary_probe,
-            "arguments": self.arguments,
-            "condition_groups": self.condition_groups,
-            "condition_labels": self.condition_labels,
-        }
-
-    def in_cells(
-        self,
-        what: str,
-        data: Data,
-        shape: tuple[int, ...] | None = (),
-        check: Check | None = None,
-        required: bool = False,
-    ) -> Piecewise:
-        """Attach a datum to the cells.
-
-        Parameters
-        ----------
-        what : str
-            Its keyword, for messages.
-        data : Data
-            One for all cells, or a dict by region.
-        shape : tuple or None
-            Of one point's value. None allows any.
-        check : Check, optional
-        required : bool
-            Whether a dict must cover every cell. Otherwise those that it leaves out get zero.
-        """
-        if isinstance(data, Mapping):
-            labels = self.cell_labels(what, data, required)
-            functions = [self._datum(value, f'{what} in "{key}"', shape) for key, value in data.items()]
-        else:
-            labels = np.zeros(self.mesh.n_cells, np.int8)
-            functions = [self._datum(data, what, shape)]
-        field = Piecewise(functions, labels, shape or (), check)
-        self.varies_in_domain |= field.may_hide_detail
-        for number, function in enumerate(functions):
-            if function.changeable:
-                self._watch_in_cells(function, labels == number)
-        return field
-
-    def _watch_in_cells(self, function: Datum, applies: np.ndarray) -> None:
-        """Add a reading of a datum at a few of the probe's nodes, in the cells (C,) to which it `applies`."""
-        cells = self.probe.cells.numpy()
-        rows = watched_rows(applies[cells])
-        if len(rows):
-            self.readings["domain"].append(partial(function, self.probe.nodes[rows], cells[rows]))
-
-    def _datum(self, data: Data, label: str, shape: tuple[int, ...] | None) -> Datum:
-        return Datum(data, label, shape, self.mesh, self.source, self.clock)
-
-    def cell_labels(self, what: str, data: Mapping[Key, Data], required: bool) -> np.ndarray:
-        """Find which entry of `data` applies to each cell, (C,), or -1."""
-        mesh = self.mesh
-        labels = assign(mesh.n_cells, {key: self._cells_of(key) for key in data}, data, what)
-        if required and (labels < 0).any():
-            regions = [key for key, dims in mesh.groups.items() if mesh.dim in dims]
-            bare = [key for key in regions if (labels[self._cells_of(key)] < 0).any()]
-            if len(bare) > 1:
-                where = f"the groups {listing(bare)}"
-            elif bare:
-                where = f"the group {listing(bare)}"
-            else:
-                where = f"cell {labels.argmin()}"
-            raise MeshquadError(f"{what} has no value for {where}. Every cell needs one.")
-        return labels
-
-    def _cells_of(self, key: Key) -> np.ndarray:
-        group = find_group(self._core.groups, key, self.mesh.dim, self.mesh.name)
-        return cell_numbers(self._core.blocks, group.cells)
-
-    def share_out(self, conditions: dict[str, Data]) -> dict[str, Condition]:
-        """Share the boundary out among the kinds of condition: give the sides and the value of each group of each.
-
-        A value given with no group takes all of the boundary that the other conditions leave, under the key None.
-        The axis of a body of revolution is no boundary, and is left out.
-        """
-        mesh = self.mesh
-        by_kind: dict[str, Condition] = {what: {} for what in conditions}
-        for what, data in conditions.items():
-            if isinstance(data, Mapping):
-                given: Condition = {key: (sides_of_group(mesh, key), value) for key, value in data.items()}
-                for key in data:
-                    self.condition_groups.append(find_group(self._core.groups, key, mesh.dim - 1, mesh.name).key)
-                by_kind[what] = self._off_axis(what, given)
-
-        named = [self.axis] + [sides for condition in by_kind.values() for sides, _ in condition.values()]
-        rest = np.setdiff1d(self.boundary_sides, np.concatenate(named))
-        for what, data in conditions.items():
-            if data is not None and not isinstance(data, Mapping):
-                if not len(rest):
-                    raise MeshquadError(f"{what} names no group, and {self.mesh.name} has no boundary left for it.")
-                by_kind[what] = {None: (rest, data)}
-        return by_kind
-
-    def _off_axis(self, what: str, condition: Condition) -> Condition:
-        """Take the axis out of each group. One that is all axis may say only what holds there anyway."""
-        kept: Condition = {}
-        for key, (sides, value) in condition.items():
-            off_axis = np.setdiff1d(sides, self.axis)
-            if len(off_axis):
-                kept[key] = off_axis, value
-            elif not self._holds_on_axis(what, value):
-                raise MeshquadError(
-                    f"{label_of(what, key)} lies on the axis, which is a line inside the body and takes no condition. "
-                    "Leave that group out."
-                )
-        return kept
-
-    def _holds_on_axis(self, what: str, value: Data) -> bool:
-        """Say whether a condition only states that nothing flows or moves across the axis."""
-        if what == "displacement":
-            radial, axial = self._by_component(value, what)[:2]
-            return same(radial, 0) and axial is None
-        return what != "dirichlet" and same(value, 0)
-
-    def constrain(self, what: str, condition: Condition) -> None:
-        """Fix u on each group. Where two meet, the later one holds."""
-        self._refuse_overlaps(what, condition)
-        previous: Data = None
-        for key, (sides, value) in condition.items():
-            label = label_of(what, key)
-            if self.constraints and same(value, previous):  # groups in a row with one value make one constraint
-                earlier = self.constraints.pop()
-                label = earlier.name
-                sides = np.union1d(earlier.sides, sides)
-            self.constraints.append(Constraint(label, sides, self._component_data(value, label)))
-            previous = value
-
-        if len(self.axis) and not self.scalar:
-            no_radial_motion = [self._datum(0.0, "the axis", ()), None]
-            self.constraints.insert(0, Constraint("the axis", self.axis, no_radial_motion))
-        for constraint in self.constraints:
-            for function in filter(None, constraint.values):
-                self._watch_fixed(function, partial(self._points_on, constraint.sides))
-
-    def _refuse_overlaps(self, what: str, condition: Condition) -> None:
-        """Refuse groups that overlap and give one component different values."""
-        for component in range(self.components):
-            given = {key: self._by_component(value, what)[component] for key, (_, value) in condition.items()}
-            members = {key: condition[key][0] for key, value in given.items() if value is not None}
-            assign(len(self._core.topology.labels), members, given, what)
-
-    def _component_data(self, value: Data, label: str) -> list[Datum | None]:
-        """Make the datum of each component of a fixed value, or None for one that is free."""
-        return [None if each is None else self._datum(each, label, ()) for each in self._by_component(value, label)]
-
-    def fixed_at(self, label: str, value: Data, points: np.ndarray) -> list[Datum | None]:
-        """Give each component's function, for a value that is fixed at some of the mesh's points."""
-        functions = self._component_data(value, label)
-        for function in filter(None, functions):
-            self._watch_fixed(function, lambda: self.mesh.points[points])
-        return functions
-
-    def _points_on(self, sides: np.ndarray) -> np.ndarray:
-        return facets_on(self.mesh, sides).points
-
-    def _watch_fixed(self, function: Datum, find_points: Callable[[], np.ndarray]) -> None:
-        """Check a fixed value, and if it can change, add a reading of it at a few of its points."""
-        if function.cell_values:
+    def __init__(self, mesh: Mesh, extent: tuple[np.ndarray, np.ndarray]) -> None:
+        if mesh.dim != 2 or mesh.points.shape[1] != 2:
             raise MeshquadError(
-                f"{function.label} names cell data, which jump from facet to facet and would take infinite energy. "
-                "Give the values as point data."
+                f"axisymmetric=True needs a flat 2D section, with x the radius, and {mesh.name} is not one."
             )
-        if function.changeable:
-            points = find_points()
-            rows = watched_rows(np.ones(len(points), bool))
-            self.readings["fixed"].append(partial(function, torch.tensor(points[rows])))
+        self.least_radius = ON_AXIS * float(np.ptp(extent, axis=0).max())
+        if extent[0][0] < -self.least_radius:
+            point = mesh.points[np.argmin(np.abs(mesh.points[:, 0] - extent[0][0]))]
+            raise MeshquadError(
+                f"With axisymmetric=True, x is the radius and cannot be negative, but {mesh.name} reaches "
+                f"{format_point(point)}. Mesh only the half of the section in which x is 0 or more."
+            )
 
-    def _by_component(self, value: Data, label: str) -> list[Data]:
-        """Split a fixed value, in any of its forms, into its m components. None leaves one free."""
-        count = self.components
-        if self.scalar:
-            if value is None:
-                raise MeshquadError(f"{label} is None. Leave a group out to leave it free.")
-            return [value]
-        if isinstance(value, Mapping):
-            axes = "xyz"[:count]
-            unknown = set(value) - set(axes)
-            if unknown:
-                raise MeshquadError(f'{label} has no component "{unknown.pop()}": only {listing(axes)}.')
-            return [value.get(axis) for axis in axes]
-        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray | Tensor) and value.ndim > 0):
-            if len(value) != count:
-                raise MeshquadError(f"{label} must have {count} components, not {len(value)}.")
-            if not isinstance(value, Tensor):
-                return list(value)
-        if callable(value) or isinstance(value, str) or (isinstance(value, Tensor) and value.ndim > 0):
-            return [Component(value, axis, count) for axis in range(count)]
-        if value != 0 or getattr(value, "requires_grad", False):
-            raise MeshquadError(f"{label} must have {count} components, or be 0 for all of them, not {value!r}.")
-        return [0.0] * count
+    def on_axis(self, facets: Mesh) -> np.ndarray:
+        """Say which of a mesh of facets (F,) lie on the axis."""
+        found = [(facets.points[rows, 0] <= self.least_radius).all(1) for rows in facets.cells.values()]
+        return np.concatenate([np.zeros(0, bool), *found])
 
-    def on_boundary(
-        self,
-        what: str,
-        condition: Condition,
-        shape: tuple[int, ...] = (),
-        check: Check | None = None,
-    ) -> Piecewise:
-        """Attach a datum to the boundary's facets. It is zero where none is given."""
-        labels = self.boundary_labels(what, condition)
-        functions = [self._datum(value, label_of(what, key), shape) for key, (_, value) in condition.items()]
-        owners = self._core.topology.sides.cell[self.boundary_sides]
-        field = Piecewise(functions, labels, shape, check, owners)
-        for number, function in enumerate(functions):
-            if function.changeable:
-                self._watch_on_boundary(function, labels == number, owners)
-        self.condition_labels.append(labels)
-        self.varies_on_boundary |= field.may_hide_detail
-        if not field.is_zero:
-            self.loaded |= labels >= 0
-        return field
-
-    def _watch_on_boundary(self, function: Datum, applies: np.ndarray, owners: np.ndarray) -> None:
-        """Add a reading of a datum on the facets (F,) to which it `applies`. `owners` are the cells behind them."""
-        probe = self.boundary_probe
-        assert probe.normals is not None
-        facets = probe.cells.numpy()
-        rows = watched_rows(applies[facets])
-        if len(rows):
-            reading = partial(function, probe.nodes[rows], owners[facets[rows]], probe.normals[rows])
-            self.readings["boundary"].append(reading)
-
-    def boundary_labels(self, what: str, condition: Condition) -> np.ndarray:
-        """Find which entry of `condition` applies to each facet of the boundary, (F,), or -1."""
-        members = {}
-        for key, (sides, _) in condition.items():
-            members[key] = np.flatnonzero(np.isin(self.boundary_sides, sides))
-            if len(members[key]) < len(sides):
-                raise MeshquadError(f"{label_of(what, key)} lies inside {self.mesh.name}, not on its boundary.")
-            held = members[key][self.fixed[:, members[key]].all(0)]
-            if len(held):
-                other = next(each.name for each in self.constraints if self.boundary_sides[held[0]] in each.sides)
-                raise MeshquadError(f"{label_of(what, key)} and {other} both apply to some facets. Give each one only.")
-        values = {key: value for key, (_, value) in condition.items()}
-        return assign(self.boundary.n_cells, members, values, what)
+    def hoop_factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Give a and b (N,) of the hoop strain a u_r + b ∂u_r/∂r. It is u_r / r, with its limit on the axis."""
+        on_axis = x[:, 0] <= self.least_radius
+        return ~on_axis / x[:, 0].clamp(min=self.least_radius), on_axis.to(x)
 
 
-def given_only(**arguments: Any) -> dict[str, Any]:
-    """Drop the keywords that are None or False, so that a problem without them is stored as it always was."""
-    return {key: value for key, value in arguments.items() if value is not None and value is not False}
+def weight(revolution: Revolution | None, x: Tensor) -> Tensor:
+    """Give the factor on a density at points (N, D): the length (N,) of the full turn, or else 1 as (1,)."""
+    if revolution is None:
+        return x.new_ones(1)
+    return 2 * math.pi * x[:, 0].clamp(min=0)
 
 
-def watched_rows(chosen: np.ndarray) -> np.ndarray:
-    """Pick the points at which a datum is watched, evenly from those that are `chosen` (N,)."""
-    rows = np.flatnonzero(chosen)
-    return rows[:: len(rows) // WATCHED_POINTS + 1]
-
-
-def by_stiffness(regions: np.ndarray, probe: Draw, stiffness: Tensor) -> np.ndarray:
-    """Number the `regions` (C,) afresh, from the least mean `stiffness` (N,) on the probe to the greatest."""
-    of_node = regions[probe.cells.numpy()]
-    means = np.bincount(of_node, stiffness.expand(len(of_node)).numpy()) / np.bincount(of_node)
-    ranks = np.argsort(np.argsort(means, kind="stable"))
-    return ranks[regions]
-
-
-def _labels_by_value(field: Piecewise) -> np.ndarray:
-    """Give a field's labels, with the first one for all the groups that have the same value."""
-    data = [function.data for function in field.functions]
-    firsts = [next(i for i, other in enumerate(data) if same(each, other)) for each in data]
-    return np.array([*firsts, -1])[field.labels]
-
-
-def _split(regions: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Number the parts into which `labels` (C,), from -1 up, cut the `regions` (C,)."""
-    return np.unique(regions * (labels.max() + 2) + labels + 1, return_inverse=True)[1]
-
-
-def label_of(what: str, key: Key | None) -> str:
-    """Name one group's value of a condition, for messages."""
-    return what if key is None else f'{what} on "{key}"'
+def weighted(data: dict[str, Tensor], revolution: Revolution | None, x: Tensor) -> dict[str, Tensor]:
+    """Multiply coefficients (..., N or 1) by the `weight`."""
+    if revolution is None:
+        return data
+    factor = weight(revolution, x)
+    return {key: values * factor for key, values in data.items()}

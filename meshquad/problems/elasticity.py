@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
@@ -11,16 +11,17 @@ from ..mesh import Mesh
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, suggest
 from ..support.functions import Data, format_point
-from .contract import Formulation, Problem, Scales
+from .builder import Builder, given_only
 from .data import Piecewise, positive
-from .domain import Domain, given_only
 from .exponents import Sector, elastic
+from .formulation import Formulation, Scales
 from .pins import check_pins, split_pins
-from .revolution import weight
+from .problem import Problem
 from .sliding import check_fixed_values, on_springs, sliding_groups, slip_boundary_of
 from .solid import Load, Solid, stresses
 from .supports import check_supports, rigid_motions
 from .totals import split_totals, totals_in_regions, totals_on_boundaries
+from .values import Values
 
 
 @cpu_default_methods
@@ -102,131 +103,119 @@ class Elasticity(Problem):
         axisymmetric: bool = False,
         parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        conditions = {"displacement": displacement, "traction": traction, "pressure": pressure}
-        materials = {"young": young, "poisson": poisson, "plane": plane, "body_force": body_force}
-        slip_groups = sliding_groups(sliding)
-        extras = given_only(
+        arguments = {"young": young, "poisson": poisson, "plane": plane, "body_force": body_force}
+        arguments |= {"displacement": displacement, "traction": traction, "pressure": pressure}
+        arguments |= given_only(
             force=force,
             expansion=expansion,
             temperature=temperature,
             density=density,
             axisymmetric=axisymmetric,
-            sliding=slip_groups,
+            sliding=sliding_groups(sliding),
+            parameters=parameters,
         )
-        if parameters is not None:
-            self._state_family(mesh, materials | conditions | extras, parameters)
-            return
-        dim = getattr(mesh, "dim", 1)  # Domain refuses what is not a mesh
-        domain = Domain(mesh, dim, materials | conditions | extras)
-        _check_geometry(domain, plane)
+        super().__init__(mesh, arguments)
 
-        region_forces, boundary_forces = split_totals(domain, "force", force)
+    @staticmethod
+    def _formulate(mesh: Mesh, arguments: dict[str, Any], values: Values) -> Formulation:
+        dim = getattr(mesh, "dim", 1)  # Domain refuses what is not a mesh
+        builder = Builder(mesh, dim, arguments, values)
+        plane, body_force, density = arguments["plane"], arguments["body_force"], arguments.get("density")
+        _check_geometry(builder, plane)
+
+        region_forces, boundary_forces = split_totals(builder, "force", arguments.get("force"))
         if body_force is None:
             body_force = [0.0] * dim
         solid = Solid(
-            young=domain.in_cells("young", young, check=positive, required=True),
-            poisson=domain.in_cells("poisson", poisson, check=_check_ratio, required=True),
-            force=domain.in_cells("body_force", body_force, (dim,)),
-            totals=totals_in_regions(domain, "force", region_forces, (dim,)),
-            thermal=_thermal(domain, expansion, temperature),
-            mass=None if density is None else domain.in_cells("density", density, check=positive, required=True),
+            young=builder.in_cells("young", arguments["young"], check=positive, required=True),
+            poisson=builder.in_cells("poisson", arguments["poisson"], check=_check_ratio, required=True),
+            force=builder.in_cells("body_force", body_force, (dim,)),
+            totals=totals_in_regions(builder, "force", region_forces, (dim,)),
+            thermal=_thermal(builder, arguments.get("expansion"), arguments.get("temperature")),
+            mass=None if density is None else builder.in_cells("density", density, check=positive, required=True),
             plane=plane,
-            revolution=domain.revolution,
+            revolution=builder.domain.revolution,
         )
 
-        conditions["displacement"], pins = split_pins(domain, displacement)
-        by_kind = domain.share_out(
-            conditions | {"force": boundary_forces, "sliding": dict.fromkeys(slip_groups or [], 0)}
-        )
-        domain.constrain("displacement", by_kind["displacement"])
+        on_facets, pins = split_pins(builder, arguments["displacement"])
+        conditions = {"displacement": on_facets, "traction": arguments["traction"], "pressure": arguments["pressure"]}
+        sliding = dict.fromkeys(arguments.get("sliding") or [], 0)
+        by_kind = builder.share_out(conditions | {"force": boundary_forces, "sliding": sliding})
+        builder.constrain("displacement", by_kind["displacement"])
         load = Load(
-            traction=domain.on_boundary("traction", by_kind["traction"], (dim,)),
-            pressure=domain.on_boundary("pressure", by_kind["pressure"]),
-            totals=totals_on_boundaries(domain, "force", by_kind["force"], (dim,)),
-            revolution=domain.revolution,
+            traction=builder.on_boundary("traction", by_kind["traction"], (dim,)),
+            pressure=builder.on_boundary("pressure", by_kind["pressure"]),
+            totals=totals_on_boundaries(builder, "force", by_kind["force"], (dim,)),
+            revolution=builder.domain.revolution,
         )
-        inside = domain.probe_cells(solid)
-        slip = slip_boundary_of(domain, by_kind["sliding"])
-        check_supports(domain, slip, pins)
-
         in_flux = [solid.young, solid.poisson, *solid.thermal]
-        stiffness = inside["mu"] / weight(domain.revolution, domain.probe.nodes)
-        strain_components = dim * (dim + 1) // 2
-        if domain.revolution:
-            strain_components += 1  # the hoop strain
+        strains = dim * (dim + 1) // 2 + bool(builder.domain.revolution)  # with any hoop strain
+        terms = builder.terms(solid, load, root_rows=strains, smooth_flux=all(each.is_constant for each in in_flux))
+        slip = slip_boundary_of(builder, by_kind["sliding"])
+        check_supports(builder, slip, pins)
+
+        stiffness = terms.probe_data["mu"] / builder.domain.weight(builder.domain.probe.nodes)
         formulation = _ElasticFormulation(
-            **domain.fields(),
-            **domain.regions(in_flux, [solid.force, *solid.totals.fields], stiffness),
-            kind="elasticity",
-            slip=slip,
-            pins=pins,
-            domain_term=solid,
-            boundary_term=load,
-            probe_data=inside,
-            boundary_probe_data=domain.probe_boundary(load),
-            stiff_boundary=np.zeros_like(domain.loaded),
-            root_rows=strain_components,
-            smooth_flux=all(each.is_constant for each in in_flux),
+            **builder.fields("elasticity", slip=slip, pins=pins),
+            **builder.regions(in_flux, [solid.force, *solid.totals.fields], stiffness),
+            terms=terms,
         )
-        formulation.fixed_vertex_values()  # tries the displacements, so that a fault in them shows now
+        formulation.constraints.vertex_values()  # tries the displacements, so that a fault in them shows now
         check_pins(formulation)
         check_fixed_values(formulation)
-        super().__init__(formulation)
+        return formulation
 
 
-def _check_geometry(domain: Domain, plane: str | None) -> None:
-    mesh = domain.mesh
+def _check_geometry(builder: Builder, plane: str | None) -> None:
+    mesh = builder.mesh
     planes = ["stress", "strain"]
     if mesh.dim == 1 or mesh.dim < mesh.points.shape[1]:
         raise MeshquadError(f"Elasticity needs a solid or a flat 2D mesh, but {mesh.name} is a curve or a shell.")
-    if domain.revolution and plane is not None:
+    if builder.domain.revolution and plane is not None:
         raise MeshquadError("plane does not apply to a body of revolution. Give it or axisymmetric, and not both.")
-    if mesh.dim == 2 and not domain.revolution and plane not in planes:
+    if mesh.dim == 2 and not builder.domain.revolution and plane not in planes:
         raise MeshquadError(f'In 2D, plane must be "stress" or "strain", not {plane!r}.{suggest(plane, planes)}')
     if mesh.dim == 3 and plane is not None:
         raise MeshquadError(f"plane applies only in 2D, and {mesh.name} is a solid.")
 
 
-def _thermal(domain: Domain, expansion: Data, temperature: Data) -> list[Piecewise]:
+def _thermal(builder: Builder, expansion: Data, temperature: Data) -> list[Piecewise]:
     """Attach the two factors of the thermal strain, or none. An expansion alone is a property, and does nothing."""
     if temperature is None:
         return []
     if expansion is None:
         raise MeshquadError("temperature strains the body only through expansion, which is missing.")
-    return [domain.in_cells("expansion", expansion, required=True), domain.in_cells("temperature", temperature)]
+    return [builder.in_cells("expansion", expansion, required=True), builder.in_cells("temperature", temperature)]
 
 
 class _ElasticFormulation(Formulation):
-    domain_term: Solid
+    @property
+    def _solid(self) -> Solid:
+        return cast(Solid, self.terms.domain)
 
     @property
     def scales(self) -> Scales:
-        inside, volumes = self.probe_data, self.probe.weights
-        outside, areas = self.boundary_probe_data, self.boundary_probe.weights
+        inside, volumes = self.terms.probe_data, self.domain.probe.weights
+        outside, areas = self.terms.boundary_probe_data, self.domain.boundary_probe.weights
         modulus = 2 * float((inside["mu"].log() * volumes).sum().div(volumes.sum()).exp())  # the geometric mean of 2μ
         force = float((inside["f"].norm(dim=0) * volumes).sum() + (outside["t"].norm(dim=0) * areas).sum())
 
         # How far the supports, the loads and the warming each move the body.
-        level, by_supports = self.fixed_level_and_spread()
-        by_loads = force * self.length**2 / (modulus * float(volumes.sum()))
+        level, by_supports = self.constraints.level_and_spread()
+        by_loads = force * self.domain.length**2 / (modulus * float(volumes.sum()))
         by_warming = 0.0
         if "swelling" in inside:
-            by_warming = float(inside["swelling"].abs().max()) * self.length / 2
+            by_warming = float(inside["swelling"].abs().max()) * self.domain.length / 2
         return Scales(level, max(by_supports, by_warming, by_loads), modulus)
 
     @cached_property
     def for_network(self) -> Formulation:
-        return on_springs(self, self._confined_modulus)
-
-    def _confined_modulus(self, x: Tensor, cells: np.ndarray) -> Tensor:
-        """Give λ + 2μ, the stiffness against a compression with no room to spread sideways."""
-        moduli = self.domain_term.moduli(x, cells)
-        return (moduli["lambda"] + 2 * moduli["mu"]) * self.weight(x)
+        return on_springs(self, self._solid)
 
     def exponents(self, sectors: Sequence[Sector], ends: np.ndarray | None, axes: np.ndarray, cell: int) -> list[float]:
         if len(sectors) > 1 or ends is None:
             return super().exponents(sectors, ends, axes, cell)
-        data = self.domain_term.moduli(self.probe.nodes[self.probe.cells == cell][:1], np.array([cell]))
+        data = self._solid.moduli(self.domain.probe.nodes[self.domain.probe.cells == cell][:1], np.array([cell]))
         kappa = float((data["lambda"] + 3 * data["mu"]) / (data["lambda"] + data["mu"]))
         # The two components of u that lie most nearly in the plane, and their directions there as complex numbers.
         in_plane = np.argsort(-np.linalg.norm(axes, axis=0), kind="stable")[:2]
@@ -234,24 +223,24 @@ class _ElasticFormulation(Formulation):
         return elastic(sectors[0].angle, ends[:, in_plane], directions / np.abs(directions), kappa)
 
     def stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
-        return float(self.domain_term.young(x[None], np.array([cell]))) * np.eye(len(x))
+        return float(self._solid.young(x[None], np.array([cell]))) * np.eye(len(x))
 
     def flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
-        law = {key: values.to(jets) for key, values in self.domain_term.law(x, cells).items()}
+        law = {key: values.to(jets) for key, values in self._solid.law(x, cells).items()}
         return stresses(law, jets)[0]
 
     def mass(self, x: Tensor, cells: np.ndarray) -> Tensor:
-        if self.domain_term.mass is None:
+        if self._solid.mass is None:
             raise MeshquadError("A solid's vibrations depend on its mass. Give Elasticity a density.")
-        return self.domain_term.mass(x, cells) * self.weight(x)
+        return self._solid.mass(x, cells) * self.domain.weight(x)
 
     def outputs(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> dict[str, Tensor]:
         dim = self.mesh.dim
         stress = jets.new_zeros(len(x), 3, 3)
         if len(x):
-            in_plane, across = stresses(self.domain_term.law(x, cells, for_the_turn=False), jets)
+            in_plane, across = stresses(self._solid.law(x, cells, for_the_turn=False), jets)
             stress[:, :dim, :dim] = in_plane.permute(2, 0, 1)
-            if dim == 2 and self.domain_term.plane != "stress":
+            if dim == 2 and self._solid.plane != "stress":
                 stress[:, 2, 2] = across
         squares = 1.5 * stress.square().sum((1, 2)) - 0.5 * stress.diagonal(0, 1, 2).sum(1) ** 2
         return self.value_and_gradient(jets) | {"stress": stress, "von_mises": squares.clamp(min=0).sqrt()}

@@ -1,9 +1,8 @@
 """An energy of the user's own."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,9 +13,13 @@ from ..support.devices import cpu_default_methods, default_device
 from ..support.errors import MeshquadError, NotFinite, users_code, whole_number
 from ..support.functions import Data, format_point
 from ..support.memory import check_memory
-from .contract import Coefficients, Formulation, Problem, Scales, Term
+from .builder import Builder, by_stiffness, given_only, label_of, watched_rows
+from .changes import Reading
 from .datum import is_learning
-from .domain import Domain, by_stiffness, label_of, watched_rows
+from .formulation import Formulation, Scales
+from .problem import Problem
+from .terms import Coefficients, Term
+from .values import Parametric, Values, by_keyword, names_in
 
 Density = Callable[..., Tensor]
 
@@ -69,54 +72,48 @@ class Energy(Problem):
         count = None if components is None else whole_number("components", components)
         if count is not None:
             check_memory(f"An energy with components={count}", 8 * count**2)  # its second derivative at one point
-        conditions = {"dirichlet": dirichlet, "boundary": boundary}
-        if parameters is not None:
-            self._state_family(mesh, {"density": density, "components": count} | conditions, parameters)
-            return
-        domain = Domain(mesh, count, {"density": density, "components": count} | conditions)
+        arguments = {"density": density, "components": count, "dirichlet": dirichlet, "boundary": boundary}
+        super().__init__(mesh, arguments | given_only(parameters=parameters))
+
+    @staticmethod
+    def _formulate(mesh: Mesh, arguments: dict[str, Any], values: Values) -> Formulation:
+        builder = Builder(mesh, arguments["components"], arguments, values)
+        density = arguments["density"]
         if isinstance(density, Mapping):
             functions = {f'density in "{key}"': each for key, each in density.items()}
-            labels = domain.cell_labels("density", density, required=True)
+            labels = builder.cell_labels("density", density, required=True)
         else:
             functions = {"density": density}
             labels = np.zeros(mesh.n_cells, int)
-        domain_term = _UserTerm(functions, labels, domain.scalar, in_domain=True)
+        domain_term = _UserTerm(builder, functions, labels, in_domain=True)
 
-        by_kind = domain.share_out(conditions)
-        domain.constrain("dirichlet", by_kind["dirichlet"])
+        by_kind = builder.share_out({key: arguments[key] for key in ("dirichlet", "boundary")})
+        builder.constrain("dirichlet", by_kind["dirichlet"])
         boundary_term = None
         if by_kind["boundary"]:
-            facet_labels = domain.boundary_labels("boundary", by_kind["boundary"])
+            facet_labels = builder.boundary_labels("boundary", by_kind["boundary"])
             functions = {label_of("boundary", key): each for key, (_, each) in by_kind["boundary"].items()}
-            boundary_term = _UserTerm(functions, facet_labels, domain.scalar, in_domain=False)
-            domain.loaded = facet_labels >= 0
-        domain.varies_in_domain = domain.varies_on_boundary = True  # any density may depend on x
-        formulation = _EnergyFormulation(
-            **domain.fields(),
-            kind="energy",
-            domain_term=domain_term,
-            boundary_term=boundary_term,
-            probe_data=domain.probe_cells(domain_term),
-            boundary_probe_data=domain.probe_boundary(boundary_term),
-            stiff_boundary=domain.loaded,
-            materials=np.unique(labels, return_inverse=True)[1],
-            root_rows=domain.components * mesh.points.shape[1],
-            quadratic=False,
+            boundary_term = _UserTerm(builder, functions, facet_labels, in_domain=False)
+            builder.loaded = facet_labels >= 0
+        builder.varies_in_domain = builder.varies_on_boundary = True  # any density may depend on x
+        rows = builder.components * mesh.points.shape[1]
+        terms = builder.terms(
+            domain_term, boundary_term, stiff_boundary=builder.loaded, root_rows=rows, quadratic=False
         )
+        materials = np.unique(labels, return_inverse=True)[1]
+        formulation = _EnergyFormulation(**builder.fields("energy"), terms=terms, materials=materials)
         formulation.check_level()
         formulation.watch_densities()
-        materials = by_stiffness(formulation.materials, formulation.probe, formulation.probe_stiffness())
-        super().__init__(replace(formulation, materials=materials))
+        materials = by_stiffness(formulation.materials, formulation.domain.probe, formulation.probe_stiffness())
+        return replace(formulation, materials=materials)
 
 
 class _EnergyFormulation(Formulation):
-    domain_term: "_UserTerm"
-
     def _probed_terms(self) -> list[tuple[Term, Coefficients]]:
         """List the domain term and any boundary term, each with its coefficients on its probe."""
-        terms: list[tuple[Term, Coefficients]] = [(self.domain_term, self.probe_data)]
-        if self.boundary_term is not None:
-            terms.append((self.boundary_term, self.boundary_probe_data))
+        terms: list[tuple[Term, Coefficients]] = [(self.terms.domain, self.terms.probe_data)]
+        if self.terms.boundary is not None:
+            terms.append((self.terms.boundary, self.terms.boundary_probe_data))
         return terms
 
     def watch_densities(self) -> None:
@@ -126,7 +123,7 @@ class _EnergyFormulation(Formulation):
             pieces = data["piece"]
             rows = np.concatenate([watched_rows((pieces == piece).numpy()) for piece in pieces.unique()])
             own = {key: values[..., rows] for key, values in data.items()}
-            self.readings[place].append(partial(term.density, own, self._sample_jets(len(rows), level, spread)))
+            self.statement.readings[place].append(Reading(term, (own, self._sample_jets(len(rows), level, spread))))
 
     def _sample_jets(self, count: int, level: Tensor, spread: float) -> Tensor:
         """Make jets of about the given size, with no pattern and no zeros, on which to try the densities."""
@@ -134,7 +131,7 @@ class _EnergyFormulation(Formulation):
         scatter = torch.arange(np.prod(shape), dtype=torch.float64).square().sin().view(shape)
         jets = spread * scatter + spread / 7
         jets[:, 0] += level[:, None]
-        jets[:, 1:] /= self.length
+        jets[:, 1:] /= self.domain.length
         return jets
 
     def probe_densities(self) -> list[Tensor]:
@@ -147,7 +144,7 @@ class _EnergyFormulation(Formulation):
     def check_level(self) -> None:
         """Try the densities once, and refuse an energy that a constant added to u leaves unchanged."""
         level, spread = self._level_and_spread()
-        held = torch.tensor([len(values) > 0 for values in self.fixed_vertex_values()])
+        held = torch.tensor([len(values) > 0 for values in self.constraints.vertex_values()])
         for term, data in self._probed_terms():
             jets = self._sample_jets(data["x"].shape[1], level, spread)
             slope = term.derivative(data, jets)[:, 0]
@@ -161,13 +158,15 @@ class _EnergyFormulation(Formulation):
 
     def _level_and_spread(self) -> tuple[Tensor, float]:
         """Guess the size of u from its fixed values. If those are all alike, take a gradient of order 1."""
-        level, spread = self.fixed_level_and_spread()
-        return level, spread or self.length / 4
+        level, spread = self.constraints.level_and_spread()
+        return level, spread or self.domain.length / 4
 
     def probe_stiffness(self) -> Tensor:
         """Find how fast the flux grows with the gradient, (N,), on the probe."""
-        jets = self._sample_jets(len(self.probe.weights), *self._level_and_spread())
-        return self.domain_term.root(self.probe_data, jets)[:, :, 1:].square().sum((0, 1, 2)) / self.root_rows
+        jets = self._sample_jets(len(self.domain.probe.weights), *self._level_and_spread())
+        return (
+            self.terms.domain.root(self.terms.probe_data, jets)[:, :, 1:].square().sum((0, 1, 2)) / self.terms.root_rows
+        )
 
     @property
     def scales(self) -> Scales:
@@ -176,23 +175,21 @@ class _EnergyFormulation(Formulation):
         return Scales(level, spread, stiffness or 1.0)
 
     def materials_in_version_1(self) -> np.ndarray:
-        return np.unique(self.domain_term.labels, return_inverse=True)[1]
+        return np.unique(cast(_UserTerm, self.terms.domain).labels, return_inverse=True)[1]
 
 
-@dataclass
-class _UserTerm:
+class _UserTerm(Parametric):
     """A `Term` from users' functions, each on the cells or facets that `labels` gives it."""
 
-    functions: dict[str, Density]
-    labels: np.ndarray
-    scalar: bool
-    in_domain: bool
-
-    def __post_init__(self) -> None:
-        for label, function in self.functions.items():
+    def __init__(self, builder: Builder, functions: dict[str, Density], labels: np.ndarray, in_domain: bool) -> None:
+        self.labels, self.scalar, self.in_domain, self._values = labels, builder.scalar, in_domain, builder.values
+        self._names = {label: names_in(function, builder.values) for label, function in functions.items()}
+        self.functions = {label: by_keyword(function, builder.values) for label, function in functions.items()}
+        for label, function in functions.items():
             if not callable(function):
-                wanted = "(x, u, gradient)" if self.in_domain else "(x, u)"
+                wanted = "(x, u, gradient)" if in_domain else "(x, u)"
                 raise MeshquadError(f"{label} must be a torch function of {wanted}, not {function!r}.")
+            builder.note_user(label, self._names[label])
 
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
         return {"x": x.T, "piece": torch.from_numpy(self.labels[cells]).to(x)}
@@ -208,6 +205,8 @@ class _UserTerm:
             return total
         return total.detach()
 
+    __call__ = density  # for a `Reading`
+
     def _call(self, label: str, x: Tensor, jets: Tensor) -> Tensor:
         """Call one of the user's functions, with points first as it expects them, and check what it gives."""
         jets = jets.permute(2, 0, 1)
@@ -217,7 +216,7 @@ class _UserTerm:
         if self.in_domain:
             arguments.append(jets[..., 1:])
         with users_code(f"{label} with points of shape {tuple(x.shape)}"), default_device(x.device):
-            values = self.functions[label](*arguments)
+            values = self.functions[label](*arguments, **{name: self._values[name] for name in self._names[label]})
         if not isinstance(values, Tensor) or values.shape not in ((len(x),), (len(x), 1)):
             found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
             raise MeshquadError(f"{label} must give a tensor of shape ({len(x)},), but gave {found}.")

@@ -8,17 +8,18 @@ from torch import Tensor
 
 from ..support.errors import MeshquadError
 from ..support.functions import format_point
-from .contract import Coefficients
+from .builder import Builder, Condition, label_of
 from .data import Check, Piecewise, not_negative
-from .domain import Condition, Domain, label_of
-from .revolution import Revolution, weighted
+from .domain import Revolution, weighted
+from .terms import Coefficients
 from .totals import Totals, totals_on_boundaries
+from .values import Parametric
 
 BELOW_ZERO = "With radiation, u is an absolute temperature, as in kelvins, and cannot be below absolute zero."
 
 
 @dataclass
-class Exchange:
+class Exchange(Parametric):
     """The boundary term ½ h u² + ⅕ c |u|⁵ - q u, in which q holds all that flows in where u is zero."""
 
     inflow: Piecewise
@@ -30,14 +31,14 @@ class Exchange:
     revolution: Revolution | None
 
     @classmethod
-    def of(cls, domain: Domain, conditions: dict[str, Condition]) -> "Exchange":
+    def of(cls, builder: Builder, conditions: dict[str, Condition]) -> "Exchange":
         """Attach a Poisson problem's boundary data to its domain."""
         check_ambient = _absolute if conditions["radiation"] else None
-        inflow = domain.on_boundary("neumann", conditions["neumann"])
-        transfer, ambient = _pairs(domain, "robin", "h", conditions["robin"], check_ambient)
-        emission, sky = _pairs(domain, "radiation", "c", conditions["radiation"], check_ambient)
-        power = totals_on_boundaries(domain, "power", conditions["power"])
-        return cls(inflow, power, transfer, ambient, emission, sky, domain.revolution)
+        inflow = builder.on_boundary("neumann", conditions["neumann"])
+        transfer, ambient = _pairs(builder, "robin", "h", conditions["robin"], check_ambient)
+        emission, sky = _pairs(builder, "radiation", "c", conditions["radiation"], check_ambient)
+        power = totals_on_boundaries(builder, "power", conditions["power"])
+        return cls(inflow, power, transfer, ambient, emission, sky, builder.domain.revolution)
 
     @property
     def radiates(self) -> bool:
@@ -83,7 +84,7 @@ def _radiated(data: Coefficients, u: Tensor) -> Tensor | float:
 
 
 def _pairs(
-    domain: Domain, what: str, factor: str, condition: Condition, check_ambient: Check | None
+    builder: Builder, what: str, factor: str, condition: Condition, check_ambient: Check | None
 ) -> tuple[Piecewise, Piecewise]:
     """Attach the two halves of a condition whose values are pairs (`factor`, u_ambient)."""
     factors: Condition = {}
@@ -94,8 +95,8 @@ def _pairs(
         factors[key] = sides, pair[0]
         ambient[key] = sides, pair[1]
     return (
-        domain.on_boundary(f"{what}'s {factor}", factors, check=not_negative),
-        domain.on_boundary(f"{what}'s u_ambient", ambient, check=check_ambient),
+        builder.on_boundary(f"{what}'s {factor}", factors, check=not_negative),
+        builder.on_boundary(f"{what}'s u_ambient", ambient, check=check_ambient),
     )
 
 

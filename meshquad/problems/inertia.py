@@ -1,20 +1,22 @@
 """An energy with a mass in it, as a step in time has, or a step towards an eigenmode."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .contract import Coefficients, Formulation, Term
+from .formulation import Formulation
+from .terms import Coefficients, Term, coefficients_on
+from .values import Parametric
 
 Field = Callable[[Tensor, np.ndarray], Tensor]  # of points (N, D) and their cells; it gives (..., N), or (..., 1)
 
 
 @dataclass
-class Mass:
+class Mass(Parametric):
     """The term ½ m u·u."""
 
     mass: Field
@@ -35,7 +37,7 @@ class Mass:
         return root
 
 
-class Amended:
+class Amended(Parametric):
     """A term that is another in all but its coefficients."""
 
     def __init__(self, term: Term) -> None:
@@ -71,19 +73,15 @@ class Inertial(Amended):
 
 def with_inertia(formulation: Formulation, mass: Field, shift: float, known: Field | None = None) -> Formulation:
     """Give the formulation with an `Inertial` domain term."""
-    term: Any = Inertial(formulation.domain_term, mass, shift, known)
-    probe = formulation.probe
-    reaction_rows = 1 if shift else 0
-    return replace(
-        formulation,
-        domain_term=term,
-        probe_data=term.coefficients(probe.nodes, probe.cells.numpy()),
-        root_rows=formulation.root_rows + reaction_rows,
+    term: Any = Inertial(formulation.terms.domain, mass, shift, known)
+    rows = formulation.terms.root_rows + bool(shift)  # one more for the reaction
+    return formulation.with_terms(
+        domain=term, probe_data=coefficients_on(term, formulation.domain.probe), root_rows=rows
     )
 
 
 def slowest_rate(formulation: Formulation, mass: Field) -> float:
     """Give stiffness / (mass length²): about a tenth of the least eigenvalue other than zero."""
-    probe = formulation.probe
+    probe = formulation.domain.probe
     mean_mass = (mass(probe.nodes, probe.cells.numpy()) * probe.weights).sum() / probe.weights.sum()
-    return formulation.scales.stiffness / float(mean_mass) / formulation.length**2
+    return formulation.scales.stiffness / float(mean_mass) / formulation.domain.length**2

@@ -1,7 +1,6 @@
 """The plain diffusion problems whose solutions a trial function is built from."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,13 +9,18 @@ from torch import Tensor
 from ..mesh import Mesh
 from ..quadrature import Draw
 from ..support.errors import MeshquadWarning, filtering
-from .contract import Coefficients, Constraint, Formulation, Term, formulation_of
+from .constraints import Constraint, Constraints
 from .data import Piecewise
 from .datum import Datum
+from .formulation import Formulation
 from .poisson import Poisson
+from .problem import formulation_of
+from .terms import Coefficients, Term, coefficients_on
+from .values import Parametric
 
 
-class _Film(NamedTuple):
+@dataclass
+class _Film(Parametric):
     """The boundary term ½ h u², with h given for each facet."""
 
     transfer: np.ndarray
@@ -43,13 +47,13 @@ class Laplace:
         self.mesh = self._base.mesh
         self._materials = np.zeros(mesh.n_cells, int)
         self._conductivities = np.ones(1)  # by material
-        self.transfer = np.zeros(self._base.boundary.n_cells)  # h, by facet
+        self.transfer = np.zeros(self._base.domain.boundary.n_cells)  # h, by facet
 
     @classmethod
     def like(cls, formulation: Formulation) -> "Laplace":
         """Take a linear problem's mean stiffness in each material as k, and that of its boundary term as h."""
         laplace = cls(formulation.mesh)
-        if not formulation.quadratic:
+        if not formulation.terms.quadratic:
             return laplace
 
         def means(term: Term, probe: Draw, data: Coefficients, channels: slice, labels: np.ndarray) -> np.ndarray:
@@ -57,12 +61,14 @@ class Laplace:
             squares = term.root(data, jets)[:, :, channels].square().sum(0).mean((0, 1)).expand(len(labels))
             return np.bincount(labels, squares.numpy()) / np.bincount(labels).clip(1)
 
-        probe, wall = formulation.probe, formulation.boundary_probe
+        probe, wall = formulation.domain.probe, formulation.domain.boundary_probe
         labels = formulation.materials[probe.cells.numpy()]
-        stiffness = means(formulation.domain_term, probe, formulation.probe_data, slice(1, None), labels)
+        stiffness = means(formulation.terms.domain, probe, formulation.terms.probe_data, slice(1, None), labels)
         laplace._materials, laplace._conductivities = formulation.materials, stiffness / stiffness.max()
-        if formulation.boundary_term is not None and formulation.stiff_boundary.any():
-            film = means(formulation.boundary_term, wall, formulation.boundary_probe_data, slice(1), wall.cells.numpy())
+        if formulation.terms.boundary is not None and formulation.terms.stiff_boundary.any():
+            film = means(
+                formulation.terms.boundary, wall, formulation.terms.boundary_probe_data, slice(1), wall.cells.numpy()
+            )
             laplace.transfer[: len(film)] = film / stiffness.max()
         return laplace
 
@@ -80,24 +86,22 @@ class Laplace:
         """State the problem. A body that no constraint holds has no source and a reaction, so that u is zero there."""
         base, held = self._base, self.held_by(constraints)
         term = replace(  # type: ignore[type-var]
-            base.domain_term,
+            base.terms.domain,
             conductivity=Piecewise([self._datum(each) for each in self._conductivities], self._materials),
-            reaction=Piecewise([] if held.all() else [self._datum(base.length**-2)], np.where(held, -1, 0)),
+            reaction=Piecewise([] if held.all() else [self._datum(base.domain.length**-2)], np.where(held, -1, 0)),
             source=Piecewise([self._datum(source)], np.where(held, 0, -1)),
         )
-        fixed = np.zeros_like(base.fixed)
+        fixed = np.zeros_like(base.constraints.fixed)
         for constraint in constraints:
-            fixed |= np.isin(base.boundary_sides, constraint.sides)
-        film, wall = _Film(self.transfer), base.boundary_probe
+            fixed |= np.isin(base.domain.boundary_sides, constraint.sides)
+        film = _Film(self.transfer)
         return replace(
-            base,
-            constraints=constraints,
-            fixed=fixed,
-            materials=self._materials,
-            domain_term=term,
-            probe_data=term.coefficients(base.probe.nodes, base.probe.cells.numpy()),
-            boundary_term=film,
-            boundary_probe_data=film.coefficients(wall.nodes, wall.cells.numpy()),
+            base, constraints=Constraints(base.domain, constraints, fixed), materials=self._materials
+        ).with_terms(
+            domain=term,
+            probe_data=coefficients_on(term, base.domain.probe),
+            boundary=film,
+            boundary_probe_data=coefficients_on(film, base.domain.boundary_probe),
             loaded=self.transfer > 0,
             stiff_boundary=self.transfer > 0,
         )

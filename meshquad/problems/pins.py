@@ -11,26 +11,27 @@ from ..mesh.blocks import find_rows, vertex_sets
 from ..mesh.groups import Group, Key, find_group
 from ..support.errors import MeshquadError
 from ..support.functions import Data, format_point
-from .contract import Formulation, Pin
-from .domain import Domain, label_of
+from .builder import Builder, label_of
+from .constraints import Pin
+from .formulation import Formulation
 
 AGREEMENT = 1e-6  # of the greatest displacement: two supports that differ by less agree
 
 
-def split_pins(domain: Domain, displacement: Data) -> tuple[Data, list[Pin]]:
+def split_pins(builder: Builder, displacement: Data) -> tuple[Data, list[Pin]]:
     """Give the displacements on facets, and the others as pins. A name that has facets means those."""
     if not isinstance(displacement, Mapping):
         return displacement, []
     on_facets, pins = {}, []
     for key, value in displacement.items():
-        group = _pinned_group(domain.mesh, key)
+        group = _pinned_group(builder.mesh, key)
         if group is None:
             on_facets[key] = value
             continue
-        vertices = _vertices(domain.mesh, group)
-        values = domain.fixed_at(label_of("displacement", key), value, np.unique(vertices))
+        vertices = _vertices(builder.mesh, group)
+        values = builder.fixed_at(label_of("displacement", key), value, np.unique(vertices))
         pins.append(Pin(group.key, vertices, values))
-        domain.condition_groups.append(group.key)
+        builder.condition_groups.append(group.key)
     return on_facets, pins
 
 
@@ -65,11 +66,11 @@ def _vertices(mesh: Mesh, group: Group) -> np.ndarray:
 
 def check_pins(formulation: Formulation) -> None:
     """Refuse a pin that contradicts another support. A point or an edge has no room to bridge the jump."""
-    if not formulation.pins:
+    if not formulation.constraints.pins:
         return
-    given = formulation.given_at_points()
+    given = formulation.constraints.given_at_points()
     tolerance = AGREEMENT * np.nan_to_num(np.abs(given)).max()
-    for pin in formulation.pins:
+    for pin in formulation.constraints.pins:
         points = np.unique(pin.vertices)
         x = torch.tensor(formulation.mesh.points[points])
         for column, function in zip(given.T, pin.values, strict=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,14 +14,16 @@ from ..quadrature.mapped import LocatedPoints, in_parent, points_of
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError
 from ..support.functions import Data, format_point
-from .clock import Clock
-from .contract import Coefficients, Formulation, Problem, Scales
+from .builder import Builder, given_only
 from .data import Piecewise, not_negative, positive
-from .domain import Domain, given_only
+from .domain import Revolution, weighted
 from .exchange import BELOW_ZERO, Exchange
-from .revolution import Revolution, weight, weighted
+from .formulation import Formulation, Scales
+from .problem import Problem
 from .steady import NoSteadyState, check_timeless, excess_source, is_floating
+from .terms import Coefficients
 from .totals import Totals, split_totals, totals_in_regions
+from .values import TIME, Parametric, Values
 
 _CLEARLY_NEGATIVE = 0.03  # of the greatest temperature, which is the most error that a converged solution has
 _ASYMMETRY = 1e-6  # of a matrix's greatest entry: less may be the rounding of float32
@@ -93,77 +95,75 @@ class Poisson(Problem):
         axisymmetric: bool = False,
         parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
-        data = {"source": source, "conductivity": conductivity, "reaction": reaction}
-        extras = given_only(radiation=radiation, power=power, axisymmetric=axisymmetric)
-        if parameters is not None:
-            self._state_family(mesh, data | conditions | extras, parameters)
-            return
-        clock = Clock()
-        domain = Domain(mesh, None, data | conditions | extras, clock)
+        arguments = {"source": source, "conductivity": conductivity, "reaction": reaction}
+        arguments |= {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
+        arguments |= given_only(radiation=radiation, power=power, axisymmetric=axisymmetric, parameters=parameters)
+        super().__init__(mesh, arguments)
 
-        region_powers, boundary_powers = split_totals(domain, "power", power)
+    @staticmethod
+    def _formulate(mesh: Mesh, arguments: dict[str, Any], values: Values) -> Formulation:
+        builder = Builder(mesh, None, arguments, Values({TIME: 0.0}).at(values))
+        region_powers, boundary_powers = split_totals(builder, "power", arguments.get("power"))
         diffusion = _Diffusion(
-            conductivity=_conductivity(domain, conductivity),
-            reaction=domain.in_cells("reaction", reaction, check=not_negative),
-            source=domain.in_cells("source", source),
-            power=totals_in_regions(domain, "power", region_powers),
-            revolution=domain.revolution,
+            conductivity=_conductivity(builder, arguments["conductivity"]),
+            reaction=builder.in_cells("reaction", arguments["reaction"], check=not_negative),
+            source=builder.in_cells("source", arguments["source"]),
+            power=totals_in_regions(builder, "power", region_powers),
+            revolution=builder.domain.revolution,
         )
-        by_kind = domain.share_out(conditions | {"radiation": radiation, "power": boundary_powers})
-        domain.constrain("dirichlet", by_kind["dirichlet"])
-        exchange = Exchange.of(domain, by_kind)
-        inside = domain.probe_cells(diffusion)
-        outside = domain.probe_boundary(exchange)
+        conditions = {key: arguments.get(key) for key in ("dirichlet", "neumann", "robin", "radiation")}
+        by_kind = builder.share_out(conditions | {"power": boundary_powers})
+        builder.constrain("dirichlet", by_kind["dirichlet"])
+        exchange = Exchange.of(builder, by_kind)
+        terms = builder.terms(
+            diffusion,
+            exchange,
+            stiff_boundary=exchange.stiff,
+            root_rows=mesh.points.shape[1],
+            quadratic=not exchange.radiates,
+            smooth_flux=diffusion.conductivity.is_constant,
+            stiffness_uses_time=any(
+                each.uses_time for each in (diffusion.conductivity, diffusion.reaction, exchange.transfer)
+            ),
+        )
+        inside, outside = terms.probe_data, terms.boundary_probe_data
 
         floating = False
         refusal = None
         try:
-            if not clock.running:
-                check_timeless(clock)
-                floating = is_floating(domain, inside, outside)
+            if TIME not in values:
+                check_timeless(builder)
+                floating = is_floating(builder, inside, outside)
             if floating:
-                diffusion.excess = excess_source(domain, diffusion, exchange)
+                diffusion.excess = excess_source(builder, diffusion, exchange)
         except NoSteadyState as error:  # `evolve` and `eigenmodes` need none
             refusal = str(error)
 
-        in_stiffness = [diffusion.conductivity, diffusion.reaction, exchange.transfer]
         loads = [diffusion.reaction, diffusion.source, *diffusion.power.fields]
-        stiffness = _mean_conductivity(inside) / weight(domain.revolution, domain.probe.nodes)
+        stiffness = _mean_conductivity(inside) / builder.domain.weight(builder.domain.probe.nodes)
         formulation = _PoissonFormulation(
-            **domain.fields(),
-            **domain.regions([diffusion.conductivity], loads, stiffness),
-            kind="poisson",
-            domain_term=diffusion,
-            boundary_term=exchange,
-            probe_data=inside,
-            boundary_probe_data=outside,
-            stiff_boundary=exchange.stiff,
-            root_rows=mesh.points.shape[1],
-            floating=floating,
-            quadratic=not exchange.radiates,
-            refusal=refusal,
-            stiffness_uses_time=any(each.uses_time for each in in_stiffness),
-            smooth_flux=diffusion.conductivity.is_constant,
+            **builder.fields("poisson", refusal, floating=floating),
+            **builder.regions([diffusion.conductivity], loads, stiffness),
+            terms=terms,
         )
-        fixed = formulation.fixed_vertex_values()[0]  # tries the dirichlet data, so that a fault in them shows now
+        fixed = formulation.constraints.vertex_values()[0]  # a fault in the dirichlet data shows now
         if exchange.radiates and (fixed < 0).any():
             raise MeshquadError(f"dirichlet is {fixed.min():.6g} in places. {BELOW_ZERO}")
-        super().__init__(formulation)
+        return formulation
 
 
-def _conductivity(domain: Domain, data: Data) -> Piecewise:
+def _conductivity(builder: Builder, data: Data) -> Piecewise:
     """Attach the conductivity: as a scalar if it is one in every region, and otherwise as a matrix."""
-    space = domain.mesh.points.shape[1]
-    field = domain.in_cells("conductivity", data, shape=None, required=True)
-    x, cells = domain.probe.nodes, domain.probe.cells.numpy()
+    space = builder.mesh.points.shape[1]
+    field = builder.in_cells("conductivity", data, shape=None, required=True)
+    x, cells = builder.domain.probe.nodes, builder.domain.probe.cells.numpy()
     shapes = set()
     for number, function in enumerate(field.functions):
         rows = np.flatnonzero(field.labels[cells] == number)[:2]
         if len(rows):
             shapes.add(function(x[rows], cells[rows]).shape[1:])
     if shapes <= {(), (1,)}:
-        return domain.in_cells("conductivity", data, (), positive)
+        return builder.in_cells("conductivity", data, (), positive)
     return Piecewise(field.functions, field.labels, (space, space), _as_matrix)
 
 
@@ -188,24 +188,25 @@ def _as_matrix(values: Tensor, x: Tensor, label: str) -> Tensor:
 
 
 class _PoissonFormulation(Formulation):
-    domain_term: "_Diffusion"
-    boundary_term: Exchange
+    @property
+    def _conductivity(self) -> Piecewise:
+        return cast(_Diffusion, self.terms.domain).conductivity
 
     def flux(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> Tensor:
-        k = self.domain_term.conductivity(x, cells) * self.weight(x)
+        k = self._conductivity(x, cells) * self.domain.weight(x)
         return _conducted(k.to(jets), jets[0, 1:])[None]
 
     def outputs(self, x: Tensor, cells: np.ndarray, jets: Tensor) -> dict[str, Tensor]:
         flow = jets[0, 1:]
         if len(x):  # a user's function need not take an empty batch
-            flow = _conducted(self.domain_term.conductivity(x, cells), flow)
+            flow = _conducted(self._conductivity(x, cells), flow)
         return self.value_and_gradient(jets) | {"heat_flux": -flow.T}
 
     def check_solution(self, jets: Callable[[LocatedPoints], Tensor]) -> None:
-        if self.boundary_term.radiates:
-            located = in_parent(self.mesh, self.boundary, points_of(self.boundary_probe))
+        if not self.terms.quadratic:  # it radiates
+            located = in_parent(self.mesh, self.domain.boundary, points_of(self.domain.boundary_probe))
             u = jets(located)[0, 0]
-            radiating = torch.where(self.boundary_probe_data["emission"] > 0, u, torch.inf)
+            radiating = torch.where(self.terms.boundary_probe_data["emission"] > 0, u, torch.inf)
             if radiating.min() < -_CLEARLY_NEGATIVE * u.abs().max():
                 place = format_point(located.x[radiating.argmin()])
                 raise MeshquadError(
@@ -214,14 +215,14 @@ class _PoissonFormulation(Formulation):
                 )
 
     def stiffness_at(self, x: Tensor, cell: int) -> np.ndarray:
-        inside = self.probe.nodes[self.probe.cells == cell][:1]
-        k = self.domain_term.conductivity(torch.lerp(x, inside, _JUST_INSIDE), np.array([cell]))[..., 0].numpy()
+        inside = self.domain.probe.nodes[self.domain.probe.cells == cell][:1]
+        k = self._conductivity(torch.lerp(x, inside, _JUST_INSIDE), np.array([cell]))[..., 0].numpy()
         return k * np.eye(len(x)) if k.ndim == 0 else k
 
     @property
     def scales(self) -> Scales:
-        inside, volumes = self.probe_data, self.probe.weights
-        outside, areas = self.boundary_probe_data, self.boundary_probe.weights
+        inside, volumes = self.terms.probe_data, self.domain.probe.weights
+        outside, areas = self.terms.boundary_probe_data, self.domain.boundary_probe.weights
         volume = float(volumes.sum())
         k = float((_mean_conductivity(inside).log() * volumes).sum().div(volume).exp())  # its geometric mean
         reaction = inside.get("c", 0)
@@ -230,7 +231,7 @@ class _PoissonFormulation(Formulation):
         # A body at a uniform u loses absorbed u + emitted u⁴.
         absorbed = float((reaction * volumes).sum() + (outside["h"] * areas).sum())
         emitted = float((emission * areas).sum())
-        fixed = self.fixed_vertex_values()[0]
+        fixed = self.constraints.vertex_values()[0]
         if len(fixed):
             level = float(fixed.max() + fixed.min()) / 2
             fixed_spread = float(fixed.max() - fixed.min()) / 2
@@ -242,8 +243,8 @@ class _PoissonFormulation(Formulation):
         # What would flow if u stood at that level, over the conductance that carries it away.
         flow = ((inside["f"] - reaction * level).abs() * volumes).sum()
         flow += ((outside["q"] - outside["h"] * level - emission * level**4).abs() * areas).sum()
-        fixed_area = float(self.boundary.cell_measures[self.fixed[0]].sum())
-        conduction = k * (4 * volume / self.length**2 + 2 * fixed_area**2 / volume)
+        fixed_area = float(self.domain.boundary.cell_measures[self.constraints.fixed[0]].sum())
+        conduction = k * (4 * volume / self.domain.length**2 + 2 * fixed_area**2 / volume)
         conductance = conduction + absorbed + 4 * emitted * abs(level) ** 3
         spread = max(float(flow) / conductance, fixed_spread)
         return Scales(torch.tensor([level], dtype=torch.float64), spread, k)
@@ -270,7 +271,7 @@ def _mean_conductivity(data: Coefficients) -> Tensor:
 
 
 @dataclass
-class _Diffusion:
+class _Diffusion(Parametric):
     """The domain term ½ k∇u·∇u + ½ c u² - f u. Its coefficients have no "c" if there is no reaction."""
 
     conductivity: Piecewise

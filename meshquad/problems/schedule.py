@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .changes import Reading
-from .clock import Clock
+from .values import TIME
 
 SCANNED_TIMES = 1000  # so a pulse is seen if it lasts a thousandth of the run
 STEADY = 1e-9  # of a datum's size: a smaller change may be rounding
@@ -28,13 +28,13 @@ class Schedule(NamedTuple):
     variation: np.ndarray  # by each of the times: how far the data have moved smoothly, to and fro, over their range
 
     @classmethod
-    def of(cls, readings: list[Reading], clock: Clock, end: float) -> "Schedule":
-        """Scan the `readings` from time 0 to the `end`. That moves the `clock`."""
+    def of(cls, readings: list[Reading], end: float) -> "Schedule":
+        """Scan the `readings` from time 0 to the `end`."""
         times = np.linspace(0, end, SCANNED_TIMES + 1)
         switches = []
         moves = np.zeros(SCANNED_TIMES)
         for reading in readings:
-            read = partial(_read, reading, clock)
+            read = partial(_read, reading)
             table = np.stack([read(time) for time in times.tolist()])
             span = max(np.ptp(table, axis=0).max(), STEADY * np.abs(table).max())
             changes = np.abs(np.diff(table, axis=0)).max(1)
@@ -81,9 +81,8 @@ class Schedule(NamedTuple):
         return found[1:]
 
 
-def _read(reading: Reading, clock: Clock, time: float) -> np.ndarray:
-    clock.time = time
-    return reading().numpy().flatten()
+def _read(reading: Reading, time: float) -> np.ndarray:
+    return reading({TIME: time}).numpy().flatten()
 
 
 def _last_time_before_jump(read: Callable[[float], np.ndarray], low: float, high: float) -> float | None:

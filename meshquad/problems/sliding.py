@@ -1,7 +1,7 @@
 """Faces that slide: which they are, whether the fixed values allow it, and the springs that keep a network on them."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -13,10 +13,11 @@ from ..mesh.groups import Key
 from ..mesh.slip import SlipBoundary, SlipConstraints
 from ..support.errors import MeshquadError, warn
 from ..support.functions import format_point
-from .contract import Coefficients, Formulation, Term
-from .domain import Condition, Domain
-
-Modulus = Callable[[Tensor, np.ndarray], Tensor]  # (N,) or (1,), at points (N, D) of cells (N,)
+from .builder import Builder, Condition
+from .formulation import Formulation
+from .solid import Solid
+from .terms import Coefficients, Term
+from .values import Parametric
 
 SPRING = 1e4  # times the body's own stiffness. It sinks in by the inverse, and a network trains worse with more
 ROUGH_KINK = np.radians(2)  # the stress beside a facet is off by about the angle between its normal and the true one
@@ -36,12 +37,12 @@ def sliding_groups(sliding: object) -> list[Key] | None:
     return [key if isinstance(key, str) else int(key) for key in keys] or None
 
 
-def slip_boundary_of(domain: Domain, condition: Condition) -> SlipBoundary | None:
+def slip_boundary_of(builder: Builder, condition: Condition) -> SlipBoundary | None:
     """Make the slip boundary of the groups that slide, once the domain has its constraints."""
     if not condition:
         return None
-    domain.boundary_labels("sliding", condition)  # refuses facets that are inside the mesh, or are fixed
-    slip = SlipBoundary(domain.mesh, [sides for sides, _ in condition.values()])
+    builder.boundary_labels("sliding", condition)  # refuses facets that are inside the mesh, or are fixed
+    slip = SlipBoundary(builder.mesh, [sides for sides, _ in condition.values()])
     if slip.kinks.max() > ROUGH_KINK:
         roughest = slip.sides[slip.kinks.argmax()]
         key = next(key for key, (sides, _) in condition.items() if roughest in sides)
@@ -55,10 +56,10 @@ def slip_boundary_of(domain: Domain, condition: Condition) -> SlipBoundary | Non
 
 def check_fixed_values(formulation: Formulation) -> None:
     """Refuse displacements that would push a point of the slip boundary through it, or lift it off."""
-    slip = formulation.slip
+    slip = formulation.constraints.slip
     if slip is None:
         return
-    given = formulation.given_at_points()
+    given = formulation.constraints.given_at_points()
     stops = SlipConstraints(slip.points, slip.normals, slip.doubts[slip.facets], ~np.isnan(given))
     values = np.nan_to_num(given[stops.nodes])[..., None]
     gaps = np.linalg.norm(stops.across @ (values - stops.excess @ values), axis=(1, 2))
@@ -72,29 +73,29 @@ def check_fixed_values(formulation: Formulation) -> None:
         )
 
 
-def on_springs(formulation: Formulation, modulus: Modulus) -> Formulation:
+def on_springs(formulation: Formulation, solid: Solid) -> Formulation:
     """Give the formulation with stiff springs across its slip boundary."""
-    slip = formulation.slip
+    slip = formulation.constraints.slip
     if slip is None:
         return formulation
-    assert formulation.boundary_term is not None
-    slides = formulation.slides
-    numbers = np.where(slides, np.searchsorted(slip.sides, formulation.boundary_sides), -1)
-    width = formulation.boundary.cell_measures[slides].sum() ** (1 / formulation.boundary.dim)
+    assert formulation.terms.boundary is not None
+    slides = formulation.constraints.slides
+    numbers = np.where(slides, np.searchsorted(slip.sides, formulation.domain.boundary_sides), -1)
+    width = formulation.domain.boundary.cell_measures[slides].sum() ** (1 / formulation.domain.boundary.dim)
     depth = min(formulation.thickness, width)  # of the part of the body that gives way
-    term = _Springs(formulation.boundary_term, slip, numbers, modulus, SPRING / depth)
-    stiff = formulation.stiff_boundary | slides
-    return replace(formulation, boundary_term=term, loaded=formulation.loaded | slides, stiff_boundary=stiff)
+    term = _Springs(formulation.terms.boundary, slip, numbers, solid, SPRING / depth)
+    stiff = formulation.terms.stiff_boundary | slides
+    return formulation.with_terms(boundary=term, loaded=formulation.terms.loaded | slides, stiff_boundary=stiff)
 
 
 @dataclass
-class _Springs:
+class _Springs(Parametric):
     """Adds ½ (s·u)² to a boundary term, where s is the smooth normal times the root of the springs' stiffness."""
 
     loads: Term
     slip: SlipBoundary
     numbers: np.ndarray  # (F,) among the slip boundary's facets, or -1
-    modulus: Modulus
+    solid: Solid
     factor: float
 
     def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
@@ -106,7 +107,7 @@ class _Springs:
             # The slip boundary's smooth normals, with the graph that the facets' own have to the mesh's points, if any.
             own = normals[rows]
             smooth = own + (self.slip.normals_near(facets, x[rows].detach()) - own.detach())
-            stiffness = self.factor * self.modulus(x[rows], self.slip.cells[facets])
+            stiffness = self.factor * self.solid.confined_modulus(x[rows], self.slip.cells[facets])
             spring[rows] = smooth * stiffness.sqrt()[:, None]
         return self.loads.coefficients(x, cells, normals) | {"spring": spring.T}
 

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .contract import Coefficients
 from .data import Piecewise
-from .revolution import Revolution, weighted
+from .domain import Revolution, weighted
+from .terms import Coefficients
 from .totals import Totals
+from .values import Parametric
 
 
 def _hoop_strain(data: Coefficients, jets: Tensor) -> Tensor:
@@ -32,7 +33,7 @@ def stresses(data: Coefficients, jets: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass
-class Solid:
+class Solid(Parametric):
     """The domain term ½ σ:ε - f·u."""
 
     young: Piecewise
@@ -56,6 +57,11 @@ class Solid:
         if self.plane == "stress":
             return {"mu": mu, "lambda": 2 * mu * ratio / (1 - ratio)}
         return {"mu": mu, "lambda": 2 * mu * ratio / (1 - 2 * ratio)}
+
+    def confined_modulus(self, x: Tensor, cells: np.ndarray) -> Tensor:
+        """Give λ + 2μ, the stiffness against a compression with no room to spread sideways."""
+        moduli = weighted(self.moduli(x, cells), self.revolution, x)
+        return moduli["lambda"] + 2 * moduli["mu"]
 
     def law(self, x: Tensor, cells: np.ndarray, for_the_turn: bool = True) -> Coefficients:
         """Give what the stress depends on. The thermal strain is "swelling", and "bulk" its stress if it is stopped.
@@ -126,7 +132,7 @@ class Solid:
 
 
 @dataclass
-class Load:
+class Load(Parametric):
     """The boundary term -t·u."""
 
     traction: Piecewise

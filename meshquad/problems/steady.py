@@ -5,10 +5,9 @@ import numpy as np
 from ..quadrature import Quadrature
 from ..quadrature.quadrature import nodes_on_cells
 from ..support.errors import MeshquadError, listing, warn
-from .clock import Clock
-from .contract import Coefficients, Term
-from .domain import Domain
-from .revolution import weight
+from .builder import Builder
+from .terms import Coefficients, Term
+from .values import TIME
 
 # The net flow into a floating body, as shares of the gross flow.
 MOST_IMBALANCE = 1e-2  # less than this is put down to the mesh's approximate geometry
@@ -20,28 +19,28 @@ class NoSteadyState(MeshquadError):
     """The problem is well stated, but `solve` cannot take it."""
 
 
-def check_timeless(clock: Clock) -> None:
+def check_timeless(builder: Builder) -> None:
     """Refuse data that use the time."""
-    if clock.readers:
+    if TIME in builder.users:
         raise NoSteadyState(
-            f"The problem has no steady solution: the time t is in {listing(dict.fromkeys(clock.readers))}. "
+            f"The problem has no steady solution: the time t is in {listing(dict.fromkeys(builder.users[TIME]))}. "
             "Follow it in time with evolve, or put a number in place of t."
         )
 
 
-def is_floating(domain: Domain, inside: Coefficients, outside: Coefficients) -> bool:
+def is_floating(builder: Builder, inside: Coefficients, outside: Coefficients) -> bool:
     """Say whether nothing fixes the level of u. Only a mesh in one part may float.
 
     `inside` and `outside` are the coefficients on the domain's probe and on the boundary's.
     """
-    topology = domain.mesh._topology
-    held_cells = [topology.sides.cell[constraint.sides] for constraint in domain.constraints]
+    topology = builder.mesh._topology
+    held_cells = [topology.sides.cell[constraint.sides] for constraint in builder.constraints]
     if "c" in inside:
-        cells = domain.probe.cells
+        cells = builder.domain.probe.cells
         held_cells.append(cells[(inside["c"] > 0).expand(len(cells))].numpy())
-    facets = domain.boundary_probe.cells
+    facets = builder.domain.boundary_probe.cells
     cooled = (outside["h"] + outside.get("emission", 0) > 0).expand(len(facets))
-    held_cells.append(topology.sides.cell[domain.boundary_sides[facets[cooled].numpy()]])
+    held_cells.append(topology.sides.cell[builder.domain.boundary_sides[facets[cooled].numpy()]])
 
     parts = topology.components
     free_cells = np.flatnonzero(~np.isin(parts, parts[np.concatenate(held_cells)]))
@@ -49,25 +48,25 @@ def is_floating(domain: Domain, inside: Coefficients, outside: Coefficients) -> 
         return False
     if parts.max() > 0:
         raise NoSteadyState(
-            f"The problem has no unique solution: {domain.mesh.name} is in {parts.max() + 1} separate "
+            f"The problem has no unique solution: {builder.mesh.name} is in {parts.max() + 1} separate "
             f"parts, and the one with cell {free_cells[0]} has no dirichlet, robin or reaction data to fix its level."
         )
     return True
 
 
-def excess_source(domain: Domain, diffusion: Term, exchange: Term) -> float:
+def excess_source(builder: Builder, diffusion: Term, exchange: Term) -> float:
     """Find what must be taken off the source of a floating body to balance it, and refuse a large imbalance."""
     net = gross = volume = 0.0
-    for mesh, term, key in ((domain.mesh, diffusion, "f"), (domain.boundary, exchange, "q")):
+    for mesh, term, key in ((builder.mesh, diffusion, "f"), (builder.domain.boundary, exchange, "q")):
         if not mesh.n_cells:  # a closed surface has no boundary
             continue
         points = max(nodes_on_cells(mesh, "gauss5"), BALANCE_POINTS)
-        draw = Quadrature(mesh, "gauss5", points=points).draw(normals=mesh is domain.boundary)
+        draw = Quadrature(mesh, "gauss5", points=points).draw(normals=mesh is builder.domain.boundary)
         flow = term.coefficients(draw.nodes, draw.cells.numpy(), draw.normals)[key] * draw.weights
         net += float(flow.sum())
         gross += float(flow.abs().sum())
-        if mesh is domain.mesh:
-            volume = float((weight(domain.revolution, draw.nodes) * draw.weights).sum())
+        if mesh is builder.mesh:
+            volume = float((builder.domain.weight(draw.nodes) * draw.weights).sum())
 
     if abs(net) > MOST_IMBALANCE * gross:
         raise NoSteadyState(

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..mesh.slip import SlipBoundary
 from ..support.errors import MeshquadError, listing
-from .contract import Pin
-from .domain import Domain
+from .builder import Builder
+from .constraints import Pin
 
 # The weight of sliding beside a fixed component, so that doubts about the normals never outweigh one of those.
 SLIP_WEIGHT = 1e-3
@@ -15,16 +15,16 @@ SINGULAR = 1e-12  # of a Gram matrix's greatest eigenvalue: a smaller one is rou
 NOTABLE = 0.1  # the least part that a rigid motion must have in the free ones, for the message to name it
 
 
-def check_supports(domain: Domain, slip: SlipBoundary | None, pins: list[Pin]) -> None:
+def check_supports(builder: Builder, slip: SlipBoundary | None, pins: list[Pin]) -> None:
     """Refuse supports that leave any separate part free to move as a rigid body, and name the motion."""
-    dim = domain.mesh.dim
+    dim = builder.mesh.dim
     names = [f"slide along {axis}" for axis in "xyz"[:dim]]
     names += ["turn"] if dim == 2 else [f"turn about {axis}" for axis in "xyz"]
     possible = list(range(len(names)))
-    if domain.revolution:
+    if builder.domain.revolution:
         possible = [names.index("slide along y")]  # a ring cannot widen or tilt unstrained
 
-    eigenvalues, eigenvectors = np.linalg.eigh(_restraints(domain, slip, pins, possible))
+    eigenvalues, eigenvectors = np.linalg.eigh(_restraints(builder, slip, pins, possible))
     unresisted = eigenvalues <= SINGULAR * eigenvalues[:, -1:]
     if not unresisted.any():
         return
@@ -32,25 +32,25 @@ def check_supports(domain: Domain, slip: SlipBoundary | None, pins: list[Pin]) -
     free = np.linalg.norm(eigenvectors[part][:, unresisted[part]], axis=1) > NOTABLE
     which = "the body"
     if len(eigenvalues) > 1:
-        which = f"the part with cell {np.argmax(domain.mesh._topology.components == part)}"
+        which = f"the part with cell {np.argmax(builder.mesh._topology.components == part)}"
     raise MeshquadError(
         f"The problem has no unique solution: {which} is free to {listing(np.array(names)[possible][free])}. "
         "Fix more components in displacement."
     )
 
 
-def _restraints(domain: Domain, slip: SlipBoundary | None, pins: list[Pin], possible: list[int]) -> np.ndarray:
+def _restraints(builder: Builder, slip: SlipBoundary | None, pins: list[Pin], possible: list[int]) -> np.ndarray:
     """Give each part's Gram matrix of the k `possible` rigid motions, in what its supports hold: (parts, k, k)."""
-    core = domain.mesh._core
+    core = builder.mesh._core
     parts = core.topology.components
-    centre = np.mean(domain.extent, 0)
-    length = np.ptp(domain.extent, axis=0).max()
+    centre = np.mean(builder.domain.extent, 0)
+    length = np.ptp(builder.domain.extent, axis=0).max()
     grams = np.zeros((parts.max() + 1, len(possible), len(possible)))
 
     def motions_at(points: np.ndarray) -> np.ndarray:
-        return rigid_motions((domain.mesh.points[points] - centre) / length)[..., possible]
+        return rigid_motions((builder.mesh.points[points] - centre) / length)[..., possible]
 
-    for constraint in domain.constraints:
+    for constraint in builder.constraints:
         for block, facet, _, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
             nodes = block.cells[rows][:, block.element.facets[facet][1]]
             held = motions_at(nodes.ravel())[:, constraint.mask]

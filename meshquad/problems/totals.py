@@ -11,14 +11,14 @@ from ..quadrature import Draw, Quadrature
 from ..support.derivatives import refusing
 from ..support.errors import MeshquadError, listing, suggest
 from ..support.functions import Data
+from .builder import Builder, Condition, label_of
 from .data import Piecewise
-from .domain import Condition, Domain, label_of
-from .revolution import weight
+from .values import Parametric
 
 _MOVING = "A total's share of each point has no gradient in the mesh's learnable points. Give it as a density instead."
 
 
-class Totals:
+class Totals(Parametric):
     """The density of some totals. Where their groups overlap, they add up.
 
     Attributes
@@ -27,17 +27,17 @@ class Totals:
         Each total, on its own cells or facets.
     """
 
-    def __init__(self, domain: Domain, fields: list[Piecewise], on_boundary: bool) -> None:
+    def __init__(self, builder: Builder, fields: list[Piecewise], on_boundary: bool) -> None:
         self.fields = fields
-        self._moves = domain.source is not domain.mesh
+        self._moves = builder.domain.moves
         self._measures: list[float] = []
         if not fields:
             return
         if on_boundary:
-            mesh, probe = domain.boundary, domain.boundary_probe
+            mesh, probe = builder.domain.boundary, builder.domain.boundary_probe
         else:
-            mesh, probe = domain.mesh, domain.probe
-        sizes = _cell_sizes(domain, mesh)
+            mesh, probe = builder.mesh, builder.domain.probe
+        sizes = _cell_sizes(builder, mesh)
         for field in fields:
             _check_constant(field, probe)
             self._measures.append(float(sizes[field.labels >= 0].sum()))
@@ -52,7 +52,7 @@ class Totals:
         return density
 
 
-def split_totals(domain: Domain, what: str, totals: Data) -> tuple[dict[Key | None, Data], dict[Key, Data]]:
+def split_totals(builder: Builder, what: str, totals: Data) -> tuple[dict[Key | None, Data], dict[Key, Data]]:
     """Tell those in regions from those on boundaries. One with no group fills the mesh, under the key None."""
     if totals is None:
         return {}, {}
@@ -61,7 +61,7 @@ def split_totals(domain: Domain, what: str, totals: Data) -> tuple[dict[Key | No
     in_regions: dict[Key | None, Data] = {}
     on_boundaries: dict[Key, Data] = {}
     for key, total in totals.items():
-        if _is_region(domain.mesh, what, key):
+        if _is_region(builder.mesh, what, key):
             in_regions[key] = total
         else:
             on_boundaries[key] = total
@@ -87,16 +87,18 @@ def _is_region(mesh: Mesh, what: str, key: Key) -> bool:
     return mesh.dim in dims
 
 
-def totals_in_regions(domain: Domain, what: str, totals: dict[Key | None, Data], shape: tuple[int, ...] = ()) -> Totals:
+def totals_in_regions(
+    builder: Builder, what: str, totals: dict[Key | None, Data], shape: tuple[int, ...] = ()
+) -> Totals:
     """Attach the totals of some regions to a domain."""
-    fields = [domain.in_cells(what, total if key is None else {key: total}, shape) for key, total in totals.items()]
-    return Totals(domain, fields, on_boundary=False)
+    fields = [builder.in_cells(what, total if key is None else {key: total}, shape) for key, total in totals.items()]
+    return Totals(builder, fields, on_boundary=False)
 
 
-def totals_on_boundaries(domain: Domain, what: str, condition: Condition, shape: tuple[int, ...] = ()) -> Totals:
+def totals_on_boundaries(builder: Builder, what: str, condition: Condition, shape: tuple[int, ...] = ()) -> Totals:
     """Attach the totals of some boundaries to a domain."""
-    fields = [domain.on_boundary(what, {key: each}, shape) for key, each in condition.items()]
-    return Totals(domain, fields, on_boundary=True)
+    fields = [builder.on_boundary(what, {key: each}, shape) for key, each in condition.items()]
+    return Totals(builder, fields, on_boundary=True)
 
 
 def _check_constant(field: Piecewise, probe: Draw) -> None:
@@ -108,9 +110,9 @@ def _check_constant(field: Piecewise, probe: Draw) -> None:
         raise MeshquadError(f"{field.functions[0].label} is a total, and cannot vary from place to place.")
 
 
-def _cell_sizes(domain: Domain, mesh: Mesh) -> np.ndarray:
+def _cell_sizes(builder: Builder, mesh: Mesh) -> np.ndarray:
     """Measure each cell, or what it sweeps out in a full turn."""
-    if domain.revolution is None:
+    if builder.domain.revolution is None:
         return mesh.cell_measures
     draw = Quadrature(mesh, "gauss9").draw()
-    return np.bincount(draw.cells, draw.weights * weight(domain.revolution, draw.nodes), mesh.n_cells)
+    return np.bincount(draw.cells, draw.weights * builder.domain.weight(draw.nodes), mesh.n_cells)

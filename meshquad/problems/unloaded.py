@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 
 from ..support.errors import MeshquadError, listing
 from ..support.functions import Data
-from .contract import Problem, formulation_of, restated
 from .elasticity import Elasticity
 from .poisson import Poisson
+from .problem import Problem, formulation_of, restated
+from .values import TIME
 
 
 def unloaded(problem: Problem) -> Problem:
@@ -14,7 +15,7 @@ def unloaded(problem: Problem) -> Problem:
     formulation = formulation_of(problem)
     if not isinstance(problem, Poisson | Elasticity):
         raise MeshquadError(f"eigenmodes needs a Poisson or an Elasticity problem, not {type(problem).__name__}.")
-    if not formulation.quadratic:
+    if not formulation.terms.quadratic:
         raise MeshquadError("Radiation is not linear, so the problem has no eigenmodes. Use robin in its place.")
     vector = [0.0] * formulation.components
     zeros: dict[str, Callable[[Data], Data]] = {
@@ -23,13 +24,12 @@ def unloaded(problem: Problem) -> Problem:
         "robin": lambda pair: (pair[0], 0.0),
         "displacement": _held,
     }
-    given = {key: data for key, data in formulation.arguments.items() if data is not None}
+    given = {key: data for key, data in formulation.statement.arguments.items() if data is not None}
     changes = {key: _by_group(zeros[key], data) for key, data in given.items() if key in zeros}
     changes |= {key: None for key in ("expansion", "temperature") if key in given}
     free = restated(problem, **changes)
-    clock = formulation_of(free).clock
-    if clock is not None and clock.readers:
-        raise MeshquadError(f"The time t is in {listing(clock.readers)}, but eigenmodes needs data that do not change.")
+    if timed := formulation_of(free).statement.users.get(TIME):
+        raise MeshquadError(f"The time t is in {listing(timed)}, but eigenmodes needs data that do not change.")
     return free
 
 

@@ -24,9 +24,10 @@ from ..elements.space import KnownField
 from ..mesh import Group, Mesh, MeshCore, mesh_of
 from ..mesh.blocks import checked_cells
 from ..problems import Elasticity, Energy, Formulation, Poisson, Problem, formulation_of
-from ..problems.clock import at_time
-from ..problems.contract import Origin, restore_materials
 from ..problems.derived import derived_problem
+from ..problems.formulation import Origin
+from ..problems.problem import restore_materials, stated
+from ..problems.values import TIME
 from ..support.errors import MeshquadError
 from ..support.files import PathLike, most_unpacked, replacing, too_compressed
 
@@ -120,8 +121,8 @@ def describe_problem(
         groups.append({"name": group.name, "number": _encoded(group.number), "dim": group.dim, "cells": cells})
     arrays |= {"points": mesh.points, "regions": formulation.materials}
     tables = {key: put_arrays(getattr(mesh, key), arrays) for key in _MESH_TABLES}
-    arguments = {key: _encoded(value, describe_function) for key, value in formulation.arguments.items()}
-    header = {"mesh": {"name": mesh.name, "groups": groups} | tables, "problem": formulation.kind}
+    arguments = {key: _encoded(value, describe_function) for key, value in formulation.statement.arguments.items()}
+    header = {"mesh": {"name": mesh.name, "groups": groups} | tables, "problem": formulation.statement.kind}
     if formulation.origin is not None:
         header["origin"] = _describe_origin(formulation.origin, arrays)
     return header | {"arguments": arguments}
@@ -143,7 +144,7 @@ def _encoded(value: Any, describe_function: Callable[[object], Header] = _as_cod
 def _describe_origin(origin: Origin, arrays: Arrays) -> Header:
     assert isinstance(origin.known, KnownField)
     known = put_arrays(function_record(origin.known.space, origin.known.values), arrays)
-    clock = 0.0 if origin.steady.clock is None else origin.steady.clock.time  # just before any switch at that time
+    clock = origin.steady.values.get(TIME, 0.0)  # just before any switch at that time
     return {"known": known, "shift": origin.shift, "time": origin.time, "clock": clock, "eigenvalue": origin.eigenvalue}
 
 
@@ -221,8 +222,9 @@ def _rebuild_derived(header: Header, arrays: Arrays, arguments: dict[str, Any]) 
     """Make the problem of a state in time, or of a mode."""
     stored = header["origin"]
     capacity = arguments.pop("capacity", None)
-    with at_time(float(stored["clock"])):
-        steady = PROBLEMS[header["problem"]](_rebuild_mesh(header["mesh"], arrays), **arguments)
+    steady = stated(
+        PROBLEMS[header["problem"]], _rebuild_mesh(header["mesh"], arrays), arguments, float(stored["clock"])
+    )
     formulation = formulation_of(steady)
     record = get_arrays(stored["known"], arrays)
     known = KnownField(recorded_space(record, formulation), record["values"])

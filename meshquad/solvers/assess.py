@@ -16,7 +16,7 @@ from ..mesh import Mesh
 from ..mesh.faces import facets_on
 from ..mesh.groups import Key
 from ..problems import Problem, Term, formulation_of
-from ..problems.contract import frozen, restore_materials, steady_formulation
+from ..problems.problem import frozen, restore_materials, steady_formulation
 from ..quadrature import Draw, Quadrature
 from ..quadrature.mapped import in_parent, points_of
 from ..quadrature.quadrature import nodes_on_cells
@@ -168,16 +168,16 @@ def _distance(function: TrialFunction, reference: Function, norm: float) -> _Dis
     located = points_of(draw)
     u = reference(located)
     gap = function.jets(located) - u
-    if formulation.floating:  # u is known only up to a constant
+    if formulation.constraints.floating:  # u is known only up to a constant
         for jets in (u, gap):
             jets[:, 0] -= (jets[:, 0] @ draw.weights)[:, None] / draw.weights.sum()
-    by_cell = np.bincount(located.cells, _squares(formulation.domain_term, draw, u, gap), mesh.n_cells)
+    by_cell = np.bincount(located.cells, _squares(formulation.terms.domain, draw, u, gap), mesh.n_cells)
     l2_gap, l2_size = (float(jets[:, 0].square().sum(0) @ draw.weights) ** 0.5 for jets in (gap, u))
-    if formulation.boundary_term is not None and formulation.stiff_boundary.any():
-        wall = _gauss(formulation.boundary, normals=True, least=OPTIONS.least_nodes // 10)
-        located = in_parent(mesh, formulation.boundary, points_of(wall))
+    if formulation.terms.boundary is not None and formulation.terms.stiff_boundary.any():
+        wall = _gauss(formulation.domain.boundary, normals=True, least=OPTIONS.least_nodes // 10)
+        located = in_parent(mesh, formulation.domain.boundary, points_of(wall))
         u = reference(located)
-        squares = _squares(formulation.boundary_term, wall, u, function.jets(located) - u)
+        squares = _squares(formulation.terms.boundary, wall, u, function.jets(located) - u)
         by_cell += np.bincount(located.cells, squares, mesh.n_cells)
     return _Distance(by_cell.sum() ** 0.5 / norm, l2_gap / (l2_size or 1), by_cell, l2_size / mesh.measure**0.5)
 
@@ -192,7 +192,7 @@ def _dirichlet_miss(function: TrialFunction, size: float) -> float:
     """Give the root mean square of u less its data where those are given, over the solution's own `size`."""
     formulation, mesh = function.formulation, function.formulation.mesh
     square = area = 0.0
-    for constraint in formulation.constraints:
+    for constraint in formulation.constraints.on_facets:
         facets = facets_on(mesh, constraint.sides)
         draw = _gauss(facets, least=OPTIONS.least_nodes // 10)
         located = in_parent(mesh, facets, points_of(draw))
@@ -208,9 +208,9 @@ def _fluxes(function: TrialFunction) -> dict[Key, Any]:
     named = {key: facets for key, facets in formulation.named_boundaries.items() if len(facets)}
     if not named:
         return {}
-    draw = _gauss(formulation.boundary, normals=True, least=OPTIONS.least_nodes // 10)
+    draw = _gauss(formulation.domain.boundary, normals=True, least=OPTIONS.least_nodes // 10)
     assert draw.normals is not None
-    located = in_parent(formulation.mesh, formulation.boundary, points_of(draw))
+    located = in_parent(formulation.mesh, formulation.domain.boundary, points_of(draw))
     flux = formulation.flux(located.x, located.cells, function.jets(located))
     outflow = ((flux * draw.normals.T).sum(1) * draw.weights).numpy()
     totals = {key: outflow[:, np.isin(draw.cells.numpy(), facets)].sum(1).tolist() for key, facets in named.items()}

@@ -142,9 +142,9 @@ def identity(formulation: Formulation) -> dict[str, Any]:
     arrays: Arrays = {}
     record = json.loads(json.dumps(describe_problem(formulation, arrays)["arguments"]))
     values = [
-        *formulation.probe_data.values(),
-        *formulation.boundary_probe_data.values(),
-        *formulation.fixed_vertex_values(),
+        *formulation.terms.probe_data.values(),
+        *formulation.terms.boundary_probe_data.values(),
+        *formulation.constraints.vertex_values(),
     ]
     sizes = [float(each.abs().sum()) for each in values]
     # These sums notice a change of sign or of place too. Their terms are positive, so that rounding matters little.

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..elements.spectrum import Spectrum
 from ..problems import Elasticity, Poisson, formulation_of
-from ..problems.contract import Origin, frozen
 from ..problems.derived import derived_problem
+from ..problems.formulation import Origin
 from ..problems.inertia import slowest_rate
-from ..problems.transient import at_instant
+from ..problems.problem import at_instant, frozen
 from ..problems.unloaded import unloaded
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
@@ -81,13 +81,13 @@ def eigenmodes(
         raise MeshquadError(f"count is {count}, but eigenmodes finds at most {_MOST_MODES} modes.")
     if formulation_of(problem).origin is not None:
         raise MeshquadError("This is the problem of one state or mode. Give eigenmodes the problem that you stated.")
-    if formulation_of(problem).pins:
+    if formulation_of(problem).constraints.pins:
         raise MeshquadError(
             "eigenmodes does not take a displacement on points or edges. A mode would load such a support, which has "
             "no stiffness, so its frequency would depend on the elements. Hold a small face instead."
         )
     free = unloaded(frozen(problem))
-    insulated = formulation_of(free).refusal is not None  # so that its least eigenvalue is zero
+    insulated = formulation_of(free).statement.refusal is not None  # so that its least eigenvalue is zero
     steady = at_instant(free, 0.0)
     formulation = formulation_of(steady)
     rate = slowest_rate(formulation, formulation.mass)  # this also refuses a solid that has no density
@@ -96,7 +96,9 @@ def eigenmodes(
     solutions = []
     with one_blas_thread(), stages(progress, _ELEMENTS_SHARE) as (first, last):
         first.say("finite elements", at_once=True)
-        spectrum = Spectrum(formulation, lifting_of(formulation), count, shift, goal, allowed, solver.stream.seed)
+        spectrum = Spectrum(
+            formulation, lifting_of(formulation).data_jets, count, shift, goal, allowed, solver.stream.seed
+        )
         modes, reason = spectrum.run()
         for number, mode in enumerate(modes):
             last.advance(number / count)

@@ -86,7 +86,7 @@ class ElementCorrection:
     def measure(self, stage: Stage | None = None, hurry: bool = False) -> ElementResult:
         """Refine until the network's own error is known."""
         # The values at the probes tell whether this network has been measured already.
-        values = self._function.jets(self._function.formulation.few_probes[0]).numpy().tobytes()
+        values = self._function.jets(self._function.formulation.domain.few_probes[0]).numpy().tobytes()
         values = self._ranks.first_bytes(values)
         if self._measured is None or self._measured[0] != values:
             share = 0 if hurry else MEASURING_SHARE

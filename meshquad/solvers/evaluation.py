@@ -64,7 +64,7 @@ class Evaluator:
         self.approximation = approximation and replace(approximation, trial=function.jets)
         self.shift = shift
         formulation = self.formulation = function.formulation
-        x = formulation.probe.nodes[:0]
+        x = formulation.domain.probe.nodes[:0]
         no_jets = x.new_zeros(formulation.components, 1 + x.shape[1], 0)
         self.names = list(formulation.outputs(x, np.zeros(0, int), no_jets))
         self._states = {place: formulation.data_state(place) for place in ("fixed", "domain")}

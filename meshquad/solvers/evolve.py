@@ -14,9 +14,11 @@ from torch import Tensor
 from ..elements.time_stepping import TimeIntegrator
 from ..problems import Poisson, formulation_of
 from ..problems.changes import copied
-from ..problems.contract import Origin, frozen
 from ..problems.derived import derived_problem
-from ..problems.transient import Transient, at_instant
+from ..problems.formulation import Origin
+from ..problems.problem import at_instant, frozen
+from ..problems.transient import Transient
+from ..problems.values import TIME
 from ..support.devices import cpu_default, cpu_default_methods
 from ..support.errors import MeshquadError
 from ..support.files import PathLike, write_collection
@@ -122,8 +124,10 @@ def evolve(
             first.say(f"t = {time:.3g}")
             first.advance(allowed.spent / allowed.allowed)
 
-        transient.clock.time = wanted[-1]  # the data may have no jumps yet at the start
-        march = TimeIntegrator(transient, lifting_of(transient.formulation), wanted, goal, allowed, on_step)
+        lifting = lifting_of(transient.formulation.at({TIME: wanted[-1]}))  # the data may have no jumps at the start
+        march = TimeIntegrator(
+            transient, lambda time: lifting.at({TIME: time}).data_jets, wanted, goal, allowed, on_step
+        )
         snapshots, reason = march.run(solver.stream.child(0).seed)
         for time, snapshot in zip(wanted, snapshots, strict=True):
             last.say(f"the network at t = {time:.3g}", at_once=True)

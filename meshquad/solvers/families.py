@@ -15,8 +15,8 @@ from ..elements.effort import INTERRUPTED
 from ..io import write
 from ..mesh import Mesh
 from ..problems import Problem, formulation_of
-from ..problems.contract import restore_materials
-from ..problems.family import Member, at_member, describe_member
+from ..problems.family import Member, describe_member
+from ..problems.problem import restore_materials
 from ..ritz import Trial
 from ..ritz.network.family import FamilyNetwork
 from ..ritz.trial import TrialFunction, function_of
@@ -246,8 +246,9 @@ def _member_solution(
     problem = family_problem.at(**values)
     restore_materials(problem, family.materials)
     (member,), _ = parameters.members(values)
-    with at_member(member), torch.no_grad():
-        function.prepare(family.few_probes[0].take(slice(1)))  # which extends this member's Dirichlet data
+    function = function.at(member)
+    with torch.no_grad():
+        function.prepare(family.domain.few_probes[0].take(slice(1)))  # which extends this member's Dirichlet data
     module, scaled = function.model.module, parameters.scaled(member).detach()
     module = module.member(scaled) if isinstance(module, FamilyNetwork) else _AtMember(copy.deepcopy(module), scaled)
     options = function.cutoff is not None, None, function.dtype, function.device, function.modes, function.fields

@@ -96,8 +96,9 @@ def report(
         fluxes = {key: flux[0] for key, flux in fluxes.items()}
 
     for number in result.loaded_pins:
+        key = formulation.constraints.pins[number].key
         warn(
-            f'The support "{formulation.pins[number].key}" bears a force, but a point or an edge has no stiffness. '
+            f'The support "{key}" bears a force, but a point or an edge has no stiffness. '
             "The stress next to it and the displacement relative to it grow without limit on finer elements, which "
             "the error estimate leaves out. The stress elsewhere holds only if no other support could take that "
             "force. Hold a small face instead."

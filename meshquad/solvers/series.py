@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from ..elements import Effort, Goal, elements_fit
-from ..elements.approximation import Function
 from ..elements.effort import INTERRUPTED, MET, UNCONFIRMED
 from ..problems import Formulation, Problem
 from ..ritz.trial import TrialFunction
@@ -114,8 +113,7 @@ class SeriesSolver:
             )
 
 
-def lifting_of(formulation: Formulation) -> Function:
-    """Give a function that meets the Dirichlet data as they are at each call, with their jumps bridged."""
+def lifting_of(formulation: Formulation) -> TrialFunction:
+    """Give a function whose `data_jets` meet the Dirichlet data, with their jumps bridged."""
     # The network is never evaluated, and the paper's is the quickest to make.
-    function = TrialFunction(formulation, None, "paper", cutoff=False, seed=0, dtype=torch.float64, device=None)
-    return function.data_jets
+    return TrialFunction(formulation, None, "paper", cutoff=False, seed=0, dtype=torch.float64, device=None)

@@ -16,8 +16,8 @@ from ..mesh.groups import Key
 from ..mesh.parts import region
 from ..mesh.refine import checked_refinements
 from ..problems import Problem
-from ..problems.clock import with_time
 from ..problems.datum import Solved
+from ..problems.values import with_time
 from ..quadrature.mapped import LocatedPoints
 from ..ritz.trial import Trial
 from ..support.devices import cpu_default_methods

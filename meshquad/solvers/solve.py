@@ -15,7 +15,7 @@ from torch import nn
 
 from ..elements.effort import INTERRUPTED, MET, NO_TIME
 from ..problems import Formulation, Problem, formulation_of
-from ..problems.contract import frozen, restore_materials, steady_formulation
+from ..problems.problem import frozen, restore_materials, steady_formulation
 from ..ritz.network.models import evaluating
 from ..ritz.network.network import default_widths
 from ..ritz.training.family import FamilyStepper
@@ -305,7 +305,7 @@ def _family_training(function: TrialFunction, options: Options, stream: Stream, 
 
 def _shift_to_zero_mean(formulation: Formulation, result: ElementResult, monitor: Monitor) -> float:
     """Find the constant to add to u. It is zero, unless nothing else fixes the level."""
-    if not formulation.floating:
+    if not formulation.constraints.floating:
         return 0.0
     if result.approximation is None:
         return -monitor.mean()
@@ -314,7 +314,7 @@ def _shift_to_zero_mean(formulation: Formulation, result: ElementResult, monitor
 
 def _has_parameters(formulation: Formulation) -> bool:
     """Say whether the data have parameters. Warn of what their gradients leave out."""
-    if formulation.moves:
+    if formulation.domain.moves:
         warn(
             "differentiable=True gives gradients to the data's parameters, and none to the mesh's points. "
             "RitzLoss gives the energy's gradient in those."

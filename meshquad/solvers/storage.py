@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from ..elements import Approximation
-from ..problems.contract import steady_formulation
+from ..problems.problem import steady_formulation
 from ..ritz.network import Network
 from ..ritz.network.family import FamilyNetwork
 from ..ritz.network.features import Features

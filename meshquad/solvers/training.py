@@ -160,7 +160,7 @@ class FirstOrderTraining:
         self._loss = SampledEnergy.among(ranks, function, rule, points, stream)
         self._optimizer = (Soap if optimizer == "soap" else ResumableAdam)(function.model, steps)
         _, spread, stiffness = formulation.scales
-        size = stiffness * (spread or 1) ** 2 * formulation.mesh.measure / formulation.length**2
+        size = stiffness * (spread or 1) ** 2 * formulation.mesh.measure / formulation.domain.length**2
         self._scale = USUAL_ENERGY / size if scaled else 1.0
 
     def step(self) -> float:
@@ -265,7 +265,7 @@ class GaussNewtonTraining:
             try:
                 energy = self._optimizer.step()
             except NotFinite:
-                if self._function.formulation.quadratic:
+                if self._function.formulation.terms.quadratic:
                     raise
                 if self._earlier is not None and retreats_left:
                     set_parameters(model, (start + torch.tensor(self._earlier).to(start)) / 2)

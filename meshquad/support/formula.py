@@ -22,7 +22,7 @@ COORDINATES = ("x", "y", "z")
 NORMALS = ("nx", "ny", "nz")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 BUILT_IN_NAMES = (*COORDINATES, *NORMALS, *_CONSTANTS)
-_WORD = re.compile(r"(?<![\w.])[^\W\d²³][^\W²³]*+(?!\s*\()")  # a name that is not called
+WORD = re.compile(r"(?<![\w.])[^\W\d²³][^\W²³]*+(?!\s*\()")  # a name that is not called
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "π": "pi", "²": "^2", "³": "^3", "≤": "<=", "≥": ">="}
 )
@@ -79,7 +79,7 @@ class Formula:
 
     def __init__(self, text: str, fields: Collection[str] = ()) -> None:
         self.text = text
-        self.fields = [name for name in dict.fromkeys(_WORD.findall(text)) if name in fields]
+        self.fields = [name for name in dict.fromkeys(WORD.findall(text)) if name in fields]
         self._aliases = {name: f"_{i}" for i, name in enumerate(self.fields)}  # these survive the change to lower case
         self._offered = list(fields)
         self._used_names: set[str] = set()
@@ -135,7 +135,7 @@ class Formula:
         """Turn the text, as people type it or paste it from a page, into Python's syntax tree."""
         if len(self.text) > MAX_LENGTH:
             raise self._error(f"it is longer than {MAX_LENGTH:,} characters")
-        source = _WORD.sub(lambda word: self._aliases.get(word[0], word[0]), self.text)
+        source = WORD.sub(lambda word: self._aliases.get(word[0], word[0]), self.text)
         # ^ becomes ** in the text, since Python would give it the low precedence of exclusive or.
         source = unicodedata.normalize("NFKC", source.translate(_TYPOGRAPHY)).replace("^", "**")
         source = " ".join(source.replace("\ufeff", "").lower().split())

@@ -71,7 +71,7 @@ class PointFunction:
             self.constant = self._tensor(data)
             self._function = self._repeated
         elif isinstance(data, list | tuple):
-            self._parts = [PointFunction(part, label) for part in data]
+            self._parts = [PointFunction(part, label, fields=_taken_by(part, fields)) for part in data]
             self._function = self._stacked
         else:
             raise self._error(f"must be a number, a formula or a function of points, not {data!r}")
@@ -90,10 +90,11 @@ class PointFunction:
         return self.constant.expand(len(x), *self.constant.shape)
 
     def _stacked(self, x: Tensor, *more: Tensor) -> Tensor:
+        normals, fields = self._split(more)
         columns = []
         for part in self._parts:
-            normals = more[:1] if part.uses_normals else ()
-            columns.append(part.unchecked(x, *normals))
+            own = normals if part.uses_normals else ()
+            columns.append(part.unchecked(x, *own, *(fields[name] for name in part.fields)))
         return torch.stack(columns, 1)
 
     def __call__(self, x: Tensor, *more: Tensor) -> Tensor:
@@ -146,7 +147,7 @@ class PointFunction:
     def _as_constant(self, value: Tensor, x: Tensor, *more: Tensor) -> Tensor:
         """Repeat one number for all points. If a single point gives another, it was a sum or norm over them."""
         for rows in (slice(0, 1), slice(-1, None)):
-            alone = self._tensor(self._call(x[rows], *[each[rows] for each in more]))
+            alone = self._tensor(self._call(x[rows], *[each[rows] if each.ndim else each for each in more]))
             if alone.ndim or (alone != value and not value.isnan()):
                 raise self._error(
                     f"gave one number for {len(x)} points, but must give shape ({len(x)},): one value for each row. "
@@ -265,6 +266,13 @@ def signature_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return []
+
+
+def _taken_by(data: Data, fields: Sequence[str]) -> Sequence[str]:
+    """Give those of the `fields` that an entry of a list may use."""
+    if isinstance(data, str | list | tuple):
+        return fields
+    return [each.name for each in signature_of(data) if each.name in fields and each.kind is each.KEYWORD_ONLY]
 
 
 def _required_arguments(function: Callable[..., Any]) -> list[str]:

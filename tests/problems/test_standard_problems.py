@@ -62,7 +62,7 @@ def test_a_warm_core_has_its_stress_on_the_axis():
 def test_the_solids_derivatives_are_those_of_its_density(kind):
     mesh = SECTION if kind else mq.box(1, "hexahedron")
     data = {"expansion": 0.1, "temperature": "1 + x*y", "force": [1, 2, 3][: mesh.dim], "displacement": {"top": 0}}
-    term = formulation_of(mq.Elasticity(mesh, **STEEL, **data, **kind)).domain_term
+    term = formulation_of(mq.Elasticity(mesh, **STEEL, **data, **kind)).terms.domain
     coefficients = term.coefficients(torch.full((1, mesh.dim), 0.3, dtype=torch.float64), np.zeros(1, int))
     jets = torch.arange(mesh.dim * (1 + mesh.dim), dtype=torch.float64).square().sin().view(mesh.dim, -1, 1)
 

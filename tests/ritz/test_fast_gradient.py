@@ -50,7 +50,7 @@ DEFAULTS = {
 def test_the_compiled_passes_agree_with_plain_torch(case, count):
     """With the default network's singular functions and polynomials, and blocks that are short, whole or overlap."""
     function, generator = function_of(mq.Trial(DEFAULTS[case](), seed=0)), torch.Generator().manual_seed(0)
-    model, passes, probes = function.model, passes_of(function.model), function.formulation.few_probes[0]
+    model, passes, probes = function.model, passes_of(function.model), function.formulation.domain.few_probes[0]
     (weights,) = model.parameters
     weights.data += 0.3 * torch.randn(len(weights), generator=generator)
     located = probes.take(np.linspace(0, len(probes.cells) - 1, count).astype(int))

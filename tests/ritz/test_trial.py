@@ -127,7 +127,10 @@ def test_the_hand_written_derivatives_are_autograds():
         assert mq.RitzLoss(trial, seed=1).backward() == pytest.approx(energy.item(), rel=1e-12)
         np.testing.assert_allclose(weights.grad, expected, atol=1e-11)
 
-    x, cotangents = formulation_of(problem).probe.nodes[:9], torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9)
+    x, cotangents = (
+        formulation_of(problem).domain.probe.nodes[:9],
+        torch.linspace(-1, 2, 108).double().sin().view(2, 3, 2, 9),
+    )
     rows, spans = torch.empty(2, len(weights), 2, 5, dtype=torch.float64), [slice(0, 5), slice(5, 8), slice(8, 9)]
     for model, target in zip((function_of(fast).model, function_of(slow).model), rows, strict=True):
         model.rows(model.lift(x, np.zeros(9, int)), cotangents, spans, target)

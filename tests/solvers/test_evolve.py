@@ -12,7 +12,7 @@ from scipy.special import j0, jn_zeros
 import meshquad as mq
 from meshquad.cli import main
 from meshquad.problems import formulation_of
-from meshquad.problems.transient import at_instant
+from meshquad.problems.problem import at_instant
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 
@@ -133,7 +133,7 @@ def test_a_thin_sheet_radiates():
 def test_the_time_goes_with_normals_and_mesh_data(flow):
     data = {"a": np.full(8, 1.0), "b": np.full(8, 3.0), "e": np.zeros(8)}
     problem = mq.Poisson(mq.Mesh(BAR.points, BAR.cells, cell_data=data), neumann=flow)
-    assert set(formulation_of(at_instant(problem, 2.0)).boundary_probe_data["q"].tolist()) == {321, -279}
+    assert set(formulation_of(at_instant(problem, 2.0)).terms.boundary_probe_data["q"].tolist()) == {321, -279}
 
 
 def test_mesh_data_called_t_are_not_the_time():

@@ -144,9 +144,9 @@ class FunctionModule(nn.Module):
     def __init__(self, data: Any, formulation: Formulation) -> None:
         super().__init__()
         self._function = PointFunction(data, "the model", () if formulation.scalar else (formulation.components,))
-        self._length = formulation.length
+        self._length = formulation.domain.length
         self._dtype = torch.float64
-        x = formulation.few_probes[0].x[:WATCHED_POINTS]
+        x = formulation.domain.few_probes[0].x[:WATCHED_POINTS]
         with torch.enable_grad():
             try:
                 values = self._evaluate(x.clone().requires_grad_())

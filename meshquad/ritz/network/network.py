@@ -159,7 +159,9 @@ def default_widths(formulation: Formulation, effort: float) -> tuple[int, ...]:
 
 def singularities_of(formulation: Formulation, jumps: np.ndarray) -> list[Singularity]:
     """Find the corners, edges and holes that get inputs of their own. The Dirichlet data jump at `jumps` (J, D)."""
-    if formulation.moves:  # singular functions stay where they are, and their cuts would cross a boundary that moves
+    if (
+        formulation.domain.moves
+    ):  # singular functions stay where they are, and their cuts would cross a boundary that moves
         return []
     return singularities.find(formulation, jumps)
 
@@ -190,10 +192,12 @@ def default_network(
     degree : int, optional
         That of the polynomials; by default to suit the widths.
     """
-    low, high = formulation.extent
+    low, high = formulation.domain.extent
     dim = len(low)
     if widths == "paper":
-        features = Features(((low + high) / 2).tolist(), (np.eye(dim) / formulation.length).tolist(), modes=modes)
+        features = Features(
+            ((low + high) / 2).tolist(), (np.eye(dim) / formulation.domain.length).tolist(), modes=modes
+        )
         return Network(features, outputs=formulation.components, seed=seed)
     if not isinstance(widths, list | tuple | None):
         raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
@@ -204,7 +208,7 @@ def default_network(
     network = Network(features, widths, formulation.components * materials, direct=True, seed=seed)
     level, spread, _ = formulation.scales
     if cutoff:
-        held = np.any([np.zeros(len(level), bool), *(each.mask for each in formulation.constraints)], 0)
+        held = np.any([np.zeros(len(level), bool), *(each.mask for each in formulation.constraints.on_facets)], 0)
         network.level[: len(level)] = level * level.new_tensor(~held)
     else:
         network.level[:] = level.repeat(materials)
@@ -243,7 +247,7 @@ def _degree(dim: int, widths: list[int]) -> int:
 
 def _features(formulation: Formulation, found: list[Singularity], degree: int) -> Features:
     """Make inputs that each span about -½ to ½ over the mesh. A thin part is stretched across, along its own axes."""
-    probe, _ = formulation.few_probes
+    probe, _ = formulation.domain.few_probes
     centre, axes, spans = _principal_box(probe.x)
     scales = spans**-_STRETCH * spans.max() ** (_STRETCH - 1)
     features = Features(centre.tolist(), (axes * scales).T.tolist(), found)

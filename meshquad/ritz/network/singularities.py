@@ -205,11 +205,11 @@ class Outline:
     def conditions(self, formulation: Formulation) -> tuple[np.ndarray, np.ndarray]:
         """Say which components are fixed on each facet, (F, m), and label the facets, (F,), by their data."""
         fixed = np.zeros((len(self.sides), formulation.components), bool)
-        for constraint in formulation.constraints:
+        for constraint in formulation.constraints.on_facets:
             fixed[np.isin(self.sides, constraint.sides)] |= constraint.mask
-        labels = np.full((len(formulation.mesh._topology.labels), len(formulation.condition_labels)), -1)
-        for column, pieces in zip(labels.T, formulation.condition_labels, strict=True):
-            column[formulation.boundary_sides] = pieces
+        labels = np.full((len(formulation.mesh._topology.labels), len(formulation.statement.condition_labels)), -1)
+        for column, pieces in zip(labels.T, formulation.statement.condition_labels, strict=True):
+            column[formulation.domain.boundary_sides] = pieces
         return fixed, row_labels(np.c_[fixed, labels[self.sides], self.across])
 
 
@@ -256,12 +256,12 @@ def _wedges(formulation: Formulation, outline: Outline) -> list[tuple[tuple[int,
     # Gather the ridges into straight lines. In 2D each is one of its own.
     planes = np.stack([ridges.start, ridges.turn], 1)[chosen]
     onto_plane = planes.transpose(0, 2, 1) @ planes
-    arms = ridges.position[chosen] - np.mean(formulation.extent, axis=0)
-    feet = np.einsum("nij,nj->ni", onto_plane, arms) / formulation.length
+    arms = ridges.position[chosen] - np.mean(formulation.domain.extent, axis=0)
+    feet = np.einsum("nij,nj->ni", onto_plane, arms) / formulation.domain.length
     keys = np.floor(np.c_[feet, onto_plane.reshape(len(chosen), -1)] * _KEY_SCALE + _KEY_OFFSET).astype(np.int64)
     lines = row_labels(keys)
     sizes = outline.facets.cell_measures[ridges.facets[chosen]].min(1) ** (1 / outline.facets.dim)
-    long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > _LONG * formulation.length)
+    long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > _LONG * formulation.domain.length)
     worthwhile = long | (formulation.mesh.dim == 2)
 
     # Take each line's most singular ridge. One between a fixed face and a free one acts as if twice as wide.
@@ -305,7 +305,7 @@ def _at_corner(formulation: Formulation, wedges: list[_Wedge], jumps: np.ndarray
         # The real axis of z points straight away from the material, and carries the cut.
         away = np.pi + wedge.angle / 2
         axes = np.array([[np.cos(away), np.sin(away)], [-np.sin(away), np.cos(away)]]) @ wedge.axes
-        cut = min(wedge.outline.free_ray(wedge.origin, axes, _AT_CORNER * wedge.size) / 2, formulation.length)
+        cut = min(wedge.outline.free_ray(wedge.origin, axes, _AT_CORNER * wedge.size) / 2, formulation.domain.length)
         if cut < _LEAST_CUT * wedge.size:
             continue
         frame = (axes / cut).tolist()
@@ -392,7 +392,7 @@ class _HollowRidges(NamedTuple):
 def find_holes(formulation: Formulation, outline: Outline) -> list[Singularity]:
     """Put a pole on the axis of each hollow stretch of an outline, the tightest first."""
     normals = outline.middles[1]
-    ridges = _hollow_ridges(outline, formulation.length)
+    ridges = _hollow_ridges(outline, formulation.domain.length)
     ranking = ridges.radii / ridges.turns**_SHARPNESS
     material = outline.material if formulation.materials.any() else None
     powers = range(4) if formulation.mesh.dim == 2 else range(2)

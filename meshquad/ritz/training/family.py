@@ -22,7 +22,7 @@ from torch import Tensor
 
 from ...elements.effort import ALL_STEPS, MET, SPENT, STALLED
 from ...problems import Coefficients, Term
-from ...problems.family import Member, at_member
+from ...problems.family import Member
 from ...quadrature import Draw, QuadratureCore
 from ...quadrature.mapped import LocatedPoints, in_parent, points_of
 from ...rules import Stream, canonical_name
@@ -116,10 +116,10 @@ class FamilyStepper:
         formulation = function.formulation.for_network
         domain = nodes_in_domain(function, rule, points)
         self.rule, self.n_points = domain.rule, domain.n_points
-        self._terms: list[tuple[QuadratureCore, Term]] = [(domain, formulation.domain_term)]
-        boundary = nodes_on_facets(function, formulation.boundary, formulation.loaded, domain)
-        if boundary is not None and formulation.boundary_term is not None:
-            self._terms.append((boundary, formulation.boundary_term))
+        self._terms: list[tuple[QuadratureCore, Term]] = [(domain, formulation.terms.domain)]
+        boundary = nodes_on_facets(function, formulation.domain.boundary, formulation.terms.loaded, domain)
+        if boundary is not None and formulation.terms.boundary is not None:
+            self._terms.append((boundary, formulation.terms.boundary))
         self._factor: Tensor | None = None
 
     @one_blas_thread()
@@ -129,7 +129,7 @@ class FamilyStepper:
         formulation, series = self.function.formulation, self._network.series.data.flatten(0, 1)
         assert formulation.parameters is not None
         stream = self._stream.child(len(self._lengths) + 1)
-        if self._factor is None or not formulation.quadratic:
+        if self._factor is None or not formulation.terms.quadratic:
             self._factor = self._metric_factor(self._stream.child(0))
         groups = math.ceil(OPTIONS.members_per_term * series.shape[1] / OPTIONS.group)
         scaled = sobol_members(len(formulation.parameters), groups * OPTIONS.group, stream)
@@ -247,13 +247,13 @@ class FamilyStepper:
             u, data, slopes = self._changes_of_u(nodes, weights), [], []
             at_rest = self._at_rest(nodes.correction)
             for number, member in enumerate(members):
-                with at_member(member):
-                    if formulation.readings["fixed"]:  # the Dirichlet data may be the member's own
-                        at_rest = self._at_rest(self.function.prepare(nodes.located))
-                    u[number] += at_rest
-                    data.append(self._data(nodes))
-                    energies[number] += nodes.term.density(data[-1], u[number]) @ nodes.weights
-                    slopes.append(nodes.term.derivative(data[-1], u[number]) * nodes.weights)
+                if formulation.statement.readings["fixed"]:  # the Dirichlet data may be the member's own
+                    at_rest = self._at_rest(self.function.at(member).prepare(nodes.located))
+                u[number] += at_rest
+                own_nodes = nodes._replace(term=nodes.term.at(member))
+                data.append(self._data(own_nodes))
+                energies[number] += own_nodes.term.density(data[-1], u[number]) @ nodes.weights
+                slopes.append(own_nodes.term.derivative(data[-1], u[number]) * nodes.weights)
             pulled = self._pulled(nodes, torch.stack(slopes, 2))
             by_material = [each.permute(2, 0, 1, 3).flatten(2) @ basis.flatten(1).T for _, each, basis in pulled]
             gradients += torch.stack(by_material, 1).flatten(1)
@@ -267,22 +267,20 @@ class FamilyStepper:
             for number, member in enumerate(members):
                 jets = torch.cat([moves[-1][number], u[number, None]])
                 jets[2, :, 0] -= jets[2, :, 0].mean(1, keepdim=True)
-                with at_member(member):
-                    root = nodes.term.root(data[number], u[number])
+                root = nodes.term.at(member).root(data[number], u[number])
                 strains = (root * jets[:, None]).sum((2, 3))
                 products[number] += (strains * nodes.weights).flatten(1) @ strains.flatten(1).T
         norms = products.diagonal(0, 1, 2)[:, :2].abs().sqrt().clamp(min=1e-150)
         plane = products[:, :2, :2] / norms[:, None] / norms[..., None] + 1e-6 * torch.eye(2).to(norms)
         slopes_along = (directions @ gradients[..., None])[..., 0] / norms
         amounts = -torch.linalg.solve(plane, slopes_along) / norms
-        if not formulation.quadratic:
+        if not formulation.terms.quadratic:
             for number, member in enumerate(members):
                 own = [
-                    (nodes, u[number], data[number], move[number])
+                    (nodes._replace(term=nodes.term.at(member)), u[number], data[number], move[number])
                     for (nodes, u, data), move in zip(evaluated, moves, strict=True)
                 ]
-                with at_member(member):
-                    amounts[number] = _shortened(amounts[number], energies[number], own)
+                amounts[number] = _shortened(amounts[number], energies[number], own)
         squares = (amounts[:, None] @ products[:, :2, :2] @ amounts[..., None]).abs()[:, 0, 0]
         return torch.column_stack([(amounts[:, None] @ directions)[:, 0], energies, squares, products[:, 2, 2].abs()])
 

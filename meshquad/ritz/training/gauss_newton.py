@@ -205,7 +205,7 @@ def _step_work(
     """Model a step's cost. The figures are rough fits, and only their being fixed matters to a result."""
     features = 10 + sum(len(each.terms) for each in singularities)
     for_gradients = nodes * (2 + formulation.mesh.dim) * (1 + features / 40)
-    jacobian_entries = metric_nodes * formulation.root_rows * size
+    jacobian_entries = metric_nodes * formulation.terms.root_rows * size
     for_metric = jacobian_entries * (1 + size / 500) / 250
     return for_gradients + for_metric
 

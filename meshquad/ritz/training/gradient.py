@@ -81,9 +81,9 @@ def displaced(formulation: Formulation, located: LocatedPoints) -> list[Neighbou
     That is good to about seven digits, and needs nothing of the model or the data.
     """
     mesh = formulation.mesh
-    low, high = formulation.extent
+    low, high = formulation.domain.extent
     farthest = np.abs([low, high]).max()
-    step = formulation.length * np.sqrt(ROUNDING * (4 + farthest / formulation.length))
+    step = formulation.domain.length * np.sqrt(ROUNDING * (4 + farthest / formulation.domain.length))
     found = []
     if mesh.dim == located.x.shape[1]:
         for axis, middle in enumerate((low + high) / 2):
@@ -201,12 +201,12 @@ class EnergyGradient:
     def _arrange_regions(self) -> None:
         function = self.function
         formulation = function.formulation.for_network
-        self._regions = [_Region(self.quadrature, function.formulation.domain_term, on_facets=False)]
+        self._regions = [_Region(self.quadrature, function.formulation.terms.domain, on_facets=False)]
         # The null form has a term wherever some component is free.
-        chosen = formulation.fixed.min(0) == 0 if self.null_form else formulation.loaded
-        on_boundary = nodes_on_facets(function, formulation.boundary, chosen, self._whole)
+        chosen = formulation.constraints.fixed.min(0) == 0 if self.null_form else formulation.terms.loaded
+        on_boundary = nodes_on_facets(function, formulation.domain.boundary, chosen, self._whole)
         if on_boundary is not None:
-            self._regions.append(_Region(on_boundary.share(self._ranks), formulation.boundary_term, on_facets=True))
+            self._regions.append(_Region(on_boundary.share(self._ranks), formulation.terms.boundary, on_facets=True))
         if self.null_form and (interfaces := flux_interfaces_of(function.formulation)):
             everywhere = np.ones(interfaces.facets.n_cells, bool)
             on_seams = nodes_on_facets(function, interfaces.facets, everywhere, self._whole)
@@ -240,7 +240,7 @@ class EnergyGradient:
     def energies(self, count: int, stream: Stream) -> Tensor:
         """Sum over this rank's nodes of K draws the energy's terms, and their absolute values. The result is (2, K)."""
         found = torch.zeros(2, count, dtype=torch.float64)
-        for (term, _, data, weights, _), jets, draws in self._evaluated(count, stream):
+        for (term, _, data, weights), jets, draws in self._evaluated(count, stream):
             terms = weights * term.density(data, jets).to(found)
             found[:, draws] += torch.stack([terms.sum(1), terms.abs().sum(1)])
         return found
@@ -248,7 +248,7 @@ class EnergyGradient:
     def scaled_energies(self, amplitudes: Tensor, count: int, stream: Stream) -> Tensor:
         """Find the energy (A, K) over this rank's nodes of K draws, with the network scaled by each of A amplitudes."""
         found = torch.zeros(len(amplitudes), count, dtype=torch.float64)
-        for (term, correction, data, weights, _), jets, draws in self._evaluated(count, stream):
+        for (term, correction, data, weights), jets, draws in self._evaluated(count, stream):
             without_network = torch.zeros_like(jets) if correction.constant is None else correction.constant
             for row, amplitude in zip(found, amplitudes.tolist(), strict=True):
                 scaled = torch.lerp(without_network, jets, amplitude)
@@ -356,7 +356,7 @@ def null_form_holds(function: TrialFunction, stream: Stream) -> bool:
     formulation = function.formulation
     if formulation.pieces is not None or function.fields:
         return False
-    if isinstance(function.model, NetworkModel) and formulation.smooth_flux:
+    if isinstance(function.model, NetworkModel) and formulation.terms.smooth_flux:
         return True
     with_form = EnergyGradient(function, "P2", TEST_NODES * formulation.mesh.dim, null_form=True)
     draws = with_form.gradients(TEST_DRAWS, stream, null_alone=True).vectors

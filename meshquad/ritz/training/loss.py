@@ -16,7 +16,6 @@ from ...mesh.faces import reference_normals
 from ...mesh.maps import dual_basis, stretch
 from ...problems import Coefficients, Term
 from ...problems.datum import learning
-from ...problems.family import Member, at_member
 from ...quadrature import Draw, Quadrature, QuadratureCore
 from ...quadrature.mapped import in_parent, points_of
 from ...rules import Seed, Stream, canonical_name
@@ -44,7 +43,7 @@ def energy_on_moving_mesh(function: TrialFunction, term: Term, drawn_on: Mesh, d
     on_boundary = draw.normals is not None
     drawn = points_of(draw)
     located = in_parent(formulation.mesh, drawn_on, drawn) if on_boundary else drawn
-    x, tangents = formulation.source._geometry.at(located.cells, located.reference)
+    x, tangents = formulation.domain.source._geometry.at(located.cells, located.reference)
     sizes = stretch(tangents.permute(1, 2, 0))
     normals = None
     if on_boundary:
@@ -70,7 +69,6 @@ class PreparedNodes(NamedTuple):
     correction: BoundaryCorrection
     data: Coefficients
     weights: Tensor  # (N,)
-    member: Member | None = None  # of a family
 
 
 @cpu_default_methods
@@ -114,7 +112,7 @@ class RitzLoss:
 
     def __init__(self, trial: Trial, rule: str = "P2", *, points: int | None = None, seed: Seed = None) -> None:
         function = function_of(trial)
-        if function.formulation.moves and function.formulation.parameters is not None:
+        if function.formulation.domain.moves and function.formulation.parameters is not None:
             raise MeshquadError("A family's loss has no gradient in a mesh's learnable points. Give it a fixed mesh.")
         self._points = points
         self._stream = Stream(seed)
@@ -177,7 +175,7 @@ class RitzLoss:
         if not data_state.matches(self._data_state):
             self._energy.forget_data()
         self._data_state = data_state
-        return function.formulation.moves or bool(data_state.parameters)
+        return function.formulation.domain.moves or bool(data_state.parameters)
 
 
 class SampledEnergy:
@@ -222,11 +220,11 @@ class SampledEnergy:
         self._passes = passes_of(function.model)
 
         formulation = function.formulation.for_network
-        boundary = nodes_on_facets(function, formulation.boundary, formulation.loaded, domain)
+        boundary = nodes_on_facets(function, formulation.domain.boundary, formulation.terms.loaded, domain)
         self._domain = domain.share(ranks)
-        self._terms = [(self._domain, function.formulation.domain_term)]
-        if boundary is not None and formulation.boundary_term is not None:
-            self._terms.append((boundary.share(ranks), formulation.boundary_term))
+        self._terms = [(self._domain, function.formulation.terms.domain)]
+        if boundary is not None and formulation.terms.boundary is not None:
+            self._terms.append((boundary.share(ranks), formulation.terms.boundary))
         warn_of_control(self._domain)
 
         # Preparing a small draw costs only torch's overhead, so many are prepared at once.
@@ -256,10 +254,10 @@ class SampledEnergy:
         energies = []
         for (quadrature, term), draws in zip(self._terms, self._batch_of_draws(number), strict=True):
             draw = Draw._make(None if field is None else field[place : place + 1] for field in draws)
-            if self.function.formulation.moves and torch.is_grad_enabled():
+            if self.function.formulation.domain.moves and torch.is_grad_enabled():
                 energies.append(energy_on_moving_mesh(self.function, term, quadrature.mesh, draw))
             else:
-                energies.append(self._sum(self._parts(quadrature, term, draw)[0]))
+                energies.append(self._sum(self._parts(self.function, quadrature, term, draw)[0]))
         return torch.stack(energies).sum()
 
     def forget_data(self) -> None:
@@ -270,10 +268,9 @@ class SampledEnergy:
         return torch.stack([self._energy_on(part) for part in parts]).sum()
 
     def _energy_on(self, part: PreparedNodes) -> Tensor:
-        term, correction, data, weights, member = part
+        term, correction, data, weights = part
         jets = correction.apply(self.function.model.jets(correction.inputs))
-        with at_member(member):
-            return (term.density(data, jets) * weights).sum()  # autocast would round a product of matrices
+        return (term.density(data, jets) * weights).sum()  # autocast would round a product of matrices
 
     def backward(self, scale: float = 1.0) -> float:
         """Set each parameter's `grad` to that of `scale` × the energy on a fresh draw, and return that energy."""
@@ -300,12 +297,11 @@ class SampledEnergy:
     def energy_and_gradient(self) -> tuple[float, Tensor]:
         """Give the energy on the next draw, and its gradient (P,) by backpropagation."""
         energy, gradients = 0.0, []
-        for term, correction, data, weights, member in self._next():
+        for term, correction, data, weights in self._next():
             outputs, tape = self._passes.run(correction.inputs)
             jets = correction.apply(outputs)
-            with at_member(member):
-                energy += float((term.density(data, jets) * weights).sum())
-                cotangent = (term.derivative(data, jets) * weights)[:, :, None]
+            energy += float((term.density(data, jets) * weights).sum())
+            cotangent = (term.derivative(data, jets) * weights)[:, :, None]
             gradients.append(self._passes.pull(tape, correction.transpose(cotangent)[:, :, 0]))
         gradient = sum(gradients[1:], gradients[0])
         if self._ranks.size == 1:
@@ -321,7 +317,7 @@ class SampledEnergy:
         if self._prepared[0] != number:
             with ordinary_tensors():
                 pairs = zip(self._terms, self._batch_of_draws(number), strict=True)
-                by_term = [self._parts(quadrature, term, draws) for (quadrature, term), draws in pairs]
+                by_term = [self._parts(self.function, quadrature, term, draws) for (quadrature, term), draws in pairs]
             by_draw = [list(itertools.chain(*parts)) for parts in zip(*by_term, strict=True)]
             self._prepared = number, by_draw
         self.drawn += 1
@@ -334,13 +330,14 @@ class SampledEnergy:
         # The ranks share the nodes of the same members.
         points = sobol_members(len(parameters), MEMBERS, self._common.child(self.drawn))
         self.drawn += 1
-        parts = []
+        parts: list[PreparedNodes] = []
         for member in map(parameters.unscaled, points):
-            with ordinary_tensors(), at_member(member):
+            function = self.function.at(member)
+            with ordinary_tensors():
                 for quadrature, term in self._terms:
                     draw = quadrature.draw(1, stream, normals=quadrature is not self._domain)
-                    own = itertools.chain(*self._parts(quadrature, term, draw._replace(weights=draw.weights / MEMBERS)))
-                    parts += [each._replace(member=member) for each in own]
+                    draw = draw._replace(weights=draw.weights / MEMBERS)
+                    parts += itertools.chain(*self._parts(function, quadrature, term.at(member), draw))
         return parts
 
     def _batch_of_draws(self, number: int) -> list[Draw]:
@@ -351,9 +348,10 @@ class SampledEnergy:
             self._draws = number, draws
         return self._draws[1]
 
-    def _parts(self, quadrature: QuadratureCore, term: Term, draw: Draw) -> list[list[PreparedNodes]]:
+    def _parts(
+        self, function: TrialFunction, quadrature: QuadratureCore, term: Term, draw: Draw
+    ) -> list[list[PreparedNodes]]:
         """Prepare each draw of a batch."""
-        function = self.function
         drawn = points_of(draw)
         located = drawn
         normals = None

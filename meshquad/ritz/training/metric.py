@@ -142,7 +142,7 @@ class Metric:
         self.function = function
         formulation = function.formulation.for_network
         domain = nodes_in_domain(function, "P0", points)
-        boundary = nodes_on_facets(function, formulation.boundary, formulation.stiff_boundary, domain)
+        boundary = nodes_on_facets(function, formulation.domain.boundary, formulation.terms.stiff_boundary, domain)
         self.n_points = domain.n_points
         self._domain = domain.share(ranks)
         self._boundary = boundary and boundary.share(ranks)
@@ -162,7 +162,7 @@ class Metric:
         formulation = self.function.formulation
         draw = self._domain.draw(None, stream)
         pieces = [self._in_domain(points_of(draw), draw.weights)]
-        term = formulation.for_network.boundary_term
+        term = formulation.for_network.terms.boundary
         if self._boundary is not None and term is not None:
             draw = self._boundary.draw(None, stream, normals=True)
             drawn = points_of(draw)
@@ -187,7 +187,7 @@ class Metric:
         return self._linearise(pieces, pieces[0].jets.new_empty(self._shape(pieces)))
 
     def _in_domain(self, located: LocatedPoints, weights: Tensor) -> TermNodes:
-        term = self.function.formulation.domain_term
+        term = self.function.formulation.terms.domain
         return self._piece(term, located, term.coefficients(located.x, located.cells), weights)
 
     def _piece(self, term: Term, located: LocatedPoints, data: Coefficients, weights: Tensor) -> TermNodes:
@@ -220,16 +220,16 @@ class Metric:
         """Guess the size of J's entries."""
         network = self.function.model.module
         spread = float(network.spread.max()) if isinstance(network, Network) else 1.0
-        return spread * float(domain.root.abs().max()) / self.function.formulation.length or 1.0
+        return spread * float(domain.root.abs().max()) / self.function.formulation.domain.length or 1.0
 
     def _root(self, term: Term, data: Coefficients, jets: Tensor) -> Tensor:
         formulation = self.function.formulation
         root = term.root(data, jets).expand(-1, *jets.shape)
-        if not (formulation.floating and term is formulation.domain_term):
+        if not (formulation.constraints.floating and term is formulation.terms.domain):
             return root
         # A constant costs a floating body no energy. A little stiffness keeps the noise from pushing it about.
         anchor = torch.zeros_like(root[:1])
-        anchor[0, :, 0] = ANCHOR * formulation.scales.stiffness**0.5 / formulation.length
+        anchor[0, :, 0] = ANCHOR * formulation.scales.stiffness**0.5 / formulation.domain.length
         return torch.cat([root, anchor])
 
 

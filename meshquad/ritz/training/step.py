@@ -113,7 +113,7 @@ def damping_scale_of(function: TrialFunction) -> DampingScale:
     if formulation.slender:
         # Bending is softer than the mean motion by the fourth power of thickness over length. Under the common damping
         # it would not start for a dozen steps, and the neurons would then have to make it by fine cancellation.
-        softness = (formulation.thickness / formulation.length) ** 4
+        softness = (formulation.thickness / formulation.domain.length) ** 4
         last, bias = layers_of(network, relief)[-1]
         last[:, network.hidden[-1] :] = softness
         bias[:] = softness
@@ -167,7 +167,7 @@ class DampedStep:
 
     def make(self, system: DampedSystem, gradients: Tensor) -> StepResult:
         """Damp the step for two independent gradients (P, 2) until J's prediction holds, and take it."""
-        quadratic = self._formulation.quadratic
+        quadratic = self._formulation.terms.quadratic
         # Repairs stand in for the damping that a slender body is spared. On the L-shape they only raised the error.
         most_repairs = MOST_REPAIRS if quadratic and self._formulation.slender else 0
         repairs = 0
@@ -247,7 +247,7 @@ class DampedStep:
     def _energies_of_change(self) -> list[Tensor]:
         """Give each of the gradient's nodes' part of the squared energy norm of the change in u."""
         found = []
-        for (term, correction, data, weights, _), _, jets in self._evaluated:
+        for (term, correction, data, weights), _, jets in self._evaluated:
             moved = correction.apply(self._linear.passes.look(correction.inputs))
             change = term.derivative(data, moved) - term.derivative(data, jets)
             found.append((change * (moved - jets)).sum((0, 1)) * weights)
@@ -260,7 +260,7 @@ class DampedStep:
         of a flat cell. Shortening it would hold back all its other parts too. These nodes stiffen it only there.
         """
         pairs = zip(self._evaluated, energies, strict=True)
-        inside = [(each, energy) for each, energy in pairs if each.part.term is self._formulation.domain_term]
+        inside = [(each, energy) for each, energy in pairs if each.part.term is self._formulation.terms.domain]
         cells, reference, x = zip(*(each.located for each, _ in inside), strict=True)
         located = LocatedPoints(np.concatenate(cells), torch.cat(reference), torch.cat(x))
         weights = torch.cat([each.part.weights for each, _ in inside]).abs()

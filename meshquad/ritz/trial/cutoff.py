@@ -8,6 +8,7 @@ If the network has an output Nⱼ for each material, u = G + φ (N₀ + χ Nⱼ)
 with zero on the interfaces, so u is continuous there, and has a kink.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -26,7 +27,7 @@ from ...mesh.groups import Key
 from ...mesh.maps import reference_of
 from ...problems import Formulation
 from ...problems.changes import DataState
-from ...problems.contract import Constraint
+from ...problems.constraints import Constraint
 from ...problems.datum import is_learning
 from ...problems.laplace import Laplace
 from ...quadrature.mapped import LocatedPoints
@@ -170,7 +171,11 @@ class MeshCutoff:
         self._extenders: dict[int, Extender] = {}
         self._extended: DataState | None = None  # the data as they were when G last followed them
         self._constraints = [
-            [Constraint(each.name, each.sides, [each.values[m]]) for each in formulation.constraints if each.mask[m]]
+            [
+                Constraint(each.name, each.sides, [each.values[m]])
+                for each in formulation.constraints.on_facets
+                if each.mask[m]
+            ]
             for m in range(formulation.components)
         ]
         sides = [fixed_sides(each) for each in self._constraints]
@@ -186,6 +191,12 @@ class MeshCutoff:
             one, other = formulation.materials[topology.sides.cell[topology.neighbours]]
             between = np.unique(topology.neighbours[:, one != other])
             fields["interfaces"] = torsion_function(self._laplace, between, parts=formulation.materials)
+
+    def following(self, formulation: Formulation, fields: Fields, lifting: Function) -> "MeshCutoff":
+        """Give the cutoff for other values of the parameters. Its G follows their data, in `fields` of its own."""
+        twin = copy.copy(self)
+        twin._formulation, twin._fields, twin._lifting = formulation, fields, lifting
+        return twin
 
     @cached_property
     def _laplace(self) -> Laplace:
@@ -208,7 +219,7 @@ class MeshCutoff:
         def lifting(located: LocatedPoints) -> Tensor:
             return self._lifting(located)[component : component + 1]
 
-        given = self._formulation.fixed_vertex_values()[component]
+        given = self._formulation.constraints.vertex_values()[component]
         if given.max() > given.min():
             return harmonic_extension(self._laplace, self._constraints[component], lifting)
         # There is nothing to adapt to, though the data may change.
@@ -303,15 +314,20 @@ class BoxCutoff:
                 "This Trial has the cutoff of a fixed box with one value on all its faces, and its problem is no "
                 "longer that. Make a new Trial(problem, cutoff=True)."
             )
-        self._low, high = map(torch.from_numpy, formulation.extent)
+        self._low, high = map(torch.from_numpy, formulation.domain.extent)
         self._sides = high - self._low
-        self._constraints = formulation.constraints
+        self._constraints = formulation.constraints.on_facets
 
     @staticmethod
     def suits(formulation: Formulation) -> bool:
-        mesh, (low, high) = formulation.mesh, formulation.extent
+        mesh, (low, high) = formulation.mesh, formulation.domain.extent
         is_box = mesh.dim == len(high) and math.isclose(mesh.measure, float(np.prod(high - low)))
-        return is_box and not formulation.pins and not formulation.moves and _has_one_value_all_round(formulation)
+        return (
+            is_box
+            and not formulation.constraints.pins
+            and not formulation.domain.moves
+            and _has_one_value_all_round(formulation)
+        )
 
     @property
     def level(self) -> Tensor:
@@ -347,12 +363,12 @@ class BoxCutoff:
 
 def _has_one_value_all_round(formulation: Formulation) -> bool:
     """Say whether each component is fixed to one number on the whole boundary, and nowhere else."""
-    if not formulation.fixed.all():
+    if not formulation.constraints.fixed.all():
         return False
-    for constraint in formulation.constraints:
-        if not (all_constant(constraint.values) and np.isin(constraint.sides, formulation.boundary_sides).all()):
+    for constraint in formulation.constraints.on_facets:
+        if not (all_constant(constraint.values) and np.isin(constraint.sides, formulation.domain.boundary_sides).all()):
             return False
-    return not any(values.max() > values.min() for values in formulation.fixed_vertex_values())
+    return not any(values.max() > values.min() for values in formulation.constraints.vertex_values())
 
 
 def _scale(dim: int) -> float:

@@ -18,6 +18,7 @@ from ...mesh.faces import FaceSet
 from ...mesh.maps import Geometry
 from ...problems import Constraint, Formulation
 from ...problems.datum import Datum
+from ...problems.values import Parametric
 from ...support.derivatives import by_differences, pointwise
 from ...support.errors import warn
 from ...support.functions import format_point
@@ -110,7 +111,7 @@ def _differenced(
 def least_jumps(formulation: Formulation) -> list[float]:
     """Give the least step that counts as a jump, for each component."""
     least = []
-    for values in formulation.fixed_vertex_values():
+    for values in formulation.constraints.vertex_values():
         if len(values):
             span = float(values.max() - values.min())
             size = float(values.abs().max())
@@ -126,7 +127,7 @@ def jumps_between_groups(formulation: Formulation, least: list[float]) -> np.nda
     core = mesh._core
     places = [mesh.points[:0]]
     given = np.full((formulation.components, len(mesh.points)), np.nan)
-    for constraint in formulation.constraints:
+    for constraint in formulation.constraints.on_facets:
         corners = []
         for block, facet, _, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
             corners.append(block.cells[rows][:, block.element.shape.facets[facet]].ravel())
@@ -189,7 +190,7 @@ def all_constant(functions: list[Datum | None]) -> bool:
 
 
 @dataclass(frozen=True)
-class FixedValues:
+class FixedValues(Parametric):
     """The values of one constraint on one set of faces. If `nodal`, they are interpolated between the vertices."""
 
     mesh: Mesh
@@ -288,13 +289,13 @@ def fixed_values(formulation: Formulation) -> tuple[list[FixedValues], np.ndarra
     least = least_jumps(formulation)
     imposed = []
     places = [jumps_between_groups(formulation, least)]
-    for constraint in formulation.constraints:
+    for constraint in formulation.constraints.on_facets:
         broken, where = jumps_within_group(mesh, constraint, least)
         places.append(where)
         for sides, nodal in ((constraint.sides[broken], True), (constraint.sides[~broken], False)):
             if len(sides):
                 imposed.append(FixedValues(mesh, FaceSet.of(mesh, sides), constraint.values, nodal))
-    for pin in formulation.pins:
+    for pin in formulation.constraints.pins:
         faces = FaceSet(mesh._blocks, mesh._topology.vertex_ids, pin.vertices)
         imposed.append(FixedValues(mesh, faces, pin.values))
     return imposed, np.concatenate(places)

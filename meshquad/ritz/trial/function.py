@@ -1,7 +1,7 @@
 """Evaluating the trial function: the network, corrected near the Dirichlet boundary and between materials."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -141,7 +141,7 @@ class TrialFunction:
             self.cutoff = MeshCutoff(formulation, self.fields, self.boundary_jets, self._n_materials)
         if self.modes and "modes" not in fields:
             like = self.fields["cutoff0"].space if "cutoff0" in self.fields else None
-            sides = fixed_sides(formulation.constraints)
+            sides = fixed_sides(formulation.constraints.on_facets)
             self.fields["modes"] = lowest_modes(Laplace.like(formulation), sides, self.modes, like)
         if self.modes and self.fields["modes"].values.shape[1] != self.modes:
             raise IndexError(f"there are not {self.modes} modes")
@@ -169,6 +169,17 @@ class TrialFunction:
         twin.model.amplitude = self.model.amplitude
         return twin
 
+    def at(self, values: Mapping[str, Any]) -> "TrialFunction":
+        """Give the function with the same network, for one member of a family or for one time."""
+        twin = copy.copy(self)
+        twin.formulation = self.formulation.at(values)
+        twin.fixed_values = [each.at(values) for each in self.fixed_values]
+        twin.imposed = twin.fixed_values[len(self.fixed_values) - len(self.imposed) :]
+        if isinstance(self.cutoff, MeshCutoff):
+            twin.fields = dict(self.fields)
+            twin.cutoff = self.cutoff.following(twin.formulation, twin.fields, twin.boundary_jets)
+        return twin
+
     def snapshot(self) -> "TrialFunction":
         """Give the function as it is now, which later training of its model leaves unchanged."""
         twin = copy.copy(self)
@@ -181,9 +192,9 @@ class TrialFunction:
         self.fixed_values, self.jumps = fixed_values(self.formulation)
         self.imposed = self.fixed_values if self.corrected and not isinstance(self.cutoff, BoxCutoff) else []
         # G has constant data exactly. Between its nodes it misses any others by a little, and it knows no pins.
-        constraints = self.formulation.constraints
+        constraints = self.formulation.constraints.on_facets
         if self._on_elements and not len(self.jumps) and all(all_constant(each.values) for each in constraints):
-            self.imposed = self.fixed_values[len(self.fixed_values) - len(self.formulation.pins) :]
+            self.imposed = self.fixed_values[len(self.fixed_values) - len(self.formulation.constraints.pins) :]
 
     def _adopt(self, module: nn.Module) -> None:
         """Take a module as the network."""
@@ -196,7 +207,7 @@ class TrialFunction:
         kind = FamilyModel if isinstance(module, FamilyNetwork) else NetworkModel if built_in else Model
         self.model = kind(module, self.dtype, self.device)
         # The built-in network and problems work from coordinates in float64. Users' functions get them in `dtype`.
-        if self.dtype == torch.float32 and not (built_in and self.formulation.quadratic):
+        if self.dtype == torch.float32 and not (built_in and self.formulation.terms.quadratic):
             warn_of_float32(self.formulation.mesh, {})
         self._n_materials = self._count_outputs() // self.formulation.components
         self._adopted_like = self._weights_like()
@@ -235,7 +246,7 @@ class TrialFunction:
     def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Do a job that calls `prepare` for each item: in threads, unless that would call the user's code in them."""
         constant_data = all(all_constant(each.functions) for each in self.imposed)
-        constant_data &= not (self._on_elements and self.formulation.readings["fixed"])
+        constant_data &= not (self._on_elements and self.formulation.statement.readings["fixed"])
         if constant_data and isinstance(self.model, NetworkModel) and self.device.type == "cpu":
             return in_threads(job, items)
         return [job(item) for item in items]
@@ -265,7 +276,7 @@ class TrialFunction:
     def _count_outputs(self) -> int:
         """Try the network, refuse one that does not suit the problem, and count its outputs."""
         formulation = self.formulation
-        probes = formulation.probe.nodes[:_TEST_POINTS]
+        probes = formulation.domain.probe.nodes[:_TEST_POINTS]
         size = self.modes + len(formulation.parameters or ())
         further = probes.new_zeros(size, 1 + probes.shape[1], len(probes)) if size else None
         x = self.model.lift(probes, np.zeros(len(probes), int), further)[:, 0].T.contiguous()
@@ -311,7 +322,7 @@ class TrialFunction:
 
         If they filled a coarse mesh, nothing would keep the network near u, and the gradient would be far noisier.
         """
-        located, weights = self.formulation.few_probes
+        located, weights = self.formulation.domain.few_probes
         depth = self._deepest()
         while True:
             reached = np.zeros(len(weights), bool)
@@ -330,7 +341,7 @@ class TrialFunction:
         long cell would stiffen the body just where it bends most.
         """
         formulation = self.formulation
-        area = formulation.boundary.cell_measures[formulation.fixed.any(0)].sum()
+        area = formulation.domain.boundary.cell_measures[formulation.constraints.fixed.any(0)].sum()
         if not (formulation.slender and self.fixed_values and area):
             return 1.0
         cells = np.unique(np.concatenate([each.faces.cells for each in self.fixed_values]))
@@ -401,11 +412,11 @@ class TrialFunction:
         return replace(correction, factors=ready(self.cutoff.factors(read), -1))
 
     def _further_inputs(self, located: LocatedPoints) -> Tensor | None:
-        """Give the jets (k, 1 + D, N) of the modes, and of the scaled parameters of a family's member in hand."""
+        """Give the jets (k, 1 + D, N) of the modes, and of the scaled parameters of a family's member."""
         jets = [element_jets(self.fields["modes"], located)] if self.modes else []
         if (parameters := self.formulation.parameters) is not None:
             jets.append(located.x.new_zeros(len(parameters), 1 + located.x.shape[1], len(located.cells)))
-            jets[-1][:, 0] = parameters.scaled(parameters.now).detach()[:, None]
+            jets[-1][:, 0] = parameters.scaled(self.formulation.values).detach()[:, None]
         return torch.cat(jets) if jets else None
 
     def _project(

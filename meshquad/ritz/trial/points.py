@@ -60,7 +60,7 @@ def locate(formulation: Formulation, x: Any) -> Found:
     if points.ndim != 2 or not space <= points.shape[1] <= 3 or points.dtype.kind not in "iuf":
         raise MeshquadError(f"The points must be real numbers of shape (N, {space}), not of shape {given.shape}.")
 
-    size = np.abs(formulation.extent).max()
+    size = np.abs(formulation.domain.extent).max()
     if points.dtype == np.float32:
         draw_slack, search_slack = size * 4 * FLOAT32_SLACK, size * FLOAT32_SLACK
     else:
@@ -70,5 +70,5 @@ def locate(formulation: Formulation, x: Any) -> Found:
         if lie_in(mesh, claimed, draw_slack).all():
             return Found(claimed, np.ones(len(points), bool))
     cells, reference = mesh._locator.locate(points[:, :space].astype(np.float64), search_slack)
-    inside = (cells >= 0) & (np.abs(points[:, space:]) <= OFF_PLANE * formulation.length).all(1)
+    inside = (cells >= 0) & (np.abs(points[:, space:]) <= OFF_PLANE * formulation.domain.length).all(1)
     return Found(points_at(mesh, cells[inside], reference[inside]), inside)

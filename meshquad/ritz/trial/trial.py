@@ -15,9 +15,8 @@ from torch import Tensor, nn
 
 from ...mesh.maps import Geometry, reference_of
 from ...problems import Problem, formulation_of
-from ...problems.contract import steady_formulation
 from ...problems.datum import learning
-from ...problems.family import at_member
+from ...problems.problem import steady_formulation
 from ...quadrature.mapped import LocatedPoints
 from ...rules import Seed
 from ...support.derivatives import by_autograd, follows_in_torch_func, in_torch_func, needs_graph, pointwise, slopes
@@ -38,7 +37,7 @@ class TrialGraph:
         self._function = function
         self._with_network = network
         self._corrections = function.corrections if network else function.data_corrections
-        self._geometry: Geometry = function.formulation.source._geometry
+        self._geometry: Geometry = function.formulation.domain.source._geometry
 
     @learning()
     def __call__(self, located: LocatedPoints, x: Tensor) -> Tensor:
@@ -77,7 +76,7 @@ class TrialGraph:
             return reference.new_zeros(len(cells), components)
         further = [function.fields["modes"].graph(cells, reference)] if function.modes else []
         if (parameters := function.formulation.parameters) is not None:
-            further.append(parameters.scaled(parameters.now).expand(len(cells), -1))
+            further.append(parameters.scaled(function.formulation.values).expand(len(cells), -1))
         x = self._geometry.at(cells, reference)[0]
         outputs = moved(function.model.values(x, materials, torch.cat(further, 1) if further else None))
         outputs = outputs.reshape(len(cells), -1, components)
@@ -244,10 +243,7 @@ def derivatives_of(function: TrialFunction, x: Any, order: int, values: dict[str
     members, is_batch = parameters.members(values)
     if in_torch_func():
         raise MeshquadError("torch.func cannot follow a family. Use torch.autograd.grad, and batches of members.")
-    found = []
-    for member in members:
-        with at_member(member):
-            found.append(_derivatives(function, x, order, any(map(needs_graph, member.values()))))
+    found = [_derivatives(function.at(each), x, order, any(map(needs_graph, each.values()))) for each in members]
     return [torch.stack(each) for each in zip(*found, strict=True)] if is_batch else found[0]
 
 
@@ -257,7 +253,9 @@ def _derivatives(function: TrialFunction, x: Any, order: int, in_member: bool) -
     nodes = nodes_of(x)
     if follows_in_torch_func(nodes):
         fields = _for_torch_func(function, nodes, order)
-    elif not in_torch_func() and (in_member or needs_graph(nodes) or (formulation.moves and torch.is_grad_enabled())):
+    elif not in_torch_func() and (
+        in_member or needs_graph(nodes) or (formulation.domain.moves and torch.is_grad_enabled())
+    ):
         fields = _with_graph_in_x(function, x, order)
     else:
         fields = _with_graph_in_parameters(function, x, order)
@@ -307,7 +305,7 @@ def _with_graph_in_parameters(function: TrialFunction, x: Any, order: int) -> li
 
 def _in_x(function: TrialFunction, x: Tensor, order: int) -> Tensor:
     """Give the `Derivatives` of u, for torch.func."""
-    if function.formulation.moves or function.formulation.data_state("fixed").parameters:
+    if function.formulation.domain.moves or function.formulation.data_state("fixed").parameters:
         raise MeshquadError(
             "torch.func cannot follow a Trial whose Dirichlet data or mesh points are learnable. "
             "Use torch.autograd.grad."
