@@ -26,7 +26,7 @@ from ..mesh import Mesh
 from ..mesh.faces import facets_on
 from ..mesh.groups import Key
 from ..problems import Coefficients, Formulation, Term
-from ..problems.datum import learning
+from ..problems.data import learning
 from ..quadrature import Draw, Quadrature
 from ..rules import Seed
 from ..support.derivatives import first_order, linear

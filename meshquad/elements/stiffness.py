@@ -16,7 +16,7 @@ from scipy.sparse import coo_array, csr_array
 
 from ..mesh.blocks import chunks
 from ..problems import Formulation, NonlinearTerm
-from ..problems.inertia import Field, Inertial, Mass
+from ..problems.derived import Field, Inertial, Mass
 from ..problems.values import TIME
 from ..support.threads import in_threads
 from .basis import FixedRule, Lagrange, lagrange, table

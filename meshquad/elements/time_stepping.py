@@ -19,9 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problems.inertia import slowest_rate
-from ..problems.schedule import SAME_TIME, Schedule
-from ..problems.transient import Transient
+from ..problems.derived import slowest_rate
+from ..problems.transient import SAME_TIME, Schedule, Transient
 from ..problems.values import TIME
 from ..rules import Seed
 from ..support.errors import MeshquadError

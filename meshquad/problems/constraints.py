@@ -11,7 +11,7 @@ from ..mesh.faces import facets_on
 from ..mesh.groups import Key
 from ..mesh.slip import SlipBoundary
 from ..mesh.topology import side_cells
-from .datum import Datum
+from .data import Datum
 from .domain import Domain
 from .values import Parametric
 

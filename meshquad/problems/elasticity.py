@@ -11,16 +11,22 @@ from ..mesh import Mesh
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, suggest
 from ..support.functions import Data, format_point
-from .builder import Builder, given_only
+from .builder import Builder, given_only, split_totals, totals_in_regions, totals_on_boundaries
 from .data import Piecewise, positive
 from .exponents import Sector, elastic
 from .formulation import Formulation, Scales
-from .pins import check_pins, split_pins
 from .problem import Problem
-from .sliding import check_fixed_values, on_springs, sliding_groups, slip_boundary_of
 from .solid import Load, Solid, stresses
-from .supports import check_supports, rigid_motions
-from .totals import split_totals, totals_in_regions, totals_on_boundaries
+from .supports import (
+    check_fixed_values,
+    check_pins,
+    check_supports,
+    on_springs,
+    rigid_motions,
+    sliding_groups,
+    slip_boundary_of,
+    split_pins,
+)
 from .values import Values
 
 

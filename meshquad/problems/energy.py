@@ -14,8 +14,7 @@ from ..support.errors import MeshquadError, NotFinite, users_code, whole_number
 from ..support.functions import Data, format_point
 from ..support.memory import check_memory
 from .builder import Builder, by_stiffness, given_only, label_of, watched_rows
-from .changes import Reading
-from .datum import is_learning
+from .data import Reading, is_learning
 from .formulation import Formulation, Scales
 from .problem import Problem
 from .terms import Coefficients, Term

@@ -18,8 +18,8 @@ from ..mesh.faces import sides_of_group
 from ..mesh.groups import Key
 from ..quadrature.mapped import LocatedPoints
 from ..support.errors import MeshquadError
-from .changes import DataState, Reading
 from .constraints import Constraints
+from .data import DataState, Reading
 from .domain import Domain
 from .exponents import Sector, diffusion
 from .family import Parameters

@@ -10,8 +10,7 @@ from ..mesh import Mesh
 from ..quadrature import Draw
 from ..support.errors import MeshquadWarning, filtering
 from .constraints import Constraint, Constraints
-from .data import Piecewise
-from .datum import Datum
+from .data import Datum, Piecewise
 from .formulation import Formulation
 from .poisson import Poisson
 from .problem import formulation_of

@@ -1,4 +1,8 @@
-"""Diffusion with reaction: heat flow, electrostatics, Darcy flow."""
+"""Diffusion with reaction, -div(k ∇u) + c u = f: heat flow, electrostatics, Darcy flow.
+
+Heat may cross the boundary as a given flow, by convection and by radiation. If nothing fixes the level of u, the
+sources must balance.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,24 +14,39 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ..mesh import Mesh
+from ..quadrature import Quadrature
 from ..quadrature.mapped import LocatedPoints, in_parent, points_of
+from ..quadrature.quadrature import nodes_on_cells
 from ..support.devices import cpu_default_methods
-from ..support.errors import MeshquadError
+from ..support.errors import MeshquadError, listing, warn
 from ..support.functions import Data, format_point
-from .builder import Builder, given_only
-from .data import Piecewise, not_negative, positive
+from .builder import (
+    Builder,
+    Condition,
+    Totals,
+    given_only,
+    label_of,
+    split_totals,
+    totals_in_regions,
+    totals_on_boundaries,
+)
+from .data import Check, Piecewise, not_negative, positive
 from .domain import Revolution, weighted
-from .exchange import BELOW_ZERO, Exchange
 from .formulation import Formulation, Scales
 from .problem import Problem
-from .steady import NoSteadyState, check_timeless, excess_source, is_floating
-from .terms import Coefficients
-from .totals import Totals, split_totals, totals_in_regions
+from .terms import Coefficients, Term
 from .values import TIME, Parametric, Values
 
 _CLEARLY_NEGATIVE = 0.03  # of the greatest temperature, which is the most error that a converged solution has
 _ASYMMETRY = 1e-6  # of a matrix's greatest entry: less may be the rounding of float32
 _JUST_INSIDE = 1e-3  # of the way from a corner into a cell, where a conductivity that jumps has that cell's value
+
+BELOW_ZERO = "With radiation, u is an absolute temperature, as in kelvins, and cannot be below absolute zero."
+
+# The net flow into a floating body, as shares of the gross flow.
+MOST_IMBALANCE = 1e-2  # less than this is put down to the mesh's approximate geometry
+SILENT_IMBALANCE = 1e-4  # less than this is not worth a warning
+BALANCE_POINTS = 200_000  # the fewest nodes with which it is integrated
 
 
 @cpu_default_methods
@@ -312,3 +331,159 @@ class _Diffusion(Parametric):
             return root[1:]
         root[0, 0, 0] = data["c"].sqrt()
         return root
+
+
+@dataclass
+class Exchange(Parametric):
+    """The boundary term ½ h u² + ⅕ c |u|⁵ - q u, in which q holds all that flows in where u is zero."""
+
+    inflow: Piecewise
+    power: Totals
+    transfer: Piecewise  # h
+    ambient: Piecewise
+    emission: Piecewise  # c
+    sky: Piecewise  # the temperature of what the boundary radiates to
+    revolution: Revolution | None
+
+    @classmethod
+    def of(cls, builder: Builder, conditions: dict[str, Condition]) -> "Exchange":
+        """Attach a Poisson problem's boundary data to its domain."""
+        check_ambient = _absolute if conditions["radiation"] else None
+        inflow = builder.on_boundary("neumann", conditions["neumann"])
+        transfer, ambient = _pairs(builder, "robin", "h", conditions["robin"], check_ambient)
+        emission, sky = _pairs(builder, "radiation", "c", conditions["radiation"], check_ambient)
+        power = totals_on_boundaries(builder, "power", conditions["power"])
+        return cls(inflow, power, transfer, ambient, emission, sky, builder.domain.revolution)
+
+    @property
+    def radiates(self) -> bool:
+        return not self.emission.is_zero
+
+    @property
+    def stiff(self) -> np.ndarray:
+        """Whether it is other than linear in u on each facet, (F,)."""
+        return np.any([(each.labels >= 0) & (not each.is_zero) for each in (self.transfer, self.emission)], axis=0)
+
+    def coefficients(self, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Coefficients:
+        h = self.transfer(x, cells, normals)
+        inflow = self.power.added_to(self.inflow(x, cells, normals), x, cells, normals)
+        data = {"h": h, "q": inflow + h * self.ambient(x, cells, normals)}
+        if self.radiates:
+            data["emission"] = self.emission(x, cells, normals)
+            data["q"] = data["q"] + data["emission"] * self.sky(x, cells, normals) ** 4
+        return weighted(data, self.revolution, x)
+
+    def density(self, data: Coefficients, jets: Tensor) -> Tensor:
+        u = jets[0, 0]
+        return ((data["h"] / 2 + _radiated(data, u) / 5) * u - data["q"]) * u
+
+    def derivative(self, data: Coefficients, jets: Tensor) -> Tensor:
+        u = jets[0, 0]
+        derivative = torch.zeros_like(jets)
+        derivative[0, 0] = (data["h"] + _radiated(data, u)) * u - data["q"]
+        return derivative
+
+    def root(self, data: Coefficients, jets: Tensor) -> Tensor:
+        if self.transfer.is_zero and not self.radiates:
+            return jets.new_zeros(0, *jets.shape)
+        root = jets.new_zeros(1, *jets.shape)
+        root[:, 0, 0] = (data["h"] + 4 * _radiated(data, jets[0, 0])).sqrt()
+        return root
+
+
+def _radiated(data: Coefficients, u: Tensor) -> Tensor | float:
+    """Give c |u|³. The absolute value keeps the energy convex, wherever a step may go."""
+    if "emission" not in data:
+        return 0.0
+    return data["emission"] * u.abs() ** 3
+
+
+def _pairs(
+    builder: Builder, what: str, factor: str, condition: Condition, check_ambient: Check | None
+) -> tuple[Piecewise, Piecewise]:
+    """Attach the two halves of a condition whose values are pairs (`factor`, u_ambient)."""
+    factors: Condition = {}
+    ambient: Condition = {}
+    for key, (sides, pair) in condition.items():
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise MeshquadError(f"{label_of(what, key)} must be a pair ({factor}, u_ambient), not {pair!r}.")
+        factors[key] = sides, pair[0]
+        ambient[key] = sides, pair[1]
+    return (
+        builder.on_boundary(f"{what}'s {factor}", factors, check=not_negative),
+        builder.on_boundary(f"{what}'s u_ambient", ambient, check=check_ambient),
+    )
+
+
+def _absolute(values: Tensor, x: Tensor, label: str) -> Tensor:
+    """Refuse a temperature below absolute zero."""
+    if (values < 0).any():
+        raise MeshquadError(f"{label} is {values.min().item():.6g} at {format_point(x[values.argmin()])}. {BELOW_ZERO}")
+    return values
+
+
+class NoSteadyState(MeshquadError):
+    """The problem is well stated, but `solve` cannot take it."""
+
+
+def check_timeless(builder: Builder) -> None:
+    """Refuse data that use the time."""
+    if TIME in builder.users:
+        raise NoSteadyState(
+            f"The problem has no steady solution: the time t is in {listing(dict.fromkeys(builder.users[TIME]))}. "
+            "Follow it in time with evolve, or put a number in place of t."
+        )
+
+
+def is_floating(builder: Builder, inside: Coefficients, outside: Coefficients) -> bool:
+    """Say whether nothing fixes the level of u. Only a mesh in one part may float.
+
+    `inside` and `outside` are the coefficients on the domain's probe and on the boundary's.
+    """
+    topology = builder.mesh._topology
+    held_cells = [topology.sides.cell[constraint.sides] for constraint in builder.constraints]
+    if "c" in inside:
+        cells = builder.domain.probe.cells
+        held_cells.append(cells[(inside["c"] > 0).expand(len(cells))].numpy())
+    facets = builder.domain.boundary_probe.cells
+    cooled = (outside["h"] + outside.get("emission", 0) > 0).expand(len(facets))
+    held_cells.append(topology.sides.cell[builder.domain.boundary_sides[facets[cooled].numpy()]])
+
+    parts = topology.components
+    free_cells = np.flatnonzero(~np.isin(parts, parts[np.concatenate(held_cells)]))
+    if not len(free_cells):
+        return False
+    if parts.max() > 0:
+        raise NoSteadyState(
+            f"The problem has no unique solution: {builder.mesh.name} is in {parts.max() + 1} separate "
+            f"parts, and the one with cell {free_cells[0]} has no dirichlet, robin or reaction data to fix its level."
+        )
+    return True
+
+
+def excess_source(builder: Builder, diffusion: Term, exchange: Term) -> float:
+    """Find what must be taken off the source of a floating body to balance it, and refuse a large imbalance."""
+    net = gross = volume = 0.0
+    for mesh, term, key in ((builder.mesh, diffusion, "f"), (builder.domain.boundary, exchange, "q")):
+        if not mesh.n_cells:  # a closed surface has no boundary
+            continue
+        points = max(nodes_on_cells(mesh, "gauss5"), BALANCE_POINTS)
+        draw = Quadrature(mesh, "gauss5", points=points).draw(normals=mesh is builder.domain.boundary)
+        flow = term.coefficients(draw.nodes, draw.cells.numpy(), draw.normals)[key] * draw.weights
+        net += float(flow.sum())
+        gross += float(flow.abs().sum())
+        if mesh is builder.mesh:
+            volume = float((builder.domain.weight(draw.nodes) * draw.weights).sum())
+
+    if abs(net) > MOST_IMBALANCE * gross:
+        raise NoSteadyState(
+            "The problem has no solution: with no dirichlet, robin or reaction data, the source and the neumann "
+            f"inflow must balance (the compatibility condition), but they add up to {net:.6g}."
+        )
+    if abs(net) > SILENT_IMBALANCE * gross:
+        warn(f"The source and the neumann inflow add up to {net:.3g}, not 0. That much is taken off the source.")
+    if gross == 0:
+        raise NoSteadyState(
+            "The problem has no unique solution: with no source and no boundary data, any constant solves it."
+        )
+    return net / volume

@@ -10,7 +10,7 @@ import torch
 from ..mesh import Mesh, checked_mesh
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, MeshquadWarning, filtering, listing, printable
-from .changes import copied
+from .data import copied
 from .family import Parameters, describe_member, member_arguments
 from .formulation import Formulation
 from .terms import coefficients_on

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .builder import Totals
 from .data import Piecewise
 from .domain import Revolution, weighted
 from .terms import Coefficients
-from .totals import Totals
 from .values import Parametric
 
 

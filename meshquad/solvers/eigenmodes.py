@@ -4,11 +4,9 @@ import numpy as np
 
 from ..elements.spectrum import Spectrum
 from ..problems import Elasticity, Poisson, formulation_of
-from ..problems.derived import derived_problem
+from ..problems.derived import derived_problem, slowest_rate, unloaded
 from ..problems.formulation import Origin
-from ..problems.inertia import slowest_rate
 from ..problems.problem import at_instant, frozen
-from ..problems.unloaded import unloaded
 from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
 from ..support.threads import one_blas_thread

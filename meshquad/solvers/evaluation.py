@@ -18,7 +18,7 @@ from ..mesh.blocks import by_block
 from ..mesh.groups import Key
 from ..mesh.maps import dual_basis
 from ..problems import Formulation
-from ..problems.datum import learning
+from ..problems.data import learning
 from ..quadrature.mapped import LocatedPoints, around_vertices, points_at, points_of
 from ..ritz.network.models import FunctionModule
 from ..ritz.training.nodes import measuring_draw

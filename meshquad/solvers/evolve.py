@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..elements.time_stepping import TimeIntegrator
 from ..problems import Poisson, formulation_of
-from ..problems.changes import copied
+from ..problems.data import copied
 from ..problems.derived import derived_problem
 from ..problems.formulation import Origin
 from ..problems.problem import at_instant, frozen

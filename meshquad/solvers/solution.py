@@ -16,7 +16,7 @@ from ..mesh.groups import Key
 from ..mesh.parts import region
 from ..mesh.refine import checked_refinements
 from ..problems import Problem
-from ..problems.datum import Solved
+from ..problems.data import Solved
 from ..problems.values import with_time
 from ..quadrature.mapped import LocatedPoints
 from ..ritz.trial import Trial

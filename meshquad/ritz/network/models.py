@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ...problems import Formulation
-from ...problems.changes import SAME, WATCHED_POINTS
+from ...problems.data import SAME, WATCHED_POINTS
 from ...support.derivatives import by_differences, in_torch_func, pointwise
 from ...support.devices import default_device, moved
 from ...support.errors import MeshquadError, users_code

@@ -15,7 +15,7 @@ from ...mesh.blocks import chunks
 from ...mesh.faces import reference_normals
 from ...mesh.maps import dual_basis, stretch
 from ...problems import Coefficients, Term
-from ...problems.datum import learning
+from ...problems.data import learning
 from ...quadrature import Draw, Quadrature, QuadratureCore
 from ...quadrature.mapped import in_parent, points_of
 from ...rules import Seed, Stream, canonical_name

@@ -26,9 +26,8 @@ from ...mesh.faces import sides_of_facets, sides_of_group
 from ...mesh.groups import Key
 from ...mesh.maps import reference_of
 from ...problems import Formulation
-from ...problems.changes import DataState
 from ...problems.constraints import Constraint
-from ...problems.datum import is_learning
+from ...problems.data import DataState, is_learning
 from ...problems.laplace import Laplace
 from ...quadrature.mapped import LocatedPoints
 from ...support.derivatives import by_autograd, is_transformed, needs_graph, pointwise

@@ -17,7 +17,7 @@ from ...mesh.blocks import Block, by_block
 from ...mesh.faces import FaceSet
 from ...mesh.maps import Geometry
 from ...problems import Constraint, Formulation
-from ...problems.datum import Datum
+from ...problems.data import Datum
 from ...problems.values import Parametric
 from ...support.derivatives import by_differences, pointwise
 from ...support.errors import warn

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ...mesh.maps import Geometry, reference_of
 from ...problems import Problem, formulation_of
-from ...problems.datum import learning
+from ...problems.data import learning
 from ...problems.problem import steady_formulation
 from ...quadrature.mapped import LocatedPoints
 from ...rules import Seed
