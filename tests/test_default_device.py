@@ -1,6 +1,7 @@
 """torch's default device does not matter. DeepXDE sets it on import if there is a GPU, for which "meta" stands in."""
 
 import inspect
+import pickle
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from pytest import approx
 import meshquad as mq
 from meshquad.support import devices
 
-FOLDERS = ("mesh", "rules", "io", "quadrature.quadrature", "diagnostics", "plot")
+RECORDS = ("AffineMaps", "Draw", "Estimate", "RuleCheck")
 
 
 @pytest.fixture
@@ -30,12 +31,10 @@ def is_covered(function):
 def test_everything_public_is_covered():
     for name in mq.__all__:
         thing = getattr(mq, name)
-        if not thing.__module__.removeprefix("meshquad.").startswith(FOLDERS):
-            continue
-        if inspect.isfunction(thing):
-            assert is_covered(thing), name
-        elif name not in ("AffineMaps", "RuleCheck"):
-            assert is_covered(thing.__repr__), name
+        if inspect.isfunction(thing) and name != "to_deepxde":  # whose import may set the default device
+            assert is_covered(thing) and pickle.loads(pickle.dumps(thing)) is thing, name
+        elif inspect.isclass(thing) and name not in RECORDS and not issubclass(thing, Exception | Warning):
+            assert is_covered(thing.__new__ if name == "Rule" else thing.__init__), name
 
 
 def test_meshes_and_files(meta_default, tmp_path):

@@ -8,7 +8,6 @@ import torch
 from ..mesh import Mesh, checked_mesh
 from ..mesh.blocks import chunks
 from ..quadrature import Quadrature
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
 from .checks import checked_quadrature
 
@@ -35,7 +34,6 @@ class BiasDensity(NamedTuple):
     stderr: np.ndarray
 
 
-@cpu_default
 def bias_density(quadrature: Quadrature, bins: Mesh, *, draws: int | None = None) -> BiasDensity:
     """Measure the density W for which the mean of a draw is ∫ f W, whatever f.
 

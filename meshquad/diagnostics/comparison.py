@@ -11,7 +11,6 @@ from ..mesh import Mesh, checked_mesh, detached
 from ..quadrature import Quadrature
 from ..quadrature.quadrature import nodes_on_cells
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, named_degree
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, warn, whole_number
 from ..support.functions import Data
 from .variance import default_draws, variance_of
@@ -47,7 +46,6 @@ class RuleVariance(NamedTuple):
     predicted_slope: float
 
 
-@cpu_default
 def compare_rules(
     integrand: Data,
     mesh: Mesh | Sequence[Mesh],

@@ -15,7 +15,6 @@ from ..ritz.training.nodes import measuring_draw
 from ..ritz.trial import function_of
 from ..ritz.trial.function import POINTS_AT_ONCE
 from ..solvers.evaluation import exact_jets
-from ..support.devices import cpu_default, cpu_default_methods
 from ..support.errors import MeshquadError, whole_number
 from ..support.functions import Data, PointFunction
 from ..support.memory import count_in_memory
@@ -25,7 +24,6 @@ _LEAST_POINTS = {1: 1000, 2: 4000, 3: 8000}  # Gauss nodes by default, by dimens
 _MOST_POINTS = 60_000
 
 
-@cpu_default_methods
 class ErrorHistory:
     """A `callback` for `solve` that records the network's errors against an exact solution.
 
@@ -133,7 +131,6 @@ class _ErrorMeter:
         return float(squares[1:].sum().sqrt()), float(squares[0].sqrt())
 
 
-@cpu_default
 def log_binned(values: Any, steps: Any = None, *, bins: int = 25) -> tuple[np.ndarray, np.ndarray]:
     """Smooth a training curve, by averaging it over intervals of equal length on a logarithmic axis.
 

@@ -11,7 +11,7 @@ from ..ritz.network.models import count_parameters
 from ..ritz.training.loss import SampledEnergy
 from ..ritz.trial import function_of
 from ..solvers import Solution
-from ..support.devices import cpu_default, moved
+from ..support.devices import moved
 from ..support.errors import MeshquadError
 from ..support.memory import count_in_memory
 from .checks import checked_quadrature
@@ -27,7 +27,6 @@ class Noise(NamedTuple):
     stderr: dict[str, float]  # of each of those, by its name
 
 
-@cpu_default
 def loss_noise(trial: Trial | Solution, quadrature: Quadrature, *, draws: int = 500) -> Noise:
     """Measure how much the loss and its gradient in the parameters vary from draw to draw.
 

@@ -10,7 +10,7 @@ from ..quadrature import Quadrature
 from ..quadrature.mapped import points_of
 from ..quadrature.pilots.integrand import bind
 from ..rules import MONTE_CARLO, Stream
-from ..support.devices import cpu_default, moved
+from ..support.devices import moved
 from ..support.errors import whole_number
 from ..support.functions import Data
 from .checks import checked_quadrature
@@ -50,7 +50,6 @@ def variance_of(integrand: Data, quadrature: Quadrature, draws: int) -> tuple[fl
     return 0.0, 0.0
 
 
-@cpu_default
 def cell_variances(integrand: Data, quadrature: Quadrature, *, draws: int | None = None) -> np.ndarray:
     """Measure the variance of each cell's part of one draw's sum.
 

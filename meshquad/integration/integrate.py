@@ -11,7 +11,6 @@ import torch
 from ..mesh import Mesh, checked_mesh
 from ..quadrature.patches import Patches, half_shape, whole_cells
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, positive_number, warn, whole_number
 from ..support.functions import Data
 from ..support.ranks import Ranks, together
@@ -115,7 +114,6 @@ class _Job(NamedTuple):
     per_cell: bool
 
 
-@cpu_default
 def integrate(
     integrand: Data,
     mesh: Mesh,

@@ -1,5 +1,6 @@
 """Files, geometries and other libraries' meshes in, files and other libraries' meshes out."""
 
+from ..support.devices import export
 from .convert.meshio_meshes import from_meshio, to_meshio
 from .convert.pyvista_meshes import from_pyvista, to_pyvista
 from .examples import example
@@ -25,3 +26,4 @@ __all__ = [
     "to_pyvista",
     "write",
 ]
+export(__name__)

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from ..mesh import Mesh
-from ..support.devices import cpu_default
 from ..support.errors import MeshError, listing, suggest
 from .readers.reading import read
 
@@ -14,7 +13,6 @@ _PACKAGE = Path(__file__).parent.parent
 _FOLDER = _PACKAGE / "meshes" if (_PACKAGE / "meshes").is_dir() else _PACKAGE.parent / "meshes"
 
 
-@cpu_default
 def example(name: str) -> Mesh:
     """Read one of the small meshes that come with meshquad.
 

@@ -1,5 +1,6 @@
 """Meshes: cells, groups, topology, the maps from reference cells, and refinement."""
 
+from ..support.devices import export
 from .blocks import Block
 from .boxes import box
 from .core import MeshCore
@@ -19,3 +20,4 @@ __all__ = [
     "detached",
     "mesh_of",
 ]
+export(__name__)

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from ..cells import SHAPES
-from ..support.devices import cpu_default
 from ..support.errors import MeshError, listing, suggest, whole_number
 from ..support.memory import check_memory
 from .blocks import Cells
@@ -31,7 +30,6 @@ _SIDES = {  # by dimension: the low and the high side along each axis
 }
 
 
-@cpu_default
 def box(shape: int | Sequence[int], cell: str | None = None) -> Mesh:
     """Make a structured mesh of the unit interval, square or cube.
 

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from ..cells import ELEMENTS
-from ..support.devices import cpu_default_methods
 from ..support.errors import MeshError, listing
 from ..support.functions import Data
 from . import maps, parts
@@ -31,7 +30,6 @@ from .refine import checked_refinements, refined
 from .topology import Topology, side_cells
 
 
-@cpu_default_methods
 class Mesh:
     """A finite element mesh.
 

@@ -1,5 +1,6 @@
 """Pictures of meshes, quadrature nodes and solutions. PyVista and Matplotlib load only when one is drawn."""
 
+from ..support.devices import export
 from .charts import plot_comparison, plot_histories
 from .meshes import plot_mesh
 from .rules import plot_rules
@@ -15,3 +16,4 @@ __all__ = [
     "plot_solution",
     "plot_variance",
 ]
+export(__name__)

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from ..diagnostics import ErrorHistory, log_binned
 from ..diagnostics.comparison import RuleVariance
 from ..solvers import Solution
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, listing, whole_number
-from ..support.files import PathLike, replacing
-from .output import CHARTS, DRAWINGS, SIZE, Output
+from ..support.files import replacing
+from .output import CHARTS, DRAWINGS, Options, Output, picture
 from .style import DPI, FILL, INK, group_colour, lettering, one_line, pixels_of
 
 # A logarithmic axis that spans less than such a factor gets ticks between the powers of ten: at 2 and 5, or at all.
@@ -75,14 +74,10 @@ def _label_log_axis(axis: Any, short: float) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-@cpu_default
+@picture
 def plot_comparison(
     comparison: Mapping[str, RuleVariance],
-    *,
-    title: str | None = None,
-    size: tuple[int, int] = SIZE,
-    screenshot: PathLike | None = None,
-    show: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Draw the result of `compare_rules`, with each predicted slope dashed through the rule's last point.
 
@@ -90,15 +85,6 @@ def plot_comparison(
     ----------
     comparison : dict
         What `compare_rules` gave. The entries of several results may be gathered under names of your own.
-    title : str, optional
-        Replaces the usual one. It is plain text, never markup.
-    size : tuple of int
-        The width and height in pixels. Text and lines scale with it.
-    screenshot : path, optional
-        An image (.png, .jpg, .tif or .bmp) or a drawing (.pdf or .svg) to write. Without it, the chart goes to a window
-        or the notebook.
-    show : bool
-        If False, the figure is returned, to add to.
 
     Returns
     -------
@@ -115,7 +101,7 @@ def plot_comparison(
             _draw_rule(axes, name, rule, group_colour(number))
         axes.legend(frameon=False, loc="lower left")
 
-    return chart(draw, (1, 1), "Variance against points", Output(screenshot, show, size, title, CHARTS))
+    return chart(draw, (1, 1), "Variance against points", Output(CHARTS, **options))
 
 
 def _draw_rule(axes: Any, name: str, rule: RuleVariance, colour: str) -> None:
@@ -137,17 +123,14 @@ def _draw_rule(axes: Any, name: str, rule: RuleVariance, colour: str) -> None:
         axes.dataLim.set(limits)
 
 
-@cpu_default
+@picture
 def plot_histories(
     histories: Mapping[str, ErrorHistory] | Mapping[str, Solution] | Solution,
     *,
     losses: Mapping[str, Any] | None = None,
     least: float | None = None,
     last: int = 1000,
-    title: str | None = None,
-    size: tuple[int, int] = SIZE,
-    screenshot: PathLike | None = None,
-    show: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Draw how training went, for one run or for several.
 
@@ -164,15 +147,6 @@ def plot_histories(
         it is a dashed line.
     last : int
         How many steps the box plots cover.
-    title : str, optional
-        Replaces the usual one. It is plain text, never markup.
-    size : tuple of int
-        The width and height in pixels. Text and lines scale with it.
-    screenshot : path, optional
-        An image (.png, .jpg, .tif or .bmp) or a drawing (.pdf or .svg) to write. Without it, the chart goes to a window
-        or the notebook.
-    show : bool
-        If False, the figure is returned, to add to.
 
     Returns
     -------
@@ -187,7 +161,7 @@ def plot_histories(
         raise MeshquadError(
             'Expected a Solution, or a dict of Solution or of ErrorHistory by name, such as {"P2": history}.'
         )
-    output = Output(screenshot, show, size, title, CHARTS)
+    output = Output(CHARTS, **options)
     if kinds == {ErrorHistory}:
         return _plot_errors(given, losses, least, last, output)
     if losses is not None:

@@ -1,36 +1,32 @@
 """The picture of a mesh and its groups."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 from ..mesh import Mesh
 from ..mesh.groups import Key
-from ..support.devices import cpu_default
-from ..support.files import PathLike
 from .display_mesh import Cut, DisplayMesh
 from .groups import FEW_VIEWS, Painting, chosen_groups
-from .output import SIZE, Output
+from .output import Options, Output, picture
 from .rendering import present
 from .scene import Scene
 
 _VIEW_SIZE = 0.72  # of a usual picture's, for each of many views
 
 
-@cpu_default
+@picture
 def plot_mesh(
     mesh: Mesh,
     *,
     groups: bool | Key | Iterable[Key] = True,
     cut: Cut = None,
     at: Any = None,
-    title: str | None = None,
-    size: tuple[int, int] = SIZE,
-    screenshot: PathLike | None = None,
-    show: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Draw a mesh, with its groups in colour.
 
     The faces of a part in space are labelled, and a still picture has as many views as it takes to see them all.
+    Such a picture grows, unless its `size` is given.
 
     Parameters
     ----------
@@ -43,15 +39,6 @@ def plot_mesh(
         inside, or if `at` is given.
     at : array_like (D,), optional
         The point that the cut passes through. By default the middle.
-    title : str, optional
-        Replaces the usual one. It is plain text, never markup.
-    size : tuple of int
-        The width and height in pixels. Text and lines scale with it. By default a picture of many views grows.
-    screenshot : path, optional
-        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
-        picture goes to a window or the notebook.
-    show : bool
-        If False, the plotter is returned, open, to add to.
 
     Returns
     -------
@@ -65,7 +52,7 @@ def plot_mesh(
     """
     model = DisplayMesh(mesh, cut, at)
     painting = Painting(model, chosen_groups(mesh, groups))
-    output = Output(screenshot, show, size, title)
+    output = Output(**options)
     if model.may_open:
         model.is_open = at is not None or painting.hides_a_group()
     several_views = output.wants_pixels and not output.keep and cut is None and not model.is_open

@@ -1,14 +1,15 @@
 """Where a picture goes: a file, a notebook, a window if the machine can show one, or back to the caller."""
 
+import inspect
 import io
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypedDict
 
 import numpy as np
 
@@ -38,6 +39,19 @@ ANIMATIONS = (".gif", PAGE)
 FRAME_MILLISECONDS = 600
 _TEXT_GROWTH = 0.4  # when a picture grows to hold more views, its text grows by this power of the factor
 _SMALLEST, _LARGEST = 200, 8192  # pixels along a side
+
+Arguments = ParamSpec("Arguments")
+_OPTIONS_HELP = """\
+title : str, optional
+    Replaces the usual one. It is plain text, never markup.
+size : tuple of int
+    The width and height in pixels. Text and lines scale with it.
+screenshot : path, optional
+    The file to write: an image (.png, .jpg, .tif or .bmp), for a scene a page in which it turns (.html), or for a chart
+    or a graph a drawing (.pdf or .svg). Without it, the picture goes to a window or the notebook.
+show : bool
+    If False, a scene's plotter or a chart's figure is returned, open, to add to.
+"""
 
 
 @cache
@@ -87,6 +101,32 @@ def in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
+class Options(TypedDict, total=False):
+    """The keywords that every plot function takes, and hands to `Output`."""
+
+    title: str | None
+    size: tuple[int, int]
+    screenshot: PathLike | None
+    show: bool
+
+
+def picture(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+    """Spell a plot function's `Options` out in its signature and its docstring, and refuse any other keyword."""
+    *own, _ = inspect.signature(function).parameters.values()
+    shared = [each for each in inspect.signature(Output).parameters.values() if each.kind is each.KEYWORD_ONLY]
+    signature = inspect.Signature(own + shared, return_annotation=Any)
+
+    @wraps(function)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Any:
+        for name in options.keys() - signature.parameters.keys():
+            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
+        return function(*arguments, **options)
+
+    vars(checked)["__signature__"] = signature
+    checked.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("\nReturns\n", f"{_OPTIONS_HELP}\nReturns\n")
+    return checked
+
+
 class Output:
     """The options that all pictures share, checked before any work is done.
 
@@ -104,7 +144,13 @@ class Output:
     """
 
     def __init__(
-        self, screenshot: PathLike | None, show: bool, size: Any, title: str | None, formats: tuple[str, ...] = SCENES
+        self,
+        formats: tuple[str, ...] = SCENES,
+        *,
+        title: str | None = None,
+        size: tuple[int, int] = SIZE,
+        screenshot: PathLike | None = None,
+        show: bool = True,
     ) -> None:
         if screenshot is not None and not (
             isinstance(screenshot, str | os.PathLike) and Path(screenshot).suffix.lower() in formats

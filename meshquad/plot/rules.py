@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -11,12 +11,10 @@ from ..mesh.blocks import in_space
 from ..rules import CellRule, Seed, Stream, canonical_name, rule_for
 from ..rules.custom import shape_named
 from ..rules.names import unbiased_rules
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError
-from ..support.files import PathLike
 from ..support.memory import count_in_memory
 from .charts import chart
-from .output import CHARTS, SIZE, Output
+from .output import CHARTS, Options, Output, picture
 from .style import EDGE, FILL, INK, NEGATIVE, POSITIVE, Entry, counted, one_line, view_frame
 
 _USUAL_DEGREES = (0, 1, 2, 3, 5, 7)
@@ -26,17 +24,14 @@ _LEAST_AREA = 14  # of a node's marker, in square points, which keeps it visible
 _NOUNS = {"quad": "square", "tetra": "tetrahedron", "hexahedron": "cube"}
 
 
-@cpu_default
+@picture
 def plot_rules(
     cell: str = "triangle",
     rules: Sequence[str] | None = None,
     *,
     draws: int = 100,
     seed: Seed = None,
-    title: str | None = None,
-    size: tuple[int, int] = SIZE,
-    screenshot: PathLike | None = None,
-    show: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Draw one draw of each rule on a regular cell, over faint dots from `draws` others.
 
@@ -52,15 +47,6 @@ def plot_rules(
         How many other draws make the dots.
     seed : int, optional
         Makes the picture repeatable.
-    title : str, optional
-        Replaces the usual one. It is plain text, never markup.
-    size : tuple of int
-        The width and height in pixels. Text and lines scale with it.
-    screenshot : path, optional
-        An image (.png, .jpg, .tif or .bmp) or a drawing (.pdf or .svg) to write. Without it, the chart goes to a window
-        or the notebook.
-    show : bool
-        If False, the figure is returned, to add to.
 
     Returns
     -------
@@ -76,7 +62,7 @@ def plot_rules(
     if not isinstance(names, list | tuple) or not 0 < len(names) <= _MOST_RULES:
         raise MeshquadError(f'rules must be a list of up to {_MOST_RULES} names, such as ["P1", "P2"], not {rules!r}.')
     chosen = [(canonical_name(name), rule_for(name, shape)) for name in names]
-    output = Output(screenshot, show, size, title, CHARTS)
+    output = Output(CHARTS, **options)
     grid = _grid(shape, len(chosen))
     samples = [[each.numpy() for each in rule.sample(1 + draws, stream)] for _, rule in chosen]
     area = _marker_area(shape, grid, largest_share=max(np.abs(shares[0]).max() for _, shares in samples))

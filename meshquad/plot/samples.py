@@ -1,7 +1,7 @@
 """Pictures of a quadrature: the nodes of its draws as balls, and where its variance comes from."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import torch
@@ -14,12 +14,10 @@ from ..quadrature import Quadrature
 from ..quadrature.clusters import Clusters
 from ..quadrature.patches import Patches, Strata, cells_of
 from ..rules import Stream, named_degree
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
-from ..support.files import PathLike
 from ..support.functions import Data
 from .display_mesh import Cut, DisplayMesh, cell_pieces, edges, patch_edges, tessellate
-from .output import ANIMATIONS, SCENES, SIZE, Output
+from .output import ANIMATIONS, SCENES, Options, Output, picture
 from .rendering import present
 from .scene import Panel, Scene, coloured_cells, half_from, labelled_cells
 from .style import EDGE, INK, MARK, NEGATIVE, POSITIVE, SUBCELL, Entry, counted
@@ -131,7 +129,7 @@ def _joined(draws: list[Nodes]) -> Nodes:
     return Nodes(np.concatenate(x), np.concatenate(weights), np.concatenate(turns), totals[0])
 
 
-@cpu_default
+@picture
 def plot_samples(
     quadrature: Quadrature,
     *,
@@ -139,10 +137,7 @@ def plot_samples(
     clusters: bool = False,
     cut: Cut = None,
     at: Any = None,
-    title: str | None = None,
-    size: tuple[int, int] = SIZE,
-    screenshot: PathLike | None = None,
-    show: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Draw a mesh with the nodes of one draw, sized by |weight| and coloured by sign.
 
@@ -162,15 +157,6 @@ def plot_samples(
         Opens a solid to show one layer of cells across that axis, or with True across the thinnest.
     at : array_like (D,), optional
         The point that the cut passes through, and that a close-up centres on. By default the middle.
-    title : str, optional
-        Replaces the usual one. It is plain text, never markup.
-    size : tuple of int
-        The width and height in pixels. Text and lines scale with it.
-    screenshot : path, optional
-        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
-        picture goes to a window or the notebook.
-    show : bool
-        If False, the plotter is returned, open, to add to.
 
     Returns
     -------
@@ -188,7 +174,7 @@ def plot_samples(
     if draws > _MOST_DRAWS:
         raise MeshquadError(f"draws must be {_MOST_DRAWS} or fewer, not {draws:,}. The animation loops.")
     model = DisplayMesh(mesh, cut, at)
-    output = Output(screenshot, show, size, title, SCENES if draws == 1 else ANIMATIONS)
+    output = Output(SCENES if draws == 1 else ANIMATIONS, **options)
     picture = _NodePicture(quadrature, model, draws, _cluster_labels(quadrature) if clusters else None)
     return present(model, output, picture.scene, picture.draw_afresh)
 
@@ -396,7 +382,7 @@ class _NodePicture:
         return [Entry(""), Entry(counted(count, "sub-cell"), SUBCELL, "_", 14)]
 
 
-@cpu_default
+@picture
 def plot_variance(
     integrand: Data,
     quadrature: Quadrature,
@@ -404,10 +390,7 @@ def plot_variance(
     draws: int | None = None,
     cut: Cut = None,
     at: Any = None,
-    title: str | None = None,
-    size: tuple[int, int] = SIZE,
-    screenshot: PathLike | None = None,
-    show: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Colour each cell by the variance of its part of the integral, as `cell_variances` measures it.
 
@@ -425,15 +408,6 @@ def plot_variance(
         The axis across which a solid is opened, by default the thinnest. False leaves it whole.
     at : array_like (D,), optional
         The point that the cut passes through. By default the middle of the worst cell.
-    title : str, optional
-        Replaces the usual one. It is plain text, never markup.
-    size : tuple of int
-        The width and height in pixels. Text and lines scale with it.
-    screenshot : path, optional
-        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
-        picture goes to a window or the notebook.
-    show : bool
-        If False, the plotter is returned, open, to add to.
 
     Returns
     -------
@@ -442,7 +416,7 @@ def plot_variance(
     """
     mesh = checked_quadrature(quadrature).mesh
     model = DisplayMesh(mesh, cut, at)
-    output = Output(screenshot, show, size, title)
+    output = Output(**options)
     variances = cell_variances(integrand, quadrature, draws=draws)
     if model.may_open:
         model.is_open = True

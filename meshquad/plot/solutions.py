@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 
 from ..mesh.blocks import first_rows, in_space, row_labels
 from ..solvers import Solution
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, listing, positive_number, suggest
-from ..support.files import PathLike
 from ..support.memory import count_in_memory
 from .charts import chart
 from .display_mesh import Cut, DisplayMesh, tessellate
-from .output import CHARTS, SCENES, SIZE, Output
+from .output import CHARTS, SCENES, Options, Output, picture
 from .rendering import present
 from .scene import Panel, Scene, coloured_cells, cut_open, half_from, located
 from .style import COLOUR_MAP, EDGE, INK, NEGATIVE, POSITIVE, ColourBar, counted
@@ -188,7 +186,7 @@ def _range_of(values: np.ndarray) -> tuple[float, float]:
     return low, high
 
 
-@cpu_default
+@picture
 def plot_solution(
     solution: Solution,
     *,
@@ -198,10 +196,7 @@ def plot_solution(
     deformed: bool | float | None = None,
     cut: Cut = None,
     at: Any = None,
-    title: str | None = None,
-    size: tuple[int, int] = SIZE,
-    screenshot: PathLike | None = None,
-    show: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """Draw one field of a solution in colour, or on an interval as a graph.
 
@@ -223,15 +218,6 @@ def plot_solution(
         deformed or shows its errors only if `at` is given.
     at : array_like (D,), optional
         The point that the cut passes through. By default the middle.
-    title : str, optional
-        Replaces the usual one. It is plain text, never markup.
-    size : tuple of int
-        The width and height in pixels. Text and lines scale with it.
-    screenshot : path, optional
-        An image to write (.png, .jpg, .tif or .bmp), or a page in which the picture turns (.html). Without it, the
-        picture goes to a window or the notebook. A graph takes .pdf or .svg in place of .html.
-    show : bool
-        If False, the plotter is returned, open, to add to.
 
     Returns
     -------
@@ -256,7 +242,7 @@ def plot_solution(
     if field == ERROR:
         if model.may_open:
             model.is_open = at is not None
-        return _plot_errors(solution, model, Output(screenshot, show, size, title))
+        return _plot_errors(solution, model, Output(**options))
 
     values = ScalarField(solution, "u" if field == SHARES else field, component)
     levels = _contour_count(contours, values)
@@ -272,9 +258,9 @@ def plot_solution(
         sources = _shares(solution)
 
     if model.space == 1:
-        output = Output(screenshot, show, size, title, CHARTS)
+        output = Output(CHARTS, **options)
         return chart(lambda panels: _draw_graph(panels[0, 0], sources, model, values), (1, 1), usual_title, output)
-    output = Output(screenshot, show, size, title, SCENES)
+    output = Output(SCENES, **options)
     if model.may_open:
         model.is_open = at is not None or not deformed
     return present(model, output, lambda: _scene(model, usual_title, sources, values, levels, deformed))

@@ -1,5 +1,6 @@
 """Poisson, Elasticity and Energy, and the `Formulation` that a solver gets of each."""
 
+from ..support.devices import export
 from .constraints import Constraint
 from .elasticity import Elasticity
 from .energy import Energy
@@ -21,3 +22,4 @@ __all__ = [
     "Term",
     "formulation_of",
 ]
+export(__name__)

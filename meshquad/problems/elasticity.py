@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from ..mesh import Mesh
-from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, suggest
 from ..support.functions import Data, format_point
 from .builder import Builder, given_only, split_totals, totals_in_regions, totals_on_boundaries
@@ -30,7 +29,6 @@ from .supports import (
 from .values import Values
 
 
-@cpu_default_methods
 class Elasticity(Problem):
     """State a problem of linear isotropic elasticity, -div σ = f, for the displacement u.
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..mesh import Mesh
-from ..support.devices import cpu_default_methods, default_device
+from ..support.devices import default_device
 from ..support.errors import MeshquadError, NotFinite, users_code, whole_number
 from ..support.functions import Data, format_point
 from ..support.memory import check_memory
@@ -23,7 +23,6 @@ from .values import Parametric, Values, by_keyword, names_in
 Density = Callable[..., Tensor]
 
 
-@cpu_default_methods
 class Energy(Problem):
     """State an energy of your own to minimise: ∫ density(x, u, ∇u) + ∮ boundary(x, u).
 

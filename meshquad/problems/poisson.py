@@ -17,7 +17,6 @@ from ..mesh import Mesh
 from ..quadrature import Quadrature
 from ..quadrature.mapped import LocatedPoints, in_parent, points_of
 from ..quadrature.quadrature import nodes_on_cells
-from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, listing, warn
 from ..support.functions import Data, format_point
 from .builder import (
@@ -49,7 +48,6 @@ SILENT_IMBALANCE = 1e-4  # less than this is not worth a warning
 BALANCE_POINTS = 200_000  # the fewest nodes with which it is integrated
 
 
-@cpu_default_methods
 class Poisson(Problem):
     """State a problem of diffusion with reaction, -div(k ∇u) + c u = f, such as heat flow.
 

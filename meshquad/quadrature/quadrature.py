@@ -13,7 +13,6 @@ from torch.utils.data import get_worker_info
 
 from ..mesh import Mesh, checked_mesh
 from ..rules import MONTE_CARLO, Seed, Stream, canonical_name, rule_for
-from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, listing, whole_number
 from ..support.functions import Data
 from ..support.memory import count_in_memory
@@ -89,7 +88,6 @@ class Owner:
         self._line, self._earlier_children = _ancestry.line, _ancestry.children
 
 
-@cpu_default_methods
 class Quadrature:
     """Random nodes and weights over a mesh, independent between draws.
 

@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 from ..problems import Elasticity, Energy, Poisson
+from ..support.devices import export
 from .network import Network
 from .training import Adam, GaussNewton, RitzLoss
 from .trial import Cutoff, Trial
@@ -21,6 +22,7 @@ __all__ = [
     "RitzLoss",
     "Trial",
 ]
+export(__name__)
 
 # Released under this package's name. They live in a later layer, so they are looked up only when asked for.
 _IN_SOLVERS = ("Solution", "eigenmodes", "evolve", "load", "solve")

@@ -1,5 +1,6 @@
 """Random nodes and weights on one reference cell. A rule knows no mesh."""
 
+from ..support.devices import export
 from .audit import RuleCheck
 from .check import check_rule
 from .custom import Rule
@@ -23,3 +24,4 @@ __all__ = [
     "rule_for",
     "uniform_points",
 ]
+export(__name__)

@@ -1,6 +1,5 @@
 """The public check of a rule."""
 
-from ..support.devices import cpu_default
 from ..support.memory import count_in_memory
 from .audit import RuleCheck, audit
 from .custom import shape_named
@@ -8,7 +7,6 @@ from .names import rule_for
 from .stream import Seed, Stream
 
 
-@cpu_default
 def check_rule(rule: str, cell: str, *, draws: int | None = None, seed: Seed = 0) -> RuleCheck:
     """Measure a rule's degree on one reference cell, and test whether it is biased.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..cells import SHAPES, Shape
-from ..support.devices import cpu_default_methods, default_device
+from ..support.devices import default_device
 from ..support.errors import MeshquadError, listing, suggest
 from .audit import audit
 from .rule import CellRule
@@ -19,7 +19,6 @@ Sampler = Callable[[int, torch.Generator], tuple[Any, Any]]
 _TRIAL_DRAWS = 1000  # on which a new rule's nodes and weights are checked
 
 
-@cpu_default_methods
 class Rule(str):
     """A rule of your own, accepted wherever a rule's name is.
 

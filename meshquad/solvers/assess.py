@@ -23,7 +23,7 @@ from ..quadrature.quadrature import nodes_on_cells
 from ..ritz.network.models import as_module, copied_module
 from ..ritz.trial import Trial, TrialFunction, function_of, trial_of
 from ..rules import Stream
-from ..support.devices import cpu_default, ordinary_tensors
+from ..support.devices import ordinary_tensors
 from ..support.errors import MeshquadError, positive_number, warn
 from ..support.ranks import ALONE
 from ..support.threads import one_blas_thread
@@ -60,7 +60,6 @@ class _Distance(NamedTuple):
     size: float  # the root mean square of the solution
 
 
-@cpu_default
 def assess(problem: Problem, model: Any, *, effort: float = 1.0, seed: int | None = 0) -> Solution:
     """Measure the error of a model that is already trained, without the true solution. Nothing is changed.
 

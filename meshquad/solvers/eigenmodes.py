@@ -7,7 +7,6 @@ from ..problems import Elasticity, Poisson, formulation_of
 from ..problems.derived import derived_problem, slowest_rate, unloaded
 from ..problems.formulation import Origin
 from ..problems.problem import at_instant, frozen
-from ..support.devices import cpu_default
 from ..support.errors import MeshquadError, whole_number
 from ..support.threads import one_blas_thread
 from .progress import stages
@@ -19,7 +18,6 @@ _MOST_MODES = 200  # the block's dense products grow as the square of their numb
 _ELEMENTS_SHARE = 0.5  # of the bar
 
 
-@cpu_default
 def eigenmodes(
     problem: Poisson | Elasticity,
     count: int,

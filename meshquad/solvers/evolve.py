@@ -19,7 +19,7 @@ from ..problems.formulation import Origin
 from ..problems.problem import at_instant, frozen
 from ..problems.transient import Transient
 from ..problems.values import TIME
-from ..support.devices import cpu_default, cpu_default_methods
+from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError
 from ..support.files import PathLike, write_collection
 from ..support.functions import Data
@@ -52,7 +52,6 @@ class States(list[Solution]):
         write_collection(path, [(state.time or 0.0, partial(state.export, refine=refine)) for state in self])
 
 
-@cpu_default
 def evolve(
     problem: Poisson,
     *,

@@ -22,7 +22,6 @@ from ..ritz.network.family import FamilyNetwork
 from ..ritz.trial import TrialFunction, function_of
 from ..ritz.trial.trial import derivatives_of
 from ..rules import Stream
-from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadWarning, filtering, warn
 from ..support.files import PathLike, write_collection
 from ..support.ranks import ALONE, Ranks
@@ -57,7 +56,6 @@ class FamilyReport:
     error_without_network: float | None
 
 
-@cpu_default_methods
 class FamilySolution:
     """One network for all the members of a family. `solve` and `load` make them. Call one on points and values for u.
 

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from ..support.devices import cpu_default
 from ..support.files import PathLike
 from .families import restored_family
 from .solution import restored_solution
 from .storage import blaming, read_solution
 
 
-@cpu_default
 def load(path: PathLike, *, model: Any = None, **functions: Any) -> Any:
     """Read a solution that `Solution.save` wrote.
 

@@ -20,7 +20,6 @@ from ..problems.data import Solved
 from ..problems.values import with_time
 from ..quadrature.mapped import LocatedPoints
 from ..ritz.trial import Trial
-from ..support.devices import cpu_default_methods
 from ..support.files import PathLike
 from ..support.functions import Data
 from ..support.ranks import ALONE, Ranks
@@ -31,7 +30,6 @@ from .storage import History, Stored, write_solution
 _SMOOTH_CELLS = 4000  # about how many cells an export needs to look smooth
 
 
-@cpu_default_methods
 class Solution(Solved):
     """A trained network with its finite elements, which can be evaluated anywhere in its mesh.
 

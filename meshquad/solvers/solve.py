@@ -24,7 +24,6 @@ from ..ritz.trial import Trial, TrialFunction, function_of, trial_of
 from ..ritz.trial.cutoff import record_of, restored_fields
 from ..ritz.trial.dirichlet import warn_of_jumps
 from ..rules import Seed, Stream
-from ..support.devices import cpu_default
 from ..support.errors import warn
 from ..support.files import PathLike
 from ..support.ranks import ALONE, Ranks, together
@@ -51,7 +50,6 @@ SHARE_ALONE = 0.75
 _WEIGHTS, _TRAINING, _REPORT, _ELEMENTS, _AMPLITUDE, _GRADIENTS = range(6)
 
 
-@cpu_default
 def solve(
     problem: Problem,
     *,

@@ -10,6 +10,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import is_dataclass
 from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -105,3 +106,19 @@ def cpu_default_methods(cls: Class) -> Class:
         elif isinstance(member, cached_property):
             member.func = cpu_default(member.func)
     return cls
+
+
+def export(package: str) -> None:
+    """Apply `cpu_default` to a sub-package's public functions and classes. Its `__init__` calls this.
+
+    Records, such as a `Draw`, do no work and are left alone. So is a class that marks some method of its own instead.
+    """
+    top, name = package.split(".")
+    for public in sys.modules[top]._EXPORTS[name]:
+        thing = getattr(sys.modules[package], public)
+        if inspect.isfunction(thing):
+            covered = cpu_default(thing)
+            for module in (package, thing.__module__):  # pickle looks for a function where it is defined
+                setattr(sys.modules[module], public, covered)
+        elif not (issubclass(thing, tuple) or is_dataclass(thing) or hasattr(thing.__init__, "__wrapped__")):
+            cpu_default_methods(thing)

@@ -12,7 +12,6 @@ from ...cells import ELEMENTS
 from ...mesh import Mesh, checked_mesh
 from ...mesh.blocks import checked_cells, in_space
 from ...mesh.groups import cell_numbers
-from ...support.devices import cpu_default
 from ...support.errors import MeshError
 from ..model import MeshBuilder, blaming
 from ..polyhedra import Faces, add_polyhedra
@@ -37,7 +36,6 @@ topological_dimension.setdefault("wedge15", 3)
 topological_dimension.setdefault("pyramid13", 3)
 
 
-@cpu_default
 def from_meshio(source: Any, *, name: str = "the mesh") -> Mesh:
     """Convert a `meshio.Mesh`, with its data, and with its cell sets, point sets and tags as groups.
 
@@ -104,7 +102,6 @@ def _add_block(
         model.unsupported(f'cells of type "{kind}"')
 
 
-@cpu_default
 def to_meshio(mesh: Mesh) -> Any:
     """Convert a mesh for meshio, with its data, and with its groups as cell sets.
 

@@ -7,14 +7,12 @@ import numpy as np
 
 from ...mesh import Mesh, checked_mesh
 from ...mesh.blocks import in_space
-from ...support.devices import cpu_default
 from ...support.errors import MeshError
 from ..file_groups import add_array_groups
 from ..model import MeshBuilder, blaming
 from .vtk_cells import POLYHEDRON, VtkCells, add_vtk, listed_faces, to_vtk
 
 
-@cpu_default
 def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
     """Convert a PyVista data set, with its data, and with its integer cell arrays as groups.
 
@@ -55,7 +53,6 @@ def from_pyvista(source: Any, *, name: str = "the mesh") -> Mesh:
     return model.mesh()
 
 
-@cpu_default
 def to_pyvista(mesh: Mesh) -> Any:
     """Convert a mesh for PyVista, with its point and cell data.
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ...mesh import Mesh
-from ...support.devices import cpu_default
 from ...support.errors import MeshError, MeshquadError, listing
 from ...support.files import PathLike
 from ..paths import existing_file
@@ -40,7 +39,6 @@ _TAIL = 100_000  # characters in which that ending is looked for
 _STEP_SOLID = re.compile(r"\b(MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS)\s*\(")
 
 
-@cpu_default
 def generate(
     path: PathLike | Sequence[PathLike] | Mesh,
     *,

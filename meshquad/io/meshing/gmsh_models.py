@@ -10,7 +10,6 @@ import numpy as np
 from ...mesh import Group, Mesh
 from ...mesh.blocks import Cells
 from ...mesh.groups import merged
-from ...support.devices import cpu_default
 from ...support.errors import MeshError, warn
 from ..convert.gmsh_cells import from_gmsh_cells
 from .gmsh_worker.model import take_model
@@ -18,7 +17,6 @@ from .gmsh_worker.model import take_model
 _ROUNDING = 1e-14  # of the largest coordinate
 
 
-@cpu_default
 def from_gmsh() -> Mesh:
     """Copy the mesh of the current model of the gmsh that this program is running.
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...mesh import Mesh
-from ...support.devices import cpu_default
 from ...support.errors import MeshError, positive_number
 from .gmsh_models import mesh_of_model
 from .gmsh_process import checked_size, run_gmsh
@@ -17,7 +16,6 @@ from .outlines import check_outlines, checked_outline
 _ROUND = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeFromCurvature = 12;'
 
 
-@cpu_default
 def disk(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
     """Mesh a disk about the origin with triangles.
 
@@ -48,7 +46,6 @@ def disk(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> M
     return _mesh(script, ["wall"], "the disk", size, order, radius)
 
 
-@cpu_default
 def annulus(inner: float = 0.5, outer: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
     """Mesh the ring between two circles about the origin with triangles.
 
@@ -79,7 +76,6 @@ def annulus(inner: float = 0.5, outer: float = 1.0, *, size: float | None = None
     return _mesh(script, ["inner", "outer"], "the annulus", size, order, outer)
 
 
-@cpu_default
 def ball(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> Mesh:
     """Mesh a ball about the origin with tetrahedra.
 
@@ -104,7 +100,6 @@ def ball(radius: float = 1.0, *, size: float | None = None, order: int = 2) -> M
     return _mesh(script, ["wall"], "the ball", size, order, radius)
 
 
-@cpu_default
 def l_shape(*, size: float | None = None, order: int = 1) -> Mesh:
     """Mesh [-1, 1]² less [0, 1]² with triangles.
 
@@ -124,7 +119,6 @@ def l_shape(*, size: float | None = None, order: int = 1) -> Mesh:
     return _polygon([corners], ["inner", *4 * ["outer"], "inner"], "the L-shape", size, order)
 
 
-@cpu_default
 def polygon(
     corners: Any,
     *,

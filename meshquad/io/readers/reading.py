@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from ...mesh import Mesh
-from ...support.devices import cpu_default
 from ...support.errors import MeshError, MeshquadError, listing, suggest, whole_number
 from ...support.files import PathLike
 from ..model import MAX_CELLS, MeshBuilder, Unreadable
@@ -15,7 +14,6 @@ from .formats import FORMATS, by_content, by_extension, what_else
 from .scanning.source import HEAD_BYTES, Source
 
 
-@cpu_default
 def read(path: PathLike, format: str | None = None, *, max_cells: int = MAX_CELLS) -> Mesh:
     """Read a mesh file, with its groups and data.
 

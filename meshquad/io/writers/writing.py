@@ -6,7 +6,6 @@ from typing import Any
 
 from ...mesh import Mesh, checked_mesh
 from ...mesh.blocks import checked_data
-from ...support.devices import cpu_default
 from ...support.errors import MeshquadError
 from ...support.files import PathLike, replacing
 from .msh import write_msh
@@ -17,7 +16,6 @@ from .vtu import write_vtu
 WRITERS = {".vtu": write_vtu, ".msh": write_msh}
 
 
-@cpu_default
 def write(
     mesh: Mesh,
     path: PathLike,

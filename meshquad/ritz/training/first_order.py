@@ -13,13 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.devices import cpu_default_methods
 from ...support.errors import MeshquadError, whole_number
 from ..network import Network, layers_of
 from ..network.models import Model
 
 
-@cpu_default_methods
 class Adam(torch.optim.Optimizer):
     """Adam whose step and averaging rates decay together, so that it converges under a noisy gradient.
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ...problems import Formulation
 from ...rules import Seed, Stream, canonical_name
-from ...support.devices import cpu_default_methods
 from ...support.errors import MeshquadError, NotFinite, whole_number
 from ...support.memory import check_memory
 from ...support.ranks import ALONE, Ranks
@@ -98,7 +97,6 @@ class _Sample(NamedTuple):
     evaluated: list[Evaluated]  # this rank's nodes
 
 
-@cpu_default_methods
 class GaussNewton:
     """Minimise a trial function's energy by damped Gauss-Newton steps, each on fresh draws.
 

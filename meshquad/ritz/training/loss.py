@@ -20,7 +20,7 @@ from ...quadrature import Draw, Quadrature, QuadratureCore
 from ...quadrature.mapped import in_parent, points_of
 from ...rules import Seed, Stream, canonical_name
 from ...support.derivatives import leaves_of
-from ...support.devices import cpu_default_methods, moved, ordinary_tensors
+from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, MeshquadWarning, filtering, warn, whole_number
 from ...support.ranks import ALONE, Ranks
 from ...support.threads import one_blas_thread
@@ -71,7 +71,6 @@ class PreparedNodes(NamedTuple):
     weights: Tensor  # (N,)
 
 
-@cpu_default_methods
 class RitzLoss:
     """A problem's energy at a trial function. Each call takes a fresh draw.
 

@@ -31,7 +31,7 @@ from ...problems.data import DataState, is_learning
 from ...problems.laplace import Laplace
 from ...quadrature.mapped import LocatedPoints
 from ...support.derivatives import by_autograd, is_transformed, needs_graph, pointwise
-from ...support.devices import cpu_default_methods, moved, ordinary_tensors
+from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, positive_number
 from .bernstein import element_jets
 from .dirichlet import all_constant
@@ -40,7 +40,6 @@ from .points import locate, nodes_of
 Fields = dict[str, ElementFunction]  # by name, the finite element functions of a trial function
 
 
-@cpu_default_methods
 class Cutoff(nn.Module):
     """A factor φ that is zero on some boundaries and positive elsewhere, so that φ × model meets u = 0 there exactly.
 

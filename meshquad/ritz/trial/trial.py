@@ -20,7 +20,7 @@ from ...problems.problem import steady_formulation
 from ...quadrature.mapped import LocatedPoints
 from ...rules import Seed
 from ...support.derivatives import by_autograd, follows_in_torch_func, in_torch_func, needs_graph, pointwise, slopes
-from ...support.devices import cpu_default_methods, moved, ordinary_tensors
+from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, listing
 from .cutoff import BoxCutoff, MeshCutoff, loaded_fields, record_of
 from .function import TrialFunction
@@ -91,7 +91,6 @@ def jets_of(u: Tensor, x: Tensor) -> Tensor:
     return torch.cat([u[..., None], slopes(u, x)], 2).permute(1, 2, 0)
 
 
-@cpu_default_methods
 class Trial(nn.Module):
     """A function on a problem's mesh that meets its Dirichlet data, whatever its parameters.
 
