@@ -15,6 +15,7 @@ import meshquad as mq
 from meshquad.cli.parser import COMMANDS
 
 RECORD = ROOT / "tests" / "fixtures" / "interface.json"
+DECLARED = {"Mesh": mq.Mesh.__annotations__}  # attributes that only its instances have
 
 
 def arguments(function):
@@ -32,7 +33,9 @@ def interface():
         is_class = inspect.isclass(thing)
         callable_ = name not in MADE_BY_MESHQUAD and not (is_class and issubclass(thing, Exception))
         found[name] = arguments(thing) if callable_ else "*"
-        for key in [*vars(thing), *getattr(thing, "__dataclass_fields__", ())] if is_class else ():
+        for key in (
+            [*vars(thing), *getattr(thing, "__dataclass_fields__", ()), *DECLARED.get(name, ())] if is_class else ()
+        ):
             if not key.startswith("_") and not hasattr(torch.nn.Module, key):
                 member = vars(thing).get(key)
                 found[f"{name}.{key}"] = arguments(member) if inspect.isfunction(member) else "*"

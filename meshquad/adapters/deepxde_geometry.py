@@ -66,7 +66,7 @@ class MeshGeometry(Geometry):
             raise MeshquadError('on() takes the names of one or more boundaries, as in on("left", "right").')
         parts = [self.mesh.group(name, self.dim - 1) for name in names]
         for part in parts:
-            if part._core.sides is None:
+            if part._sides is None:
                 raise MeshError(f"{part.name} is not on the boundary, so DeepXDE can put no condition on it.")
         return NamedBoundary(self, parts)
 
@@ -89,7 +89,7 @@ class MeshGeometry(Geometry):
         facets, reference = self._locate(self._boundary, x)
         normals = np.zeros((len(facets), self.dim))
         found = np.flatnonzero(facets >= 0)
-        geometry, outward = self._boundary._geometry, self._boundary._core.outward
+        geometry, outward = self._boundary._geometry, self._boundary._outward
         normals[found] = normals_at(geometry, outward, facets[found], reference[found]).numpy()
         return _real(normals).reshape(np.shape(x))
 

@@ -243,12 +243,12 @@ def _batches(
     labels: np.ndarray,
 ) -> Iterator[Batch]:
     """Cut some of a block's elements into batches, each with cells of one type that are all affine or all not."""
-    core = subdivision.mesh._core
+    mesh = subdivision.mesh
     size = max(POINTS_AT_ONCE // (len(points) * formulation.components), 1)
     affine_at_once = size * max(MAPS_AT_ONCE // size, 1)  # their maps are small, so several batches' are made together
     groups = []
-    for parent, where, rows in by_block(core.blocks, subdivision.cells[elements]):
-        is_affine = core.geometry.is_affine(parent)[rows]
+    for parent, where, rows in by_block(mesh._blocks, subdivision.cells[elements]):
+        is_affine = mesh._geometry.is_affine(parent)[rows]
         for affine, at_once in ((True, affine_at_once), (False, size)):
             members = where[is_affine == affine]
             groups += [(parent, affine, members[some]) for some in chunks(len(members), at_once)]

@@ -19,7 +19,6 @@ from scipy.special import gammaln
 from torch import Tensor
 
 from ..integration import integrate
-from ..mesh import mesh_of
 from ..mesh.maps import stretch
 from ..mesh.parts import with_cell_numbers
 from ..problems import Formulation, Term
@@ -186,7 +185,7 @@ class DataTotals:
         with torch.no_grad(), filtering("ignore", category=MeshquadWarning):  # a missed tolerance shows in `doubt`
             found = integrate(
                 on_facets if on_boundary else in_domain,
-                mesh_of(with_cell_numbers(mesh._core, "cell")),
+                with_cell_numbers(mesh, "cell"),
                 rtol=SEARCH_RTOL,
                 atol=SEARCH_RTOL * self._probed_gross,
                 seed=seed,

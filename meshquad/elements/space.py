@@ -213,8 +213,8 @@ class Space:
 
     def faces_of(self, pin: Pin) -> FaceSet:
         """Find a pin's points or edges in the cells that hold the elements."""
-        core = self.subdivision.mesh._core
-        return FaceSet(core.blocks, core.topology.vertex_ids, pin.vertices)
+        mesh = self.subdivision.mesh
+        return FaceSet(mesh._blocks, mesh._topology.vertex_ids, pin.vertices)
 
     def facet_nodes(self, block: Block, rows: np.ndarray, facet: int) -> np.ndarray:
         """Give the numbers (E, k) of the nodes on one facet of some of a block's elements."""

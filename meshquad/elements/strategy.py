@@ -105,8 +105,8 @@ class LevelSize:
         counts: dict[Shape, float] = {}
         for block in subdivision.blocks:
             counts[block.element.shape] = counts.get(block.element.shape, 0) + len(block)
-        core = subdivision.mesh._core
-        affine = np.concatenate([core.geometry.is_affine(block) for block in core.blocks])
+        mesh = subdivision.mesh
+        affine = np.concatenate([mesh._geometry.is_affine(block) for block in mesh._blocks])
         return cls(formulation, counts, curved=1 - float(affine[subdivision.cells].mean()))
 
     def grown(self, factor: float) -> "LevelSize":

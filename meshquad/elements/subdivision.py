@@ -94,9 +94,9 @@ class Subdivision:
         """The elements by shape, each listing its vertices."""
         if self.simplices is not None:
             return (Block(linear_element(simplex(self.mesh.dim)), self.simplices.vertices, 0),)
-        core = self.mesh._core
-        ids = core.topology.vertex_ids
-        return tuple(Block(linear_element(each.element.shape), ids[each.vertices], each.start) for each in core.blocks)
+        mesh = self.mesh
+        ids = mesh._topology.vertex_ids
+        return tuple(Block(linear_element(each.element.shape), ids[each.vertices], each.start) for each in mesh._blocks)
 
     @cached_property
     def collapsed(self) -> bool:

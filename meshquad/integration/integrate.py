@@ -287,7 +287,7 @@ def _shared(job: _Job, ranks: Ranks, stream: Stream, given: dict[str, object]) -
     tolerances = tolerance.rtol, tolerance.atol, tolerance.gradient_rtol
     options = rule, tolerances, search.nodes, search.resolution, hash(tuple(search.hints.flat)), limit, per_cell
     sets = whole_cells(function.mesh._geometry)
-    if not ranks.agree("integrate", {"mesh": function.mesh._core.digest, "options": repr(options)} | given):
+    if not ranks.agree("integrate", {"mesh": function.mesh._digest, "options": repr(options)} | given):
         return _whole(job, stream)
     common = stream.common(ranks)
     if not (sets and function.mesh.dim and _unbiased(rule, sets) and limit >= _LEAST_SHARED * ranks.size):

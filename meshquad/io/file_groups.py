@@ -133,10 +133,9 @@ def add_node_sets(model: MeshBuilder, sets: Sequence[NodeSet]) -> None:
 
 
 def _node_set_groups(sets: Sequence[NodeSet], mesh: Mesh, earlier: list[Group]) -> list[Group]:
-    core = mesh._core
-    boundary = side_cells(core.blocks, core.topology.sides.take(core.topology.is_boundary))[0]
+    boundary = side_cells(mesh._blocks, mesh._topology.sides.take(mesh._topology.is_boundary))[0]
     is_vertex = np.zeros(len(mesh.points), bool)
-    for block in core.blocks:
+    for block in mesh._blocks:
         is_vertex[block.vertices] = True
     groups = []
     for name, number, nodes in sets:

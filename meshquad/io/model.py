@@ -228,7 +228,7 @@ class MeshBuilder:
             cell_data={key: values for key, values in cell_data.items() if not key.startswith("gmsh:")},
             name=self.name,
         )
-        mesh._core.make_groups = partial(_all_groups, self.group_makers, mesh)
+        mesh._make_groups = partial(_all_groups, self.group_makers, mesh)
         for remark in dict.fromkeys(self.remarks):
             warn(f"{self.name} {remark}.")
         return mesh

@@ -3,10 +3,9 @@
 from ..support.devices import export
 from .blocks import Block
 from .boxes import box
-from .core import MeshCore
 from .groups import Group
 from .maps import AffineMaps, Geometry
-from .mesh import Mesh, checked_mesh, detached, mesh_of
+from .mesh import Mesh, checked_mesh, detached
 
 __all__ = [
     "AffineMaps",
@@ -14,10 +13,8 @@ __all__ = [
     "Geometry",
     "Group",
     "Mesh",
-    "MeshCore",
     "box",
     "checked_mesh",
     "detached",
-    "mesh_of",
 ]
 export(__name__)

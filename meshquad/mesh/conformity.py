@@ -16,8 +16,7 @@ from ..cells import SHAPES, Shape, linear_element
 from ..support.errors import warn
 from ..support.functions import format_point
 from .blocks import KEY_WIDTH, find_rows, vertex_sets
-from .core import MeshCore
-from .mesh import Mesh, mesh_of
+from .mesh import Mesh
 from .topology import Sides, centres_and_normals
 
 _MOST_PROBES = 50_000  # facets; a larger boundary is sampled evenly
@@ -38,8 +37,8 @@ def warn_unless_conforming(mesh: Mesh) -> None:
     if boundary.n_cells == 0:
         return
     facets = np.arange(0, boundary.n_cells, -(-boundary.n_cells // _MOST_PROBES))
-    owners = boundary._core.parent_sides.cell[facets]
-    centres, normals = centres_and_normals(boundary._geometry, boundary._core.outward, facets)
+    owners = boundary._parent_sides.cell[facets]
+    centres, normals = centres_and_normals(boundary._geometry, boundary._outward, facets)
     thickness = mesh.cell_measures[owners] / np.maximum(boundary.cell_measures[facets], 1e-300)
     probes = centres + _OUTSIDE * thickness[:, None] * normals
     locator = mesh._locator
@@ -94,7 +93,7 @@ class Uncollapsed:
                 found.setdefault(name, []).append((cells, block.start + rows))
         by_type = {name: np.concatenate([cells for cells, _ in parts]) for name, parts in found.items()}
         self.origins = np.concatenate([numbers for parts in found.values() for _, numbers in parts])
-        self.mesh = mesh_of(MeshCore(original._geometry.points, by_type, list, {}, {}, original.name))
+        self.mesh = Mesh._unchecked(original._geometry.points, by_type, list, {}, {}, original.name)
         self._numbers = np.argsort(self.origins)
 
     def sides(self, sides: Sides) -> Sides:

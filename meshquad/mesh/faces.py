@@ -21,7 +21,7 @@ from ..support.errors import MeshquadError
 from . import parts
 from .blocks import KEY_WIDTH, Block, by_block, find_rows, vertex_sets
 from .groups import Key, find_group
-from .mesh import Mesh, mesh_of
+from .mesh import Mesh
 from .topology import Sides
 
 _MOST_FACETS = 8  # no cell has more, so that a cell and a facet make one number
@@ -40,7 +40,7 @@ def sides_of_group(mesh: Mesh, key: Key) -> np.ndarray:
 
 def sides_of_facets(mesh: Mesh, facets: Mesh) -> np.ndarray:
     """Find where each cell of a mesh of facets stands among the topology's sides."""
-    sides, own = mesh._topology.sides, facets._core.parent_sides
+    sides, own = mesh._topology.sides, facets._parent_sides
     near = np.flatnonzero(np.isin(sides.cell, own.cell))
     codes = sides.cell[near] * _MOST_FACETS + sides.facet[near]
     order = np.argsort(codes)
@@ -49,7 +49,7 @@ def sides_of_facets(mesh: Mesh, facets: Mesh) -> np.ndarray:
 
 def facets_on(mesh: Mesh, sides: np.ndarray) -> Mesh:
     """Make a mesh of the facets at some positions among the topology's sides."""
-    return mesh_of(parts.facets(mesh._core, sides, f"some facets of {mesh.name}"))
+    return parts.facets(mesh, sides, f"some facets of {mesh.name}")
 
 
 def reference_normals(mesh: Mesh, sides: Sides) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The Mesh: points, cells and groups. Its operations return new meshes, and only learnable points change."""
 
-import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,21 @@ from ..support.errors import MeshError, listing
 from ..support.functions import Data
 from . import maps, parts
 from .blocks import (
-    Block,
     Cells,
     checked_cells,
     checked_data,
     checked_points,
+    frozen,
     make_blocks,
     used_points,
     without_repeats,
 )
-from .core import LearnablePoints, MeshCore, MovingPoints, with_coordinates
 from .groups import Group, Key, cell_numbers, find_group, given_group, passing
 from .locate import Locator
 from .maps import AffineMaps, Geometry
+from .points import DerivedPoints, LearnablePoints, MovingPoints, Pose, with_coordinates
 from .refine import checked_refinements, refined
-from .topology import Topology, side_cells
+from .topology import Outward, Sides, Topology, outward_from_arrays, outward_from_node_order, side_cells
 
 
 class Mesh:
@@ -48,6 +48,12 @@ class Mesh:
     name : str, optional
         What error messages call the mesh.
 
+    Attributes
+    ----------
+    name : str
+    point_data, cell_data : dict
+        By name, arrays with a row for each point or cell. Entries may be added.
+
     See Also
     --------
     read, generate, box : Meshes from a file, from a CAD part, and of the unit cube.
@@ -59,6 +65,10 @@ class Mesh:
     >>> mesh.measure, mesh.boundary().measure, mesh.group("slope").measure
     (6.0, 12.0, 5.0)
     """
+
+    name: str
+    point_data: dict[str, np.ndarray]
+    cell_data: dict[str, np.ndarray]
 
     def __init__(
         self,
@@ -90,70 +100,50 @@ class Mesh:
             source = LearnablePoints(points, space, make_blocks(top), name)
         else:
             source = with_coordinates(torch.from_numpy(array), space)
-        at_points = checked_data(point_data, len(array), "point", name)
-        self._core = MeshCore(source, top, list(groups).copy, at_points, data, name)
-        maps.check_cells(self._core.pose.geometry, name)
+        self.point_data, self.cell_data, self.name = checked_data(point_data, len(array), "point", name), data, name
+        self._adopt(source, top, list(groups).copy, dim)
+        maps.check_cells(self._pose.geometry, name)
 
-    def __copy__(self) -> "Mesh":
-        twin = type(self).__new__(type(self))
-        twin.__dict__.update(self.__dict__, _core=copy.copy(self._core))
-        return twin
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is cached, and whatever ties a mesh to its file or, unless it moves, to its parent."""
+        state = self.__dict__ | {"_groups": self._groups, "_make_groups": list}
+        if self._make_outward is not None and not self._learnable:
+            state["_make_outward"] = self._outward_as_now()
+        return {key: value for key, value in state.items() if key not in ("_topology", "_fixed_outward")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        for values in (*self.point_data.values(), *self.cell_data.values()):
+            frozen(values)
 
     def __repr__(self) -> str:
         cells = listing(f"{len(block):,} {block.element.name}" for block in self._blocks)
         return f"<Mesh of dimension {self.dim}: {cells}; groups: {listing(self.groups, 8)}>"
 
     @property
-    def name(self) -> str:
-        """What error messages call the mesh."""
-        return self._core.name
-
-    @name.setter
-    def name(self, value: str) -> None:
-        self._core.name = value
-
-    @property
-    def point_data(self) -> dict[str, np.ndarray]:
-        """By name, arrays with a row for each point."""
-        return self._core.point_data
-
-    @point_data.setter
-    def point_data(self, value: dict[str, np.ndarray]) -> None:
-        self._core.point_data = value
-
-    @property
-    def cell_data(self) -> dict[str, np.ndarray]:
-        """By name, arrays with a row for each cell."""
-        return self._core.cell_data
-
-    @cell_data.setter
-    def cell_data(self, value: dict[str, np.ndarray]) -> None:
-        self._core.cell_data = value
-
-    @property
     def dim(self) -> int:
         """The cells' dimension: 2 for a surface, even one in space."""
-        return self._core.dim
+        return self._dim
 
     @property
     def points(self) -> np.ndarray:
         """The coordinates (P, D), read-only. D is 3, less the trailing ones that are zero at every used point."""
-        return self._core.points
+        return self._pose.points
 
     @property
     def cells(self) -> Cells:
         """By cell type, the point numbers (C, n) of each cell, read-only."""
-        return self._core.cells
+        return {block.element.name: block.cells for block in self._blocks}
 
     @property
     def n_cells(self) -> int:
         """The number of cells, of all types."""
-        return self._core.n_cells
+        return sum(map(len, self._blocks))
 
     @property
     def cell_measures(self) -> np.ndarray:
         """Each cell's length, area or volume, as a read-only array (C,)."""
-        return self._core.pose.cell_measures
+        return self._pose.cell_measures
 
     @property
     def measure(self) -> float:
@@ -163,7 +153,7 @@ class Mesh:
     @property
     def cell_qualities(self) -> np.ndarray:
         """Each cell's quality, as a read-only array (C,): from 0 for a flat cell to 1 for a regular one."""
-        return self._core.pose.cell_qualities
+        return self._pose.cell_qualities
 
     @property
     def groups(self) -> dict[Key, tuple[int, ...]]:
@@ -203,12 +193,12 @@ class Mesh:
         if not group.cells:
             raise MeshError(f"{name} has no cells.")
         if group.dim == self.dim:
-            return mesh_of(parts.region(self._core, cell_numbers(self._blocks, group.cells), name))
+            return parts.region(self, cell_numbers(self._blocks, group.cells), name)
         if group.dim == self.dim - 1:
             found = np.unique(self._topology.find(group.cells))
             if found[0] >= 0 and self._topology.is_boundary[found].all():
-                return mesh_of(parts.facets(self._core, found, name))
-        return mesh_of(parts.part(self._core, without_repeats(group.cells)[0], group.dim, name))
+                return parts.facets(self, found, name)
+        return parts.part(self, without_repeats(group.cells)[0], group.dim, name)
 
     def boundary(self) -> "Mesh":
         """Make a mesh of the facets that belong to one cell alone.
@@ -220,7 +210,7 @@ class Mesh:
         """
         if self.dim == 0 or self.n_cells == 0:
             raise MeshError(f"{self.name} has no boundary: it has no lines, surfaces or volumes.")
-        return mesh_of(parts.facets(self._core, self._topology.is_boundary, f"the boundary of {self.name}"))
+        return parts.facets(self, self._topology.is_boundary, f"the boundary of {self.name}")
 
     def with_regions(self, predicates: Mapping[str, Data]) -> "Mesh":
         """Name some regions by their position.
@@ -276,8 +266,8 @@ class Mesh:
         mesh = self
         if not (self.dim and self.n_cells):
             return mesh
-        for _ in range(checked_refinements("times", times, self._core)):
-            mesh = mesh_of(refined(mesh._core))
+        for _ in range(checked_refinements("times", times, self)):
+            mesh = refined(mesh)
         return mesh
 
     def to_meshio(self) -> Any:
@@ -312,30 +302,120 @@ class Mesh:
 
     # The members below are for the rest of the package, and are no part of the interface that users have.
 
+    @staticmethod
+    def _unchecked(
+        points: torch.Tensor | MovingPoints,
+        cells: Cells,
+        make_groups: Callable[[], list[Group]],
+        point_data: dict[str, np.ndarray],
+        cell_data: dict[str, np.ndarray],
+        name: str,
+        dim: int | None = None,
+    ) -> "Mesh":
+        """Make a mesh of points (P, D) and cells that are known to be valid, and of one dimension.
+
+        `make_groups` is called when the groups are first needed. If there may be no cells, `dim` must be given.
+        """
+        mesh = Mesh.__new__(Mesh)
+        mesh._adopt(points, cells, make_groups, dim)
+        mesh.point_data, mesh.cell_data, mesh.name = point_data, cell_data, name
+        return mesh
+
+    def _adopt(
+        self, points: torch.Tensor | MovingPoints, cells: Cells, make_groups: Callable[[], list[Group]], dim: int | None
+    ) -> None:
+        self._blocks = make_blocks(cells)
+        self._dim = self._blocks[0].element.shape.dim if dim is None else dim
+        self._motion = None if isinstance(points, torch.Tensor) else points
+        pose = Pose(Geometry(points, self._blocks)) if isinstance(points, torch.Tensor) else self._pose_of(points)
+        self._first_pose = self._last_pose = pose
+        self._make_groups = make_groups
+        self._make_outward: Callable[[], Outward] | None = None  # gives the normals, if they come from a parent
+        self._sides: Sides | None = None  # for a mesh of facets, where they lie in its parent
+
     @property
-    def _blocks(self) -> tuple[Block, ...]:
-        """The cells, by type."""
-        return self._core.blocks
+    def _parent_sides(self) -> Sides:
+        """The `_sides` of a mesh that is known to be one of facets."""
+        assert self._sides is not None
+        return self._sides
+
+    @cached_property
+    def _groups(self) -> list[Group]:
+        return self._make_groups()
+
+    @property
+    def _learnable(self) -> bool:
+        """Whether the points can move."""
+        return self._motion is not None
+
+    @property
+    def _pose(self) -> Pose:
+        if self._motion is not None and self._motion.moves() != self._last_pose.moves:
+            self._last_pose = self._pose_of(self._motion)
+        return self._last_pose
 
     @property
     def _geometry(self) -> Geometry:
-        """The maps from the reference cells, as the points are now."""
-        return self._core.geometry
+        """The maps as they are now. On learnable points each has a graph of its own, for one backward pass."""
+        if self._motion is None:
+            return self._last_pose.geometry
+        self._motion.moves()  # refuses a move that has spoilt the mesh
+        with torch.enable_grad():
+            return Geometry(self._motion.tensor(), self._blocks, learnable=True)
 
     @property
+    def _digest(self) -> str:
+        return self._pose.digest
+
+    @cached_property
     def _topology(self) -> Topology:
-        """Which cells share a facet, and which facets are the boundary."""
-        return self._core.topology
+        return Topology(self._first_pose.points, self._blocks)
 
     @property
     def _locator(self) -> Locator:
-        """Finds the cell that holds a point."""
-        return self._core.locator
+        return self._pose.locator
 
     @property
-    def _groups(self) -> list[Group]:
-        """The groups themselves, with their cells."""
-        return self._core.groups
+    def _outward(self) -> Outward:
+        """The normals at the cells' nodes."""
+        return self._find_outward() if self._learnable else self._fixed_outward
+
+    def _points_through(self, function: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor | MovingPoints:
+        """Give the points of a derived mesh, as a function of these. They move with them."""
+        if self._motion is None:
+            return function(self._geometry.points)
+        return DerivedPoints(self._motion, function)
+
+    def _snapshot(self) -> "Mesh":
+        """Give a copy as the points are now, without gradients."""
+        twin = self._twin(_motion=None, _last_pose=self._pose, _groups=self._groups, _make_groups=list)
+        if self._make_outward is not None:
+            twin._make_outward = self._outward_as_now()
+        return twin
+
+    def _twin(self, **changes: Any) -> "Mesh":
+        """Give a copy with some other members. It shares whatever has been cached."""
+        twin = Mesh.__new__(Mesh)
+        twin.__dict__.update(self.__dict__, **changes)
+        return twin
+
+    def _pose_of(self, motion: MovingPoints) -> Pose:
+        moves = motion.moves()
+        return Pose(Geometry(motion.tensor().detach(), self._blocks), moves)
+
+    @cached_property
+    def _fixed_outward(self) -> Outward:
+        return self._find_outward()
+
+    def _find_outward(self) -> Outward:
+        if self._make_outward is not None:
+            return self._make_outward()
+        if self.dim == 0:
+            raise MeshError(f"{self.name} has no normals: it is not on the boundary.")
+        return outward_from_node_order(self._geometry, self._topology, self.name)
+
+    def _outward_as_now(self) -> Callable[[], Outward]:
+        return partial(outward_from_arrays, [vectors.detach().numpy() for vectors in self._outward])
 
     def _with_groups(self, predicates: Mapping[str, Data], candidates: Cells, dim: int) -> "Mesh":
         added = []
@@ -347,14 +427,7 @@ class Mesh:
             added.append(Group(str(name), None, dim, members.copy))
         replaced = {(group.name, dim) for group in added}
         kept = [group for group in self._groups if (group.name, group.dim) not in replaced]
-        return mesh_of(self._core.with_groups(kept + added))
-
-
-def mesh_of(core: MeshCore) -> Mesh:
-    """Make a mesh with no checks. It keeps its number of coordinates."""
-    mesh = Mesh.__new__(Mesh)
-    mesh._core = core
-    return mesh
+        return self._twin(_groups=kept + added)
 
 
 def detached(mesh: Mesh) -> Mesh:
@@ -362,7 +435,7 @@ def detached(mesh: Mesh) -> Mesh:
 
     Until they move, the two have the very same array as their `points`.
     """
-    return mesh_of(mesh._core.snapshot()) if mesh._core.learnable else mesh
+    return mesh._snapshot() if mesh._learnable else mesh
 
 
 def checked_mesh(mesh: object) -> Mesh:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +12,11 @@ from ..cells import ELEMENTS, Element, element_like, linear_element, regular_chi
 from ..support.errors import warn, whole_number
 from ..support.memory import check_memory
 from .blocks import Block, Cells, cells_at, first_rows
-from .core import MeshCore
 from .groups import Group, cell_numbers, merged
 from .topology import side_cells
+
+if TYPE_CHECKING:
+    from .mesh import Mesh
 
 _SAME_PLACE = 1e-13  # fingerprints that are closer differ only by rounding
 _ZERO_WEIGHT = 1e-14  # and so does a shape function that is smaller, from zero
@@ -57,48 +59,50 @@ def position_labels(marks: np.ndarray) -> np.ndarray:
     return labels.astype(np.int64)
 
 
-def checked_refinements(name: str, value: object, mesh: MeshCore) -> int:
+def checked_refinements(name: str, value: object, mesh: "Mesh") -> int:
     """Give how many times to refine a mesh, or raise an error that names the argument."""
     times = whole_number(name, value, least=0)
     growth = 2 ** min(mesh.dim * times, 128)  # a higher power would only be slow to compute
-    corners = sum(block.cells.size for block in mesh.blocks)
+    corners = sum(block.cells.size for block in mesh._blocks)
     check_memory(f"Refining {mesh.name} with {name}={times}", 8 * corners * growth, "Refine it fewer times.")
     return times
 
 
-def refined(mesh: MeshCore) -> MeshCore:
+def refined(mesh: "Mesh") -> "Mesh":
     """Halve every edge of a mesh."""
-    lower = [group for group in mesh.groups if group.dim < mesh.dim]
-    split = _Refinement(len(mesh.points), mesh.blocks, [curved_like_mesh(mesh, group) for group in lower])
+    lower = [group for group in mesh._groups if group.dim < mesh.dim]
+    split = _Refinement(len(mesh.points), mesh._blocks, [curved_like_mesh(mesh, group) for group in lower])
 
     def members(group: Group) -> Cells:
         if group.dim < mesh.dim:
             return split.lower[lower.index(group)]
-        return cells_at(fine.blocks, np.flatnonzero(np.isin(split.parents, cell_numbers(mesh.blocks, group.cells))))
+        return cells_at(fine._blocks, np.flatnonzero(np.isin(split.parents, cell_numbers(mesh._blocks, group.cells))))
 
-    groups = [Group(group.name, group.number, group.dim, partial(members, group)) for group in mesh.groups]
+    groups = [Group(group.name, group.number, group.dim, partial(members, group)) for group in mesh._groups]
     numeric = {key: values for key, values in mesh.point_data.items() if values.dtype.kind in "biufc"}
     if len(numeric) < len(mesh.point_data):
         warn(f"Refining {mesh.name} drops the point data that is not numbers.")
     point_data = {key: split.point_values(values) for key, values in numeric.items()}
     cell_data = {key: values[split.parents] for key, values in mesh.cell_data.items()}
-    fine = MeshCore(mesh.points_through(split.points), split.cells, groups.copy, point_data, cell_data, mesh.name)
-    if mesh.make_outward is not None:
-        fine.make_outward = partial(_refined_outward, mesh, split)
+    fine = mesh._unchecked(
+        mesh._points_through(split.points), split.cells, groups.copy, point_data, cell_data, mesh.name
+    )
+    if mesh._make_outward is not None:
+        fine._make_outward = partial(_refined_outward, mesh, split)
     return fine
 
 
-def _refined_outward(mesh: MeshCore, split: "_Refinement") -> list[torch.Tensor]:
-    return split.node_values(mesh.outward)
+def _refined_outward(mesh: "Mesh", split: "_Refinement") -> list[torch.Tensor]:
+    return split.node_values(mesh._outward)
 
 
-def curved_like_mesh(mesh: MeshCore, group: Group) -> Cells:
+def curved_like_mesh(mesh: "Mesh", group: Group) -> Cells:
     """Give a group's cells. Facets that a file lists by their corners alone take the curvature of the mesh's own."""
-    order = max(block.element.order for block in mesh.blocks)
+    order = max(block.element.order for block in mesh._blocks)
     if group.dim == mesh.dim - 1 and any(ELEMENTS[kind].order < order for kind in group.cells):
-        found = mesh.topology.find(group.cells)
+        found = mesh._topology.find(group.cells)
         if (found >= 0).all():
-            return side_cells(mesh.blocks, mesh.topology.sides.take(found))[0]
+            return side_cells(mesh._blocks, mesh._topology.sides.take(found))[0]
     return group.cells
 
 

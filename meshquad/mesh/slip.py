@@ -66,18 +66,18 @@ class SlipBoundary:
 
     def _nodes(self) -> tuple[np.ndarray, ...]:
         """List each facet's nodes: the facet, the node's number in the cell, its point, its normal, and the width."""
-        core = self._mesh._core
+        mesh = self._mesh
         parts = []
-        for block, facet, where, rows in core.topology.sides.take(self.sides).by_facet(core.blocks):
+        for block, facet, where, rows in mesh._topology.sides.take(self.sides).by_facet(mesh._blocks):
             shape = block.element.shape
             nodes = np.array(block.element.facets[facet][1])
             reference = block.element.nodes[nodes]
             reference = reference + _INSIDE * (shape.centroid - reference)
-            tangents = core.geometry.evaluate(block, rows, torch.from_numpy(reference))[1]
+            tangents = mesh._geometry.evaluate(block, rows, torch.from_numpy(reference))[1]
             outward = (torch.from_numpy(shape.halfspaces[0][facet]) @ dual_basis(tangents)).flatten(0, 1).numpy()
             points = block.cells[rows][:, nodes]
-            widths = np.linalg.norm(np.ptp(core.points[points], axis=1), axis=1)
-            ids = core.topology.vertex_ids[points.ravel()]
+            widths = np.linalg.norm(np.ptp(mesh.points[points], axis=1), axis=1)
+            ids = mesh._topology.vertex_ids[points.ravel()]
             count = len(nodes)
             parts.append((where.repeat(count), np.tile(nodes, len(rows)), ids, _unit(outward), widths.repeat(count)))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))

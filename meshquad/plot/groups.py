@@ -263,7 +263,7 @@ def _palette(model: DisplayMesh, colours: list[str]) -> np.ndarray:
 
 
 def _add_points_or_lines(panel: Panel, group: Group, name: str, colour: str) -> None:
-    blocks = make_blocks(curved_like_mesh(panel.model.mesh._core, group))
+    blocks = make_blocks(curved_like_mesh(panel.model.mesh, group))
     geometry = Geometry(panel.model.geometry.points, blocks)
     simplices = tessellate(geometry, cell_pieces(geometry))
     count = len(simplices.points)

@@ -47,7 +47,6 @@ class Builder:
     def __init__(self, mesh: Mesh, components: int | None, arguments: dict[str, Any], values: Values) -> None:
         self.domain = Domain(mesh, arguments.get("axisymmetric", False))
         self.mesh = self.domain.mesh
-        self._core = self.mesh._core
         self.scalar = components is None
         self.components = components or 1
         self.arguments, self.values = arguments, values
@@ -191,8 +190,8 @@ class Builder:
         return labels
 
     def _cells_of(self, key: Key) -> np.ndarray:
-        group = find_group(self._core.groups, key, self.mesh.dim, self.mesh.name)
-        return cell_numbers(self._core.blocks, group.cells)
+        group = find_group(self.mesh._groups, key, self.mesh.dim, self.mesh.name)
+        return cell_numbers(self.mesh._blocks, group.cells)
 
     def share_out(self, conditions: dict[str, Data]) -> dict[str, Condition]:
         """Share the boundary out among the kinds of condition: give the sides and the value of each group of each.
@@ -206,7 +205,7 @@ class Builder:
             if isinstance(data, Mapping):
                 given: Condition = {key: (sides_of_group(mesh, key), value) for key, value in data.items()}
                 for key in data:
-                    self.condition_groups.append(find_group(self._core.groups, key, mesh.dim - 1, mesh.name).key)
+                    self.condition_groups.append(find_group(self.mesh._groups, key, mesh.dim - 1, mesh.name).key)
                 by_kind[what] = self._off_axis(what, given)
 
         named = [self.domain.axis] + [sides for condition in by_kind.values() for sides, _ in condition.values()]
@@ -264,7 +263,7 @@ class Builder:
         for component in range(self.components):
             given = {key: self._by_component(value, what)[component] for key, (_, value) in condition.items()}
             members = {key: condition[key][0] for key, value in given.items() if value is not None}
-            assign(len(self._core.topology.labels), members, given, what)
+            assign(len(self.mesh._topology.labels), members, given, what)
 
     def _component_data(self, value: Data, label: str) -> list[Datum | None]:
         """Make the datum of each component of a fixed value, or None for one that is free."""
@@ -326,7 +325,7 @@ class Builder:
         """Attach a datum to the boundary's facets. It is zero where none is given."""
         labels = self.boundary_labels(what, condition)
         functions = [self._datum(value, label_of(what, key), shape) for key, (_, value) in condition.items()]
-        owners = self._core.topology.sides.cell[self.domain.boundary_sides]
+        owners = self.mesh._topology.sides.cell[self.domain.boundary_sides]
         field = Piecewise(functions, labels, shape, check, owners)
         for number, function in enumerate(functions):
             if function.changeable:

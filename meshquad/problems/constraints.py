@@ -82,12 +82,12 @@ class Constraints(Parametric):
 
     def given_at_points(self) -> np.ndarray:
         """Evaluate the pins, then the constraints, at the mesh's points: (P, m), with NaN where u is free."""
-        core = self.domain.mesh._core
+        mesh = self.domain.mesh
         places = [(np.unique(pin.vertices), pin.values) for pin in self.pins]
         for constraint in self.on_facets:
-            facets = side_cells(core.blocks, core.topology.sides.take(constraint.sides))[0]
+            facets = side_cells(mesh._blocks, mesh._topology.sides.take(constraint.sides))[0]
             nodes = np.concatenate([rows.ravel() for rows in facets.values()])
-            places.append((np.unique(core.topology.vertex_ids[nodes]), constraint.values))
+            places.append((np.unique(mesh._topology.vertex_ids[nodes]), constraint.values))
 
         given = np.full((len(self.domain.mesh.points), len(self.fixed)), np.nan)
         for points, functions in places:

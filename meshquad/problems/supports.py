@@ -66,8 +66,8 @@ def check_supports(builder: Builder, slip: SlipBoundary | None, pins: list[Pin])
 
 def _restraints(builder: Builder, slip: SlipBoundary | None, pins: list[Pin], possible: list[int]) -> np.ndarray:
     """Give each part's Gram matrix of the k `possible` rigid motions, in what its supports hold: (parts, k, k)."""
-    core = builder.mesh._core
-    parts = core.topology.components
+    mesh = builder.mesh
+    parts = mesh._topology.components
     centre = np.mean(builder.domain.extent, 0)
     length = np.ptp(builder.domain.extent, axis=0).max()
     grams = np.zeros((parts.max() + 1, len(possible), len(possible)))
@@ -76,12 +76,12 @@ def _restraints(builder: Builder, slip: SlipBoundary | None, pins: list[Pin], po
         return rigid_motions((builder.mesh.points[points] - centre) / length)[..., possible]
 
     for constraint in builder.constraints:
-        for block, facet, _, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
+        for block, facet, _, rows in mesh._topology.sides.take(constraint.sides).by_facet(mesh._blocks):
             nodes = block.cells[rows][:, block.element.facets[facet][1]]
             held = motions_at(nodes.ravel())[:, constraint.mask]
             np.add.at(grams, np.repeat(parts[block.start + rows], nodes.shape[1]), _gram(held))
-    for pin, block in itertools.product(pins, core.blocks):
-        ids = core.topology.vertex_ids[block.vertices]
+    for pin, block in itertools.product(pins, mesh._blocks):
+        ids = mesh._topology.vertex_ids[block.vertices]
         rows, corners = np.nonzero(np.isin(ids, pin.vertices))
         held = motions_at(ids[rows, corners])[:, pin.mask]
         np.add.at(grams, parts[block.start + rows], _gram(held))

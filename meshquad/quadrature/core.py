@@ -208,7 +208,7 @@ class QuadratureCore:
         geometry = self.mesh._geometry
         with ordinary_tensors():
             found = [self._sampler(layout, geometry) for layout in self.layouts]
-        if not self.mesh._core.learnable:
+        if not self.mesh._learnable:
             self._cached_samplers = found
         return found
 
@@ -286,7 +286,7 @@ class QuadratureCore:
         mesh, extra = self.mesh, len(self.extra)
         labellings = [(2 * labels + apart)[cells_of(sets)] for labels in region_labels(mesh)]
         # The fit needs the strata's moments, which would change as learnable points move. P1 keeps positive weights.
-        can_fit = mesh.dim > 0 and extra <= _MOST_FITTED_EXTRA and not mesh._core.learnable
+        can_fit = mesh.dim > 0 and extra <= _MOST_FITTED_EXTRA and not mesh._learnable
         if can_fit and degree > 1:
             plan = plan_for(weights, labellings, points, degree, mesh, extra)
             if plan.degree:
@@ -344,7 +344,7 @@ class QuadratureCore:
         """Make `count` draws of those fields of a `Draw` that are wanted: cells and reference points if `located`."""
         fields = self._empty_fields(count, located, normals)
         nodes, weights = fields[:2]
-        outward = self.mesh._core.outward if normals and self.mesh.n_cells else None
+        outward = self.mesh._outward if normals and self.mesh.n_cells else None
         start = 0
         for sampler, factor in self.samplers():
             own = slice(start, start + sampler.n_points)

@@ -304,20 +304,20 @@ def around_vertices(mesh: Mesh, located: LocatedPoints, regions: np.ndarray) -> 
 
 def _vertices_at(mesh: Mesh, located: LocatedPoints) -> np.ndarray:
     """Find the id (N,) of the vertex at each point, or -1."""
-    core, reference = mesh._core, located.reference.numpy()
+    reference = located.reference.numpy()
     vertices = np.full(len(reference), -1)
     last = reference[:, -1]
     near = np.flatnonzero(np.abs(last - np.rint(last)) < AT_VERTEX)  # a vertex's last coordinate is 0 or 1
-    for block, where, rows in by_block(core.blocks, located.cells[near]):
+    for block, where, rows in by_block(mesh._blocks, located.cells[near]):
         gaps = np.abs(reference[near[where], None] - block.element.shape.vertices).max(2)
         point, vertex = np.nonzero(gaps < AT_VERTEX)
-        vertices[near[where[point]]] = core.topology.vertex_ids[block.cells[rows[point], vertex]]
+        vertices[near[where[point]]] = mesh._topology.vertex_ids[block.cells[rows[point], vertex]]
     return vertices
 
 
 def in_parent(parent: Mesh, facets: Mesh, points: LocatedPoints) -> LocatedPoints:
     """Turn points on a mesh of the parent's facets into points in the cells that those facets belong to."""
-    sides = facets._core.parent_sides.take(points.cells)
+    sides = facets._parent_sides.take(points.cells)
     reference = torch.empty(len(points.cells), parent.dim, dtype=torch.float64)
     for block, where, _ in by_block(parent._blocks, sides.cell):
         frames = torch.from_numpy(block.element.shape.facet_frames[sides.facet[where]])

@@ -254,10 +254,9 @@ def without_weightless(sets: list[Patches], weights: np.ndarray) -> tuple[list[P
 
 def region_labels(mesh: Mesh) -> list[np.ndarray]:
     """Label the cells by the groups that hold them: first by all the groups, and then by the named ones alone."""
-    core = mesh._core
-    groups = [group for group in core.groups if group.dim == mesh.dim]
+    groups = [group for group in mesh._groups if group.dim == mesh.dim]
     named = [group for group in groups if group.name is not None]
-    return [membership_labels(core.blocks, each) for each in ([groups, named] if named != groups else [groups])]
+    return [membership_labels(mesh._blocks, each) for each in ([groups, named] if named != groups else [groups])]
 
 
 def split_heavy(sets: list[Patches], loads: np.ndarray) -> tuple[list[Patches], np.ndarray, np.ndarray]:

@@ -336,7 +336,7 @@ class Quadrature:
 
     def _draws_at_once(self) -> int:
         """Choose how many draws to make in one go, since a small one costs only torch's overhead."""
-        if self.mesh._core.learnable:  # they would share one graph, and miss a move
+        if self.mesh._learnable:  # they would share one graph, and miss a move
             return 1
         return max(min(NODES_AT_ONCE // (self.n_points + 1), _MOST_DRAWS_AHEAD), 1)
 

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..elements.approximation import function_record, recorded_space
 from ..elements.space import KnownField
-from ..mesh import Group, Mesh, MeshCore, mesh_of
+from ..mesh import Group, Mesh
 from ..mesh.blocks import checked_cells
 from ..problems import Elasticity, Energy, Formulation, Poisson, Problem, formulation_of
 from ..problems.derived import derived_problem
@@ -245,4 +245,4 @@ def _rebuild_mesh(record: Header, arrays: Arrays) -> Mesh:
     cells, point_data, cell_data = (get_arrays(record[key], arrays) for key in _MESH_TABLES)
     mesh = Mesh(points, cells, point_data=point_data, cell_data=cell_data, name=name)
     # A part of a larger mesh keeps that one's number of coordinates, even if its own last ones are zero.
-    return mesh_of(MeshCore(torch.tensor(points), mesh.cells, groups.copy, mesh.point_data, mesh.cell_data, name))
+    return Mesh._unchecked(torch.tensor(points), mesh.cells, groups.copy, mesh.point_data, mesh.cell_data, name)

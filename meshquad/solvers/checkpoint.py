@@ -150,4 +150,4 @@ def identity(formulation: Formulation) -> dict[str, Any]:
     # These sums notice a change of sign or of place too. Their terms are positive, so that rounding matters little.
     terms = [(2 * each.abs() + each).flatten() for each in (*values, *formulation.probe_densities())]
     sums = [float(each.nan_to_num(0, 0, 0) @ (2 + torch.arange(len(each)).to(each).sin())) for each in terms]
-    return {"mesh": formulation.mesh._core.digest, "problem": record, "data": sizes + sums}
+    return {"mesh": formulation.mesh._digest, "problem": record, "data": sizes + sums}

@@ -136,8 +136,8 @@ def goal_for(formulation: Formulation, error: float, insist: bool, effort: float
     """
     if insist:
         return Goal(error)
-    core = formulation.mesh._core
-    curved = any(block.element.order > 1 and not core.geometry.is_affine(block).all() for block in core.blocks)
+    mesh = formulation.mesh
+    curved = any(block.element.order > 1 and not mesh._geometry.is_affine(block).all() for block in mesh._blocks)
     kinks = KINKS if curved else 0.0
     fair = FAIR / effort**2 if formulation.mesh.dim == 3 else 0.0
     return Goal(error, kinks=kinks, fair=fair)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..io import write
-from ..mesh import Mesh, MeshCore, mesh_of
+from ..mesh import Mesh
 from ..mesh.blocks import in_space
 from ..mesh.groups import Key
 from ..mesh.parts import region
@@ -334,10 +334,9 @@ def smooth_mesh(mesh: Mesh, times: int | None = None) -> Mesh:
     """Refine a mesh with its groups and cell data, by default until it looks smooth, and drop any unused points."""
     if times is None:
         times = max(0, int(np.log2(_SMOOTH_CELLS / mesh.n_cells) / mesh.dim + 0.5))
-    core = mesh._core
-    bare = mesh_of(MeshCore(core.geometry.points, mesh.cells, core.groups.copy, {}, mesh.cell_data, mesh.name))
-    fine = bare.refined(checked_refinements("refine", times, mesh._core))
-    return mesh_of(region(fine._core, np.arange(fine.n_cells), mesh.name))
+    bare = Mesh._unchecked(mesh._geometry.points, mesh.cells, mesh._groups.copy, {}, mesh.cell_data, mesh.name)
+    fine = bare.refined(checked_refinements("refine", times, mesh))
+    return region(fine, np.arange(fine.n_cells), mesh.name)
 
 
 def _located_nodes(mesh: Mesh) -> LocatedPoints:

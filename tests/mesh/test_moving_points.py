@@ -43,15 +43,15 @@ def test_a_mesh_and_its_parts_follow(move, options):
     points, mesh = learnable(**options)
     parts = [mesh, mesh.group("east"), mesh.boundary(), mesh.refined(), mesh.refined().group("end").refined()]
     assert [part.measure for part in parts] == approx([1, 0.5, 4, 1, 1])
-    far, digest, snapshot = np.array([[1.5, 2.5]]), mesh._core.digest, detached(mesh)
+    far, digest, snapshot = np.array([[1.5, 2.5]]), mesh._digest, detached(mesh)
     assert mesh._locator.locate(far)[0] == -1 and mesh.points is snapshot.points
     move(points)
     assert [part.measure for part in parts] == approx([6, 3, 10, 6, 3])
     assert all(part.points.max(0).tolist() == [2, 3] for part in parts)
     assert mesh.affine_maps().determinant.tolist() == approx([6 / 16] * mesh.n_cells)
-    assert mesh._locator.locate(far)[0] >= 0 and mesh._core.digest != digest
+    assert mesh._locator.locate(far)[0] >= 0 and mesh._digest != digest
     assert mq.integrate("x*y", mesh, seed=0).value.item() == approx(9)
-    assert (snapshot.measure, snapshot.boundary().measure, snapshot._core.digest) == (approx(1), approx(4), digest)
+    assert (snapshot.measure, snapshot.boundary().measure, snapshot._digest) == (approx(1), approx(4), digest)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quad"])

@@ -128,10 +128,10 @@ def test_a_copied_mesh_keeps_its_groups_and_normals_and_stays_read_only(source):
     mesh = (learnable(mesh) if source == "learnable" else mesh).with_boundaries({"end": "x < 1e-9"})
     for part in (mesh, mesh.refined(), mesh.boundary(), mesh.boundary().group("end").refined()):
         for twin in (pickled(part), copy.deepcopy(part)):
-            assert (twin.groups, twin.measure, twin._core.digest) == (
+            assert (twin.groups, twin.measure, twin._digest) == (
                 part.groups,
                 part.measure,
-                part._core.digest,
+                part._digest,
             )
             assert not any(array.flags.writeable for array in (twin.points, *twin.cells.values()))
             normals = mq.Quadrature(twin.group("end"), "P0").draw(normals=True).normals

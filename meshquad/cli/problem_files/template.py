@@ -102,7 +102,7 @@ def _boundary_sections(mesh: Mesh) -> str:
     for key, dims in mesh.groups.items():
         if mesh.dim - 1 in dims:
             part = mesh.group(key, mesh.dim - 1)
-            if part._core.sides is not None:  # it lies on the boundary
+            if part._sides is not None:  # it lies on the boundary
                 boundaries[_key(key)] = _described(part)
     if not boundaries:
         return ""

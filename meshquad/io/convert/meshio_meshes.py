@@ -117,13 +117,12 @@ def to_meshio(mesh: Mesh) -> Any:
     """
     checked_mesh(mesh)
     blocks = [(kind, rows.copy()) for kind, rows in mesh.cells.items()]
-    core = mesh._core
     members: dict[str, dict[int, np.ndarray]] = {}  # by group and block
-    for group in core.groups:
+    for group in mesh._groups:
         chosen = members.setdefault(str(group.key), {})
         if group.dim == mesh.dim:
-            numbers = cell_numbers(core.blocks, group.cells)
-            for index, block in enumerate(core.blocks):
+            numbers = cell_numbers(mesh._blocks, group.cells)
+            for index, block in enumerate(mesh._blocks):
                 rows = numbers[(numbers >= block.start) & (numbers < block.start + len(block))] - block.start
                 chosen[index] = np.union1d(chosen.get(index, rows), rows)
         else:
@@ -132,7 +131,7 @@ def to_meshio(mesh: Mesh) -> Any:
                 blocks.append((kind, rows.copy()))
 
     def by_block(values: np.ndarray) -> list[np.ndarray]:
-        own = [values[block.start : block.start + len(block)].copy() for block in core.blocks]
+        own = [values[block.start : block.start + len(block)].copy() for block in mesh._blocks]
         return own + [np.zeros((len(rows), *values.shape[1:]), values.dtype) for _, rows in blocks[len(own) :]]
 
     return meshio.Mesh(

@@ -32,9 +32,8 @@ def group_arrays(mesh: Mesh) -> tuple[dict[str, np.ndarray], dict[str, np.ndarra
     One run of numbers holds each group in turn: for a region, its rows among the cells of each type, and for a lower
     group, its cells' points. A JSON index tells how to cut the run.
     """
-    core = mesh._core
     cells = mesh.cells
-    groups = [group for group in core.groups if group.cells]
+    groups = [group for group in mesh._groups if group.cells]
     if "pyramid13" in cells and "pyramid14" in cells:
         raise MeshquadError(f"A .vtu file cannot tell apart the kinds of curved pyramid in {mesh.name}. Write a .msh.")
     # VTK's pyramid has no node in the middle of its base, so those nodes go first.
@@ -45,8 +44,8 @@ def group_arrays(mesh: Mesh) -> tuple[dict[str, np.ndarray], dict[str, np.ndarra
     for group in groups:
         parts = group.cells
         if group.dim == mesh.dim:
-            regions.append(cell_numbers(core.blocks, parts))
-            parts = {block.element.name: rows for block, _, rows in by_block(core.blocks, regions[-1])}
+            regions.append(cell_numbers(mesh._blocks, parts))
+            parts = {block.element.name: rows for block, _, rows in by_block(mesh._blocks, regions[-1])}
         number = None if group.number is None else int(group.number)
         entries.append([group.name, number, int(group.dim), {kind: rows.shape for kind, rows in parts.items()}])
         runs += [rows.ravel() for rows in parts.values()]

@@ -88,25 +88,24 @@ def _gathered(
         if mesh.dim != 2:
             way_out = "To mesh it anew, give its boundary()." if mesh.dim == 3 else "For an outline, use polygon()."
             raise MeshError(f"Cannot fill {mesh.name}: it has dimension {mesh.dim}, and is no surface. {way_out}")
-        core = mesh._core
-        if any(block.element.order > 1 and not core.geometry.is_affine(block).all() for block in core.blocks):
+        if any(block.element.order > 1 and not mesh._geometry.is_affine(block).all() for block in mesh._blocks):
             area = mesh.measure
             while mesh.n_cells < _CURVED_CELLS:
                 mesh = mesh.refined()
             repairs.append(f"took {mesh.n_cells:,} flat cells for curved ones of area {area:.6g}")
-        core, start = mesh._core, len(whole.points)
-        groups = [group for group in core.groups if group.dim == 2]
+        start = len(whole.points)
+        groups = [group for group in mesh._groups if group.dim == 2]
         first_label = whole.labels.max(initial=-1) + 1
-        labels = first_label + membership_labels(core.blocks, groups)
+        labels = first_label + membership_labels(mesh._blocks, groups)
         if name is not None:
             boundaries.append((name, None, np.unique(labels)))
         # The one solid of an STL file is no boundary, and the numbers of several files would clash.
         for group in groups if len(groups) > 1 or isinstance(part, Mesh) else []:
             if name is None or group.name not in (None, name):
-                own = np.unique(labels[cell_numbers(core.blocks, group.cells)])
+                own = np.unique(labels[cell_numbers(mesh._blocks, group.cells)])
                 boundaries.append((group.name, group.number if name is None else None, own))
 
-        blocks = [(block.vertices, labels[block.start : block.start + len(block)]) for block in core.blocks]
+        blocks = [(block.vertices, labels[block.start : block.start + len(block)]) for block in mesh._blocks]
         if isinstance(
             part, MeshBuilder
         ):  # a Mesh keeps one copy of a cell, but the second may be the wall of another body
@@ -116,7 +115,7 @@ def _gathered(
                     blocks.append((np.delete(rows, distinct, 0), np.full(len(rows) - len(distinct), first_label)))
         whole = whole._replace(points=np.r_[whole.points, in_space(mesh.points)])
         for rows, own in blocks:
-            rows = core.topology.vertex_ids[rows]
+            rows = mesh._topology.vertex_ids[rows]
             if rows.shape[1] == 4:
                 # From the lowest corner, so that two copies are cut alike.
                 rows = np.take_along_axis(rows, (rows.argmin(1)[:, None] + [0, 1, 2, 0, 2, 3]) % 4, 1)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from ...cells import ELEMENTS, Element
-from ...mesh import Mesh, detached, mesh_of
+from ...mesh import Mesh, detached
 from ...mesh.maps import jacobian_signs
 from ...mesh.parts import with_cells
 
@@ -21,7 +21,7 @@ def positively_oriented(mesh: Mesh) -> Mesh:
     cells = {}
     for (kind, rows), flag in zip(mesh.cells.items(), flags, strict=False):
         cells[kind] = np.where(flag[:, None], rows[:, _reflection(ELEMENTS[kind])], rows)
-    return mesh_of(with_cells(mesh._core, cells))
+    return with_cells(mesh, cells)
 
 
 @cache

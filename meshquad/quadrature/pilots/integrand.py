@@ -160,7 +160,7 @@ class Integrand:
     def __init__(self, data: Data, mesh: Mesh, dtype: torch.dtype, device: torch.device) -> None:
         self.mesh, self._dtype, self._device = mesh, dtype, device
         self._function, self._normals, self._fields = bind(data, mesh)
-        self._outward = mesh._core.outward if self._normals and mesh.n_cells else []
+        self._outward = mesh._outward if self._normals and mesh.n_cells else []
         self.eps = torch.finfo(dtype).eps
         self.n_points = 0
         self.shape: tuple[int, ...] | None = None

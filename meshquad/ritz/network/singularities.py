@@ -107,32 +107,32 @@ class Outline:
     @cached_property
     def ridges(self) -> Ridges:
         """The places where just two of the facets meet."""
-        core = self.facets._core
-        labels, pairs = core.topology.labels, core.topology.neighbours
+        mesh = self.facets
+        labels, pairs = mesh._topology.labels, mesh._topology.neighbours
         pairs = pairs[:, np.bincount(labels)[labels[pairs[0]]] == 2]
         count = pairs.shape[1]
 
         # Each ridge is seen from its first facet, and then from its second: its middle, and the way into the facet.
-        sides = core.topology.sides.take(pairs.ravel())
+        sides = mesh._topology.sides.take(pairs.ravel())
         middles, inwards = np.empty((2, 2 * count, self.facets.dim))
-        for block, facet, where, _ in sides.by_facet(core.blocks):
+        for block, facet, where, _ in sides.by_facet(mesh._blocks):
             shape = block.element.shape
             middles[where] = shape.vertices[list(shape.facets[facet])].mean(0)
             inwards[where] = -shape.halfspaces[0][facet]
         reference = torch.from_numpy(middles)
-        x, tangents = core.geometry.at(sides.cell, reference)
+        x, tangents = mesh._geometry.at(sides.cell, reference)
         into = np.einsum("nd,ndk->nk", inwards, dual_basis(tangents).numpy())
         start, end = np.split(into / np.maximum(np.linalg.norm(into, axis=1, keepdims=True), 1e-300), 2)
 
-        turn = -normals_at(core.geometry, core.outward, sides.cell, reference).numpy()[:count]
+        turn = -normals_at(mesh._geometry, mesh._outward, sides.cell, reference).numpy()[:count]
         angle = np.arctan2((turn * end).sum(1), (start * end).sum(1)) % (2 * np.pi)
         return Ridges(x.numpy()[:count], sides.cell.reshape(2, -1).T, start, turn, angle)
 
     @cached_property
     def middles(self) -> tuple[np.ndarray, np.ndarray]:
         """Each facet's centre and outward normal, (F, D) each."""
-        core = self.facets._core
-        return centres_and_normals(core.geometry, core.outward, np.arange(self.facets.n_cells))
+        mesh = self.facets
+        return centres_and_normals(mesh._geometry, mesh._outward, np.arange(self.facets.n_cells))
 
     @cached_property
     def _polygons(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -281,7 +281,7 @@ def _wedges(formulation: Formulation, outline: Outline) -> list[tuple[tuple[int,
             angle=float(ridges.angle[ridge]),
             ends=fixed[facets],
             across=outline.across[facets],
-            cell=int(outline.facets._core.parent_sides.cell[facets[0]]),
+            cell=int(outline.facets._parent_sides.cell[facets[0]]),
             size=sizes[i],
         )
         wedges.append((tuple(keys[i]), wedge))

@@ -105,9 +105,8 @@ def displaced(formulation: Formulation, located: LocatedPoints) -> list[Neighbou
 
 def across(mesh: Mesh, sides: Sides, x: Tensor) -> Neighbours:
     """Locate points (N, D) of interfaces in the cells beyond, whose `sides` they lie on, with outward normals."""
-    core = mesh._core
-    reference = core.locator.invert(x.numpy(), sides.cell)[0]
-    _, tangents = core.geometry.at(sides.cell, reference)
+    reference = mesh._locator.invert(x.numpy(), sides.cell)[0]
+    _, tangents = mesh._geometry.at(sides.cell, reference)
     outward = (torch.from_numpy(reference_normals(mesh, sides))[:, :, None] * dual_basis(tangents)).sum(1)
     normals = torch.nn.functional.normalize(outward, eps=1e-300)
     return Neighbours(LocatedPoints(sides.cell, reference, x), normals.T)

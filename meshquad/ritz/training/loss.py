@@ -48,7 +48,7 @@ def energy_on_moving_mesh(function: TrialFunction, term: Term, drawn_on: Mesh, d
     normals = None
     if on_boundary:
         # Nanson's formula.
-        sides = drawn_on._core.parent_sides.take(drawn.cells)
+        sides = drawn_on._parent_sides.take(drawn.cells)
         across = torch.from_numpy(reference_normals(formulation.mesh, sides))
         outward = (across[:, :, None] * dual_basis(tangents)).sum(1)
         sizes = sizes * outward.norm(dim=1)

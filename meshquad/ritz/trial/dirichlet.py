@@ -124,17 +124,16 @@ def least_jumps(formulation: Formulation) -> list[float]:
 def jumps_between_groups(formulation: Formulation, least: list[float]) -> np.ndarray:
     """Find the vertices (J, D) to which two constraints give different values."""
     mesh = formulation.mesh
-    core = mesh._core
     places = [mesh.points[:0]]
     given = np.full((formulation.components, len(mesh.points)), np.nan)
     for constraint in formulation.constraints.on_facets:
         corners = []
-        for block, facet, _, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
+        for block, facet, _, rows in mesh._topology.sides.take(constraint.sides).by_facet(mesh._blocks):
             corners.append(block.cells[rows][:, block.element.shape.facets[facet]].ravel())
-        ids = np.unique(core.topology.vertex_ids[np.concatenate(corners)])
+        ids = np.unique(mesh._topology.vertex_ids[np.concatenate(corners)])
         for earlier, function, tolerance in zip(given, constraint.values, least, strict=True):
             if function is not None:
-                values = function(core.geometry.points[ids]).numpy()
+                values = function(mesh._geometry.points[ids]).numpy()
                 places.append(mesh.points[ids[np.abs(values - earlier[ids]) > tolerance]])
                 earlier[ids] = values
     return np.concatenate(places)
@@ -142,10 +141,9 @@ def jumps_between_groups(formulation: Formulation, least: list[float]) -> np.nda
 
 def jumps_within_group(mesh: Mesh, constraint: Constraint, least: list[float]) -> tuple[np.ndarray, np.ndarray]:
     """Find whether each of the constraint's sides holds a jump, and the places (J, D) of those on their edges."""
-    core = mesh._core
     broken = np.zeros(len(constraint.sides), bool)
     places = [mesh.points[:0]]
-    for block, facet, where, rows in core.topology.sides.take(constraint.sides).by_facet(core.blocks):
+    for block, facet, where, rows in mesh._topology.sides.take(constraint.sides).by_facet(mesh._blocks):
         shape = block.element.shape
         edges = np.array([edge for edge in shape.edges if set(edge) <= set(shape.facets[facet])])
         if not len(edges):  # the side of a line is a point
