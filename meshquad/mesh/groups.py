@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ..cells import ELEMENTS
-from ..support.errors import MeshError, listing, suggest
+from ..support.errors import MeshError, NoSuchGroup, listing, suggest
 from ..support.functions import Data, PointFunction
 from .blocks import Block, Cells, checked_cells, find_rows, row_labels, scramble, vertex_sets
 
@@ -67,7 +67,7 @@ def find_group(groups: Sequence[Group], key: Key, dim: int | None, owner: str) -
     keys = list(dict.fromkeys(group.key for group in groups))
     remedy = "Name parts of it by position, with with_boundaries() or under [boundaries] in a problem file."
     known = f"Its groups: {listing(keys)}." if keys else f"It has no groups. {remedy}"
-    raise MeshError(f"{owner} has no group {shown}.{suggest(key, keys)} {known}")
+    raise NoSuchGroup(f"{owner} has no group {shown}.{suggest(key, keys)} {known}")
 
 
 def _tests(key: Key) -> list[Callable[[Group], bool]]:

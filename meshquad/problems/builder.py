@@ -13,10 +13,10 @@ from ..mesh.faces import facets_on, sides_of_group
 from ..mesh.groups import Key, cell_numbers, find_group
 from ..quadrature import Draw, Quadrature
 from ..support.derivatives import refusing
-from ..support.errors import MeshquadError, listing, suggest
+from ..support.errors import MeshquadError, NoSuchGroup, concerning, listing, suggest
 from ..support.functions import Data
 from .constraints import Constraint, Constraints
-from .data import WATCHED_POINTS, Check, Component, Datum, Piecewise, Reading, assign, same
+from .data import WATCHED_POINTS, Check, Component, Datum, Piecewise, Reading, assign, key_of, label_of, same
 from .domain import Domain
 from .formulation import Statement
 from .terms import Term, Terms, coefficients_on
@@ -145,10 +145,10 @@ class Builder:
         """
         if isinstance(data, Mapping):
             labels = self.cell_labels(what, data, required)
-            functions = [self._datum(value, f'{what} in "{key}"', shape) for key, value in data.items()]
+            functions = [self._datum(value, label_of(what, key, "in"), shape) for key, value in data.items()]
         else:
             labels = np.zeros(self.mesh.n_cells, np.int8)
-            functions = [self._datum(data, what, shape)]
+            functions = [self._datum(data, label_of(what), shape)]
         field = Piecewise(functions, labels, shape or (), check)
         self.varies_in_domain |= field.may_hide_detail
         for number, function in enumerate(functions):
@@ -164,7 +164,8 @@ class Builder:
             self.readings["domain"].append(Reading(function, (self.domain.probe.nodes[rows], cells[rows])))
 
     def _datum(self, data: Data, label: str, shape: tuple[int, ...] | None) -> Datum:
-        datum = Datum(data, label, shape, self.mesh, self.domain.source, self.values)
+        with concerning(*key_of(label)):
+            datum = Datum(data, label, shape, self.mesh, self.domain.source, self.values)
         self.note_user(label, datum.names)
         return datum
 
@@ -176,21 +177,22 @@ class Builder:
     def cell_labels(self, what: str, data: Mapping[Key, Data], required: bool) -> np.ndarray:
         """Find which entry of `data` applies to each cell, (C,), or -1."""
         mesh = self.mesh
-        labels = assign(mesh.n_cells, {key: self._cells_of(key) for key in data}, data, what)
+        labels = assign(mesh.n_cells, {key: self._cells_of(what, key) for key in data}, data, what)
         if required and (labels < 0).any():
             regions = [key for key, dims in mesh.groups.items() if mesh.dim in dims]
-            bare = [key for key in regions if (labels[self._cells_of(key)] < 0).any()]
+            bare = [key for key in regions if (labels[self._cells_of(what, key)] < 0).any()]
             if len(bare) > 1:
                 where = f"the groups {listing(bare)}"
             elif bare:
                 where = f"the group {listing(bare)}"
             else:
                 where = f"cell {labels.argmin()}"
-            raise MeshquadError(f"{what} has no value for {where}. Every cell needs one.")
+            raise MeshquadError(f"{what} has no value for {where}. Every cell needs one.", key=what)
         return labels
 
-    def _cells_of(self, key: Key) -> np.ndarray:
-        group = find_group(self.mesh._groups, key, self.mesh.dim, self.mesh.name)
+    def _cells_of(self, what: str, key: Key) -> np.ndarray:
+        with concerning(what, key):
+            group = find_group(self.mesh._groups, key, self.mesh.dim, self.mesh.name)
         return cell_numbers(self.mesh._blocks, group.cells)
 
     def share_out(self, conditions: dict[str, Data]) -> dict[str, Condition]:
@@ -203,8 +205,10 @@ class Builder:
         by_kind: dict[str, Condition] = {what: {} for what in conditions}
         for what, data in conditions.items():
             if isinstance(data, Mapping):
-                given: Condition = {key: (sides_of_group(mesh, key), value) for key, value in data.items()}
-                for key in data:
+                given: Condition = {}
+                for key, value in data.items():
+                    with concerning(what, key):
+                        given[key] = sides_of_group(mesh, key), value
                     self.condition_groups.append(find_group(self.mesh._groups, key, mesh.dim - 1, mesh.name).key)
                 by_kind[what] = self._off_axis(what, given)
 
@@ -213,7 +217,9 @@ class Builder:
         for what, data in conditions.items():
             if data is not None and not isinstance(data, Mapping):
                 if not len(rest):
-                    raise MeshquadError(f"{what} names no group, and {self.mesh.name} has no boundary left for it.")
+                    raise MeshquadError(
+                        f"{what} names no group, and {self.mesh.name} has no boundary left for it.", key=what
+                    )
                 by_kind[what] = {None: (rest, data)}
         return by_kind
 
@@ -227,7 +233,8 @@ class Builder:
             elif not self._holds_on_axis(what, value):
                 raise MeshquadError(
                     f"{label_of(what, key)} lies on the axis, which is a line inside the body and takes no condition. "
-                    "Leave that group out."
+                    "Leave that group out.",
+                    key=(what, key),
                 )
         return kept
 
@@ -243,7 +250,7 @@ class Builder:
         self._refuse_overlaps(what, condition)
         previous: Data = None
         for key, (sides, value) in condition.items():
-            label = label_of(what, key)
+            label: str = label_of(what, key)
             if self.constraints and same(value, previous):  # groups in a row with one value make one constraint
                 earlier = self.constraints.pop()
                 label = earlier.name
@@ -261,7 +268,9 @@ class Builder:
     def _refuse_overlaps(self, what: str, condition: Condition) -> None:
         """Refuse groups that overlap and give one component different values."""
         for component in range(self.components):
-            given = {key: self._by_component(value, what)[component] for key, (_, value) in condition.items()}
+            given = {
+                key: self._by_component(value, label_of(what, key))[component] for key, (_, value) in condition.items()
+            }
             members = {key: condition[key][0] for key, value in given.items() if value is not None}
             assign(len(self.mesh._topology.labels), members, given, what)
 
@@ -284,7 +293,8 @@ class Builder:
         if function.cell_values:
             raise MeshquadError(
                 f"{function.label} names cell data, which jump from facet to facet and would take infinite energy. "
-                "Give the values as point data."
+                "Give the values as point data.",
+                key=key_of(function.label),
             )
         if function.changeable:
             points = find_points()
@@ -296,23 +306,27 @@ class Builder:
         count = self.components
         if self.scalar:
             if value is None:
-                raise MeshquadError(f"{label} is None. Leave a group out to leave it free.")
+                raise MeshquadError(f"{label} is None. Leave a group out to leave it free.", key=key_of(label))
             return [value]
         if isinstance(value, Mapping):
             axes = "xyz"[:count]
             unknown = set(value) - set(axes)
             if unknown:
-                raise MeshquadError(f'{label} has no component "{unknown.pop()}": only {listing(axes)}.')
+                raise MeshquadError(
+                    f'{label} has no component "{unknown.pop()}": only {listing(axes)}.', key=key_of(label)
+                )
             return [value.get(axis) for axis in axes]
         if isinstance(value, list | tuple) or (isinstance(value, np.ndarray | Tensor) and value.ndim > 0):
             if len(value) != count:
-                raise MeshquadError(f"{label} must have {count} components, not {len(value)}.")
+                raise MeshquadError(f"{label} must have {count} components, not {len(value)}.", key=key_of(label))
             if not isinstance(value, Tensor):
                 return list(value)
         if callable(value) or isinstance(value, str) or (isinstance(value, Tensor) and value.ndim > 0):
             return [Component(value, axis, count) for axis in range(count)]
         if value != 0 or getattr(value, "requires_grad", False):
-            raise MeshquadError(f"{label} must have {count} components, or be 0 for all of them, not {value!r}.")
+            raise MeshquadError(
+                f"{label} must have {count} components, or be 0 for all of them, not {value!r}.", key=key_of(label)
+            )
         return [0.0] * count
 
     def on_boundary(
@@ -352,13 +366,19 @@ class Builder:
         for key, (sides, _) in condition.items():
             members[key] = np.flatnonzero(np.isin(self.domain.boundary_sides, sides))
             if len(members[key]) < len(sides):
-                raise MeshquadError(f"{label_of(what, key)} lies inside {self.mesh.name}, not on its boundary.")
+                raise MeshquadError(
+                    f"{label_of(what, key)} lies inside {self.mesh.name}, not on its boundary.",
+                    key=label_of(what, key).key,
+                )
             held = members[key][self.fixed[:, members[key]].all(0)]
             if len(held):
                 other = next(
                     each.name for each in self.constraints if self.domain.boundary_sides[held[0]] in each.sides
                 )
-                raise MeshquadError(f"{label_of(what, key)} and {other} both apply to some facets. Give each one only.")
+                raise MeshquadError(
+                    f"{label_of(what, key)} and {other} both apply to some facets. Give each one only.",
+                    key=label_of(what, key).key,
+                )
         values = {key: value for key, (_, value) in condition.items()}
         return assign(self.domain.boundary.n_cells, members, values, what)
 
@@ -392,11 +412,6 @@ def _labels_by_value(field: Piecewise) -> np.ndarray:
 def _split(regions: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Number the parts into which `labels` (C,), from -1 up, cut the `regions` (C,)."""
     return np.unique(regions * (labels.max() + 2) + labels + 1, return_inverse=True)[1]
-
-
-def label_of(what: str, key: Key | None) -> str:
-    """Name one group's value of a condition, for messages."""
-    return what if key is None else f'{what} on "{key}"'
 
 
 class Totals(Parametric):
@@ -454,16 +469,20 @@ def _is_region(mesh: Mesh, what: str, key: Key) -> bool:
     named = [group for group in mesh._groups if str(key) in (group.name, str(group.number))]
     dims = {group.dim for group in named if group.cells}
     if not dims:
-        raise MeshquadError(
-            f'{mesh.name} has no group "{key}".{suggest(key, mesh.groups)} Its groups: {listing(mesh.groups)}.'
+        raise NoSuchGroup(
+            f'{mesh.name} has no group "{key}".{suggest(key, mesh.groups)} Its groups: {listing(mesh.groups)}.',
+            key=(what, key),
         )
     if {mesh.dim, mesh.dim - 1} <= dims:
-        raise MeshquadError(f'{label_of(what, key)} is ambiguous: both a region and a boundary are called "{key}".')
+        raise MeshquadError(
+            f'{label_of(what, key)} is ambiguous: both a region and a boundary are called "{key}".', key=(what, key)
+        )
     if max(dims) < mesh.dim - 1:
         place = "line" if max(dims) else "point"
         raise MeshquadError(
             f"{label_of(what, key)} is a load on a {place}, which would take infinite energy in a {mesh.dim}D body. "
-            "Spread it over a small boundary or region."
+            "Spread it over a small boundary or region.",
+            key=(what, key),
         )
     return mesh.dim in dims
 
@@ -488,7 +507,10 @@ def _check_constant(field: Piecewise, probe: Draw) -> None:
     normals = None if probe.normals is None else probe.normals[rows]
     values = field(probe.nodes[rows], cells[rows], normals)
     if (values != values[..., :1]).any():
-        raise MeshquadError(f"{field.functions[0].label} is a total, and cannot vary from place to place.")
+        raise MeshquadError(
+            f"{field.functions[0].label} is a total, and cannot vary from place to place.",
+            key=key_of(field.functions[0].label),
+        )
 
 
 def _cell_sizes(builder: Builder, mesh: Mesh) -> np.ndarray:

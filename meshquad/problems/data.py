@@ -16,10 +16,11 @@ import torch
 from torch import Tensor, nn
 
 from ..mesh import Mesh
+from ..mesh.groups import Key
 from ..mesh.maps import reference_of
 from ..quadrature.pilots.integrand import MeshField, bind
 from ..support.derivatives import leaves_of, refusing
-from ..support.errors import MeshquadError, listing, warn
+from ..support.errors import ErrorKey, MeshquadError, concerning, listing, warn
 from ..support.formula import BUILT_IN_NAMES, Formula
 from ..support.functions import Data, PointFunction, format_point
 from .values import TIME, Parametric, Values, by_keyword, names_in
@@ -50,6 +51,24 @@ def is_learning() -> bool:
 
 class Solved:
     """What a `Solution` is to a problem that takes it as a datum: a function that hides no small feature."""
+
+
+class Label(str):
+    """How messages name one group's value of an argument. Its `key` says the same as data, for errors to carry."""
+
+    key: ErrorKey
+
+
+def label_of(what: str, group: Key | None = None, word: str = "on") -> Label:
+    """Name an argument, or a half of one as in "robin's h", with any group."""
+    label = Label(what if group is None else f'{what} {word} "{group}"')
+    label.key = (what.partition("'s ")[0], *([] if group is None else [group]))
+    return label
+
+
+def key_of(label: str) -> ErrorKey:
+    """Give a label's key. Plain text is an argument's keyword."""
+    return label.key if isinstance(label, Label) else (label,)
 
 
 class Component(NamedTuple):
@@ -161,7 +180,8 @@ class Datum(Parametric):
     ) -> Tensor:
         """Evaluate it, (N, ...), at points (N, D). Their `cells` and `reference` coordinates are found if needed."""
         arguments = self._arguments(x, cells, normals, reference)
-        values = self.function(*arguments)
+        with concerning(*key_of(self.label)):
+            values = self.function(*arguments)
         if self.function.uses_numpy and any(each.requires_grad for each in arguments):
             cause = f"{self.label} is a NumPy function, so autograd cannot follow it in x or in the mesh's points."
             values = refusing(f"{cause} Write it in torch, or as a formula.", values, *arguments)
@@ -173,7 +193,7 @@ class Datum(Parametric):
 
     def _finished(self, values: Tensor) -> Tensor:
         if values.is_complex():
-            raise MeshquadError(f"{self.label} is complex, but an energy needs real data.")
+            raise MeshquadError(f"{self.label} is complex, but an energy needs real data.", key=key_of(self.label))
         if self._axis is not None:
             values = values[:, self._axis]
         return values if is_learning() else values.detach()
@@ -227,7 +247,8 @@ def assign(count: int, members: Mapping[Any, np.ndarray], values: Mapping[Any, A
             if not inside and not same(values[key], values[earlier]):
                 raise MeshquadError(
                     f'{what} gives different values to the groups "{earlier}" and "{key}", which overlap. '
-                    "A group may override only a larger one that contains it and comes before it."
+                    "A group may override only a larger one that contains it and comes before it.",
+                    key=label_of(what, key).key,
                 )
         labels[members[key]] = number
     return labels
@@ -306,7 +327,8 @@ class Piecewise(Parametric):
         values = function(x, cells, normals)
         if self._check is None:
             return values
-        return self._check(values, x, function.label)
+        with concerning(*key_of(function.label)):
+            return self._check(values, x, function.label)
 
 
 def positive(values: Tensor, x: Tensor, label: str) -> Tensor:

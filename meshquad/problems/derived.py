@@ -16,7 +16,7 @@ from torch import Tensor
 from ..support.errors import MeshquadError, MeshquadWarning, filtering, listing
 from ..support.functions import Data
 from .builder import Builder
-from .data import Piecewise, positive
+from .data import Piecewise, key_of, positive
 from .domain import Domain
 from .elasticity import Elasticity
 from .formulation import Formulation, Origin
@@ -111,7 +111,7 @@ class Capacity:
     def of(cls, formulation: Formulation, capacity: Data) -> "Capacity":
         values = bare_builder(formulation).in_cells("capacity", capacity, check=positive, required=True)
         if values.uses_time:
-            raise MeshquadError("capacity uses the time t, but it may vary only from place to place.")
+            raise MeshquadError("capacity uses the time t, but it may vary only from place to place.", key="capacity")
         return cls(formulation.domain, values)
 
     def __call__(self, x: Tensor, cells: np.ndarray) -> Tensor:
@@ -146,7 +146,9 @@ def unloaded(problem: Problem) -> Problem:
     if not isinstance(problem, Poisson | Elasticity):
         raise MeshquadError(f"eigenmodes needs a Poisson or an Elasticity problem, not {type(problem).__name__}.")
     if not formulation.terms.quadratic:
-        raise MeshquadError("Radiation is not linear, so the problem has no eigenmodes. Use robin in its place.")
+        raise MeshquadError(
+            "Radiation is not linear, so the problem has no eigenmodes. Use robin in its place.", key="radiation"
+        )
     vector = [0.0] * formulation.components
     zeros: dict[str, Callable[[Data], Data]] = {
         **dict.fromkeys(("source", "dirichlet", "neumann", "power", "pressure"), lambda value: 0.0),
@@ -159,7 +161,9 @@ def unloaded(problem: Problem) -> Problem:
     changes |= {key: None for key in ("expansion", "temperature") if key in given}
     free = restated(problem, **changes)
     if timed := formulation_of(free).statement.users.get(TIME):
-        raise MeshquadError(f"The time t is in {listing(timed)}, but eigenmodes needs data that do not change.")
+        raise MeshquadError(
+            f"The time t is in {listing(timed)}, but eigenmodes needs data that do not change.", key=key_of(timed[0])
+        )
     return free
 
 

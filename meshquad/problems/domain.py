@@ -48,7 +48,7 @@ class Domain:
         warn_unless_conforming(self.mesh)
         self.boundary_sides = sides_of_facets(self.mesh, self.boundary)
         if not isinstance(axisymmetric, bool | np.bool_):
-            raise MeshquadError(f"axisymmetric must be True or False, not {axisymmetric!r}.")
+            raise MeshquadError(f"axisymmetric must be True or False, not {axisymmetric!r}.", key="axisymmetric")
         self.revolution: Revolution | None = None
         self.axis = self.boundary_sides[:0]
         if axisymmetric:
@@ -99,14 +99,16 @@ class Revolution:
     def __init__(self, mesh: Mesh, extent: tuple[np.ndarray, np.ndarray]) -> None:
         if mesh.dim != 2 or mesh.points.shape[1] != 2:
             raise MeshquadError(
-                f"axisymmetric=True needs a flat 2D section, with x the radius, and {mesh.name} is not one."
+                f"axisymmetric=True needs a flat 2D section, with x the radius, and {mesh.name} is not one.",
+                key="axisymmetric",
             )
         self.least_radius = ON_AXIS * float(np.ptp(extent, axis=0).max())
         if extent[0][0] < -self.least_radius:
             point = mesh.points[np.argmin(np.abs(mesh.points[:, 0] - extent[0][0]))]
             raise MeshquadError(
                 f"With axisymmetric=True, x is the radius and cannot be negative, but {mesh.name} reaches "
-                f"{format_point(point)}. Mesh only the half of the section in which x is 0 or more."
+                f"{format_point(point)}. Mesh only the half of the section in which x is 0 or more.",
+                key="axisymmetric",
             )
 
     def on_axis(self, facets: Mesh) -> np.ndarray:

@@ -176,11 +176,15 @@ def _check_geometry(builder: Builder, plane: str | None) -> None:
     if mesh.dim == 1 or mesh.dim < mesh.points.shape[1]:
         raise MeshquadError(f"Elasticity needs a solid or a flat 2D mesh, but {mesh.name} is a curve or a shell.")
     if builder.domain.revolution and plane is not None:
-        raise MeshquadError("plane does not apply to a body of revolution. Give it or axisymmetric, and not both.")
+        raise MeshquadError(
+            "plane does not apply to a body of revolution. Give it or axisymmetric, and not both.", key="plane"
+        )
     if mesh.dim == 2 and not builder.domain.revolution and plane not in planes:
-        raise MeshquadError(f'In 2D, plane must be "stress" or "strain", not {plane!r}.{suggest(plane, planes)}')
+        raise MeshquadError(
+            f'In 2D, plane must be "stress" or "strain", not {plane!r}.{suggest(plane, planes)}', key="plane"
+        )
     if mesh.dim == 3 and plane is not None:
-        raise MeshquadError(f"plane applies only in 2D, and {mesh.name} is a solid.")
+        raise MeshquadError(f"plane applies only in 2D, and {mesh.name} is a solid.", key="plane")
 
 
 def _thermal(builder: Builder, expansion: Data, temperature: Data) -> list[Piecewise]:
@@ -188,7 +192,7 @@ def _thermal(builder: Builder, expansion: Data, temperature: Data) -> list[Piece
     if temperature is None:
         return []
     if expansion is None:
-        raise MeshquadError("temperature strains the body only through expansion, which is missing.")
+        raise MeshquadError("temperature strains the body only through expansion, which is missing.", key="temperature")
     return [builder.in_cells("expansion", expansion, required=True), builder.in_cells("temperature", temperature)]
 
 

@@ -13,8 +13,8 @@ from ..support.devices import default_device
 from ..support.errors import MeshquadError, NotFinite, users_code, whole_number
 from ..support.functions import Data, format_point
 from ..support.memory import check_memory
-from .builder import Builder, by_stiffness, given_only, label_of, watched_rows
-from .data import Reading, is_learning
+from .builder import Builder, by_stiffness, given_only, watched_rows
+from .data import Reading, is_learning, label_of
 from .formulation import Formulation, Scales
 from .problem import Problem
 from .terms import Coefficients, Term

@@ -49,9 +49,14 @@ class Parameters:
         taken = {*BUILT_IN_NAMES, "t", *mesh.point_data, *mesh.cell_data}
         for name in given:
             if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
-                raise MeshquadError(f"A parameter's name must be a word such as k or k_2, not {name!r}.")
+                raise MeshquadError(
+                    f"A parameter's name must be a word such as k or k_2, not {name!r}.", key=("parameters", name)
+                )
             if name in taken:
-                raise MeshquadError(f'A parameter cannot be called "{name}", which has a meaning in formulas already.')
+                raise MeshquadError(
+                    f'A parameter cannot be called "{name}", which has a meaning in formulas already.',
+                    key=("parameters", name),
+                )
         return cls({name: _checked_range(name, ends) for name, ends in given.items()})
 
     def __len__(self) -> int:
@@ -113,7 +118,8 @@ class Parameters:
 def _checked_range(name: str, ends: Any) -> Range:
     mistake = MeshquadError(
         f'The parameter "{name}" needs a range (low, high) of finite numbers with low < high, or (low, high, "log") '
-        f"with low > 0, not {ends!r}."
+        f"with low > 0, not {ends!r}.",
+        key=("parameters", name),
     )
     if isinstance(ends, str | Mapping) or not np.iterable(ends) or list(ends)[2:] not in ([], ["log"]):
         raise mistake

@@ -19,17 +19,8 @@ from ..quadrature.mapped import LocatedPoints, in_parent, points_of
 from ..quadrature.quadrature import nodes_on_cells
 from ..support.errors import MeshquadError, listing, warn
 from ..support.functions import Data, format_point
-from .builder import (
-    Builder,
-    Condition,
-    Totals,
-    given_only,
-    label_of,
-    split_totals,
-    totals_in_regions,
-    totals_on_boundaries,
-)
-from .data import Check, Piecewise, not_negative, positive
+from .builder import Builder, Condition, Totals, given_only, split_totals, totals_in_regions, totals_on_boundaries
+from .data import Check, Piecewise, label_of, not_negative, positive
 from .domain import Revolution, weighted
 from .formulation import Formulation, Scales
 from .problem import Problem
@@ -165,7 +156,7 @@ class Poisson(Problem):
         )
         fixed = formulation.constraints.vertex_values()[0]  # a fault in the dirichlet data shows now
         if exchange.radiates and (fixed < 0).any():
-            raise MeshquadError(f"dirichlet is {fixed.min():.6g} in places. {BELOW_ZERO}")
+            raise MeshquadError(f"dirichlet is {fixed.min():.6g} in places. {BELOW_ZERO}", key="dirichlet")
         return formulation
 
 
@@ -404,7 +395,9 @@ def _pairs(
     ambient: Condition = {}
     for key, (sides, pair) in condition.items():
         if not isinstance(pair, list | tuple) or len(pair) != 2:
-            raise MeshquadError(f"{label_of(what, key)} must be a pair ({factor}, u_ambient), not {pair!r}.")
+            raise MeshquadError(
+                f"{label_of(what, key)} must be a pair ({factor}, u_ambient), not {pair!r}.", key=(what, key)
+            )
         factors[key] = sides, pair[0]
         ambient[key] = sides, pair[1]
     return (

@@ -9,8 +9,8 @@ import torch
 
 from ..mesh import Mesh, checked_mesh
 from ..support.devices import cpu_default_methods
-from ..support.errors import MeshquadError, MeshquadWarning, filtering, listing, printable
-from .data import copied
+from ..support.errors import MeshquadError, MeshquadWarning, concerning, filtering, listing, printable
+from .data import copied, key_of
 from .family import Parameters, describe_member, member_arguments
 from .formulation import Formulation
 from .terms import coefficients_on
@@ -81,13 +81,15 @@ class Problem:
 
     def _family(self, mesh: Mesh, arguments: dict[str, Any]) -> Formulation:
         """Formulate a family at the middle of its ranges, and try its data at their ends."""
-        parameters = Parameters.checked(arguments["parameters"], checked_mesh(mesh))
+        with concerning("parameters"):
+            parameters = Parameters.checked(arguments["parameters"], checked_mesh(mesh))
         ranges = {name: (*each[:2], "log")[: 2 + each.logarithmic] for name, each in parameters.ranges.items()}
         ones = torch.ones(len(parameters), dtype=torch.float64)
         middle = self._formulate(mesh, arguments | {"parameters": ranges}, Values(parameters.unscaled(0 * ones)))
         if unused := [name for name in ranges if name not in middle.statement.users]:
             raise MeshquadError(
-                f'No datum uses the parameter "{unused[0]}". Name it in a formula, or as an argument of a function.'
+                f'No datum uses the parameter "{unused[0]}". Name it in a formula, or as an argument of a function.',
+                key=("parameters", unused[0]),
             )
         if middle.constraints.floating or middle.statement.refusal is not None:
             cause = "A family needs data that fix the level of u, such as dirichlet, robin or reaction."
@@ -96,7 +98,7 @@ class Problem:
             try:
                 coefficients_on(middle.terms.domain.at(member), middle.domain.probe)
             except MeshquadError as error:
-                raise MeshquadError(f"With {describe_member(member)}: {error}") from None
+                raise MeshquadError(f"With {describe_member(member)}: {error}", key=error._key) from None
         return replace(middle, parameters=parameters)
 
 
@@ -115,7 +117,8 @@ def steady_formulation(problem: object) -> Formulation:
     """Give a problem's formulation, or refuse one that has no single steady solution."""
     formulation = formulation_of(problem)
     if formulation.statement.refusal is not None:
-        raise MeshquadError(formulation.statement.refusal)
+        timed = formulation.statement.users.get(TIME)
+        raise MeshquadError(formulation.statement.refusal, key=key_of(timed[0]) if timed else ())
     return formulation
 
 

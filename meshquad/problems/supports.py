@@ -20,8 +20,9 @@ from ..mesh.groups import Group, Key, find_group
 from ..mesh.slip import SlipBoundary, SlipConstraints
 from ..support.errors import MeshquadError, listing, warn
 from ..support.functions import Data, format_point
-from .builder import Builder, Condition, label_of
+from .builder import Builder, Condition
 from .constraints import Pin
+from .data import key_of, label_of
 from .formulation import Formulation
 from .solid import Solid
 from .terms import Coefficients, Term
@@ -60,7 +61,8 @@ def check_supports(builder: Builder, slip: SlipBoundary | None, pins: list[Pin])
         which = f"the part with cell {np.argmax(builder.mesh._topology.components == part)}"
     raise MeshquadError(
         f"The problem has no unique solution: {which} is free to {listing(np.array(names)[possible][free])}. "
-        "Fix more components in displacement."
+        "Fix more components in displacement.",
+        key="displacement",
     )
 
 
@@ -149,7 +151,10 @@ def _vertices(mesh: Mesh, group: Group) -> np.ndarray:
     ]
     if not len(vertices) or (find_rows(vertex_sets(vertices), np.concatenate(present)) < 0).any():
         what = "edges" if group.dim else "vertices"
-        raise MeshquadError(f'The group "{group.key}" of {mesh.name} is empty, or is not made of {what} of its cells.')
+        raise MeshquadError(
+            f'The group "{group.key}" of {mesh.name} is empty, or is not made of {what} of its cells.',
+            key=("displacement", group.key),
+        )
     return vertices
 
 
@@ -168,7 +173,10 @@ def check_pins(formulation: Formulation) -> None:
             differs = np.abs(function(x).numpy() - column[points]) > tolerance
             if differs.any():
                 place = format_point(x[differs.argmax()])
-                raise MeshquadError(f"{function.label} differs at {place} from another support there. Give one value.")
+                raise MeshquadError(
+                    f"{function.label} differs at {place} from another support there. Give one value.",
+                    key=key_of(function.label),
+                )
 
 
 def sliding_groups(sliding: object) -> list[Key] | None:
@@ -179,7 +187,9 @@ def sliding_groups(sliding: object) -> list[Key] | None:
     if isinstance(sliding, Iterable) and not isinstance(sliding, str | Mapping):
         keys = list(sliding)
     if not all(isinstance(key, str | Integral) and not isinstance(key, bool) for key in keys):
-        raise MeshquadError(f'sliding must list groups of the boundary, as in ["seat"], not {sliding!r}.')
+        raise MeshquadError(
+            f'sliding must list groups of the boundary, as in ["seat"], not {sliding!r}.', key="sliding"
+        )
     return [key if isinstance(key, str) else int(key) for key in keys] or None
 
 
@@ -215,7 +225,8 @@ def check_fixed_values(formulation: Formulation) -> None:
         place = format_point(formulation.mesh.points[stops.nodes[clashes.argmax()]])
         raise MeshquadError(
             f"displacement moves the point {place} across a face that is sliding, which would take infinite energy. "
-            "Leave that component free, or make the displacement follow the face there."
+            "Leave that component free, or make the displacement follow the face there.",
+            key="displacement",
         )
 
 

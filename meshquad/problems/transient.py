@@ -48,7 +48,7 @@ class Transient:
         probe = self.formulation.domain.probe
         coldest = float(self.initial(probe.nodes, probe.cells.numpy()).min())
         if coldest < 0 and not self.formulation.terms.quadratic:
-            raise MeshquadError(f"initial is {coldest:.6g} in places. {BELOW_ZERO}")
+            raise MeshquadError(f"initial is {coldest:.6g} in places. {BELOW_ZERO}", key="initial")
 
     def overview(self, times: list[float], rate: float) -> Formulation:
         """Give a steady problem with the small features of this one at some `times`, for a search to find them.

@@ -29,7 +29,7 @@ def canonical_name(name: str) -> str:
         return word.upper()
     if re.fullmatch(r"biased|gauss\d{0,2}", word):
         return word
-    raise MeshquadError(f'There is no rule "{name}".{suggest(name, ["MC", "gauss", "biased"])} {_NAMES}')
+    raise MeshquadError(f'There is no rule "{name}".{suggest(name, ["MC", "gauss", "biased"])} {_NAMES}', key="rule")
 
 
 def named_degree(name: str) -> int | None:
@@ -56,7 +56,7 @@ def rule_for(name: str, shape: Shape) -> CellRule:
     own = name._by_shape
     if shape not in own:
         known = listing(each.name for each in own)
-        raise MeshquadError(f'The rule "{name}" has no function for {shape.name} cells, only for {known}.')
+        raise MeshquadError(f'The rule "{name}" has no function for {shape.name} cells, only for {known}.', key="rule")
     return own[shape]
 
 
@@ -97,5 +97,7 @@ def _named(name: str, shape: Shape) -> CellRule:
         return controls.gauss(shape, int(name.removeprefix("gauss") or _GAUSS_DEGREE))
     enough = [rule for rule in available if rule.degree >= int(name[1:])]
     if not enough:
-        raise MeshquadError(f'There is no rule "{name}" on {shape.name} cells: the highest is "{available[-1].name}".')
+        raise MeshquadError(
+            f'There is no rule "{name}" on {shape.name} cells: the highest is "{available[-1].name}".', key="rule"
+        )
     return min(enough, key=lambda rule: rule.n_points)

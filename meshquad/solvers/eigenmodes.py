@@ -74,13 +74,14 @@ def eigenmodes(
     solver = SeriesSolver.of(seed, _DEFAULT_TOL if tol is None else tol, binding, effort, steps, elements)
     count = whole_number("count", count)
     if count > _MOST_MODES:
-        raise MeshquadError(f"count is {count}, but eigenmodes finds at most {_MOST_MODES} modes.")
+        raise MeshquadError(f"count is {count}, but eigenmodes finds at most {_MOST_MODES} modes.", key="count")
     if formulation_of(problem).origin is not None:
         raise MeshquadError("This is the problem of one state or mode. Give eigenmodes the problem that you stated.")
     if formulation_of(problem).constraints.pins:
         raise MeshquadError(
             "eigenmodes does not take a displacement on points or edges. A mode would load such a support, which has "
-            "no stiffness, so its frequency would depend on the elements. Hold a small face instead."
+            "no stiffness, so its frequency would depend on the elements. Hold a small face instead.",
+            key="displacement",
         )
     free = unloaded(frozen(problem))
     insulated = formulation_of(free).statement.refusal is not None  # so that its least eigenvalue is zero

@@ -149,11 +149,12 @@ def _checked_times(times: Any) -> list[float]:
     if not isinstance(given, list | tuple | range):
         given = [given]
     if not given or not all(isinstance(each, numbers.Real) and not isinstance(each, bool) for each in given):
-        raise MeshquadError(f"times must be a list of numbers, such as [8, 16, 32], not {times!r}.")
+        raise MeshquadError(f"times must be a list of numbers, such as [8, 16, 32], not {times!r}.", key="times")
     for earlier, later in pairwise([0, *given]):
         if not earlier < later < math.inf:
             raise MeshquadError(
                 f"times must be finite and increase from the start at 0, where u is `initial`, but {later:g} follows "
-                f"{earlier:g}."
+                f"{earlier:g}.",
+                key="times",
             )
     return [float(each) for each in given]

@@ -12,7 +12,7 @@ from torch import nn
 
 from ..elements import elements_fit
 from ..problems import Formulation
-from ..support.errors import MeshquadError, positive_number, suggest, warn, whole_number
+from ..support.errors import MeshquadError, concerning, positive_number, suggest, warn, whole_number
 from .training import SURE
 
 Value = TypeVar("Value")
@@ -55,6 +55,7 @@ class Options:
         A run that resumes a checkpoint with these `earlier` settings keeps the defaults of the release that wrote it.
         """
         modes = whole_number("modes", self.modes, least=0)
+        _check_device(self.device)
         if self.optimizer is not None:
             optimizer = _known_optimizer(self.optimizer)
         else:
@@ -98,7 +99,8 @@ class Options:
             return "gauss-newton" if self.model is None and self.dtype == torch.float64 else "soap"
         size = 0
         if isinstance(self.network, list | tuple):
-            hidden = [whole_number("A layer's width", width) for width in self.network]
+            with concerning("network"):
+                hidden = [whole_number("A layer's width", width) for width in self.network]
             widths = [formulation.mesh.points.shape[1] + self.modes, *hidden, formulation.components]
             size = sum(rows * (columns + 1) for columns, rows in itertools.pairwise(widths))
         elif isinstance(self.model, nn.Module):
@@ -112,7 +114,8 @@ class Options:
             if self.elements or self.differentiable:
                 raise MeshquadError(
                     "A family's solution is its network alone, with gradients to its parameters, so it takes neither "
-                    "elements=True nor differentiable=True. For those, solve one member, family.at(...)."
+                    "elements=True nor differentiable=True. For those, solve one member, family.at(...).",
+                    key="elements",
                 )
             return False
         if self.elements is None:
@@ -125,7 +128,8 @@ class Options:
         if self.differentiable:
             raise MeshquadError(
                 f"differentiable=True needs finite elements, which do not fit the collapsed cells of "
-                f"{formulation.mesh.name}. Mesh it with cells of the standard shapes."
+                f"{formulation.mesh.name}. Mesh it with cells of the standard shapes.",
+                key="differentiable",
             )
         warn(
             f"{formulation.mesh.name} has collapsed cells that finite elements do not fit, so the solution is the "
@@ -137,7 +141,7 @@ class Options:
 def true_or_false(name: str, value: object) -> bool:
     """Refuse an argument that is not a boolean."""
     if not isinstance(value, bool | np.bool_):
-        raise MeshquadError(f"{name} must be True or False, not {value!r}.")
+        raise MeshquadError(f"{name} must be True or False, not {value!r}.", key=name)
     return bool(value)
 
 
@@ -146,10 +150,19 @@ def optional(check: Callable[[str, object], Value], name: str, value: object) ->
     return None if value is None else check(name, value)
 
 
+def _check_device(device: torch.device | str | None) -> None:
+    try:
+        torch.empty(0, device=device or "cpu")
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # as each backend refuses
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise MeshquadError(f'torch cannot use the device "{device}": {cause}.', key="device") from None
+
+
 def _known_optimizer(name: str) -> str:
     plain = str(name).strip().lower().replace("_", "-")
     if plain not in OPTIMIZERS:
         raise MeshquadError(
-            f'There is no optimizer "{name}".{suggest(name, OPTIMIZERS)} Use "gauss-newton", "adam" or "soap".'
+            f'There is no optimizer "{name}".{suggest(name, OPTIMIZERS)} Use "gauss-newton", "adam" or "soap".',
+            key="optimizer",
         )
     return plain

@@ -19,6 +19,9 @@ _NOTE_PREFIX = "meshquad called "
 # Controls, direction marks, line separators and undecodable bytes: with them a name could rewrite the screen.
 _UNSAFE_CATEGORIES = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
+# What an error is about, if known: an argument's keyword, and then perhaps a key of its dict, such as a group.
+ErrorKey = tuple[object, ...]
+
 
 class MeshquadError(ValueError):
     """A mistake in what meshquad was given. The message names the thing, the cause and the way out.
@@ -26,12 +29,17 @@ class MeshquadError(ValueError):
     It is a `ValueError`. The command line prints its message and exits with status 2.
     """
 
-    def __init__(self, *args: object) -> None:
+    def __init__(self, *args: object, key: ErrorKey | str = ()) -> None:
         super().__init__(*(printable(each) if isinstance(each, str) else each for each in args))
+        self._key = (key,) if isinstance(key, str) else key
 
 
 class MeshError(MeshquadError):
     """A `MeshquadError` for a mesh, a mesh file, a geometry or a group that cannot be used."""
+
+
+class NoSuchGroup(MeshError):
+    """A name or number that is none of a mesh's groups."""
 
 
 class NotFinite(MeshquadError):
@@ -84,6 +92,16 @@ def filtering(
 
 
 @contextmanager
+def concerning(*key: object) -> Iterator[None]:
+    """Give this key to any `MeshquadError` of a block that has none yet."""
+    try:
+        yield
+    except MeshquadError as error:
+        error._key = error._key or key
+        raise
+
+
+@contextmanager
 def users_code(note: str) -> Iterator[None]:
     """Mark an exception as raised by the user's own function, with a `note` on how that was called."""
     try:
@@ -119,12 +137,14 @@ def listing(items: Iterable[object], most: int = 20) -> str:
 def whole_number(name: str, value: object, least: int = 1) -> int:
     """Give `value` as an int, or raise an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise MeshquadError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        raise MeshquadError(
+            f"{name} must be a whole number, {least} or more, not {value!r}.", key=name if name.isidentifier() else ()
+        )
     return int(value)
 
 
 def positive_number(name: str, value: object, wanted: str = "a positive number") -> float:
     """Give `value` as a finite float above 0, or raise an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise MeshquadError(f"{name} must be {wanted}, not {value!r}.")
+        raise MeshquadError(f"{name} must be {wanted}, not {value!r}.", key=name if name.isidentifier() else ())
     return float(value)

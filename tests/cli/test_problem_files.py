@@ -8,16 +8,13 @@ from helpers import ROOT
 
 import meshquad as mq
 from meshquad.cli.problem_files.reading import ProblemFile
-from meshquad.support.functions import PointFunction
 
 TEXT = 'mesh = "bar.msh"  # 20 °C\nsource = "x – 1"\n[dirichlet]\nleft = 1\n[solver]\nseed = 3\n'
 MESH = 'mesh = "bar.msh"\n'
 
 
 def heat(mesh, *, source=0, dirichlet=None):
-    PointFunction(source, "the source")
-    for group in dirichlet or {}:
-        mesh.group(group)
+    mq.Poisson(mesh, source=source, dirichlet=dirichlet)
     return mesh.n_cells, source, dirichlet
 
 

@@ -123,6 +123,52 @@ def test_mistakes_in_the_solver_section(run, old, new, line):
     assert f"bar.toml, line {line}: " in err
 
 
+SOLID = 'problem = "elasticity"\nyoung = 1\npoisson = 0.3\nplane = "stress"\n'
+HELD = "[displacement]\nleft = 0\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "dirichlet = 0\nconductivity = -1 #",
+        "dirichlet = 0\n[Conductivity]\nwest = 1\neast = '0 - x' #",
+        "dirichlet = 0\n[conductivity]\nwest = 1\nsouth = 1 #",
+        "dirichlet = 0\n[conductivity] #\nwest = 1",
+        "dirichlet = 0\nsource = 'x'\nreaction = 't' #",
+        "[dirichlet]\nleft = 'log(x - 1)' #",
+        "[dirichlet]\nleft = 0\n[neumann]\ntop = 1\nleft = 1 #",
+        "[robin]\nleft = [1, 0]\nright = [-1, 0] #",
+        "[robin]\nleft = [1, 0]\nright = 1 #",
+        "dirichlet = 0\n[power]\nwest = 1\nnorth = 1 #",
+        "dirichlet = 0\n[power]\nwest = 1\neast = 'x' #",
+        "dirichlet = 0\naxisymmetric = true\n[parameters]\na = [1, 2] #",
+        "dirichlet = 'a'\n[parameters]\na = [2, 1] #",
+        "dirichlet = 0\nconductivity = 'a' #\n[parameters]\na = [0, 1]",
+        "dirichlet = 0\n[solver]\nseed = 0\noptimizer = 'sgd' #",
+        "dirichlet = 0\n[solver]\nseed = 0\nnetwork = [0] #",
+        "dirichlet = 0\n[solver]\nseed = 0\ntol = -1 #",
+        "dirichlet = 0\n[solver]\ntol = 1\nseed = -1 #",
+        "dirichlet = 0\n[solver]\nseed = 0\ndevice = 'abacus' #",
+        "dirichlet = 0\n[evolve]\ncapacity = 1\ninitial = 0\ntimes = [2, 1] #",
+        "dirichlet = 0\n[evolve]\ncapacity = 1\ninitial = 'w' #\ntimes = [1]",
+        "dirichlet = 0\n[eigenmodes]\ncount = 0 #",
+        SOLID.replace("0.3", "0.6 #") + HELD,
+        SOLID.replace('ress"', 'res" #') + HELD,
+        SOLID + "sliding = ['top', 'flor'] #\n" + HELD,
+        SOLID + "[displacement] #\nleft = {x = 0}",
+        SOLID + HELD + "right = [1, 2, 3] #",
+        SOLID + HELD + "[traction]\ntop = [0, 1]\nright = 1 #",
+    ],
+)
+def test_an_error_gives_the_line_of_its_argument_and_group(run, text):
+    """The faulty line is marked by a comment."""
+    mq.box(2, "quad").with_regions({"west": "x < 0.5", "east": "x > 0.5"}).write("square.msh")
+    Path("square.toml").write_text(f'mesh = "square.msh"\n{text}')
+    status, _, err = run("solve", "square.toml")
+    assert status == 2
+    assert f"square.toml, line {2 + text[: text.index('#')].count(chr(10))}: " in err
+
+
 def test_a_key_of_an_analysis_is_sent_to_its_section(run, no_solving):
     edit("steps = 5", "times = [1, 2]")
     assert 'line 24: "times" belongs under [evolve].' in run("solve", "bar.toml")[2]

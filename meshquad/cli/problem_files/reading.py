@@ -17,9 +17,8 @@ from ...io.meshing.gmsh_process import checked_order, checked_size
 from ...io.meshing.mesh_or_geometry import generate_or_read
 from ...mesh import Mesh
 from ...solvers import load
-from ...support.errors import MeshquadError, listing, suggest
+from ...support.errors import MeshquadError, NoSuchGroup, listing, suggest
 from ...support.files import PathLike
-from .blame import culprit
 from .keys import GROUP_KEYS, MESH_KEYS, OWN_KEYS, PYTHON_ONLY, SOLUTION_KEYS, VERSION, Parameters, parameters_of
 from .typed_toml import Document, Keys, leaves
 
@@ -98,16 +97,16 @@ class ProblemFile:
 
     @contextmanager
     def blaming(self, key: str | None = None) -> Iterator[None]:
-        """Put the file and line before an error: the line of `key`, or else of the entry that the error speaks of."""
+        """Put the file and line before an error: the line of `key`, or else of the key that the error carries."""
         try:
             yield
         except MeshquadError as error:
+            argument, *groups = map(str, (key,) if key else error._key or ("",))
+            places = [(*section, argument) for section in ((), ("solver",), (self.analysis or "",))]
+            keys = next(((*self._typed[each], *groups) for each in places if each in self._typed), ())
             message = str(error)
-            if key:
-                raise self._error((key,), message) from error
-            keys = culprit(self._document.values, message)
-            if len(keys) > 1 and keys[-1].lower() in self._top_keys and f'no group "{keys[-1]}"' in message:
-                message = f'"{keys[-1]}" is not a group of the mesh. As a key, it belongs above the first [section].'
+            if isinstance(error, NoSuchGroup) and groups and groups[0].lower() in self._top_keys:
+                message = f'"{groups[0]}" is not a group of the mesh. As a key, it belongs above the first [section].'
             raise self._document.error(keys, message) from error
 
     def _chosen_kind(self, values: dict[str, Any], kinds: Mapping[str, Callable[..., Any]]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ...problems import Formulation
 from ...rules import Seed, Stream
 from ...support.devices import cpu_default
-from ...support.errors import MeshquadError, whole_number
+from ...support.errors import MeshquadError, concerning, whole_number
 from ...support.memory import check_memory
 from . import singularities
 from .features import Features, Polynomials, Singularity
@@ -200,9 +200,12 @@ def default_network(
         )
         return Network(features, outputs=formulation.components, seed=seed)
     if not isinstance(widths, list | tuple | None):
-        raise MeshquadError(f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.')
+        raise MeshquadError(
+            f'network must be "paper" or a list of widths such as [20, 20], not {widths!r}.', key="network"
+        )
 
-    widths = [whole_number("A layer's width", width) for width in widths or default_widths(formulation, 1)]
+    with concerning("network"):
+        widths = [whole_number("A layer's width", width) for width in widths or default_widths(formulation, 1)]
     materials = int(formulation.materials.max()) + 1
     features = replace(_features(formulation, found, degree or _degree(dim, widths)), modes=modes)
     network = Network(features, widths, formulation.components * materials, direct=True, seed=seed)

@@ -103,7 +103,7 @@ class TrialFunction:
         self.modes = whole_number("modes", modes, least=0)
         self.fields = dict(fields or {})
         if self.modes > MOST_MODES:
-            raise MeshquadError(f"modes is {self.modes:,}, but at most {MOST_MODES} can be inputs.")
+            raise MeshquadError(f"modes is {self.modes:,}, but at most {MOST_MODES} can be inputs.", key="modes")
         self.corrected = corrected
         on_box = cutoff and "cutoff0" not in self.fields and BoxCutoff.suits(formulation)
         self._on_elements = cutoff and not on_box
