@@ -21,7 +21,6 @@ from .singularities import Singularities, Tails, examine
 from .sums import ROOM_TO_REPEAT, SURPRISE, FreshDraws, Sums, norm
 
 _WORTH_IF_SMOOTH, _WORTH_IF_ROUGH = 1.5, 3.0  # the pairs beyond which a patch is better refined
-_CAUTION = 1.5  # on the need above degree 1, where it is cheap: refining leaves behind the pilots that came out low
 _BINS_AN_E = 16  # to each factor of e in the need
 _LEAST_NEED, _MOST_NEED = 1e-20, 1e40  # the ends of the histogram
 _OVERSHOOT = 1.05  # a little more than `_crossing` may overshoot by
@@ -33,9 +32,7 @@ Widths = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _MARGIN = 2.9  # the half-width aimed for, in standard errors, so that the fresh draws seldom fall short
 _MARGIN_GROWTH, _MOST_MARGIN = 1.15, 10 * _MARGIN  # each time that they do, and where the run gives up
 _PAIRS = 24  # the fewest pairs from which to take an error bar
-_ROAMING = 0.05  # the share of the fresh draws that are spread evenly, in case the pilots missed something
-_BLANK = 1 << 14  # the nodes so spread if the pilots saw only a constant
-_TRUSTED_PAIRS = 6  # beside a singularity the tail is too heavy for more pairs than this to narrow the error bar
+_BLANK = 1 << 14  # the nodes spread evenly if the pilots saw only a constant
 _LEAST_UNSEEN = 3  # the mass taken to hide in a rough patch that cannot be split, in units of that seen there
 
 # Refinement.
@@ -44,7 +41,6 @@ _NUMBERS_A_PATCH, _NUMBERS_AN_ENTRY = 20, 4  # that it holds beside the fits
 _MOST_WASTE = 0.1  # of the run's cost; refining pays once more than this would go to patches that are better refined
 _MOST_ROUGH_EXCESS = 3  # more draws are no cure for a rough patch, whose variance may be far larger than it looks
 _LEAST_PROGRESS = 1.5  # the excess that the worst patch is given at least, so that a round refines something
-_FAR_BEHIND = 1e-3  # of the worst excess
 _FEW = 500  # patches, among which a single one can spoil the answer, so that their edges are probed too
 _SOURCE_EXCESS = 0.02  # a bisected patch with more than this makes its far larger neighbours split
 _MANY_SOURCES = 10 * _FEW  # among which the search for such neighbours is slow, and waits until their number changes
@@ -96,8 +92,6 @@ class Allocation:
         histograms = []
         for each, sigma, cost in zip(sets, sigmas, self.pair_costs, strict=True):
             need = (sigma / target[:, None]).max(0) / np.sqrt(2 * cost) * ~each.stuck
-            if each.scheme.degree > 1:
-                need *= _CAUTION
             self.needs.append(need)
             histograms.append(_histogram(each, need, cost))
         self._bins = _Bins(*np.hstack(histograms))
@@ -390,8 +384,7 @@ class AdaptiveIntegration:
         if waste > _MOST_WASTE * (cost + self._integrand.n_points - self._start) or roughest > _MOST_ROUGH_EXCESS:
             share = max(plan.effort(refining=True) / effort, _LEAST_PROGRESS / worst)
             share = min(share, plan.affordable(self._budget, refining=True) / effort, 1)
-        # A patch far behind the worst waits, since that share is only a guess until the worst has caught up.
-        return [np.maximum(np.minimum(each, 1), share * each * (each > _FAR_BEHIND * worst)) for each in present]
+        return [np.maximum(np.minimum(each, 1), share * each) for each in present]
 
     def _forced(self, present: list[np.ndarray], last: bool) -> list[np.ndarray]:
         """Mark the patches to split whatever their variance: the urgent, and those beside far smaller ones."""
@@ -431,17 +424,15 @@ class AdaptiveIntegration:
 
     def _counts(self, plan: Allocation) -> list[np.ndarray]:
         """Choose the number of pairs of fresh draws on each patch."""
-        affordable = plan.affordable(self._budget, refining=False)
         if all(_saw_a_constant(each.pilot) for each in self._sets):
-            effort, roaming = 0.0, float(_BLANK)
+            density = _BLANK / (self._measure or 1)
+            wanted = [density * each.pilot.measure / each.scheme.pair_cost(self._fitted) for each in self._sets]
         else:
-            effort = min(max(plan.effort(refining=False), plan.effort_for(_PAIRS)), affordable)
-            roaming = _ROAMING * plan.costs(effort)[0]
+            effort = max(plan.effort(refining=False), plan.effort_for(_PAIRS))
+            effort = min(effort, plan.affordable(self._budget, refining=False))
+            wanted = [need * effort for need in plan.needs]
         least = _PAIRS / sum(map(len, self._sets))  # among few patches, one low pilot must not decide the error bar
-        wanted = []
-        for each, need, cost in zip(self._sets, plan.needs, plan.pair_costs, strict=True):
-            by_measure = each.pilot.measure / (self._measure or 1) * roaming / cost
-            wanted.append(np.maximum(need * effort, by_measure).clip(least))
+        wanted = [each.clip(least) for each in wanted]
         while True:
             counts = [np.maximum(np.rint(each), 1).astype(np.int64) for each in wanted]
             spent = sum(int(each.sum()) * cost for each, cost in zip(counts, plan.pair_costs, strict=True))
@@ -458,9 +449,7 @@ class AdaptiveIntegration:
             part, deviations = self._fresh.pairs(each.scheme, each.patches, count, fit)
             sums += part
             seen.append(deviations)
-            singular = each.pilot.spike | (each.pilot.rough & self._tails.anywhere.any())
-            trusted = np.where(singular, np.minimum(count, _TRUSTED_PAIRS), count)
-            expected.append(sigma / np.sqrt(2 * trusted))
+            expected.append(sigma / np.sqrt(2 * count))
         predicted = norm(np.hstack(expected))
 
         surprised = False

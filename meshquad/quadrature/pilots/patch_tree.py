@@ -15,24 +15,19 @@ from ...cells import Shape
 from ...rules import Stream
 from ..patches import Patches, half_shape, joined
 from .integrand import Integrand
-from .schemes import TINY, Pilot, Probing, Scheme, schemes_for
+from .schemes import Pilot, Probing, Scheme, schemes_for
 
 _MOST_BLUR = 1 / 256  # of a patch's width; one whose nodes are rounded by more is not split
 
 # Choosing a patch's next move. Bisections are few at a time, since they rest on a guess at what each gains.
 _MOST_BISECTIONS, _MOST_IF_ROUGH = 3, 2
-_ROUND_DOWN = 0.3  # of a bisection: a need for less than this beyond a whole number is ignored
 _SPARE_BITS = 3  # that a raised degree should gain, beyond those needed
 _DECAYS = (1e-9, 0.9)  # the range in which a pilot's decay is believed
 _STRIKES = 2  # rough generations after which the lowest degree is used
 _MANY_ROUGH, _SMALL_EXCESS = 200, 16  # among so many rough patches, it is used too where the excess is below this
 
 # Reading a pilot against those of the patch's parent and neighbours.
-_OUTSTANDING, _FEW_AMONG = 30, 50  # a deviation stands out if it is 30 times that which one patch in 50 exceeds
-_LEAST_GAIN = 10  # that more than twice the degree makes on a smooth integrand's deviation
 _SHARP = 0.3  # a patch stands sharply apart if a sibling's decay is below this share of its own
-_LOST = 0.01  # of the deviation that smooth children would have: with less, they have lost what their parent saw
-_SEARCHES = 3  # generations in which to look for such a feature
 _GROWTH = 8  # a child whose deviation is so many times its share of its parent's has met something new
 _LEAST_GROWING, _SPIKE_PARTS = 1e-7, 4096  # growth is followed down to this share of the mesh, and a spike to 1 / this
 
@@ -45,7 +40,6 @@ class Ancestry(NamedTuple):
     """What a patch has from its ancestors. Each is (C,)."""
 
     strikes: np.ndarray  # how many were rough beside a smooth sibling, as at a jump and not in a fast oscillation
-    searches: np.ndarray  # how many generations ago a feature was lost from sight, or 0
     has_parent: np.ndarray  # whether pilots called for a patch this small
     urgent: np.ndarray  # whether to split it whatever the tolerance: it may have glimpsed something far larger
 
@@ -128,7 +122,7 @@ class PilotedPatches:
         rough = self.pilot.rough
         gain_each = np.where(rough, 1, smooth_order(self.scheme, self.patches.shape))
         most = np.where(rough, _MOST_IF_ROUGH, _MOST_BISECTIONS)
-        return np.clip(np.ceil(bits / gain_each - _ROUND_DOWN), 1, most).astype(int)
+        return np.clip(np.ceil(bits / gain_each), 1, most).astype(int)
 
     def _step_that_gains(self, bits: np.ndarray) -> np.ndarray:
         """Find the step at which the decay seen so far would take so many bits off each patch's deviation."""
@@ -157,20 +151,14 @@ class PilotSampler:
 
     def roots(self, patches: Patches, step: int) -> PilotedPatches:
         """Pilot patches that have no parents. With no finer neighbours to show a jump, their edges are probed too."""
-        history = Ancestry(*(np.zeros(len(patches), kind) for kind in (np.int8, np.int8, bool, bool)))
+        history = Ancestry(*(np.zeros(len(patches), kind) for kind in (np.int8, bool, bool)))
         found = self._piloted(patches, step, history, edges=True)
-        found.history.urgent[:] = found.pilot.rough | _standing_out(found.pilot)
+        found.history.urgent[:] = found.pilot.rough
         return found
 
     def raised(self, old: PilotedPatches, step: int) -> PilotedPatches:
         """Pilot the same patches again, at a higher step."""
-        found = self._piloted(old.patches, step, old.history)
-        # A kink on a steep slope looks smooth, until a far higher degree gains nothing on it.
-        if found.scheme.degree > 2 * old.scheme.degree:
-            failed = _above(found.pilot, old.pilot.sigma / _LEAST_GAIN)
-            found.pilot.rough[failed] = True
-            found.history.strikes[failed] = _STRIKES
-        return found
+        return self._piloted(old.patches, step, old.history)
 
     def children(self, parents: PilotedPatches, bisections: int, step: int, total_measure: float) -> PilotedPatches:
         """Bisect each parent so many times over, and pilot the parts. Those of one parent stay next to each other."""
@@ -183,14 +171,9 @@ class PilotSampler:
         found = self._piloted(patches, step, history)
         history.has_parent[:] = True
 
-        _add_strikes(found, parents, siblings)
-        lost = _lost_sight(found, parents, siblings)
+        _add_strikes(found, siblings)
         inherited = parents.pilot.sigma.repeat(siblings, 1) / siblings
-        history.urgent[:] = self._urgent(found, inherited, lost, step >= parents.step, total_measure)
-        # Children that have lost a feature answer for it, until they find it or give up.
-        history.searches[:] = np.where(lost, history.searches + 1, 0)
-        np.maximum(found.pilot.sigma, inherited * lost, out=found.pilot.sigma)
-        found.pilot.rough[lost] = True
+        history.urgent[:] = self._urgent(found, inherited, step >= parents.step, total_measure)
         return found
 
     def costs(self, shape: Shape, fitted: bool, edges: bool = False) -> np.ndarray:
@@ -204,18 +187,16 @@ class PilotSampler:
         return np.maximum(own, [*halves[: len(own) - 1], halves[-1]])
 
     def _urgent(
-        self, children: PilotedPatches, inherited: np.ndarray, lost: np.ndarray, degree_kept: bool, total_measure: float
+        self, children: PilotedPatches, inherited: np.ndarray, degree_kept: bool, total_measure: float
     ) -> np.ndarray:
         """Say which new children to split whatever the tolerance. Their history still has their parents' urgency."""
         pilot, was_urgent = children.pilot, children.history.urgent
-        grown = _above(pilot, _GROWTH * inherited) & (pilot.measure > _LEAST_GROWING * total_measure)
+        grown = (pilot.sigma > np.maximum(_GROWTH * inherited, pilot.noise)).any(0)
+        grown &= pilot.measure > _LEAST_GROWING * total_measure
         # The flank of a glimpsed peak is smooth, so there growth alone counts, unless a lower degree explains it.
         climbing = grown & (pilot.rough | (was_urgent & degree_kept))
         spiked = pilot.rough & pilot.spike & (pilot.measure > total_measure / _SPIKE_PARTS)
-        # A pole is followed to the end, even once rounding has merged its probe with the vertex.
-        blurred = pilot.rough & (pilot.blur > self.probing.inset / 10)
-        just_lost = lost & (children.history.searches == 0)
-        return climbing | spiked | pilot.pole | (was_urgent & (just_lost | blurred))
+        return climbing | spiked
 
     def _piloted(self, patches: Patches, step: int, history: Ancestry, edges: bool = False) -> PilotedPatches:
         ladder = schemes_for(self.rule, patches.shape)
@@ -269,45 +250,18 @@ def too_coarse(sets: list[PilotedPatches], sources: list[np.ndarray]) -> Iterato
         yield found
 
 
-def _add_strikes(children: PilotedPatches, parents: PilotedPatches, siblings: int) -> None:
+def _add_strikes(children: PilotedPatches, siblings: int) -> None:
     """Count the signs of a jump or kink in new children: roughness beside a smooth sibling, or after earlier signs."""
     pilot, strikes = children.pilot, children.history.strikes
-    if siblings >= 4 and children.scheme.degree >= 5:
-        # At such a degree a smooth integrand's deviation falls faster than this.
-        slow = _above(pilot, parents.pilot.sigma.repeat(siblings, 1) * siblings**-2.5)
-        pilot.rough[(strikes > 0) & slow] = True
     has_smooth_sibling = ~pilot.rough.reshape(-1, siblings).all(1).repeat(siblings)
     sharp = pilot.decay.reshape(-1, siblings).min(1).repeat(siblings) < _SHARP * pilot.decay
     signs = np.count_nonzero([has_smooth_sibling | (strikes > 0), sharp], axis=0)
     strikes[:] = np.minimum(strikes + np.where(pilot.rough, signs, 0), _STRIKES)
 
 
-def _lost_sight(children: PilotedPatches, parents: PilotedPatches, siblings: int) -> np.ndarray:
-    """Say which children have missed something: their variance has fallen far faster than a smooth integrand's."""
-    pilot = children.pilot
-    rate = siblings ** -smooth_order(children.scheme, children.patches.shape)
-    seen = np.maximum(pilot.sigma, pilot.noise).reshape(len(pilot.sigma), -1, siblings).max(2)
-    fallen = (seen < _LOST * rate * parents.pilot.sigma).any(0)
-    return (fallen & parents.pilot.rough & (parents.history.searches < _SEARCHES)).repeat(siblings)
-
-
 def smooth_order(scheme: Scheme, shape: Shape) -> float:
     """Give the power of a patch's measure to which its deviation is proportional, on a smooth integrand."""
     return 1 + (scheme.degree + 1) / shape.dim
-
-
-def _above(pilot: Pilot, sigma: np.ndarray) -> np.ndarray:
-    """Say on which patches some entry's deviation exceeds both `sigma` (K, C) and its rounding."""
-    return (pilot.sigma > np.maximum(sigma, pilot.noise)).any(0)
-
-
-def _standing_out(pilot: Pilot) -> np.ndarray:
-    """Say which patches deviate far more than nearly all the others, as on the far flank of a narrow peak."""
-    measure = np.maximum(pilot.measure, TINY)
-    sigma, noise = pilot.sigma / measure, pilot.noise / measure
-    rank = len(measure) - 1 - len(measure) // _FEW_AMONG
-    usual = np.partition(np.maximum(sigma, noise), rank, axis=1)[:, rank, None]
-    return (sigma > _OUTSTANDING * usual).any(0)
 
 
 def _concatenated(parts: list[PilotedPatches]) -> PilotedPatches:

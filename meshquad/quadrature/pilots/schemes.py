@@ -51,7 +51,6 @@ class Pilot(NamedTuple):
     decay: np.ndarray  # (C,) the factor by which each degree has cut the deviation
     rough: np.ndarray  # (C,) whether that factor is too near 1 for the integrand to be smooth here
     spike: np.ndarray  # (C,) whether a probe found a value far beyond all others
-    pole: np.ndarray  # (C,) whether that value is so large that the integral may diverge at the vertex
     measure: np.ndarray  # (C,)
     centre: np.ndarray  # (D, C)
     radius: np.ndarray  # (C,)
@@ -141,7 +140,11 @@ class OrbitScheme:
         largest, spread = np.maximum(-low, high), high - low
         mass = np.abs(at_orbits).mean(1)
         typical = np.maximum(probing.typical, typical_size(mass, values.measures)) * values.measures
-        spike, pole = self._clip_spikes(at_probes, inner, np.maximum(largest, typical), probing.inset)
+        # Beside a singularity a probe's value says nothing of the variance, so it is clipped.
+        limit = _PROBE_LIMIT * np.maximum(largest, typical)
+        limit = np.where(limit > 0, limit, np.inf)
+        spike = (np.abs(at_probes).max(1) > limit).any(0)
+        np.clip(at_probes, -limit[:, None], limit[:, None], out=at_probes)
 
         fit = self._fit @ inner[:, : len(self._fixed)]
         draws = at_orbits.reshape(len(terms), self._orbit_size, 2, -1).mean(1)
@@ -176,29 +179,11 @@ class OrbitScheme:
             decay=left ** (1 / max(self.degree, 1)),
             rough=rough,
             spike=spike,
-            pole=pole,
             measure=values.measures,
             centre=centre,
             radius=np.sqrt(np.square(corners - centre[:, None]).sum(0).max(0)),
             blur=values.blur,
         )
-
-    def _clip_spikes(
-        self, at_probes: np.ndarray, inner: np.ndarray, size: np.ndarray, inset: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Clip the probes' values (K, P, C) in place, and say which patches have a spike and which a pole.
-
-        Beside a singularity a probe's value says nothing of the variance, so it counts only up to a multiple of the
-        integrand's `size` (K, C).
-        """
-        limit = _PROBE_LIMIT * size
-        limit = np.where(limit > 0, limit, np.inf)
-        highest, least = np.abs(at_probes).max(1), np.abs(inner).min(1)
-        spikes = highest > limit
-        # An integral diverges at a vertex if its integrand grows like the distance to the power -d.
-        poles = spikes & (least > 0) & (highest * inset**self._shape.dim > least / 2)
-        np.clip(at_probes, -limit[:, None], limit[:, None], out=at_probes)
-        return spikes.any(0), poles.any(0)
 
     def _nodes(self, fixed: np.ndarray, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """Give the fixed nodes and two random orbits (d, F + 2 G, C), and the invariants (M, 2, C) on those orbits."""
