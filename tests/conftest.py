@@ -1,4 +1,5 @@
 import gc
+from dataclasses import replace
 
 import pytest
 
@@ -8,6 +9,12 @@ from meshquad.elements import quadrature_error
 def pytest_collection_finish():
     """The libraries' objects live to the end, so the garbage collector need not walk them again and again."""
     gc.freeze()
+
+
+@pytest.fixture
+def set_options(monkeypatch):
+    """Gives a function that changes some of a module's `OPTIONS` until the test ends."""
+    return lambda module, **changes: monkeypatch.setattr(module, "OPTIONS", replace(module.OPTIONS, **changes))
 
 
 @pytest.fixture

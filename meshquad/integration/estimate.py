@@ -12,12 +12,12 @@ from ..quadrature.pilots.integrand import Integrand
 from .search import Search
 from .sums import Sums, Tolerance
 
-SLACK = 1 + 1e-9  # on the resolution, for rounding
-SPENT = 0.1  # a run that ends with less of its budget spent than this share was ended by rounding
-UNWATCHED = "With gradient_rtol=math.inf, only the value is checked."
+UNCHECKED = "With gradient_rtol=math.inf, only the value is checked."
 
 
-def shortcoming(sums: Sums, tolerance: Tolerance, search: Search, limit: int, doubt: str | None) -> str | None:
+def shortcoming(
+    sums: Sums, tolerance: Tolerance, search: Search, limit: int, gradient_warning: str | None
+) -> str | None:
     """Say what keeps a result from having converged.
 
     Parameters
@@ -27,7 +27,7 @@ def shortcoming(sums: Sums, tolerance: Tolerance, search: Search, limit: int, do
     search : Search
     limit : int
         The budget of evaluations.
-    doubt : str or None
+    gradient_warning : str or None
         Why the gradient cannot be trusted, whatever its error bar.
 
     Returns
@@ -44,7 +44,7 @@ def shortcoming(sums: Sums, tolerance: Tolerance, search: Search, limit: int, do
     if short[is_value].any():
         return "The integral did not reach its tolerance: it is {}. " + _cause(sums, short & is_value, spent, limit)
     reached = float(np.max(sums.resolution))
-    if search.resolution is not None and reached > SLACK * search.resolution:
+    if search.resolution is not None and reached > (1 + 1e-9) * search.resolution:
         return (
             f"The integral is {{}}, but it was searched to a resolution of {reached:.2g}, not {search.resolution:.2g}. "
             f"A finer search needs more than its budget of {limit:,} evaluations, or than memory or rounding allow: "
@@ -56,14 +56,18 @@ def shortcoming(sums: Sums, tolerance: Tolerance, search: Search, limit: int, do
             "each hint and each rough place. Raise max_points, and leave out any rule that does not adapt."
         )
     if divergent.any():
-        doubt = "The gradient is perhaps divergent: the integrand's derivative grows too fast at a singularity."
+        gradient_warning = (
+            "The gradient is perhaps divergent: the integrand's derivative grows too fast at a singularity."
+        )
     elif short.any():
-        doubt = doubt or "The gradient did not reach that tolerance. " + _cause(sums, short, spent, limit)
-    return doubt and f"The integral is {{}}, within its tolerance. {doubt} {UNWATCHED}"
+        gradient_warning = gradient_warning or "The gradient did not reach that tolerance. " + _cause(
+            sums, short, spent, limit
+        )
+    return gradient_warning and f"The integral is {{}}, within its tolerance. {gradient_warning} {UNCHECKED}"
 
 
 def _cause(sums: Sums, short: np.ndarray, spent: int, limit: int) -> str:
-    if (sums.floor >= sums.sigma)[short].all() or spent < SPENT * limit:
+    if (sums.floor >= sums.sigma)[short].all() or spent < limit / 10:  # or else the run would have gone on
         return "Rounding limits it: the tolerance is too fine, or the integrand too singular, and perhaps divergent."
     return f"Its budget of {limit:,} evaluations ran out: raise max_points or rtol, or give atol if it may be zero."
 

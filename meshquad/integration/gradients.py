@@ -10,6 +10,7 @@ a few nodes, and then past many. Across a kink the values change in proportion, 
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -24,21 +25,38 @@ from ..quadrature.patches import Patches
 from ..quadrature.pilots.integrand import Integrand, Values
 from ..rules import Stream, uniform_points
 
-MOST_APART = 6  # numbers with a derivative each; all the others share one, in a random direction
-MOST_BEHIND = 100  # edges of the graph between the leaves and the integrand, which every call goes through
-NEGLIGIBLE = 2e-13  # of the values: a derivative this small is only their rounding
-AGREEMENT = 1e-3  # of a derivative by two backward passes with that by one; float32 networks come within this
+ROUNDING = 2e-13  # a derivative under this share of the values is only their rounding
+
+
+@dataclass(frozen=True)
+class GradientOptions:
+    """The choices of the check on a gradient."""
+
+    max_directions: int = 6
+    """So many parameters get a derivative each. All the others share one, in a random direction."""
+    max_edges: int = 100
+    """Differentiate in the leaves only if at most so many edges of the graph lie between them and the integrand."""
+    agreement: float = 1e-3
+    """A derivative by two backward passes must agree this well with that by one, as those of float32 networks do."""
+    graph_nodes: int = 256
+    """The nodes with which to meet the parameters of each branch of the integrand."""
+    jump_nodes: int = 4096
+    """The nodes with which to tell a jump from a kink."""
+    budget_share: float = 1 / 20
+    """The share of the budget that either set of nodes may take."""
+    moved_shares: tuple[float, float] = (1 / 512, 1 / 16)
+    """A threshold is moved past these two shares of the nodes."""
+    min_jump_ratio: float = 0.3
+    """It makes a jump if the first change is over this share of the second. A kink gives 1/32, and a square root
+    0.18."""
+
+
+OPTIONS = GradientOptions()
+
 
 COMPARISONS = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}
 SIGNS = {"sign", "sgn", "signbit", "heaviside"}
 ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}  # and where each jumps, between 0 and 1
-FEW, MANY = 1 / 512, 1 / 16  # the shares of the nodes that a threshold is moved past
-JUMP = 0.3  # the least ratio of the two changes; a kink gives 1/32, and a square root 0.18
-
-FIRST_NODES = 5  # to learn whether there are gradients; not 2 or 3, which a function could take for its coordinates
-GRAPH_NODES = 256  # to meet the parameters of each branch of the integrand
-JUMP_NODES = 4096  # to tell a jump from a kink
-BUDGET_SHARE = 1 / 20  # the most for one call
 
 NOT_SEEN = "The integrand uses its parameters in too small a part of the mesh for the gradient to be checked."
 NOT_TWICE = "The gradient cannot be checked, since the integrand's backward pass cannot itself be differentiated."
@@ -65,7 +83,7 @@ class Directions:
         gradients = self._gradients(terms, torch.ones_like(terms), create_graph=False) if self._inputs else {}
         shared = {}
         for number, gradient in sorted(gradients.items(), key=lambda item: item[1].numel()):
-            if len(self) + gradient.numel() <= MOST_APART:
+            if len(self) + gradient.numel() <= OPTIONS.max_directions:
                 units = torch.eye(gradient.numel()).to(gradient)
                 self._directions += [{number: unit.view(gradient.shape)} for unit in units]
             else:
@@ -97,10 +115,13 @@ class Directions:
         weights = self._normal(terms)
         parts = self.derivatives(terms).view(len(self), -1) * weights.flatten()
         gradients = self._gradients(terms, weights, create_graph=False)
-        rounding = NEGLIGIBLE * terms.detach().abs().sum()
+        rounding = ROUNDING * terms.detach().abs().sum()
         for part, direction in zip(parts, self._directions, strict=True):
             products = torch.cat([(gradients[i] * motion).flatten().cpu().double() for i, motion in direction.items()])
-            if abs(part.sum() - products.sum()) > AGREEMENT * (part.abs().sum() + products.abs().sum()) + rounding:
+            if (
+                abs(part.sum() - products.sum())
+                > OPTIONS.agreement * (part.abs().sum() + products.abs().sum()) + rounding
+            ):
                 return False
         return True
 
@@ -124,7 +145,7 @@ def directions_for(first: Tensor, second: Tensor) -> Directions | None:
     used = [edge for edge in _edges(second, earlier) if edge.node in earlier]
     behind = [edge for edge in _edges(second, set()) if edge.node in earlier]
     choices = [used]
-    if len(behind) - len(used) <= MOST_BEHIND and not any(isinstance(edge.node, FunctionCtx) for edge in behind):
+    if len(behind) - len(used) <= OPTIONS.max_edges and not any(isinstance(edge.node, FunctionCtx) for edge in behind):
         choices.insert(0, [edge for edge in behind if not edge.node.next_functions])
     for inputs in choices:
         with suppress(RuntimeError):  # of a backward pass that cannot be differentiated
@@ -207,13 +228,13 @@ def has_moving_jump(evaluate: Callable[[], Tensor]) -> bool:
     """Say whether a function has one. `evaluate` gives its values (N, ...) at the same nodes, and is called 3 times."""
     values = evaluate().detach()
     changes = []
-    for share in (FEW, MANY):
+    for share in OPTIONS.moved_shares:
         with Thresholds(share):
             moved = evaluate().detach()
         # Beyond its threshold a branch may have no value.
         changes.append((moved - values).abs().nan_to_num(0, 0, 0).amax(0))
     rounding = torch.finfo(torch.float32).eps * values.abs().nan_to_num(0, 0, 0).mean(0)
-    return bool((changes[0] > JUMP * changes[1] + rounding).any())
+    return bool((changes[0] > OPTIONS.min_jump_ratio * changes[1] + rounding).any())
 
 
 def _gaps(name: str, operands: tuple) -> Tensor:
@@ -244,12 +265,13 @@ def watch_gradient(integrand: DifferentiatedIntegrand, sets: list[Patches], stre
     str or None
         Why a gradient of the estimate cannot be trusted, if it turns out to have one.
     """
-    most = max(int(BUDGET_SHARE * limit), FIRST_NODES)
+    first_nodes = 5  # not 2 or 3, which a function could take for its coordinates
+    most = max(int(OPTIONS.budget_share * limit), first_nodes)
     if not integrand.has_gradients:
-        _terms(integrand, list(_scattered(integrand, sets[:1], FIRST_NODES, stream)))
+        _terms(integrand, list(_scattered(integrand, sets[:1], first_nodes, stream)))
     if not integrand.has_gradients:
         return NOT_SEEN
-    nodes = list(_scattered(integrand, sets, min(GRAPH_NODES, most), stream))
+    nodes = list(_scattered(integrand, sets, min(OPTIONS.graph_nodes, most), stream))
     first, second = _terms(integrand, nodes), _terms(integrand, nodes)
     integrand.directions = directions_for(first, second)
     if integrand.directions is None:
@@ -258,7 +280,7 @@ def watch_gradient(integrand: DifferentiatedIntegrand, sets: list[Patches], stre
     with Thresholds() as thresholds:
         _values(integrand, arguments)
     if thresholds.met:
-        arguments = _arguments(integrand, list(_scattered(integrand, sets, min(JUMP_NODES, most), stream)))
+        arguments = _arguments(integrand, list(_scattered(integrand, sets, min(OPTIONS.jump_nodes, most), stream)))
         if has_moving_jump(partial(_values, integrand, arguments)):
             return MOVING_JUMP
     return None

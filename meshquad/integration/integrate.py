@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,18 +18,36 @@ from . import strategies
 from .estimate import Estimate, from_sums, shortcoming
 from .gradients import DifferentiatedIntegrand, watch_gradient
 from .progress import counting
-from .search import DEFAULT_NODES, Search
+from .search import OPTIONS as SEARCH
+from .search import Search
 from .strategies import StrategySelector
 from .sums import FreshDraws, Sums, Tolerance, fingerprint, shared_sums
 
-MOST_BLUR = 0.02  # of a typical cell; beyond it, nodes fall on so few places that the error bar cannot see the error
-NEAR = 0.5  # in widths of the mesh: a hint further away than this is more likely a slip than a peak with wide flanks
 
-_BUDGET, _BUDGET_A_CELL = 20_000_000, 400  # evaluations, by default
-_BUDGET_A_NODE = 6  # for each node of the search: its pilots and answer, and bisection's rounding up
-_MOST_GRANTED = 30_000_000  # nodes; a search with more takes minutes, and needs max_points to say that this is meant
-_LEAST_SHARED = 20_000  # evaluations for each rank, below which a budget is not worth dividing
-_REFERENCE_SHARE = 0.25  # of the tolerance, for the unbiased integral that a biased rule is measured against
+@dataclass(frozen=True)
+class IntegrateOptions:
+    """The default budget, and the limits on the arguments."""
+
+    budget: int = 20_000_000
+    """The evaluations allowed by default."""
+    budget_per_cell: int = 400
+    """So many more are allowed for each cell."""
+    budget_per_search_node: int = 6
+    """And so many for each node of the search, to cover its pilots, its answer and bisection's rounding up."""
+    max_search_nodes: int = 30_000_000
+    """A search with more nodes takes minutes, and needs `max_points` to say that this is meant."""
+    min_budget_per_rank: int = 20_000
+    """A smaller budget is not worth dividing among the ranks."""
+    reference_share: float = 0.25
+    """The unbiased integral that a biased rule is measured against has this share of the tolerance."""
+    max_rounding: float = 0.02
+    """Refuse coordinates that are rounded by more than this share of a cell, since the error bar cannot see that
+    error."""
+    max_hint_distance: float = 0.5
+    """Warn of hints that lie further from the mesh than this share of its width."""
+
+
+OPTIONS = IntegrateOptions()
 
 
 def checked_tolerance(name: str, value: object, most: float = np.finfo(float).max) -> float:
@@ -57,14 +75,18 @@ def search_for(mesh: Mesh, resolution: Any, hints: Any, least: int, dtype: torch
     if dtype != torch.float64:
         _check_rounding(mesh, rounding)
     if resolution is None:
-        least = max(least, DEFAULT_NODES)
+        least = max(least, SEARCH.default_nodes)
     elif resolution is False or (isinstance(resolution, float) and resolution == math.inf):
         resolution = None
     else:
         resolution = positive_number("resolution", resolution, "a width such as 1e-3, or False for no search")
     points = _hints(hints, mesh.points.shape[1])
     width = float((high - low).max())
-    if len(points) and width and (np.maximum(low - points, points - high).max(1) > NEAR * width).all():
+    if (
+        len(points)
+        and width
+        and (np.maximum(low - points, points - high).max(1) > OPTIONS.max_hint_distance * width).all()
+    ):
         warn(f"The hints lie far from {mesh.name}, so they do nothing. They are points, in the mesh's own units.")
     return Search(mesh, least, resolution, points, width, rounding)
 
@@ -80,7 +102,7 @@ def _check_rounding(mesh: Mesh, rounding: float) -> None:
     if not (mesh.dim and mesh.measure):
         return
     cell = float(np.average(mesh.cell_measures ** (1 / mesh.dim), weights=mesh.cell_measures))
-    if rounding > MOST_BLUR * cell:
+    if rounding > OPTIONS.max_rounding * cell:
         raise MeshquadError(
             f"In float32 the coordinates of {mesh.name} are rounded to about {rounding:.2g}, which is too coarse for "
             f"its cells of width {cell:.2g}. Use dtype=torch.float64, or move the mesh nearer to the origin."
@@ -206,7 +228,7 @@ def integrate(
         raise MeshquadError(f'The rule "{rule}" spreads its nodes evenly, so it cannot use hints. Leave the rule out.')
     searching = _search_allowance(search)
     tolerance = Tolerance(rtol, atol, gradient_rtol, function, searching)
-    limit = _BUDGET + _BUDGET_A_CELL * mesh.n_cells + searching
+    limit = OPTIONS.budget + OPTIONS.budget_per_cell * mesh.n_cells + searching
     if max_points is not None:
         limit = checked_count("max_points", max_points, 100)
     job = _Job(function, rule, tolerance, search, limit, bool(per_cell))
@@ -215,12 +237,14 @@ def integrate(
         counting(ranks.rank == 0 and progress, limit // ranks.size) as function.on_progress,
     ):
         if ranks.size == 1:
-            sums, doubt = _whole(job, stream)
+            sums, gradient_warning = _whole(job, stream)
         else:
-            sums, doubt = _shared(job, ranks, stream, {"seed": repr(seed), "integrand": fingerprint(integrand)})
+            sums, gradient_warning = _shared(
+                job, ranks, stream, {"seed": repr(seed), "integrand": fingerprint(integrand)}
+            )
     if not function.has_gradients:
-        doubt = None
-    return _result(job, sums, doubt, device)
+        gradient_warning = None
+    return _result(job, sums, gradient_warning, device)
 
 
 def _search_allowance(search: Search) -> int:
@@ -228,12 +252,12 @@ def _search_allowance(search: Search) -> int:
     mesh, nodes = search.mesh, float(search.nodes)
     if search.resolution is not None and mesh.dim:
         needed = search.nodes_on(whole_cells(mesh._geometry))
-        if needed <= _MOST_GRANTED:
+        if needed <= OPTIONS.max_search_nodes:
             nodes = needed
-    return int(_BUDGET_A_NODE * nodes)
+    return int(OPTIONS.budget_per_search_node * nodes)
 
 
-def _result(job: _Job, sums: Sums, doubt: str | None, device: torch.device) -> Estimate:
+def _result(job: _Job, sums: Sums, gradient_warning: str | None, device: torch.device) -> Estimate:
     """Make the estimate, with a warning if it falls short."""
     function, search = job.function, job.search
     if not np.isfinite([sums.value, sums.stderr]).all():
@@ -241,10 +265,10 @@ def _result(job: _Job, sums: Sums, doubt: str | None, device: torch.device) -> E
     if search.mesh.dim and search.width:
         # The mesh's own coordinates are rounded too, and its measure with them.
         sums.floor = sums.floor + search.rounding * np.finfo(float).eps / function.eps / search.width * sums.mass
-    problem = shortcoming(sums, job.tolerance, search, job.limit, doubt)
+    problem = shortcoming(sums, job.tolerance, search, job.limit, gradient_warning)
     estimate = from_sums(sums, function, problem is None, job.per_cell, device)
     if function.has_gradients:
-        unknown = doubt is not None or job.tolerance.gradient_rtol == math.inf
+        unknown = gradient_warning is not None or job.tolerance.gradient_rtol == math.inf
         estimate = replace(estimate, gradient_error=math.inf if unknown else job.tolerance.gradient_error(sums))
     if problem is not None:
         warn(problem.format(abridged(str(estimate), 200)))
@@ -252,12 +276,12 @@ def _result(job: _Job, sums: Sums, doubt: str | None, device: torch.device) -> E
 
 
 def _whole(job: _Job, stream: Stream) -> tuple[Sums, str | None]:
-    """Integrate over the whole mesh in this process. Give the sums, and any reason to doubt their gradient."""
-    mesh, doubt = job.function.mesh, None
+    """Integrate over the whole mesh in this process. Give the sums, and any reason to distrust their gradient."""
+    mesh, gradient_warning = job.function.mesh, None
     sets = whole_cells(mesh._geometry)
     if sets and mesh.dim and torch.is_grad_enabled() and job.tolerance.gradient_rtol < math.inf:
-        doubt = watch_gradient(job.function, sets, stream.child(4), job.limit)
-    return _alone(job, sets, stream), doubt
+        gradient_warning = watch_gradient(job.function, sets, stream.child(4), job.limit)
+    return _alone(job, sets, stream), gradient_warning
 
 
 def _alone(job: _Job, sets: list[Patches], stream: Stream) -> Sums:
@@ -276,7 +300,7 @@ def _alone(job: _Job, sets: list[Patches], stream: Stream) -> Sums:
         return StrategySelector(fresh, search, rule, tolerance, limit, stream).sums(sets)
     assert rule is not None
     warn(f'The rule "{rule}" is biased, so its error bar comes from a comparison with an unbiased rule.')
-    finer = replace(tolerance, share=_REFERENCE_SHARE)
+    finer = replace(tolerance, share=OPTIONS.reference_share)
     reference = StrategySelector(fresh, search, None, finer, limit // 2, stream).sums(sets)
     return strategies.with_biased_rule(reference, fresh, rule, sets, tolerance, limit)
 
@@ -290,7 +314,7 @@ def _shared(job: _Job, ranks: Ranks, stream: Stream, given: dict[str, object]) -
     if not ranks.agree("integrate", {"mesh": function.mesh._digest, "options": repr(options)} | given):
         return _whole(job, stream)
     common = stream.common(ranks)
-    if not (sets and function.mesh.dim and _unbiased(rule, sets) and limit >= _LEAST_SHARED * ranks.size):
+    if not (sets and function.mesh.dim and _unbiased(rule, sets) and limit >= OPTIONS.min_budget_per_rank * ranks.size):
         return _whole(job, common)
     guess, terms = strategies.rough_integral(FreshDraws(function, common.child(2), False), sets, common.child(3))
     facts = {"gradients": function.has_gradients}

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-DELAY = 2.0  # seconds
+DELAY = 2.0  # seconds before the bar appears
 
 
 @contextmanager

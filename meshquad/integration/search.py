@@ -1,7 +1,7 @@
-"""The search for narrow features: the patches that make the first look at an integrand dense and even.
+"""The search for narrow features: the patches that make the first sample of an integrand dense and even.
 
 The search has no draws of its own. It cuts the mesh so finely that the first pilots have the nodes asked for, and
-refinement follows up whatever those glimpse. Its *resolution* is the width of the smallest feature that those nodes can
+refinement follows up whatever those find. Its *resolution* is the width of the smallest feature that those nodes can
 be trusted to meet. Towards given points, the patches are graded ever smaller.
 """
 
@@ -20,21 +20,40 @@ from ..quadrature.patches import Patches, joined
 from ..quadrature.pilots.patch_tree import Moves
 from ..quadrature.pilots.schemes import Scheme, schemes_for
 
-REACH = 1.2  # in radii from a patch's centre; over 1, since a curved patch bulges and a peak has flanks
-
-HITS = 3  # the nodes that a feature holds on average; even independent ones then meet it 95 times in 100
 BALLS = (1.0, math.pi / 4, math.pi / 6)  # the length, area and volume of a ball of width 1
-MOST_SHAPED = 1 << 17  # patches in a set; more are taken to be round, since their shapes cost as much as an integral
-ARM = 0.125  # in reference coordinates: a step from the centroid that stays inside every cell
 
-DEFAULT_NODES = 28_000  # at least; bisection makes up to twice as many
-DEGREE = 5  # leaves so little of a smooth background that the far flank of a peak stands out
-DEFAULT_SHARE, ASKED_SHARE = 0.4, 0.8  # of the budget, for a search by default and for one that was asked for
-HINT_SHARE = 0.6  # of the budget
-HINT_RADIUS = 1e-9  # of the patches at a hint, as a share of the mesh's width
-ROOM = 1024  # the least width of a patch, in rounding errors, so that refinement can still go on from there
-MOST_PATCHES = 1 << 22  # which take about half a gigabyte
-RETREAT = 0.8  # the factor on the nodes, until the budget covers them
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """The choices of the search for narrow features."""
+
+    default_nodes: int = 28_000
+    """The fewest nodes of a search by default. Bisection makes up to twice as many."""
+    nodes_in_feature: float = 3
+    """A feature as wide as the resolution holds so many nodes on average. Even independent ones then meet it 95 times
+    in 100."""
+    max_degree: int = 5
+    """A rule of this degree leaves so little of a smooth background that the far flank of a peak stands out."""
+    default_share: float = 0.4
+    """The share of the budget that a search may take by default."""
+    asked_share: float = 0.8
+    """The same, if a resolution was asked for."""
+    hint_share: float = 0.6
+    """The share of the budget that grading towards the hints may take."""
+    hint_radius: float = 1e-9
+    """The radius of the patches at a hint, as a share of the mesh's width."""
+    reach: float = 1.2
+    """A point within so many radii of a patch's centre is near it, since a curved patch bulges and a peak has
+    flanks."""
+    min_width: float = 1024
+    """The least width of a patch, in rounding errors, so that refinement can still go on from there."""
+    max_patches: int = 1 << 22
+    """The most patches to add, which take about half a gigabyte."""
+    max_measured: int = 1 << 17
+    """In a larger set the patches are taken to be round, since measuring their shapes costs as much as an integral."""
+
+
+OPTIONS = SearchOptions()
 
 
 class Grading:
@@ -58,7 +77,7 @@ class Grading:
             centres = corners.mean(1)
             radii = np.linalg.norm(corners - centres[:, None], axis=2).max(1)
             distances, nearest = self._tree.query(centres)
-            found[part] = (distances <= REACH * radii) & (radii > self._radii[nearest])
+            found[part] = (distances <= OPTIONS.reach * radii) & (radii > self._radii[nearest])
         return found
 
     def __call__(self, sets: list[Patches], spare: float) -> tuple[list[Patches], bool]:
@@ -74,7 +93,7 @@ class Grading:
         return joined(finished), True
 
 
-def bulks(patches: Patches, measures: np.ndarray) -> dict[int, np.ndarray]:
+def section_measures(patches: Patches, measures: np.ndarray) -> dict[int, np.ndarray]:
     """Measure patches in each number of dimensions.
 
     In a patch thinner than a feature, it is the length or the area that the nodes must cover, and not the volume.
@@ -92,12 +111,13 @@ def bulks(patches: Patches, measures: np.ndarray) -> dict[int, np.ndarray]:
     """
     shape = patches.shape
     found = {shape.dim: measures}
-    if shape.dim == 1 or len(patches) > MOST_SHAPED:
+    if shape.dim == 1 or len(patches) > OPTIONS.max_measured:
         return found
-    steps = ARM * np.eye(1 + shape.dim, shape.dim, -1)
+    arm = 0.125  # in reference coordinates: a step from the centroid that stays inside every cell
+    steps = arm * np.eye(1 + shape.dim, shape.dim, -1)
     points = patches.positions(shape.centroid + steps).numpy()
     side = shape.measure ** (1 / shape.dim)  # of the cube as large as the reference cell
-    axes = (points[:, 1:] - points[:, :1]) * (side / ARM)
+    axes = (points[:, 1:] - points[:, :1]) * (side / arm)
     found[1] = np.linalg.norm(axes, axis=2).max(1)
     if shape.dim == 3:
         found[2] = np.linalg.norm(np.cross(axes, np.roll(axes, 1, axis=1)), axis=2).max(1)
@@ -105,13 +125,17 @@ def bulks(patches: Patches, measures: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def nodes_for(resolution: float, sizes: dict[int, np.ndarray]) -> np.ndarray:
-    """Count the nodes (C,) that patches need for a resolution, from their `bulks`."""
-    return np.max([HITS / BALLS[k - 1] * (size ** (1 / k) / resolution) ** k for k, size in sizes.items()], 0)
+    """Count the nodes (C,) that patches need for a resolution, from their `section_measures`."""
+    return np.max(
+        [OPTIONS.nodes_in_feature / BALLS[k - 1] * (size ** (1 / k) / resolution) ** k for k, size in sizes.items()], 0
+    )
 
 
 def resolution_of(nodes: float, sizes: dict[int, np.ndarray]) -> float:
-    """Give the resolution of so many nodes on each of some patches, from their `bulks`."""
-    return max(float(HITS / BALLS[k - 1] * size.max() / nodes) ** (1 / k) for k, size in sizes.items())
+    """Give the resolution of so many nodes on each of some patches, from their `section_measures`."""
+    return max(
+        float(OPTIONS.nodes_in_feature / BALLS[k - 1] * size.max() / nodes) ** (1 / k) for k, size in sizes.items()
+    )
 
 
 class Tiles(NamedTuple):
@@ -153,7 +177,7 @@ class Search:
         if not self.nodes and self.resolution is None:
             return [Tiles(patches, 0) for patches in sets], followed
         least = _least_cost(sets, rule)
-        share = DEFAULT_SHARE if self.resolution is None else ASKED_SHARE
+        share = OPTIONS.default_share if self.resolution is None else OPTIONS.asked_share
         allowed = least + share * max(budget - least, 0)
         scale = 1.0  # the share of the nodes asked for that the budget covers
         while True:
@@ -162,7 +186,7 @@ class Search:
                 moves = [self._moves(patches, scale * need, rule) for patches, need in zip(sets, needs, strict=True)]
                 if _fits(sets, moves, rule, allowed):
                     break
-                scale *= RETREAT
+                scale *= 0.8
             if not any(own.bisections.any() for own in moves):
                 return _by_step(sets, [own.steps for own in moves]), followed
             cut = [_cut(patches, own.bisections) for patches, own in zip(sets, moves, strict=True)]
@@ -175,7 +199,7 @@ class Search:
 
     def reached(self, patches: Patches, nodes: float) -> float:
         """Give the resolution of so many nodes on each patch."""
-        return resolution_of(nodes, bulks(patches, self._measures(patches)))
+        return resolution_of(nodes, section_measures(patches, self._measures(patches)))
 
     def reached_at_random(self, sets: list[Patches], nodes: int) -> float:
         """Give the resolution of so many nodes in all, spread by measure."""
@@ -191,15 +215,15 @@ class Search:
         needs = measures * (self.nodes / (self.mesh.measure or 1))
         if self.resolution is None:
             return needs
-        return np.maximum(needs, nodes_for(max(self.resolution, self.rounding), bulks(patches, measures)))
+        return np.maximum(needs, nodes_for(max(self.resolution, self.rounding), section_measures(patches, measures)))
 
     def _graded(self, sets: list[Patches], rule: str | None, budget: int) -> tuple[list[Patches], bool]:
         """Make the patches ever smaller towards the hints, and say whether the budget was enough."""
         if not len(self.hints):
             return sets, True
         cost = max(_costs(patches, rule)[0] for patches in sets)
-        spare = min(HINT_SHARE * (budget / cost - sum(map(len, sets))), MOST_PATCHES)
-        radius = max(HINT_RADIUS * self.width, ROOM * self.rounding)
+        spare = min(OPTIONS.hint_share * (budget / cost - sum(map(len, sets))), OPTIONS.max_patches)
+        radius = max(OPTIONS.hint_radius * self.width, OPTIONS.min_width * self.rounding)
         return Grading(self.hints, np.full(len(self.hints), radius))(sets, spare)
 
     def _moves(self, patches: Patches, needs: np.ndarray, rule: str | None) -> Moves:
@@ -207,7 +231,7 @@ class Search:
         nodes = [scheme.pair_cost(False) for scheme in _ladder(patches, rule)]
         if needs.max() <= nodes[0]:
             return Moves(*np.zeros((2, len(patches)), np.int8))
-        room = self._measures(patches) / (ROOM * self.rounding) ** self.mesh.dim
+        room = self._measures(patches) / (OPTIONS.min_width * self.rounding) ** self.mesh.dim
         parts = np.minimum(needs / nodes[-1], room / 2)
         bisections = np.ceil(np.log2(np.maximum(parts, 1))).astype(int)
         return Moves(bisections, np.searchsorted(nodes[:-1], needs / 2.0**bisections))
@@ -216,7 +240,7 @@ class Search:
 def _ladder(patches: Patches, rule: str | None) -> list[Scheme]:
     """Give the schemes that the search may use."""
     first, *others = schemes_for(rule, patches.shape)
-    return [first, *(scheme for scheme in others if scheme.degree <= DEGREE)]
+    return [first, *(scheme for scheme in others if scheme.degree <= OPTIONS.max_degree)]
 
 
 def _costs(patches: Patches, rule: str | None) -> np.ndarray:
@@ -235,7 +259,7 @@ def _fits(sets: list[Patches], moves: list[Moves], rule: str | None, allowed: fl
         parts = np.exp2(bisections, dtype=float)
         cost += parts @ _costs(patches, rule)[steps]
         added += parts.sum() - len(patches)
-    return cost <= allowed and added <= MOST_PATCHES
+    return cost <= allowed and added <= OPTIONS.max_patches
 
 
 def _cut(patches: Patches, times: np.ndarray) -> list[Patches]:

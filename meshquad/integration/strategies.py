@@ -1,19 +1,18 @@
 """The strategies that reach an answer, and the choice among them, which depends on how fine the mesh is.
 
-Monte Carlo and the rules that are biased on purpose do not adapt. Any other rule has a ladder of strategies.
-
-From the most careful strategy to the cheapest:
+Monte Carlo and the rules that are biased on purpose do not adapt. Any other rule has three strategies. From the most
+careful to the cheapest, they are:
 
 - adapt all the patches together, or, if they are too many to hold, one portion at a time;
 - *sweep*: make one pair of draws on each patch, with no pilots;
 - draw on clusters of cells, if the budget does not reach them all.
 
-A *survey* of some of the patches first tells which step of the ladder to start from, and whether a sweep will do.
+A *survey* of some of the patches first tells which degree to start from, and whether a sweep will do.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from torch import Tensor
 from ..cells import Shape
 from ..mesh import detached
 from ..mesh.blocks import chunks, dealt
-from ..quadrature.clusters import OPTIONS
+from ..quadrature.clusters import OPTIONS as CLUSTERS
 from ..quadrature.core import SLACK, QuadratureCore
 from ..quadrature.patches import Patches, measures_of, subdivided
 from ..quadrature.pilots.integrand import Integrand, Values
@@ -34,36 +33,66 @@ from ..rules import MONTE_CARLO, Stream, named_degree, rule_for
 from ..support.errors import MeshquadError
 from .adaptive import AdaptiveIntegration
 from .search import Search
-from .sums import ROOM_TO_REPEAT, SURPRISE, FreshDraws, Sums, Tolerance, norm
+from .sums import OPTIONS as SUMS
+from .sums import FreshDraws, Sums, Tolerance, norm
 
-_FIRST_NODES = 1 << 14  # of Monte Carlo's first round, unless the search or the budget says otherwise
-_OVERSHOOT = 1.3  # each later round aims for an interval this many times narrower than is allowed
-_GROWTH_IF_UNSURE = 4  # the least factor on the next round, if a few draws carry the variance
-_LEAST_PAIRS = 4  # that give an error bar
-_LEAST_CLUSTERS = 16  # the degree is lowered until there are so many, since each gives the error bar one freedom
-_CLUSTER_DEGREES = 2, 5  # the range from which the tolerance chooses; a higher one takes long to set up
-_MOST_CLUSTERED = 1 << 15  # nodes in one draw; a larger budget repeats it
-_LEAST_PAIRS_AT_ONCE = 1 << 12
-_ROUGH_NODES = 256  # of a rough integral
-_MOST_PATCHES = 1 << 20  # that a biased rule is given
-_ROOM_TO_DOUBLE = 2.5  # its next round has about twice the nodes, and needs a budget of this many times
-_STANDS_OUT = 10  # times the integrand's mean size; a smooth one gives about 4, and a singular one 30 or more
 
-_LEAST_NODES = 250  # for each dimension in the first look, even with no search
-_FEW = 32  # patches, among which a high degree is used without a survey
-_MANY = 20_000  # patches, among which a survey may stand in for the pilot draws
-_AT_ONCE = 1 << 17  # patches adapted together, for a scalar integrand
-_RUN = 256  # neighbouring patches that go into the same portion
-_FIRST_LOOK_SHARE = 0.9  # of the budget, the most that a pilot and a pair of draws on every patch may take
-_DEGREES_BEYOND_DIGITS = 6  # the starting degree is at most the digits asked for, and this many more
-_LEAST_FREEDOM = 100  # of a sweep's error bar; if fewer cells carry its variance, they hold what the survey missed
-_PORTION_SHARE = 0.9  # of its part of the tolerance, which a portion works to, so that their sum seldom falls short
-_PEAK = 4  # a portion whose value is this many times the mass guessed for the whole holds a peak that the guess missed
+@dataclass(frozen=True)
+class StrategyOptions:
+    """The choice among the strategies, and the settings of those that do not adapt."""
 
-# A survey takes one patch in so many, within these numbers of patches and this share of the budget.
-_SURVEY_ONE_IN, _SURVEY_LEAST, _SURVEY_MOST, _SURVEY_SHARE = 16, 12, 2048, 0.04
-_SWEEP_MARGIN = 0.7  # a sweep will do if its predicted error is within this share of the target
-_REFINING_COST = 1.2  # the guess at what a patch that falls short will cost, in first looks at the highest step
+    min_nodes: int = 250
+    """The first pilots have so many nodes for each dimension, even with no search."""
+    max_first_share: float = 0.9
+    """Adapt only if a pilot and a pair of draws on every patch take no more than this share of the budget."""
+    spare_degrees: int = 6
+    """The first degree is at most the number of digits asked for, and this many more."""
+    max_unsurveyed: int = 32
+    """So few patches take a high degree without a survey."""
+    survey_one_in: int = 16
+    """A survey takes one patch in so many."""
+    survey_sizes: tuple[int, int] = (12, 2048)
+    """The fewest and the most patches in a survey."""
+    survey_share: float = 0.04
+    """The share of the budget that a survey may take."""
+    refining_cost: float = 1.2
+    """A survey expects a patch that falls short to cost this many times its pilot and pair at the highest degree."""
+    min_swept: int = 20_000
+    """Among more patches than this, a sweep may stand in for the pilot draws."""
+    sweep_margin: float = 0.7
+    """It does if the survey predicts an error within this share of the target."""
+    min_sweep_freedom: float = 100
+    """Distrust a sweep whose error bar has fewer degrees of freedom: a few cells hold what the survey missed."""
+    portion_size: int = 1 << 17
+    """The most patches that are adapted together, for a scalar integrand."""
+    run_length: int = 256
+    """So many neighbouring patches go into the same portion."""
+    portion_margin: float = 0.9
+    """A portion works to this share of its part of the tolerance, so that the sum seldom falls short."""
+    min_peak_ratio: float = 4
+    """A portion whose value is this many times the mass guessed for the whole holds a peak that the guess missed."""
+    monte_carlo_nodes: int = 1 << 14
+    """The nodes in Monte Carlo's first round, unless the search or the budget says otherwise."""
+    monte_carlo_margin: float = 1.3
+    """Each later round aims for an interval this many times narrower than is allowed."""
+    monte_carlo_growth: float = 4
+    """The next round is at least this many times as large, if a few draws carry the variance."""
+    min_pairs: int = 4
+    """Refuse a budget that does not cover so many pairs of draws on one cell."""
+    min_clusters: int = 16
+    """Lower the degree until there are so many clusters, since each gives the error bar one degree of freedom."""
+    cluster_degrees: tuple[int, int] = (2, 5)
+    """The range of degrees on clusters, from which the tolerance chooses. A higher one takes long to set up."""
+    max_cluster_nodes: int = 1 << 15
+    """The most nodes in one draw on clusters. A larger budget repeats the draw."""
+    singular_ratio: float = 10
+    """Suspect a singularity if a few strata differ by this many times the integrand's mean size. A smooth one gives
+    about 4, and a singular one 30 or more."""
+    max_biased_patches: int = 1 << 20
+    """The most patches that a biased rule is given."""
+
+
+OPTIONS = StrategyOptions()
 
 
 def at_points(fresh: FreshDraws, sets: list[Patches]) -> Sums:
@@ -76,7 +105,7 @@ def monte_carlo(
 ) -> Sums:
     """Use independent uniform points. Each round tells how many the next needs, and only the last gives the answer."""
     most_at_first = limit // 8 if search.resolution is None else limit // 3
-    pairs = math.ceil(min(max(_FIRST_NODES, search.nodes_on(sets)), most_at_first) / 2)
+    pairs = math.ceil(min(max(OPTIONS.monte_carlo_nodes, search.nodes_on(sets)), most_at_first) / 2)
     is_pilot = True
     while True:
         sums = _by_measure(fresh, sets, pairs, stream)
@@ -84,11 +113,11 @@ def monte_carlo(
         unsure = sums.rests_on_few(pairs)
         met = (sums.half_width <= allowed).all() and not unsure
         pairs_left = (limit - fresh.integrand.n_points) // 2
-        if not is_pilot and (met or pairs_left < ROOM_TO_REPEAT * pairs):
+        if not is_pilot and (met or pairs_left < SUMS.room_to_repeat * pairs):
             return replace(sums, resolution=search.reached_at_random(sets, 2 * pairs), unchecked=unsure)
         allowed = np.maximum(allowed, 1e-20 * sums.half_width + TINY)  # keeps the growth finite
-        growth = np.square(_OVERSHOOT * sums.half_width / allowed).max()
-        growth = max(growth, _GROWTH_IF_UNSURE if unsure else 1)
+        growth = np.square(OPTIONS.monte_carlo_margin * sums.half_width / allowed).max()
+        growth = max(growth, OPTIONS.monte_carlo_growth if unsure else 1)
         pairs = int(min(pairs * growth, pairs_left))
         is_pilot = False
 
@@ -101,17 +130,19 @@ def on_clusters(
     cost = 1
     if rule is not None and named_degree(rule) is None:
         cost = max(rule_for(rule, patches.shape).n_points for patches in sets)
-    if budget < 2 * _LEAST_PAIRS * cost:
+    if budget < 2 * OPTIONS.min_pairs * cost:
         raise MeshquadError(
             f'max_points is too small for an error bar with the rule "{rule or "P0"}". '
-            f"It needs {2 * _LEAST_PAIRS * cost}."
+            f"It needs {2 * OPTIONS.min_pairs * cost}."
         )
-    pairs = math.ceil(budget / (2 * _MOST_CLUSTERED))
+    pairs = math.ceil(budget / (2 * OPTIONS.max_cluster_nodes))
     points = wanted = budget // (2 * pairs)
-    degree = int(np.clip(digits - 1, *_CLUSTER_DEGREES)) if rule is None else named_degree(rule)
+    degree = int(np.clip(digits - 1, *OPTIONS.cluster_degrees)) if rule is None else named_degree(rule)
     if degree is not None:
         space = integrand.mesh.points.shape[1]
-        while degree and points < _LEAST_CLUSTERS * OPTIONS.nodes_per_polynomial * math.comb(space + degree, degree):
+        while degree and points < OPTIONS.min_clusters * CLUSTERS.nodes_per_polynomial * math.comb(
+            space + degree, degree
+        ):
             degree -= 1
         rule = f"P{degree}"
     assert rule is not None
@@ -140,7 +171,9 @@ def on_clusters(
         by_stratum += Sums.of_errors(np.abs(first - second) * np.abs(weights).mean(0))
     # Next to a singularity, a few strata's differences are far larger than the integrand's mean.
     strata = pairs * core.n_points
-    unchecked = bool((by_stratum.fourth * strata > _STANDS_OUT * total.mass).any()) and by_stratum.rests_on_few(strata)
+    unchecked = bool(
+        (by_stratum.fourth * strata > OPTIONS.singular_ratio * total.mass).any()
+    ) and by_stratum.rests_on_few(strata)
     resolution = search.reached_at_random(sets, 2 * strata)
     return replace(total, resolution=resolution, unchecked=unchecked or len(search.hints) > 0)
 
@@ -172,16 +205,17 @@ def with_biased_rule(
             unchecked=reference.unchecked,
             resolution=reference.resolution,
         )
-        spent = limit - fresh.integrand.n_points < _ROOM_TO_DOUBLE * cost() or sum(map(len, sets)) > _MOST_PATCHES
+        # The next round has about twice the nodes.
+        spent = limit - fresh.integrand.n_points < 2.5 * cost() or sum(map(len, sets)) > OPTIONS.max_biased_patches
         if (sums.half_width <= allowed).all() or spent:
             return sums
         sets = subdivided(sets, 2 * cost(), lambda shape: rule_for(rule, shape).n_points)
 
 
 def rough_integral(fresh: FreshDraws, sets: list[Patches], stream: Stream) -> tuple[Sums, np.ndarray]:
-    """Guess at the integral, at a cost that does not depend on the mesh. Give its terms (K, n) too."""
+    """Guess at the integral from about 256 nodes, however fine the mesh. Give its terms (K, n) too."""
     random = np.random.default_rng(stream.seed)
-    count = 2 + _ROUGH_NODES // len(sets)
+    count = 2 + 256 // len(sets)
     total, terms = Sums.zero(), []
     for patches in sets:
         picked = patches.take(random.integers(len(patches), size=count))
@@ -200,7 +234,7 @@ def _by_measure(fresh: FreshDraws, sets: list[Patches], pairs: int, stream: Stre
         return Sums.zero(integrand.width)
     starts = np.cumsum([0, *map(len, sets)])[:-1]
     total = Sums.zero()
-    for part in chunks(pairs, max(integrand.patches_at_once(2), _LEAST_PAIRS_AT_ONCE)):
+    for part in chunks(pairs, max(integrand.patches_at_once(2), 1 << 12)):
         u = stream.uniform(2, part.stop - part.start).numpy()
         picks = np.searchsorted(bounds, u.ravel() * bounds[-1])
         terms: np.ndarray | None = None  # (K, 2 n), made once the integrand has shown its width
@@ -270,7 +304,7 @@ class StrategySelector:
         self._sets: list[Patches] = []
         self._least_steps: list[int] = []  # for each set, the lowest step that has the search's nodes
         # For each set, the patches on which a sweep saw the largest deviations, and those deviations.
-        self._sightings: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+        self._largest_deviations: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
 
     def sums(self, sets: list[Patches]) -> Sums:
         """Integrate over the patches, and record how finely they were searched."""
@@ -278,10 +312,10 @@ class StrategySelector:
         self._sets = [each.patches for each in tiles]
         self._least_steps = [each.step for each in tiles]
         if self._affords(0):
-            self._subdivide(min(_LEAST_NODES * sets[0].shape.dim, self._budget // 8))
+            self._subdivide(min(OPTIONS.min_nodes * sets[0].shape.dim, self._budget // 8))
             survey = self._survey()
             step, sums = survey.step, self._after_survey(survey)
-        elif self._cost(0, with_pilots=False) <= self._budget and self._count > _FEW:
+        elif self._cost(0, with_pilots=False) <= self._budget and self._count > OPTIONS.max_unsurveyed:
             step, sums = 0, self._sweep(0)
             sums.unchecked = sums.rests_on_few(self._count)
         else:
@@ -296,20 +330,20 @@ class StrategySelector:
     def _after_survey(self, survey: _Survey) -> Sums:
         """Sweep if that should do, and otherwise or if it does not, adapt."""
         step, guess = survey.step, survey.guess
-        if survey.sweep_will_do and self._count > _MANY:
+        if survey.sweep_will_do and self._count > OPTIONS.min_swept:
             guess = self._sweep(step)
-            trusted = self._met(guess) and (guess.freedom >= _LEAST_FREEDOM).all()
+            trusted = self._met(guess) and (guess.freedom >= OPTIONS.min_sweep_freedom).all()
             if trusted or not self._affords(step):
                 return guess
         # Each further entry of the integrand counts as a quarter of a scalar's patch.
-        n_portions = -(-self._count * (3 + self._integrand.width) // (4 * _AT_ONCE))
-        if n_portions == 1 or self._count <= _RUN:
+        n_portions = -(-self._count * (3 + self._integrand.width) // (4 * OPTIONS.portion_size))
+        if n_portions == 1 or self._count <= OPTIONS.run_length:
             everything = [np.arange(len(patches)) for patches in self._sets]
             return self._adaptation(everything, step, self._limit).run(self._tolerance.aim, self._tolerance.allowed)
         while True:
             before = self._integrand.n_points
             guess = self._in_portions(n_portions, step, guess)
-            if self._met(guess) or self._budget < ROOM_TO_REPEAT * (self._integrand.n_points - before):
+            if self._met(guess) or self._budget < SUMS.room_to_repeat * (self._integrand.n_points - before):
                 return guess
 
     # Steps and their costs
@@ -343,38 +377,40 @@ class StrategySelector:
         return int(np.dot(costs, sizes or list(map(len, self._sets))))
 
     def _affords(self, step: int) -> bool:
-        return self._cost(step) <= _FIRST_LOOK_SHARE * self._budget
+        return self._cost(step) <= OPTIONS.max_first_share * self._budget
 
     def _highest_step(self) -> int:
         """Find the highest step that half the budget covers and the tolerance may call for."""
         longest = max((schemes_for(self._rule, patches.shape) for patches in self._sets), key=len)
-        most_degree = self._tolerance.digits + _DEGREES_BEYOND_DIGITS
+        most_degree = self._tolerance.digits + OPTIONS.spare_degrees
         steps = [step for step, scheme in enumerate(longest) if scheme.degree <= most_degree]
         return max((step for step in steps if self._cost(step) <= self._budget / 2), default=0)
 
     def _met(self, sums: Sums) -> bool:
         return sums.within(self._tolerance.allowed(sums.value, sums.stderr, sums.mass))
 
-    # The first look
+    # The first pilots
 
     def _subdivide(self, points: int) -> None:
-        """Bisect the patches until the first look has so many nodes.
+        """Bisect the patches until the first pilots have so many nodes.
 
         A few patches take a high degree. Many may take the lowest, and must have the nodes even then.
         """
-        if self._cost(0, with_pilots=False) >= points and (self._count > _FEW or any(self._least_steps)):
+        if self._cost(0, with_pilots=False) >= points and (
+            self._count > OPTIONS.max_unsurveyed or any(self._least_steps)
+        ):
             return
         top, before = self._highest_step(), self._count
         self._sets = subdivided(self._sets, points, lambda shape: self._scheme(shape, top).pilot_cost(True))
-        if self._count > max(_FEW, before):
+        if self._count > max(OPTIONS.max_unsurveyed, before):
             self._sets = subdivided(self._sets, points, lambda shape: self._scheme(shape, 0).pair_cost(False))
         self._least_steps = [max(self._least_steps)] * len(self._sets)
 
     def _survey(self) -> _Survey:
-        """Climb the ladder on a sample of the patches, to find the step from which an answer should cost least."""
+        """Try rising degrees on a sample of the patches, to find the step from which an answer should cost least."""
         top, count = self._highest_step(), self._count
         guess = Sums.zero()
-        if count <= _FEW:
+        if count <= OPTIONS.max_unsurveyed:
             return _Survey(top, False, guess)
         rows = self._sample_for_survey(top)
         sizes = list(map(len, rows))
@@ -394,18 +430,18 @@ class StrategySelector:
 
             # The standard error that an adaptation would aim for, which is about a third of the half-width.
             target = np.maximum(self._tolerance.allowed(guess.value, scatter, guess.mass) / 3, noise @ weights / 4)
-            if (norm(sigma * np.sqrt(weights / 2)) <= _SWEEP_MARGIN * target).all():
+            if (norm(sigma * np.sqrt(weights / 2)) <= OPTIONS.sweep_margin * target).all():
                 return _Survey(step, True, guess)
             falls_short = (sigma * np.sqrt(count / 4) > target[:, None]).any(0)
-            cost += _REFINING_COST * self._cost(top) * (falls_short @ weights) / count
+            cost += OPTIONS.refining_cost * self._cost(top) * (falls_short @ weights) / count
             if cost < least_cost:
                 best_step, least_cost = step, cost
         return _Survey(best_step, False, guess)
 
     def _sample_for_survey(self, top: int) -> list[np.ndarray]:
         """Pick the same share of each set's patches, and give their sorted numbers."""
-        wanted = min(max(self._count / _SURVEY_ONE_IN, _SURVEY_LEAST), _SURVEY_MOST)
-        share = min(wanted / self._count, _SURVEY_SHARE * self._budget / self._cost(top))
+        wanted = min(max(self._count / OPTIONS.survey_one_in, OPTIONS.survey_sizes[0]), OPTIONS.survey_sizes[1])
+        share = min(wanted / self._count, OPTIONS.survey_share * self._budget / self._cost(top))
         random = np.random.default_rng(self._survey_stream.seed)
         rows = []
         for patches in self._sets:
@@ -419,11 +455,11 @@ class StrategySelector:
             if not len(own):
                 continue
             roots = self._sampler.roots(patches.take(own), own_step)
-            for seen, deviations in self._sightings.get(number, []):
+            for seen, deviations in self._largest_deviations.get(number, []):
                 index = np.minimum(np.searchsorted(own, seen), len(own) - 1)
                 known = np.maximum(roots.pilot.sigma[:, index], roots.pilot.noise[:, index])
-                missed = (own[index] == seen) & (deviations > SURPRISE * known).any(0)
-                roots.alarm(index[missed], deviations[:, missed])
+                missed = (own[index] == seen) & (deviations > SUMS.new_feature_ratio * known).any(0)
+                roots.mark_missed(index[missed], deviations[:, missed])
             yield roots
 
     # The strategies
@@ -435,11 +471,11 @@ class StrategySelector:
         """Make one pair of draws on each patch, and note where they differed most."""
         total = Sums.zero()
         for number, (patches, scheme) in enumerate(zip(self._sets, self._schemes(step), strict=True)):
-            self._sightings[number] = []
+            self._largest_deviations[number] = []
             for part in chunks(len(patches), 16 * self._integrand.patches_at_once(scheme.pair_cost(False))):
                 sums, deviations = self._fresh.pairs(scheme, patches.take(part), np.ones(part.stop - part.start, int))
                 worst = np.unique(deviations.argmax(1))
-                self._sightings[number].append((part.start + worst, deviations[:, worst]))
+                self._largest_deviations[number].append((part.start + worst, deviations[:, worst]))
                 total += sums
         return total
 
@@ -449,14 +485,14 @@ class StrategySelector:
         whole_cost = cost_left = self._cost(step)
         allowed = self._tolerance.allowed(guess.value, guess.stderr, guess.mass)
         for turn in range(n_portions):
-            rows = [dealt(len(patches), turn, n_portions, _RUN) for patches in self._sets]
+            rows = [dealt(len(patches), turn, n_portions, OPTIONS.run_length) for patches in self._sets]
             cost = self._cost(step, sizes=list(map(len, rows)))
             if not cost:
                 continue
-            share = _PORTION_SHARE * np.sqrt(cost / whole_cost)
+            share = OPTIONS.portion_margin * np.sqrt(cost / whole_cost)
 
             def widths(value: np.ndarray, stderr: np.ndarray, mass: np.ndarray, share: float = share) -> np.ndarray:
-                has_peak = np.abs(value) > _PEAK * guess.mass
+                has_peak = np.abs(value) > OPTIONS.min_peak_ratio * guess.mass
                 return share * np.maximum(allowed, self._tolerance.rtol * np.abs(value) * has_peak)
 
             limit = self._integrand.n_points + self._budget * cost // cost_left

@@ -22,20 +22,41 @@ from ..quadrature.pilots.schemes import TINY, Scheme
 from ..rules import Stream
 from ..support.devices import cpu_default
 from ..support.ranks import Ranks
-from .gradients import NEGLIGIBLE
+from .gradients import ROUNDING
 
-ROOM_TO_REPEAT = 1.5  # an answer that falls short is tried again only if the budget left is this many times its cost
-SURPRISE = 10  # fresh draws have met something new if they deviate this many times as much as the pilot did
 
-_QUANTILE = 0.98  # the 95 % interval is Student's 96 % one, since the errors' tails are heavier than normal
-_NARROWEST = 3  # the half-width that rounding is taken to permit, in units of the floor
-_FEW_PAIRS = 50  # degrees of freedom, and pairs for each; an infinite variance hardly ever leaves so many
-_GRAPH_NODES = 1 << 20  # beyond this many evaluations, the backward pass repeats them instead of storing them
+@dataclass(frozen=True)
+class SumOptions:
+    """The choices behind an interval, and behind the judgement that it is narrow enough."""
 
-_CHEAP = 20_000  # evaluations beyond the search within which a seeming zero is pursued, in case it is only small
-_PURSUIT = 1e-3  # meanwhile it is measured against this share of its mass, and afterwards against the whole
-_LIKE_ZERO = 4  # standard errors, within which a value cannot be told from zero
-_CANCELLED = 1e-3  # of its mass, the least size of a derivative, since an optimiser drives it to zero
+    quantile: float = 0.98
+    """The 95 % interval reaches this quantile of Student's distribution, since the errors' tails are heavier than
+    normal."""
+    min_half_width: float = 3
+    """The narrowest half-width to work for, in units of the error that rounding leaves."""
+    min_freedom: float = 50
+    """An error bar with fewer degrees of freedom, among as many pairs for each, may come from an infinite variance."""
+    new_feature_ratio: float = 10
+    """Fresh draws have met a new feature if they deviate this many times as much as the pilot did."""
+    room_to_repeat: float = 1.5
+    """Repeat an answer that falls short only if the budget left is this many times its cost."""
+    zero_errors: float = 4
+    """A value within so many standard errors of zero cannot be told from it."""
+    zero_budget: int = 20_000
+    """Spend so many evaluations beyond the search on finding out whether such a value is only small."""
+    zero_share: float = 1e-3
+    """Meanwhile measure its error against this share of its mass, and afterwards against the whole."""
+    min_derivative_share: float = 1e-3
+    """Measure a derivative's error against at least this share of its mass, since an optimiser drives it to zero."""
+    max_graph_nodes: int = 1 << 20
+    """Beyond so many evaluations, the backward pass repeats them instead of storing them."""
+    rank_margin: float = 0.95
+    """The ranks work to this share of the tolerance, so that their sum seldom falls short."""
+    max_rank_rounds: int = 3
+    """The most times that a rank integrates its part."""
+
+
+OPTIONS = SumOptions()
 
 
 def norm(values: np.ndarray, power: int = 2) -> np.ndarray:
@@ -104,11 +125,11 @@ class Sums:
     @property
     def half_width(self) -> np.ndarray:
         """The reach of the 95 % interval on each side of the value."""
-        return self.stderr * stdtrit(self.freedom, _QUANTILE)
+        return self.stderr * stdtrit(self.freedom, OPTIONS.quantile)
 
     def rests_on_few(self, pairs: int) -> bool:
-        """Say whether a few of so many pairs carry the variance, as where draws have glimpsed a singularity."""
-        few = self.freedom < min(_FEW_PAIRS, pairs / _FEW_PAIRS)
+        """Say whether a few of so many pairs carry the variance, as where draws have met a singularity."""
+        few = self.freedom < min(OPTIONS.min_freedom, pairs / OPTIONS.min_freedom)
         return bool((few & (self.sigma > self.floor)).any())
 
     def by_cell(self, n_cells: int, width: int) -> Tensor:
@@ -120,7 +141,7 @@ class Sums:
 
     def attainable(self, allowed: np.ndarray) -> np.ndarray:
         """Widen these half-widths to what rounding permits."""
-        return np.maximum(allowed, _NARROWEST * self.floor)
+        return np.maximum(allowed, OPTIONS.min_half_width * self.floor)
 
     def within(self, allowed: np.ndarray) -> bool:
         """Say whether the interval is as narrow as that, or as rounding permits. No work helps one that diverges."""
@@ -167,7 +188,7 @@ class FreshDraws:
         self._chunks += 1
         number = self._chunks
         self.integrand.spend(cost)
-        if self.integrand.has_gradients and self.integrand.n_points > _GRAPH_NODES:
+        if self.integrand.has_gradients and self.integrand.n_points > OPTIONS.max_graph_nodes:
             return checkpoint(cpu_default(lambda: function(self._stream.child(number))), use_reentrant=False)
         return function(self._stream.child(number))
 
@@ -178,7 +199,7 @@ class FreshDraws:
         mass = (np.abs(terms).mean(1) * weights).sum(1)
         of_values = (self.integrand.eps + 3 * np.finfo(float).eps) * mass  # the integrand's rounding, and the sum's
         # A node that rounding moves by a share of the patch changes the value by that share of its range there.
-        of_nodes = (np.ptp(terms, axis=1) * (values.blur * weights)).sum(1)
+        of_nodes = (np.ptp(terms, axis=1) * (values.rounding * weights)).sum(1)
         found = Sums(means.detach().numpy().sum(1), 0 * mass, 0 * mass, mass, floor=of_values + of_nodes)
         if means.requires_grad:
             found.graph = means.sum(1)
@@ -214,8 +235,8 @@ class Tolerance:
 
     def aim(self, value: np.ndarray, stderr: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Give the half-width to work towards."""
-        still_cheap = self.integrand.n_points < self.searching + _CHEAP
-        return self._widths(value, stderr, mass, _PURSUIT if still_cheap else 1.0)
+        still_cheap = self.integrand.n_points < self.searching + OPTIONS.zero_budget
+        return self._widths(value, stderr, mass, OPTIONS.zero_share if still_cheap else 1.0)
 
     def gradient_error(self, sums: Sums) -> float:
         """Give the largest relative half-width among the derivatives."""
@@ -232,14 +253,14 @@ class Tolerance:
         """Give what each entry's error is measured against. For a seeming zero that is `strictness` times its mass."""
         size, stderr, mass = self._moduli(value), self._moduli(stderr), self._moduli(mass)
         own = self.integrand.own_width
-        like_zero = size <= _LIKE_ZERO * stderr
+        like_zero = size <= OPTIONS.zero_errors * stderr
         values = size[:own]
         if not self.atol:
             values = np.where(like_zero, np.maximum(size, strictness * mass), size)[:own]
-        slopes = np.maximum(size, np.where(like_zero, 1, _CANCELLED) * mass)[own:]
+        slopes = np.maximum(size, np.where(like_zero, 1, OPTIONS.min_derivative_share) * mass)[own:]
         # A derivative that is nothing but the rounding of the value has no digits to find.
         whole = np.resize(mass[:own], len(slopes))
-        slopes = np.where(mass[own:] < NEGLIGIBLE * whole, whole, slopes)
+        slopes = np.where(mass[own:] < ROUNDING * whole, whole, slopes)
         return np.concatenate([values, slopes])
 
     def _moduli(self, entries: np.ndarray) -> np.ndarray:
@@ -262,11 +283,6 @@ class Tolerance:
 # From patches, a tolerance, the count of evaluations not to pass, and the round's number: the sums over those patches.
 Strategy = Callable[[list[Patches], Tolerance, int, int], Sums]
 
-_LEAST_RUNS, _LONGEST_RUN = 4, 256  # patches are dealt in runs: so many to each rank at least, of at most this length
-_RANKS_SHARE = 0.95  # of the tolerance, which the ranks work to, so that their sum seldom falls short
-_MOST_ROUNDS = 3
-_MOST_SORTED = 100_000  # patches; a larger mesh is taken in its own order
-_MOST_NUMBERS = 1000  # in an array or list that enters a fingerprint
 # The first fields of `Sums`, in order.
 _ARRAYS = ("value", "sigma", "fourth", "mass", "floor", "carry", "divergent", "unchecked", "resolution")
 
@@ -277,21 +293,21 @@ def shared_sums(
     """Give every rank the same sums, from a `guess` that all have. The integrand's count ends as that of all ranks."""
     integrand = tolerance.integrand
     own = _own_patches(ranks, sets)
-    share = _RANKS_SHARE / np.sqrt(ranks.size)
+    share = OPTIONS.rank_margin / np.sqrt(ranks.size)
     # No rank knows the total yet, so each works to its share of the tolerance on the guess, or on its own part.
     sure = np.maximum(np.abs(guess.value) - 2 * guess.stderr, 0)
     tolerance_here = replace(tolerance, share=share, least=share * tolerance.allowed(sure, 0 * sure, 0 * sure))
     sums = strategy(own, tolerance_here, limit // ranks.size, 0)
     costs = counts = _counts(ranks, integrand)
     # Now that the total is known, the ranks that fell short of their share try again.
-    for number in range(1, _MOST_ROUNDS + 1):
+    for number in range(1, OPTIONS.max_rank_rounds + 1):
         parts = _gathered(ranks, sums)
         total = sum(parts, Sums.zero())
         allowed = tolerance.allowed(total.value, total.stderr, total.mass)
         short = np.array([not part.within(share * allowed) for part in parts])
         room = (limit - counts.sum()) // max(short.sum(), 1)
-        again = short & (room > ROOM_TO_REPEAT * costs)
-        if total.within(allowed) or not again.any() or number == _MOST_ROUNDS:
+        again = short & (room > OPTIONS.room_to_repeat * costs)
+        if total.within(allowed) or not again.any() or number == OPTIONS.max_rank_rounds:
             break
         if again[ranks.rank]:
             exact = replace(tolerance, least=share * allowed, most=share * allowed)
@@ -308,14 +324,14 @@ def shared_sums(
 def fingerprint(data: object, depth: int = 3) -> object:
     """Describe an integrand by its formula, or by the numbers that its function refers to, for the ranks to compare.
 
-    Its values at a few points would miss a narrow feature.
+    Its values at a few points would miss a narrow feature. Arrays and lists of over 1,000 numbers are left out.
     """
     if isinstance(data, str | int | float | complex | np.number):
         return repr(data)
-    if isinstance(data, np.ndarray | torch.Tensor) and np.prod(data.shape) <= _MOST_NUMBERS:
+    if isinstance(data, np.ndarray | torch.Tensor) and np.prod(data.shape) <= 1000:
         return repr(data.tolist())
     parts: Iterable[object] = ()
-    if isinstance(data, tuple | list) and len(data) <= _MOST_NUMBERS:
+    if isinstance(data, tuple | list) and len(data) <= 1000:
         parts = data
     elif isinstance(data, partial):
         parts = data.func, *data.args, *data.keywords.values()
@@ -330,17 +346,17 @@ def fingerprint(data: object, depth: int = 3) -> object:
 
 def _own_patches(ranks: Ranks, sets: list[Patches]) -> list[Patches]:
     """Deal this rank its patches, in compact runs: adapting a patch draws on what its neighbours have seen."""
-    least_runs = _LEAST_RUNS * ranks.size
+    least_runs = 4 * ranks.size  # so that each gets some of every part of the mesh
     sets = subdivided(sets, least_runs, lambda shape: 1)
     count = sum(map(len, sets))
-    run = int(np.clip(count // least_runs, 1, _LONGEST_RUN))
+    run = int(np.clip(count // least_runs, 1, 256))
     found, runs_dealt = [], 0
     for patches in sets:
         rows = dealt(len(patches), (ranks.rank - runs_dealt) % ranks.size, ranks.size, run)
         runs_dealt += -(-len(patches) // run)
         if not len(rows):
             continue
-        if count <= _MOST_SORTED:
+        if count <= 100_000:  # a larger mesh is taken in its own order
             rows = np.sort(compact_order([patches], -(-len(patches) // run))[rows])
         found.append(patches.take(rows))
     return found

@@ -96,7 +96,7 @@ def _needs(sets: list[PilotedPatches]) -> np.ndarray:
     needs = []
     for pilot in (each.pilot for each in sets):
         beyond_rounding = pilot.sigma * (pilot.sigma > pilot.noise)
-        needs.append((beyond_rounding / scale).max(0) * (pilot.blur < _MOST_BLUR))
+        needs.append((beyond_rounding / scale).max(0) * (pilot.rounding < _MOST_BLUR))
     return np.concatenate(needs)
 
 

@@ -124,8 +124,8 @@ def test_stored_data():
 
 @pytest.mark.parametrize("stored", [True, False])
 @pytest.mark.parametrize("rule", [None, "P2"])
-def test_gradients_reach_parameters_and_points(rule, stored, monkeypatch):
-    monkeypatch.setattr(sums, "_GRAPH_NODES", 1 << 20 if stored else 0)
+def test_gradients_reach_parameters_and_points(rule, stored, set_options):
+    set_options(sums, max_graph_nodes=1 << 20 if stored else 0)
     a, width = torch.tensor([1.0, 2.0], dtype=torch.float64, requires_grad=True)
     box = mq.box(2, "quad")
     points = torch.tensor(box.points) * torch.stack([width, torch.ones(())])
@@ -174,8 +174,8 @@ def test_float32_far_from_the_origin_is_right_or_refused():
         integrate_at(4_600_000)
 
 
-def test_the_default_device_does_not_matter(monkeypatch):
-    monkeypatch.setattr(sums, "_GRAPH_NODES", 0)
+def test_the_default_device_does_not_matter(set_options):
+    set_options(sums, max_graph_nodes=0)
     a = torch.ones((), dtype=torch.float64, requires_grad=True)
     torch.set_default_device("meta")
     try:
@@ -207,9 +207,8 @@ def test_a_fine_mesh_gets_a_cheap_rule_in_chunks():
 @pytest.mark.parametrize(
     ("formula", "truth"), [("x^2 + y^2 < 0.5", math.pi / 8), ("1/hypot(x, y)", 2 * math.asinh(1)), ("sign(x - y)", 0)]
 )
-def test_a_large_mesh_is_adapted_in_portions(formula, truth, monkeypatch):
-    monkeypatch.setattr(strategies, "_AT_ONCE", 2000)
-    monkeypatch.setattr(strategies, "_MANY", 2000)
+def test_a_large_mesh_is_adapted_in_portions(formula, truth, set_options):
+    set_options(strategies, portion_size=2000, min_swept=2000)
     estimate = mq.integrate(formula, mq.box(60, "triangle"), rtol=1e-4, seed=0, per_cell=True)
     assert_right(estimate, truth, 1e-4 if truth else 0.1)
     assert float(estimate.per_cell.sum()) == pytest.approx(estimate.value, abs=1e-13)

@@ -23,13 +23,6 @@ from ...support.functions import Data, PointFunction, signature_of
 from ..mapped import Draw
 from ..patches import Patches, whole_cells
 
-_NODES_AT_ONCE = 1 << 16  # of a scalar integrand, and fewer if it has more entries
-_FIRST_NODES = 1 << 12  # while the number of entries is unknown
-# In a patch whose blur is above this, rounding can put a random node right on the singularity that it closes in on.
-# That may give 0 × ∞ too, but a NaN is more often a mistake, so it takes a far smaller patch.
-_EXCUSES_INFINITY, _EXCUSES_NAN = 1e-10, 1e-7
-_SMALLEST = 1e-60  # of a cell. Next to the origin rounding sets no limit, but bisection has to end somewhere
-
 
 class MeshField:
     """One stored array. Point data is interpolated by the cells' shape functions."""
@@ -147,7 +140,7 @@ class Values(NamedTuple):
     terms: Tensor  # (K, J, C) the K real entries times the Jacobian, so that their mean is the patch's integral
     nodes: np.ndarray  # (D, J, C)
     measures: np.ndarray  # (C,)
-    blur: np.ndarray  # (C,) the rounding error in a node's position, as a share of the patch's width
+    rounding: np.ndarray  # (C,) the rounding error in a node's position, as a share of the patch's width
 
     def rescaled(self, amounts: np.ndarray) -> np.ndarray:
         """Divide amounts (..., C) at single nodes by the Jacobians, which the `terms` hold already."""
@@ -180,7 +173,8 @@ class Integrand:
         return self.own_width
 
     def patches_at_once(self, nodes_each: int) -> int:
-        most = _FIRST_NODES if self.shape is None else _NODES_AT_ONCE * 8 // (7 + self.width)
+        """Size a chunk: 2¹⁶ nodes of a scalar integrand, and fewer if it has more entries or that is not yet known."""
+        most = 1 << 12 if self.shape is None else (1 << 19) // (7 + self.width)
         return max(most // nodes_each, 1)
 
     def chunks_of(self, draw: Draw, geometry: Geometry) -> Iterator[tuple[np.ndarray, Patches, Tensor]]:
@@ -215,13 +209,13 @@ class Integrand:
             arguments, jacobians = self.arguments(patches, local)
         nodes = arguments[0].detach().T.view(-1, size, count).numpy()
         measures = jacobians.detach().numpy().reshape(-1, count).mean(0)
-        blur = self._blur(patches, nodes[:, 0], measures)
+        rounding = self._rounding(patches, nodes[:, 0], measures)
         entries = self._entries(self.call(arguments))
         if not torch.isfinite(entries.detach().sum()):
-            entries = self._without_singular_nodes(entries, arguments, blur, optional, keep_graph)
+            entries = self._without_singular_nodes(entries, arguments, rounding, optional, keep_graph)
         if not graph:
             entries = entries.detach()
-        return Values(entries.view(-1, size, count) * jacobians, nodes, measures, blur)
+        return Values(entries.view(-1, size, count) * jacobians, nodes, measures, rounding)
 
     def arguments(self, patches: Patches, local: Tensor) -> tuple[list[Tensor], Tensor]:
         """Give what the function takes, each (J C, ...), and the Jacobians, (C,) or (J, C)."""
@@ -265,13 +259,15 @@ class Integrand:
         return values
 
     def _without_singular_nodes(
-        self, entries: Tensor, arguments: list[Tensor], blur: np.ndarray, optional: int, keep_graph: bool
+        self, entries: Tensor, arguments: list[Tensor], rounding: np.ndarray, optional: int, keep_graph: bool
     ) -> Tensor:
         """Put zeros for the entries (K, J C) that are not finite, or raise an error if nothing excuses one."""
-        by_patch = (-1, len(blur))
+        by_patch = (-1, len(rounding))
         bad = ~torch.isfinite(entries).all(0)
-        least_blur = torch.where(entries.isnan().any(0), _EXCUSES_NAN, _EXCUSES_INFINITY)
-        excused = torch.from_numpy(blur) > least_blur.view(by_patch)
+        # In a tiny patch, rounding can put a random node right on the singularity that it closes in on. That may give
+        # 0 × ∞ too, but a NaN is more often a mistake, so it takes a far smaller patch.
+        least_rounding = torch.where(entries.isnan().any(0), 1e-7, 1e-10)
+        excused = torch.from_numpy(rounding) > least_rounding.view(by_patch)
         excused[:optional] = True
         wrong = (bad & ~excused.flatten()).nonzero()[:, 0]
         if len(wrong):
@@ -297,13 +293,14 @@ class Integrand:
             values = torch.view_as_real(values.cpu().to(torch.complex128).resolve_conj())
         return moved(values).reshape(len(values), -1).T.contiguous()
 
-    def _blur(self, patches: Patches, points: np.ndarray, measures: np.ndarray) -> np.ndarray:
+    def _rounding(self, patches: Patches, points: np.ndarray, measures: np.ndarray) -> np.ndarray:
         """Give the rounding error in a node's position, in space and in its cell, as a share of each patch's width."""
         if not patches.shape.dim:
             return np.zeros(len(patches))
         widths = (measures / patches.shape.measure) ** (1 / patches.shape.dim)
-        blur = self.eps * np.abs(points).max(0) / np.where(widths > 0, widths, np.inf)
+        rounding = self.eps * np.abs(points).max(0) / np.where(widths > 0, widths, np.inf)
         if patches.frames is not None:
             sizes = np.abs(patches.frames.numpy()).sum(2)
-            blur += (np.finfo(float).eps * sizes[:, 0] + _SMALLEST) / sizes[:, 1:].sum(1)
-        return np.minimum(blur, 1)
+            # Next to the origin rounding sets no limit, but bisection has to end somewhere.
+            rounding += (np.finfo(float).eps * sizes[:, 0] + 1e-60) / sizes[:, 1:].sum(1)
+        return np.minimum(rounding, 1)

@@ -1,7 +1,7 @@
 """The patch tree: the patches so far, what pilots have shown of each, and the ways to improve them.
 
-Only the finest patches are kept, each with a short `Ancestry` of its ancestors. A patch improves by being bisected, or
-by taking a higher *step* on its *ladder*, the list of schemes of rising degree for its shape.
+Only the finest patches are kept, each with a short record of its ancestors. A patch improves by being bisected, or by
+taking a scheme of higher degree. A `ladder` lists a shape's schemes by rising degree, and a `step` is an index into it.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,31 +17,52 @@ from ..patches import Patches, half_shape, joined
 from .integrand import Integrand
 from .schemes import Pilot, Probing, Scheme, schemes_for
 
-_MOST_BLUR = 1 / 256  # of a patch's width; one whose nodes are rounded by more is not split
 
-# Choosing a patch's next move. Bisections are few at a time, since they rest on a guess at what each gains.
-_MOST_BISECTIONS, _MOST_IF_ROUGH = 3, 2
-_SPARE_BITS = 3  # that a raised degree should gain, beyond those needed
-_DECAYS = (1e-9, 0.9)  # the range in which a pilot's decay is believed
-_STRIKES = 2  # rough generations after which the lowest degree is used
-_MANY_ROUGH, _SMALL_EXCESS = 200, 16  # among so many rough patches, it is used too where the excess is below this
+@dataclass(frozen=True)
+class RefinementOptions:
+    """How a patch is refined, and which patches are refined whatever their variance."""
 
-# Reading a pilot against those of the patch's parent and neighbours.
-_SHARP = 0.3  # a patch stands sharply apart if a sibling's decay is below this share of its own
-_GROWTH = 8  # a child whose deviation is so many times its share of its parent's has met something new
-_LEAST_GROWING, _SPIKE_PARTS = 1e-7, 4096  # growth is followed down to this share of the mesh, and a spike to 1 / this
+    max_rounding: float = 1 / 256
+    """Do not bisect a patch whose nodes are rounded by more than this share of its width."""
+    max_bisections: int = 3
+    """The most bisections of a smooth patch in one round, since they rest on a guess at what each gains."""
+    max_bisections_if_rough: int = 2
+    """The same for a rough patch."""
+    spare_bits: float = 3
+    """A higher degree should take so many more bits off the deviation than are needed."""
+    jump_signs: int = 2
+    """After so many signs of a jump or kink among its ancestors, a rough patch takes the lowest degree."""
+    sharp_decay: float = 0.3
+    """It is one such sign if a sibling's decay is below this share of the patch's own."""
+    min_noisy_patches: int = 200
+    """With more rough patches than this, the integrand is taken for noise."""
+    noisy_excess: float = 16
+    """Those that miss their target by a smaller factor than this then take the lowest degree too."""
+    growth: float = 8
+    """Bisect again a part whose deviation is this many times its share of its parent's, as on the flank of a peak."""
+    min_growing_share: float = 1e-7
+    """Follow such growth down to patches with this share of the mesh's measure."""
+    min_spike_share: float = 1 / 4096
+    """Follow a probe's outlying value down to patches with this share."""
+    touching: float = 1.1
+    """A point within so many radii of a patch's centre touches it."""
+    max_ratio: float = 6
+    """Bisect a patch whose radius is this many times that of one which it touches."""
+    max_ratio_in_3d: float = 3
+    """The same in three dimensions."""
+    min_ratio: float = 2
+    """Beside a few rough patches, that limit falls as low as this."""
 
-# Balancing the sizes of neighbours.
-_TOUCHING = 1.1  # in radii from a patch's centre
-_MOST_RATIO, _MOST_RATIO_IN_3D, _LEAST_RATIO = 6, 3, 2  # of a patch's radius to that of one that it touches
+
+OPTIONS = RefinementOptions()
 
 
 class Ancestry(NamedTuple):
     """What a patch has from its ancestors. Each is (C,)."""
 
-    strikes: np.ndarray  # how many were rough beside a smooth sibling, as at a jump and not in a fast oscillation
+    jump_signs: np.ndarray  # of a jump or kink, rather than a fast oscillation, such as a smooth sibling
     has_parent: np.ndarray  # whether pilots called for a patch this small
-    urgent: np.ndarray  # whether to split it whatever the tolerance: it may have glimpsed something far larger
+    must_split: np.ndarray  # whether to bisect it whatever the tolerance, as it may hold a far larger feature
 
 
 class Moves(NamedTuple):
@@ -59,7 +80,7 @@ class PilotedPatches:
     ladder: tuple[Scheme, ...]
     step: int
     pilot: Pilot
-    history: Ancestry
+    ancestry: Ancestry
 
     def __len__(self) -> int:
         return len(self.patches)
@@ -69,14 +90,14 @@ class PilotedPatches:
         return self.ladder[self.step]
 
     @property
-    def stuck(self) -> np.ndarray:
+    def too_small(self) -> np.ndarray:
         """Whether floating point has no room to split each patch."""
-        return self.pilot.blur > _MOST_BLUR
+        return self.pilot.rounding > OPTIONS.max_rounding
 
     @property
-    def suspect(self) -> np.ndarray:
+    def ever_rough(self) -> np.ndarray:
         """Whether each patch or an ancestor was rough. One pilot across a singularity can look smooth by chance."""
-        return self.pilot.rough | (self.history.strikes > 0)
+        return self.pilot.rough | (self.ancestry.jump_signs > 0)
 
     def moves(self, excess: np.ndarray, forced: np.ndarray) -> Moves:
         """Choose how to improve the patches: a smooth one takes a higher degree if it can, and the rest are bisected.
@@ -94,40 +115,40 @@ class PilotedPatches:
         rising = too_large & ~rough & ~forced & (self.step < len(self.ladder) - 1)
 
         bisections = np.where(too_large & ~rising, self._bisections_that_gain(bits), 0)
-        least = np.where(self.history.urgent, 2, 1)
+        least = np.where(self.ancestry.must_split, 2, 1)
         bisections = np.maximum(bisections, np.where(forced, least, 0))
 
         steps = np.where(forced & ~rough, np.minimum(fitting, self.step), self.step)
         steps = np.where(rising, fitting, steps)
         # Where all is rough, as in noise, the lowest degree takes over once a few more draws would be enough.
-        noisy = (excess < _SMALL_EXCESS) & (np.count_nonzero(rough) > _MANY_ROUGH)
-        hopeless = rough & (noisy | (self.history.strikes >= _STRIKES))
-        return Moves(bisections, np.where((bisections > 0) & hopeless, 0, steps))
+        noisy = (excess < OPTIONS.noisy_excess) & (np.count_nonzero(rough) > OPTIONS.min_noisy_patches)
+        lowest = rough & (noisy | (self.ancestry.jump_signs >= OPTIONS.jump_signs))
+        return Moves(bisections, np.where((bisections > 0) & lowest, 0, steps))
 
-    def alarm(self, index: np.ndarray, deviations: np.ndarray) -> None:
+    def mark_missed(self, index: np.ndarray, deviations: np.ndarray) -> None:
         """Record that other draws met a feature on these patches, which their pilots had missed."""
         self.pilot.rough[index] = True
-        self.history.urgent[index] = True
+        self.ancestry.must_split[index] = True
         self.pilot.sigma[:, index] = np.maximum(self.pilot.sigma[:, index], deviations)
 
     def take(self, index: np.ndarray) -> "PilotedPatches":
         if index.dtype == bool:
             index = np.flatnonzero(index)
         pilot = Pilot._make(field.take(index, -1) for field in self.pilot)
-        history = Ancestry._make(field.take(index, -1) for field in self.history)
-        return PilotedPatches(self.patches.take(index), self.ladder, self.step, pilot, history)
+        ancestry = Ancestry._make(field.take(index, -1) for field in self.ancestry)
+        return PilotedPatches(self.patches.take(index), self.ladder, self.step, pilot, ancestry)
 
     def _bisections_that_gain(self, bits: np.ndarray) -> np.ndarray:
         """Count the bisections that would take so many bits off each patch's deviation."""
         rough = self.pilot.rough
         gain_each = np.where(rough, 1, smooth_order(self.scheme, self.patches.shape))
-        most = np.where(rough, _MOST_IF_ROUGH, _MOST_BISECTIONS)
+        most = np.where(rough, OPTIONS.max_bisections_if_rough, OPTIONS.max_bisections)
         return np.clip(np.ceil(bits / gain_each), 1, most).astype(int)
 
     def _step_that_gains(self, bits: np.ndarray) -> np.ndarray:
         """Find the step at which the decay seen so far would take so many bits off each patch's deviation."""
-        gain_a_degree = -np.log2(np.clip(self.pilot.decay, *_DECAYS))
-        wanted = self.scheme.degree + (bits + _SPARE_BITS) / gain_a_degree
+        gain_a_degree = -np.log2(np.clip(self.pilot.decay, 1e-9, 0.9))
+        wanted = self.scheme.degree + (bits + OPTIONS.spare_bits) / gain_a_degree
         degrees = [scheme.degree for scheme in self.ladder]
         return np.minimum(np.searchsorted(degrees, wanted), len(self.ladder) - 1)
 
@@ -151,14 +172,14 @@ class PilotSampler:
 
     def roots(self, patches: Patches, step: int) -> PilotedPatches:
         """Pilot patches that have no parents. With no finer neighbours to show a jump, their edges are probed too."""
-        history = Ancestry(*(np.zeros(len(patches), kind) for kind in (np.int8, bool, bool)))
-        found = self._piloted(patches, step, history, edges=True)
-        found.history.urgent[:] = found.pilot.rough
+        ancestry = Ancestry(*(np.zeros(len(patches), kind) for kind in (np.int8, bool, bool)))
+        found = self._piloted(patches, step, ancestry, edges=True)
+        found.ancestry.must_split[:] = found.pilot.rough
         return found
 
     def raised(self, old: PilotedPatches, step: int) -> PilotedPatches:
         """Pilot the same patches again, at a higher step."""
-        return self._piloted(old.patches, step, old.history)
+        return self._piloted(old.patches, step, old.ancestry)
 
     def children(self, parents: PilotedPatches, bisections: int, step: int, total_measure: float) -> PilotedPatches:
         """Bisect each parent so many times over, and pilot the parts. Those of one parent stay next to each other."""
@@ -167,13 +188,13 @@ class PilotSampler:
             patches = patches.halves()
         if step == len(parents.ladder) - 1:
             step = len(schemes_for(self.rule, patches.shape)) - 1  # a pyramid's halves have a longer ladder
-        history = Ancestry._make(field.repeat(siblings) for field in parents.history)
-        found = self._piloted(patches, step, history)
-        history.has_parent[:] = True
+        ancestry = Ancestry._make(field.repeat(siblings) for field in parents.ancestry)
+        found = self._piloted(patches, step, ancestry)
+        ancestry.has_parent[:] = True
 
-        _add_strikes(found, siblings)
+        _count_jump_signs(found, siblings)
         inherited = parents.pilot.sigma.repeat(siblings, 1) / siblings
-        history.urgent[:] = self._urgent(found, inherited, step >= parents.step, total_measure)
+        ancestry.must_split[:] = self._must_split(found, inherited, step >= parents.step, total_measure)
         return found
 
     def costs(self, shape: Shape, fitted: bool, edges: bool = False) -> np.ndarray:
@@ -186,19 +207,19 @@ class PilotSampler:
         own, halves = by_step(shape), by_step(half_shape(shape))
         return np.maximum(own, [*halves[: len(own) - 1], halves[-1]])
 
-    def _urgent(
+    def _must_split(
         self, children: PilotedPatches, inherited: np.ndarray, degree_kept: bool, total_measure: float
     ) -> np.ndarray:
-        """Say which new children to split whatever the tolerance. Their history still has their parents' urgency."""
-        pilot, was_urgent = children.pilot, children.history.urgent
-        grown = (pilot.sigma > np.maximum(_GROWTH * inherited, pilot.noise)).any(0)
-        grown &= pilot.measure > _LEAST_GROWING * total_measure
-        # The flank of a glimpsed peak is smooth, so there growth alone counts, unless a lower degree explains it.
-        climbing = grown & (pilot.rough | (was_urgent & degree_kept))
-        spiked = pilot.rough & pilot.spike & (pilot.measure > total_measure / _SPIKE_PARTS)
-        return climbing | spiked
+        """Say which new children to split whatever the tolerance. Their ancestry is still their parents'."""
+        pilot, parent_had_to = children.pilot, children.ancestry.must_split
+        grown = (pilot.sigma > np.maximum(OPTIONS.growth * inherited, pilot.noise)).any(0)
+        grown &= pilot.measure > OPTIONS.min_growing_share * total_measure
+        # The flank of a peak is smooth, so there growth alone counts, unless a lower degree explains it.
+        growing = grown & (pilot.rough | (parent_had_to & degree_kept))
+        spiked = pilot.rough & pilot.spike & (pilot.measure > OPTIONS.min_spike_share * total_measure)
+        return growing | spiked
 
-    def _piloted(self, patches: Patches, step: int, history: Ancestry, edges: bool = False) -> PilotedPatches:
+    def _piloted(self, patches: Patches, step: int, ancestry: Ancestry, edges: bool = False) -> PilotedPatches:
         ladder = schemes_for(self.rule, patches.shape)
         probing = self.probing._replace(edges=edges or self.probing.edges)
         cost = ladder[step].pilot_cost(probing.edges)
@@ -208,7 +229,7 @@ class PilotSampler:
             self.integrand.spend(cost * len(part))
             pilots.append(ladder[step].pilot(self.integrand, part, self._stream, probing))
             start += len(part)
-        return PilotedPatches(patches, ladder, step, _stacked(pilots), history)
+        return PilotedPatches(patches, ladder, step, _stacked(pilots), ancestry)
 
 
 def merged(sets: Iterable[PilotedPatches]) -> list[PilotedPatches]:
@@ -226,21 +247,21 @@ def too_coarse(sets: list[PilotedPatches], sources: list[np.ndarray]) -> Iterato
     where it runs. With a source's size as one more coordinate, only those both near and small come within reach.
     """
     dim = sets[0].patches.shape.dim
-    smooth_ratio = _MOST_RATIO if dim < 3 else _MOST_RATIO_IN_3D
+    smooth_ratio = OPTIONS.max_ratio if dim < 3 else OPTIONS.max_ratio_in_3d
     # What one patch may hide must stay small beside the error of all the rough ones, which grows as their root.
     n_rough = sum(np.count_nonzero(mark & each.pilot.rough) for each, mark in zip(sets, sources, strict=True))
-    rough_ratio = np.clip(0.75 * n_rough ** (0.5 / dim), _LEAST_RATIO, _MOST_RATIO)
-    lifted = []
+    rough_ratio = np.clip(0.75 * n_rough ** (0.5 / dim), OPTIONS.min_ratio, OPTIONS.max_ratio)
+    with_sizes = []
     for each in sets:
         heights = np.where(each.pilot.rough, rough_ratio, smooth_ratio) * each.pilot.radius
-        lifted.append(np.vstack([each.pilot.centre, heights]))
-    points = np.hstack([own[:, mark] for own, mark in zip(lifted, sources, strict=True)]).T
+        with_sizes.append(np.vstack([each.pilot.centre, heights]))
+    points = np.hstack([own[:, mark] for own, mark in zip(with_sizes, sources, strict=True)]).T
     lowest = points[:, -1].min(initial=np.inf)
 
     tree = None
-    for each, own in zip(sets, lifted, strict=True):
+    for each, own in zip(sets, with_sizes, strict=True):
         found = np.zeros(len(each), bool)
-        reach = _TOUCHING * each.pilot.radius
+        reach = OPTIONS.touching * each.pilot.radius
         large = np.flatnonzero(reach > lowest)
         if len(large):
             tree = tree or cKDTree(points, balanced_tree=False, compact_nodes=False)
@@ -250,13 +271,13 @@ def too_coarse(sets: list[PilotedPatches], sources: list[np.ndarray]) -> Iterato
         yield found
 
 
-def _add_strikes(children: PilotedPatches, siblings: int) -> None:
+def _count_jump_signs(children: PilotedPatches, siblings: int) -> None:
     """Count the signs of a jump or kink in new children: roughness beside a smooth sibling, or after earlier signs."""
-    pilot, strikes = children.pilot, children.history.strikes
+    pilot, jump_signs = children.pilot, children.ancestry.jump_signs
     has_smooth_sibling = ~pilot.rough.reshape(-1, siblings).all(1).repeat(siblings)
-    sharp = pilot.decay.reshape(-1, siblings).min(1).repeat(siblings) < _SHARP * pilot.decay
-    signs = np.count_nonzero([has_smooth_sibling | (strikes > 0), sharp], axis=0)
-    strikes[:] = np.minimum(strikes + np.where(pilot.rough, signs, 0), _STRIKES)
+    sharp = pilot.decay.reshape(-1, siblings).min(1).repeat(siblings) < OPTIONS.sharp_decay * pilot.decay
+    signs = np.count_nonzero([has_smooth_sibling | (jump_signs > 0), sharp], axis=0)
+    jump_signs[:] = np.minimum(jump_signs + np.where(pilot.rough, signs, 0), OPTIONS.jump_signs)
 
 
 def smooth_order(scheme: Scheme, shape: Shape) -> float:
@@ -270,12 +291,12 @@ def _concatenated(parts: list[PilotedPatches]) -> PilotedPatches:
         return first
     (patches,) = joined(part.patches for part in parts)
     pilot = _stacked([part.pilot for part in parts])
-    history = _stacked([part.history for part in parts])
-    return PilotedPatches(patches, first.ladder, first.step, pilot, history)
+    ancestry = _stacked([part.ancestry for part in parts])
+    return PilotedPatches(patches, first.ladder, first.step, pilot, ancestry)
 
 
 def _stacked(parts: list[Any]) -> Any:
-    """Join some pilots, or some histories, along their patches."""
+    """Join some pilots, or some ancestries, along their patches."""
     if len(parts) == 1:
         return parts[0]
     return type(parts[0])._make(np.concatenate(fields, -1) for fields in zip(*parts, strict=True))

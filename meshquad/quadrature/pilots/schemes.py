@@ -1,9 +1,10 @@
-"""Schemes, or how a rule is used on patches: *pilot* draws size up its variance, and *pairs* of draws give the answer.
+"""Schemes, or how a rule is used on patches: *pilot* draws estimate its variance, and *pairs* of draws give the answer.
 
 Beside its random nodes a pilot has *probes*: fixed nodes near the patch's boundary, which show a jump that only clips
 a corner.
 """
 
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -20,16 +21,30 @@ from .integrand import Integrand, Values
 
 TINY = 1e-300  # stands in for a zero that would be divided by
 
-_LADDER_DEGREES = (1, 3, 5, 9)  # and then the highest that the shape has
-_PROBE_LIMIT = 10  # times the integrand's size nearby: a probe beyond it is a spike, and counts only this much
-_VALUE_ROUNDING = 8  # the deviation that the rounding of values may make, in units of their last place
-_NODE_ROUNDING = 4  # and that of the nodes' positions, in units of the change in value that it brings
-_MOST_NOISE = 0.02  # of the values' range: blurred nodes excuse no larger deviation than this from counting as rough
-_RANGE_IN_DEVIATIONS = 3.5  # about √12, as for evenly spread values
-# A patch is rough if the rule leaves over this share of the values' scatter at degree 1, times this for each further.
-_ROUGH_SHARE, _ROUGH_DECAY = 0.1, 0.74
-_PROBED_SHARE = 0.6  # of the deviation that its probes suggest, the least that a rough patch is taken to have under P1
-_TEST_FUNCTIONS, _TEST_DRAWS = 24, 100  # from which a scheme learns how its errors relate to its variance
+
+@dataclass(frozen=True)
+class PilotOptions:
+    """How a pilot judges the integrand on a patch."""
+
+    degrees: tuple[int, ...] = (1, 3, 5, 9)
+    """The degrees to choose among, beside the highest that the shape has."""
+    rough_share: float = 0.1
+    """A patch is rough if the rule of degree 1 leaves more than this share of the values' scatter."""
+    rough_decay: float = 0.74
+    """Each further degree multiplies that share by this."""
+    max_probe_ratio: float = 10
+    """A probe's value is clipped to this many times the integrand's size nearby, and then counts as a spike."""
+    min_probed_share: float = 0.6
+    """At degree 1, a rough patch has at least this share of the deviation that its probes suggest."""
+    value_rounding: float = 8
+    """The deviation that the rounding of values may cause, in units of their last place."""
+    node_rounding: float = 4
+    """That which the rounding of nodes may cause, in units of the change in value that it brings."""
+    max_node_noise: float = 0.02
+    """Rounded nodes explain no deviation above this share of the values' range."""
+
+
+OPTIONS = PilotOptions()
 
 
 class Probing(NamedTuple):
@@ -54,7 +69,7 @@ class Pilot(NamedTuple):
     measure: np.ndarray  # (C,)
     centre: np.ndarray  # (D, C)
     radius: np.ndarray  # (C,)
-    blur: np.ndarray  # (C,) the rounding error in a node's position, as a share of the patch's width
+    rounding: np.ndarray  # (C,) the rounding error in a node's position, as a share of the patch's width
 
 
 class Scheme(Protocol):
@@ -67,7 +82,7 @@ class Scheme(Protocol):
         """Count those of a pair of draws, with or without a pilot's `fit` in place of the fixed nodes."""
 
     def pilot(self, integrand: Integrand, patches: Patches, stream: Stream, probing: Probing) -> Pilot:
-        """Size up the integrand on each patch."""
+        """Estimate the variance of the integrand on each patch."""
 
     def pair(
         self, integrand: Integrand, patches: Patches, stream: Stream, fit: np.ndarray | None
@@ -141,7 +156,7 @@ class OrbitScheme:
         mass = np.abs(at_orbits).mean(1)
         typical = np.maximum(probing.typical, typical_size(mass, values.measures)) * values.measures
         # Beside a singularity a probe's value says nothing of the variance, so it is clipped.
-        limit = _PROBE_LIMIT * np.maximum(largest, typical)
+        limit = OPTIONS.max_probe_ratio * np.maximum(largest, typical)
         limit = np.where(limit > 0, limit, np.inf)
         spike = (np.abs(at_probes).max(1) > limit).any(0)
         np.clip(at_probes, -limit[:, None], limit[:, None], out=at_probes)
@@ -158,15 +173,17 @@ class OrbitScheme:
         probed = np.square(null_rules @ terms[:, :n_fixed] / unit[:, None])
         sigma = unit * np.sqrt((2 * drawn + layout.orbit_scales @ probed) / 3)
 
-        value_noise = _VALUE_ROUNDING * integrand.eps * largest
-        noise = value_noise + _NODE_ROUNDING * values.blur * spread
-        significant = sigma > np.minimum(noise, _MOST_NOISE * spread + value_noise)
-        scatter = np.maximum(np.maximum(spread / _RANGE_IN_DEVIATIONS, sigma), TINY)
+        value_noise = OPTIONS.value_rounding * integrand.eps * largest
+        noise = value_noise + OPTIONS.node_rounding * values.rounding * spread
+        significant = sigma > np.minimum(noise, OPTIONS.max_node_noise * spread + value_noise)
+        scatter = np.maximum(np.maximum(spread / 3.5, sigma), TINY)  # evenly spread values span about √12 deviations
         left = np.where(significant, sigma / scatter, 0).max(0)  # the share of the scatter that the rule leaves
-        rough = left > _ROUGH_SHARE * _ROUGH_DECAY ** (self.degree - 1)
+        rough = left > OPTIONS.rough_share * OPTIONS.rough_decay ** (self.degree - 1)
         if not len(self._fixed):
             # Two draws across a jump often agree by chance. The probes' error is then the steadier guide.
-            sigma = np.maximum(sigma, _PROBED_SHARE * rough * unit * np.sqrt(probed.mean(1) / self._orbit_size))
+            sigma = np.maximum(
+                sigma, OPTIONS.min_probed_share * rough * unit * np.sqrt(probed.mean(1) / self._orbit_size)
+            )
 
         corners = values.nodes[:, : len(self._shape.vertices)]
         centre = corners.mean(1)
@@ -182,7 +199,7 @@ class OrbitScheme:
             measure=values.measures,
             centre=centre,
             radius=np.sqrt(np.square(corners - centre[:, None]).sum(0).max(0)),
-            blur=values.blur,
+            rounding=values.rounding,
         )
 
     def _nodes(self, fixed: np.ndarray, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
@@ -216,18 +233,18 @@ class OrbitScheme:
         return np.c_[orbits / orbits.sum(1, keepdims=True), self._anchor_shares(probes[first]) - self._mean]
 
     def _probe_layout(self, edges: bool) -> _ProbeLayout:
-        """Place the probes, and fit the scales of their errors on some exponentials."""
+        """Place the probes, and fit the scales of their errors on 100 draws of 24 exponentials."""
         shape = self._shape
         probes = shape.vertices
         if edges and shape.dim > 1:
             probes = np.vstack([probes, *(shape.vertices[list(edge)].mean(0) for edge in shape.edges)])
-        slopes = np.random.default_rng(0).normal(size=(shape.dim, _TEST_FUNCTIONS))
+        slopes = np.random.default_rng(0).normal(size=(shape.dim, 24))
         slopes *= (1 + self.degree / 2) / np.ptp(shape.vertices @ slopes, axis=0)
 
         def tests(x: np.ndarray) -> np.ndarray:
             return np.exp((x - shape.centroid) @ slopes)
 
-        nodes, shares = (each.numpy() for each in self.rule.sample(_TEST_DRAWS, Stream(0)))
+        nodes, shares = (each.numpy() for each in self.rule.sample(100, Stream(0)))
         misses = np.einsum("nj,njt->nt", shares, tests(nodes)) - self._mean @ tests(self._anchors)
         probed = np.square(self._null_rules(probes) @ tests(np.vstack([probes, self._anchors]))).mean(1)
         variance = misses.var(0).mean()
@@ -291,7 +308,7 @@ def _orbit_scheme(rule: CellRule) -> OrbitScheme:
 def ladder(shape: Shape) -> tuple[OrbitScheme, ...]:
     """Give the schemes that `integrate` chooses among, the lowest degree first."""
     *lower, top = orbit_rules(shape)
-    rules = [rule for rule in lower if rule.degree in _LADDER_DEGREES]
+    rules = [rule for rule in lower if rule.degree in OPTIONS.degrees]
     return tuple(_orbit_scheme(rule) for rule in [*rules, top])
 
 
