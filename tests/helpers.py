@@ -1,14 +1,20 @@
 """Meshes and closed forms that several test files share."""
 
+import contextlib
+import functools
+import io
 import itertools
 import math
+import re
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import meshquad as mq
 from meshquad.cells import ELEMENTS, SHAPES
 from meshquad.cells.elements import HIGH_ORDER
+from meshquad.cli import main
 
 ROOT = Path(__file__).parent.parent
 # Users do not call these classes.
@@ -31,6 +37,30 @@ SHIFT = np.array([0.3, -0.2, 0.5])
 def one_cell(kind, transform=lambda x: x):
     nodes = ELEMENTS[kind].nodes
     return mq.Mesh(transform(nodes), {kind: [range(len(nodes))]})
+
+
+def corners(kind):
+    """The vertices of a cell type's reference cell."""
+    return one_cell(re.match("[a-z]+", kind)[0]).points
+
+
+class _Stated(Exception):
+    pass
+
+
+def stated_in(path):
+    """The problem and the options that `meshquad solve` makes of a file, which is not solved. Its message is raised."""
+
+    @functools.wraps(mq.solve)
+    def solve(problem, *, checkpoint, resume, **options):
+        raise _Stated(problem, options)
+
+    with mock.patch.object(mq, "solve", solve), contextlib.redirect_stderr(io.StringIO()) as said:
+        try:
+            assert main(["solve", str(path)]) == 2
+        except _Stated as stated:
+            return stated.args
+    raise mq.MeshquadError(said.getvalue())
 
 
 def skewed(x):

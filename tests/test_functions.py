@@ -5,9 +5,14 @@ import pytest
 import torch
 
 import meshquad as mq
-from meshquad.support.functions import PointFunction
 
 X = torch.tensor([[0.5, 2.0], [0.25, 3.0], [1.5, -1.0]], dtype=torch.float64)
+TRIANGLE = mq.Mesh(X, {"triangle": [[0, 1, 2]]}, groups={"corners": {"vertex": [[0], [1], [2]]}})
+
+
+def at_corners(data):
+    """An integral over a point is the value there."""
+    return mq.integrate(data, TRIANGLE.group("corners"), per_cell=True).per_cell
 
 
 @pytest.mark.parametrize(
@@ -31,10 +36,9 @@ X = torch.tensor([[0.5, 2.0], [0.25, 3.0], [1.5, -1.0]], dtype=torch.float64)
     ],
 )
 def test_numbers_formulas_and_functions(data, first):
-    function = PointFunction(data, "f")
-    for _ in range(2):
-        assert len(function(X)) == 3
-        np.testing.assert_allclose(function(X)[0], first, rtol=1e-15, atol=1e-15)
+    values = at_corners(data)
+    assert len(values) == 3
+    np.testing.assert_allclose(values[0], first, rtol=1e-15, atol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -64,12 +68,12 @@ def test_numbers_formulas_and_functions(data, first):
 )
 def test_mistakes_name_their_cause(data, cause):
     with pytest.raises(mq.MeshquadError, match=cause):
-        PointFunction(data, "f")(X)
+        at_corners(data)
 
 
 def test_a_coordinate_that_the_mesh_lacks_is_zero_with_a_warning():
     with pytest.warns(mq.MeshquadWarning, match="uses z, which is 0"):
-        assert PointFunction("z + 1", "f")(X).tolist() == [1, 1, 1]
+        assert at_corners("z + 1").tolist() == [1, 1, 1]
 
 
 def test_a_function_of_named_coordinates_gets_them_one_by_one():
@@ -87,14 +91,14 @@ def test_a_function_of_named_coordinates_gets_them_one_by_one():
 
 
 @pytest.mark.parametrize(
-    ("data", "shape", "advice"),
+    ("data", "keyword", "advice"),
     [
-        (1000, (2,), r"must be a list of 2, as in \[0, 0\]"),
-        ("0", (2,), "must be a list of 2"),
-        ([1000, 5, -20], (2,), "must be a list of 2"),
-        (["x", 1], (), "must be one number or formula"),
+        (1000, "body_force", r"must be a list of 2, as in \[0, 0\]"),
+        ("0", "body_force", "must be a list of 2"),
+        ([1000, 5, -20], "body_force", "must be a list of 2"),
+        (["x", 1], "young", "must be one number or formula"),
     ],
 )
-def test_a_constant_or_formula_of_the_wrong_shape_is_told_how_to_be_written(data, shape, advice):
+def test_a_constant_or_formula_of_the_wrong_shape_is_told_how_to_be_written(data, keyword, advice):
     with pytest.raises(mq.MeshquadError, match=advice):
-        PointFunction(data, "f", shape)(X)
+        mq.Elasticity(TRIANGLE, poisson=0, plane="stress", displacement=0, **{"young": 1, keyword: data})

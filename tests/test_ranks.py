@@ -82,10 +82,10 @@ def test_the_error_bar_of_shared_integrals_is_honest():
     def run(rank):
         # A relative tolerance so near to zero would stop the low runs sooner than the high ones.
         options = {"rule": "P1", "rtol": 0, "atol": 4e-4, "resolution": False}
-        return [mq.integrate("sin(7*x) * sin(7*y)", mesh, seed=seed, **options) for seed in range(40)]
+        return [mq.integrate("sin(7*x) * sin(7*y)", mesh, seed=seed, **options) for seed in range(150)]
 
     scores = np.array([(each.value - truth) / each.stderr for each in on_ranks(run)[0]])
-    assert 0.5 < scores.std() < 1.25 and abs(scores.mean()) < 0.5
+    assert 0.6 < scores.std() < 1.2 and abs(scores.mean()) < 0.3
 
 
 def test_the_ranks_share_the_search_and_follow_hints():

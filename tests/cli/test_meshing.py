@@ -8,11 +8,10 @@ from math import pi
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, stated_in
 
 import meshquad as mq
 from meshquad.cli import main
-from meshquad.cli.problem_files.reading import ProblemFile
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +25,7 @@ def run(capsys):
 
 
 def problem_in(path):
-    return ProblemFile(path, {"poisson": mq.Poisson}, mq.solve).problem()
+    return stated_in(path)[0]
 
 
 def test_mesh_writes_a_file_with_the_groups(run):

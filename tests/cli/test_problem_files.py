@@ -1,41 +1,37 @@
-"""Problem files as people type them, read against signatures of the tests' own."""
+"""Problem files as people type them."""
 
+import functools
 import json
 import shutil
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, stated_in
 
 import meshquad as mq
-from meshquad.cli.problem_files.reading import ProblemFile
 
 TEXT = 'mesh = "bar.msh"  # 20 °C\nsource = "x – 1"\n[dirichlet]\nleft = 1\n[solver]\nseed = 3\n'
 MESH = 'mesh = "bar.msh"\n'
 
 
-def heat(mesh, *, source=0, dirichlet=None):
-    mq.Poisson(mesh, source=source, dirichlet=dirichlet)
-    return mesh.n_cells, source, dirichlet
-
-
-def spring(mesh, *, stiffness):
-    return stiffness
-
-
-def solve(problem, *, seed=None, time_limit=None, progress: bool | None = None, model=None):
-    raise AssertionError("reading a file solves nothing")
-
-
 @pytest.fixture
-def load(tmp_path):
+def load(tmp_path, monkeypatch):
+    """Gives the number of cells, the source and the dirichlet data that a file hands to Poisson, and its options."""
+    given, plain = {}, mq.Poisson
+
+    @functools.wraps(plain, updated=())
+    def recording(mesh, **arguments):
+        given.update(arguments)
+        return plain(mesh, **{"reaction": 1} | arguments)
+
+    monkeypatch.setattr(mq, "Poisson", recording)
     (tmp_path / "new").mkdir()
     for name in ("bar.msh", "new/tübe.msh"):
         shutil.copy(ROOT / "tests" / "fixtures" / "problem_v1.msh", tmp_path / name)
 
     def load(text):
         (tmp_path / "p.toml").write_bytes(text if isinstance(text, bytes) else text.encode())
-        file = ProblemFile(tmp_path / "p.toml", {"heat": heat, "spring": spring}, solve)
-        return file.problem(), file.options
+        problem, options = stated_in(tmp_path / "p.toml")
+        return (problem.mesh.n_cells, given.get("source", 0), given.get("dirichlet")), options
 
     return load
 
@@ -54,14 +50,17 @@ def test_windows_paths(load, path):
 
 
 def test_letter_case_in_keys(load):
-    text = 'MESH = "bar.msh"\nProblem = "Heat"\n[Dirichlet]\nLeft = 1\n[SOLVER]\nTime-Limit = 3'
-    assert load(text) == ((2, 0, {"Left": 1}), {"time_limit": 3})
+    text = 'MESH = "bar.msh"\nProblem = "Poisson"\n[Dirichlet]\nLeft = 1\n[SOLVER]\nMax-Seconds = 3'
+    assert load(text) == ((2, 0, {"Left": 1}), {"max_seconds": 3})
 
 
-def test_keys_follow_the_kind_of_problem(load):
-    assert load(MESH + 'problem = "spring"\nstiffness = 4')[0] == 4
-    with pytest.raises(mq.MeshquadError, match='"stiffness" is missing'):
-        load(MESH + 'problem = "spring"')
+def test_keys_follow_the_kind_of_problem(tmp_path):
+    text = 'mesh = "example:plate"\nproblem = "elasticity"\nplane = "stress"\npoisson = 0\ndisplacement = 0\n'
+    (tmp_path / "p.toml").write_text(text + "young = 4")
+    assert type(stated_in(tmp_path / "p.toml")[0]) is mq.Elasticity
+    (tmp_path / "p.toml").write_text(text)
+    with pytest.raises(mq.MeshquadError, match='"young" is missing'):
+        stated_in(tmp_path / "p.toml")
 
 
 @pytest.mark.parametrize(
@@ -80,7 +79,7 @@ def test_keys_follow_the_kind_of_problem(load):
         ("[solver]\n[solver]", 3, "twice, first on line 2"),
         ("version = 2\nnovelty = 1", 2, "Upgrade meshquad"),
         ("version = '1'", 2, "whole number"),
-        ("problem = 'haet'", 2, 'Did you mean "heat"'),
+        ("problem = 'posion'", 2, 'Did you mean "poisson"'),
         ("source = sin(x)", 2, "in quotes"),
         ("source = 1,5", 2, "with a point"),
         ("source = .5", 2, "digit on each side"),
@@ -94,7 +93,7 @@ def test_keys_follow_the_kind_of_problem(load):
         ("source = [left, top]", 2, "quotes round a formula or a word"),
         ("source = 3,171,600", 2, "between thousands"),
         ("source = 3 171.5", 2, "between thousands"),
-        ("stiffness = 4", 2, 'belongs in a file with problem = "spring"'),
+        ("young = 4", 2, 'belongs in a file with problem = "elasticity"'),
         ("source: 1", 2, "key = value"),
         ("source =", 2, "value is missing"),
         ("source = true", 2, "cannot be true"),

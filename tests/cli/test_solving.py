@@ -6,11 +6,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, stated_in
 
 import meshquad as mq
 from meshquad.cli import main
-from meshquad.cli.problem_files.reading import ProblemFile
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -174,6 +173,6 @@ def test_a_key_of_an_analysis_is_sent_to_its_section(run, no_solving):
     assert 'line 24: "times" belongs under [evolve].' in run("solve", "bar.toml")[2]
 
 
-def test_the_example_file_makes_a_problem():
-    file = ProblemFile(ROOT / "examples" / "plate.toml", {"poisson": mq.Poisson}, mq.solve)
-    assert "hot" in file.problem().mesh.groups
+def test_the_example_file_makes_a_problem(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "hot" in stated_in(ROOT / "examples" / "plate.toml")[0].mesh.groups

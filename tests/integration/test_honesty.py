@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from integration_cases import FAMILIES, SMOOTH, case, singular_case
+from scipy.stats import binom
 
 import meshquad as mq
 
@@ -18,16 +19,27 @@ def scores(formula, mesh, truth, seeds=3, **options):
     return np.array([(estimate.value - truth) / estimate.stderr for estimate in estimates])
 
 
+def assert_covers(cases):
+    """Of pairs of an estimate and the truth, 95 in 100 must be covered. Honest intervals fail under 1 in 500 times.
+
+    200 pairs tell 85 in 100 from that, 19 times in 20.
+    """
+    covered = [estimate.interval[0] <= truth <= estimate.interval[1] for estimate, truth in cases]
+    assert covered.count(False) <= binom.isf(2e-3, len(covered), 0.05)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_error_bar_is_neither_too_narrow_nor_far_too_wide(family):
     found = []
-    for seed in range(24):
+    for seed in range(200):
         mesh = mq.box(1, ("triangle", "quad", "tetra", "hexahedron")[seed % 4])
         function, truth = case(family, mesh.dim, seed)
         estimate = mq.integrate(function, mesh, rtol=1e-6 if family in SMOOTH else 2e-2, seed=seed, resolution=False)
-        found.append((estimate.value - truth) / estimate.stderr)
-    assert np.abs(found).max() < 4
-    assert 0.3 < np.sqrt(np.mean(np.square(found))) < 1.4
+        found.append((estimate, truth))
+    assert_covers(found)
+    errors = np.array([abs(estimate.value - truth) / estimate.stderr for estimate, truth in found])
+    assert errors[:24].max() < 4 and errors.max() < 6
+    assert 0.3 < np.sqrt(np.mean(errors**2)) < 1.25
 
 
 @pytest.mark.parametrize(
@@ -75,16 +87,14 @@ def test_singularities_on_a_line(formula, truth):
 
 @pytest.mark.filterwarnings("ignore:The integral did not reach")
 @pytest.mark.parametrize(
-    ("place", "dim", "tail", "seeds"),
-    [("point", 1, 0.5, 14), ("point", 2, 0.75, 3), ("plane", 2, 0.8, 3), ("edge", 3, 0.4, 2)],
+    ("place", "dim", "tail"), [("point", 1, 0.5), ("point", 2, 0.75), ("plane", 2, 0.8), ("edge", 3, 0.4)]
 )
-def test_the_interval_covers_a_singularity_at_a_loose_tolerance(place, dim, tail, seeds):
-    mesh, misses = mq.box(3, ("line", "quad", "tetra")[dim - 1]), 0
-    for seed in range(seeds):
+def test_the_interval_covers_a_singularity_at_a_loose_tolerance(place, dim, tail):
+    mesh, found = mq.box(3, ("line", "quad", "tetra")[dim - 1]), []
+    for seed in range(200):
         function, truth = singular_case(place, dim, tail, seed)
-        low, high = mq.integrate(function, mesh, rtol=3e-2, resolution=False, max_points=50_000, seed=seed).interval
-        misses += not low <= truth <= high
-    assert misses <= seeds // 10
+        found.append((mq.integrate(function, mesh, rtol=3e-2, resolution=False, max_points=50_000, seed=seed), truth))
+    assert_covers(found)
 
 
 @pytest.mark.parametrize(("place", "dim"), [("point", 1), ("point", 2), ("diagonal", 2), ("vertex", 3), ("edge", 3)])

@@ -5,11 +5,11 @@ import sys
 import meshio
 import numpy as np
 import pytest
+from helpers import stated_in
 from scipy.spatial.transform import Rotation
 
 import meshquad as mq
 from meshquad.cli import main
-from meshquad.cli.problem_files.typed_toml import Document
 
 SIDES = np.array([(0, 2, 3, 1), (4, 5, 7, 6), (0, 1, 5, 4), (2, 6, 7, 3), (0, 4, 6, 2), (1, 3, 7, 5)])
 CORNERS = np.array([[i >> k & 1 for k in range(3)] for i in range(8)], float)
@@ -101,5 +101,9 @@ def test_one_file_for_each_boundary(tmp_path, monkeypatch):
     assert [mesh.measure, mesh.group("in").measure, mesh.group("wall").measure] == pytest.approx([8, 2, 26])
     assert main(["init", *files, "--size", "2", "-o", "heat.toml"]) == 0
     assert 'mesh = ["in.stl", "wall.stl"]' in (tmp_path / "heat.toml").read_text()
-    (tmp_path / "typed.toml").write_text('mesh = [\n  "parts\\new.stl",\n  "parts\\tank [2].stl",\n]\n')
-    assert Document("typed.toml", ["mesh"]).values == {"mesh": ["parts\\new.stl", "parts\\tank [2].stl"]}
+    (tmp_path / "parts").mkdir()
+    for old, new in zip(files, ("new.stl", "tank [2].stl"), strict=True):
+        (tmp_path / old).rename(tmp_path / "parts" / new)
+    names = '[\n  "parts\\new.stl",\n  "parts\\tank [2].stl",\n]'
+    (tmp_path / "typed.toml").write_text(f"mesh = {names}\nsize = 2\ndirichlet = 0\n")
+    assert stated_in("typed.toml")[0].mesh.measure == pytest.approx(8)

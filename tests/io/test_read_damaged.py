@@ -17,7 +17,7 @@ import meshquad as mq
 FIXTURES = ROOT / "tests" / "fixtures" / "meshes"
 CASES = json.loads((FIXTURES / "expected.json").read_text(encoding="utf-8"))
 QUIET = [case["file"] for case in CASES if case["expect"] == "read" and not case.get("warns")]
-SOUND = [*QUIET, "assembly.inp", "fields.bdf", "cylindrical.bdf"]
+SOUND = [*QUIET, "assembly.inp", "fields.bdf"]
 # What meshio writes, by the file's name here.
 WRITTEN = {
     "binary22.msh": {"file_format": "gmsh22"},
@@ -70,7 +70,7 @@ def test_known_answers(tmp_path, case):
     before = set(tmp_path.iterdir())
     mesh, warned = attempt(tmp_path / case["file"], (FIXTURES / case["file"]).read_bytes())
     assert set(tmp_path.iterdir()) == before
-    assert ("refuse" if mesh is None else "read") in case["expect"]
+    assert ("refuse" if mesh is None else "read") == case["expect"]
     assert warned == bool(case.get("warns"))
     if mesh is not None:
         assert (mesh.dim, mesh.measure) == pytest.approx((case["dim"], case["measure"]))

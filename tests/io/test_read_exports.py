@@ -8,15 +8,14 @@ import gmsh
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, bent, one_cell
+from helpers import ROOT, bent, corners, one_cell
 
 import meshquad as mq
-from meshquad.cells import ELEMENTS
 
 FIXTURES = ROOT / "tests" / "fixtures" / "programs"
 CASES = json.loads((FIXTURES / "expected.json").read_text(encoding="utf-8"))
 TEXTS = [case["file"] for case in CASES if not case["file"].endswith((".cgns", ".gz"))]
-CUBE = ELEMENTS["hexahedron"].nodes
+CUBE = one_cell("hexahedron").points
 
 
 @pytest.fixture
@@ -129,12 +128,12 @@ def by_layers(nodes):
     ],
 )
 def test_comsol_lists_corners_and_then_the_rest_by_layers(read, name, kind):
-    corners, rest = np.split(ELEMENTS[kind].nodes, [len(ELEMENTS[kind].shape.vertices)])
-    points = bent(np.r_[by_layers(corners), by_layers(rest)])
+    vertices, rest = np.split(one_cell(kind).points, [len(corners(kind))])
+    points = bent(np.r_[by_layers(vertices), by_layers(rest)])
     count, space = points.shape
     head = f"0 1\n1\n5 mesh1\n1\n3 obj\n0 0 1\n4 Mesh\n2\n{space}\n{count}\n1\n{lines(points)}1\n{len(name)} {name}\n"
     mesh = read("a.mphtxt", head + f"{count}\n1\n{counting(count)}\n3\n1\n0 0.5 1\n1\n7\n0\n")
-    assert mesh.points[mesh.cells[kind][0]] == pytest.approx(bent(ELEMENTS[kind].nodes))
+    assert mesh.points[mesh.cells[kind][0]] == pytest.approx(bent(one_cell(kind).points))
     assert list(mesh.groups) == [7]
 
 
@@ -153,13 +152,13 @@ def gambit(shape, points, conditions=()):
     [(4, "hexahedron20"), (4, "hexahedron27"), (5, "wedge15"), (5, "wedge18"), (6, "tetra10"), (7, "pyramid13")],
 )
 def test_gambit_lists_all_nodes_by_layers(read, shape, kind):
-    mesh = read("a.neu", gambit(shape, bent(by_layers(ELEMENTS[kind].nodes))))
-    assert mesh.points[mesh.cells[kind][0]] == pytest.approx(bent(ELEMENTS[kind].nodes))
+    mesh = read("a.neu", gambit(shape, bent(by_layers(one_cell(kind).points))))
+    assert mesh.points[mesh.cells[kind][0]] == pytest.approx(bent(one_cell(kind).points))
 
 
 def test_gambit_conditions_with_values_and_on_nodes(read):
     conditions = [f"{'wall 1 2':>32} 1 1 1 6\n9 5 2 0.5", "base 0 3 0 24\n1\n2\n3"]
-    mesh = read("a.neu", gambit(5, ELEMENTS["wedge"].nodes, conditions))
+    mesh = read("a.neu", gambit(5, one_cell("wedge").points, conditions))
     assert measures(mesh) == pytest.approx({"wall 1 2": 2**0.5, "base": 0.5})
 
 
@@ -183,13 +182,13 @@ def kratos(points, name, rest=""):
     ],
 )
 def test_kratos_names(read, name, kind):
-    mesh = read("a.mdpa", kratos(bent(ELEMENTS[kind].nodes), name))
+    mesh = read("a.mdpa", kratos(bent(one_cell(kind).points), name))
     assert list(mesh.cells) == [kind]
     assert measures(mesh) == pytest.approx({2: one_cell(kind, bent).measure})
 
 
 def test_kratos_lists_upright_edges_before_the_top_and_tells_parts_by_their_paths(read):
-    nodes = ELEMENTS["hexahedron27"].nodes[[*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 24, 22, 21, 23, 20, 25, 26]]
+    nodes = one_cell("hexahedron27").points[[*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 24, 22, 21, 23, 20, 25, 26]]
     part = "Begin SubModelPart {0}\nBegin SubModelPart x\nBegin SubModelPart{1}\n{2}\nEnd SubModelPart{1}\n"
     parts = [part.format(*each) + "End SubModelPart\n" * 2 for each in (("a", "Elements", 5), ("b", "Nodes", 1))]
     mesh = read("a.mdpa", kratos(bent(nodes), "Element3D27N", "".join(parts)))
@@ -198,7 +197,7 @@ def test_kratos_lists_upright_edges_before_the_top_and_tells_parts_by_their_path
 
 
 def test_netgen_segments_follow_curved_cells(read):
-    points = in_space(bent(ELEMENTS["triangle6"].nodes))
+    points = in_space(bent(one_cell("triangle6").points))
     cells = "surfaceelements\n1\n2 1 0 0 6 1 2 3 5 6 4\nedgesegmentsgi2\n1\n4 0 2 3 -1 -1 1 0 9 0 9 1\n"
     mesh = read("a.vol", f"mesh3d\ndimension\n2\n{cells}points\n6\n{lines(points)}bcnames\n1\n4\tarc #1\nendmesh\n")
     arc = mq.Mesh(points, {"line3": [[1, 2, 4]]})
@@ -219,7 +218,7 @@ def test_workbench_blocks_with_a_degenerate_brick_and_omitted_nodes(read):
     commands = f"et,2,186\nMAT,3 $ TYPE,2\neblock,21,COMPACT,,1\n(21i9)\n{wedge}-1\n"
     commands += f"et,tid,170\neblock,10,,,1\n(15i9)\n{fields(9, 41, 7, 7, 7, 0, 1, 2, 3, 3)}-1\n"
     commands += f"CMBLOCK,ALL,ELEM,2\n(8i10)\n{fields(10, 1, -999999999)}"
-    points = bent(ELEMENTS["wedge15"].nodes)
+    points = bent(one_cell("wedge15").points)
     mesh = read("ds.dat", archive(points, commands))
     points[9:12] = (points[[3, 4, 5]] + points[[4, 5, 3]]) / 2
     volume = mq.Mesh(points, {"wedge15": [range(15)]}).measure
@@ -301,7 +300,7 @@ VARSHARELIST=([2]) PASSIVEVARLIST=[1] CONNECTIVITYSHAREZONE=2
 
 
 def test_triangle_of_order_two_numbered_from_zero(read, tmp_path):
-    points = bent(ELEMENTS["triangle6"].nodes)
+    points = bent(one_cell("triangle6").points)
     (tmp_path / "a.node").write_text("6 2 0 0\n" + lines([i, *point] for i, point in enumerate(points)))
     (tmp_path / "a.poly").write_text("0 2 0 1\n1 1\n0 0 1 8\n0\n")
     mesh = read("a.ele", "1 6 0\n0 0 1 2 4 5 3\n")

@@ -10,7 +10,6 @@ import pytest
 from helpers import bent, mixed_solid, one_cell, skewed
 
 import meshquad as mq
-from meshquad.cells import ELEMENTS
 
 with warnings.catch_warnings(action="ignore"):  # its wheel remarks on the size of NumPy's arrays
     import netCDF4
@@ -72,7 +71,7 @@ def read_with_vtk(path):
 
 @pytest.mark.parametrize("kind", ["tetra", "pyramid", "wedge", "hexahedron", "triangle", "quad"])
 def test_exodus_sides_agree_with_vtk(tmp_path, kind):
-    mesh, count = one_cell(kind, lambda x: skewed(x) ** 2 / 8 + skewed(x)), len(ELEMENTS[kind].facets)
+    mesh, count = one_cell(kind, lambda x: skewed(x) ** 2 / 8 + skewed(x)), one_cell(kind).boundary().n_cells
     sides = [(f"side{i}", i, [1], [i]) for i in range(1, count + 1)]
     write_exodus(tmp_path / "a.e", mesh.points, [(kind.upper(), mesh.cells[kind])], sides)
     ours, theirs = mq.read(tmp_path / "a.e"), read_with_vtk(tmp_path / "a.e")["Side Sets"]

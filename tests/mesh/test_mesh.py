@@ -7,8 +7,6 @@ from helpers import CELL_TYPES, bent, l_shape, mixed_solid, one_cell, skewed
 from scipy.spatial import Delaunay
 
 import meshquad as mq
-from meshquad.cells import ELEMENTS
-from meshquad.mesh.conformity import warn_unless_conforming
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 
@@ -24,7 +22,7 @@ def test_boxes_conform_and_name_their_sides(cell, count):
     assert (mesh.group("right").points[:, 0] == 1).all()
     assert mesh.boundary().group("left").points.shape[1] == mesh.dim
     assert (torch.linalg.det(mesh.affine_maps().matrix) > 0).all()
-    warn_unless_conforming(mesh)
+    mq.Poisson(mesh, reaction=1)  # which checks that the mesh conforms
 
 
 def test_affine_maps_reach_the_vertices_and_inverted_cells_count_positively():
@@ -65,7 +63,7 @@ def test_a_mixed_mesh_obeys_the_divergence_theorem():
     assert mesh.measure == pytest.approx(1 + 0.2 + 0.35 + 0.08)
     for each in (mesh, mq.Mesh(bent(mesh.refined().points), mesh.refined().cells)):
         assert flux_of_position(each.boundary()) == pytest.approx(3 * each.measure)
-        warn_unless_conforming(each)
+        mq.Poisson(each, reaction=1)
 
 
 def test_the_rim_of_a_surface_has_conormals():
@@ -75,7 +73,7 @@ def test_the_rim_of_a_surface_has_conormals():
 
 
 def test_a_closed_surface_faces_outward_or_is_refused():
-    corners, faces = ELEMENTS["tetra"].nodes, np.array(ELEMENTS["tetra"].shape.facets)
+    corners, faces = np.eye(4, 3, -1), np.array([[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]])
     for cells in (faces, faces[:, ::-1]):
         surface = mq.Mesh(corners, {"triangle": cells})
         assert (flux_of_position(surface), surface.boundary().measure) == (pytest.approx(0.5), 0)
@@ -97,13 +95,13 @@ def test_repeated_vertices_are_joined():
     assert mesh.boundary().measure == pytest.approx(6)
     assert mq.Mesh(soup, mesh.cells).boundary().measure == pytest.approx(6)
     with pytest.warns(mq.MeshquadWarning, match="treated as joined"):
-        warn_unless_conforming(mesh)
+        mq.Poisson(mesh, reaction=1)
 
 
 def test_a_hanging_node_is_warned_of():
     points = [*SQUARE, (1, 0.5), (2, 0), (2, 0.5), (2, 1)]
     with pytest.warns(mq.MeshquadWarning, match="not conforming"):
-        warn_unless_conforming(mq.Mesh(points, {"quad": [[0, 1, 2, 3], [1, 5, 6, 4], [4, 6, 7, 2]]}))
+        mq.Poisson(mq.Mesh(points, {"quad": [[0, 1, 2, 3], [1, 5, 6, 4], [4, 6, 7, 2]]}), reaction=1)
 
 
 def test_a_repeated_cell_counts_once():

@@ -10,7 +10,6 @@ from helpers import bent, one_cell
 from pytest import approx
 
 import meshquad as mq
-from meshquad.mesh import detached
 
 STRETCH = torch.tensor([2.0, 3.0])
 
@@ -43,7 +42,7 @@ def test_a_mesh_and_its_parts_follow(move, options):
     points, mesh = learnable(**options)
     parts = [mesh, mesh.group("east"), mesh.boundary(), mesh.refined(), mesh.refined().group("end").refined()]
     assert [part.measure for part in parts] == approx([1, 0.5, 4, 1, 1])
-    far, digest, snapshot = np.array([[1.5, 2.5]]), mesh._digest, detached(mesh)
+    far, digest, snapshot = np.array([[1.5, 2.5]]), mesh._digest, mq.Poisson(mesh, reaction=1).mesh
     assert mesh._locator.locate(far)[0] == -1 and mesh.points is snapshot.points
     move(points)
     assert [part.measure for part in parts] == approx([6, 3, 10, 6, 3])

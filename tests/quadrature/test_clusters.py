@@ -8,12 +8,11 @@ import torch
 from helpers import CELL_TYPES, SOLID_SHAPES, bent, mixed_solid, monomial_integral, one_cell, powers_up_to
 
 import meshquad as mq
-from meshquad.cells import ELEMENTS
 from meshquad.quadrature import clusters
 
 
 def fine(kind, transform=lambda x: x):
-    return one_cell(kind, transform).refined((0, 7, 3, 2)[ELEMENTS[kind].shape.dim])
+    return one_cell(kind, transform).refined((0, 7, 3, 2)[one_cell(kind).dim])
 
 
 def sums(quadrature, function, draws):
@@ -48,7 +47,7 @@ def test_each_draw_has_the_degree_of_its_name(shape, degree):
 
 @pytest.mark.parametrize("kind", CELL_TYPES)
 def test_curved_cells_and_their_boundaries_are_exact_in_space(kind):
-    mesh = one_cell(kind, bent).refined((0, 5, 2, 1)[ELEMENTS[kind].shape.dim])
+    mesh = one_cell(kind, bent).refined((0, 5, 2, 1)[one_cell(kind).dim])
     for part in [mesh, mesh.boundary().refined()][: min(mesh.dim, 2)]:
 
         def square(x):
@@ -173,9 +172,9 @@ def test_float32_is_exact_to_its_own_rounding_and_a_pickle_draws_on():
 
 def test_a_small_budget_integrates_on_clusters_with_an_honest_interval():
     mesh, truth = mq.box(40, "triangle"), (np.e - 1) ** 2
-    found = [mq.integrate("exp(x + y)", mesh, max_points=1500, rtol=1e-5, seed=seed) for seed in range(40)]
+    found = [mq.integrate("exp(x + y)", mesh, max_points=1500, rtol=1e-5, seed=seed) for seed in range(200)]
     assert all(each.converged and each.n_points <= 1500 and each.resolution > 0 for each in found)
-    assert sum(each.interval[0] <= truth <= each.interval[1] for each in found) >= 35
+    assert sum(each.interval[0] <= truth <= each.interval[1] for each in found) >= 180
 
 
 def test_rules_are_compared_on_clusters_if_the_mesh_is_too_fine_to_refine():

@@ -10,8 +10,6 @@ from pretend_device import DEVICE, pretending
 from pytest import approx
 
 import meshquad as mq
-from meshquad.cells import SHAPES
-from meshquad.rules.names import unbiased_rules
 
 TIME = {"t": (0, 2)}
 BOTH = {"t": (0.5, 1), "k": (-1, 0.5)}
@@ -19,7 +17,7 @@ BOTH = {"t": (0.5, 1), "k": (-1, 0.5)}
 
 def assert_exact(quadrature, shape, degree):
     nodes, weights = (each.numpy() for each in quadrature.sample())
-    dim, table = SHAPES[shape].dim, nodes[..., None] ** np.arange(degree + 1)
+    dim, table = one_cell(shape).dim, nodes[..., None] ** np.arange(degree + 1)
     for powers in powers_up_to(degree, nodes.shape[1]):
         pairs = zip(powers[dim:], quadrature.extra.values(), strict=True)
         along = math.prod((high ** (p + 1) - low ** (p + 1)) / (p + 1) for p, (low, high) in pairs)
@@ -29,9 +27,9 @@ def assert_exact(quadrature, shape, degree):
 
 @pytest.mark.parametrize("shape", SOLID_SHAPES)
 def test_every_rule_keeps_its_degree(shape):
-    for rule in unbiased_rules(SHAPES[shape]):
-        if rule.degree <= 5 or SHAPES[shape].dim < 3:
-            assert_exact(mq.Quadrature(one_cell(shape), rule.name, extra={"t": (0.5, 1)}, seed=0), shape, rule.degree)
+    cell = one_cell(shape)
+    for degree in range(1 + {"line": 13, "triangle": 13, "quad": 15}.get(shape, 5)):
+        assert_exact(mq.Quadrature(cell, f"P{degree}", extra={"t": (0.5, 1)}, seed=0), shape, degree)
 
 
 @pytest.mark.parametrize(("rule", "points"), [("P1", 500), ("P3", None), ("P3", 5000), ("gauss3", 900)])

@@ -5,11 +5,9 @@ import pickle
 
 import pytest
 import torch
-from helpers import SOLID_SHAPES
+from helpers import SOLID_SHAPES, one_cell
 
 import meshquad as mq
-from meshquad.cells import SHAPES
-from meshquad.rules import rule_for
 
 
 def mirrored(count, generator, power=1):
@@ -43,7 +41,7 @@ def test_the_check_tells_degree_and_bias():
 @pytest.mark.parametrize("cell", SOLID_SHAPES)
 def test_the_check_agrees_with_the_named_rules(cell):
     for name in ("P0", "P2", "P5", "gauss5", "biased"):
-        found, rule = mq.check_rule(name, cell, draws=2000), rule_for(name, SHAPES[cell])
+        found, rule = mq.check_rule(name, cell, draws=2000), mq.Quadrature(one_cell(cell), name)
         assert (found.degree, found.biased, found.n_points) == (rule.degree, not rule.unbiased, rule.n_points)
 
 

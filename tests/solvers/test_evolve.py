@@ -11,8 +11,6 @@ from scipy.special import j0, jn_zeros
 
 import meshquad as mq
 from meshquad.cli import main
-from meshquad.problems import formulation_of
-from meshquad.problems.problem import at_instant
 
 pytestmark = pytest.mark.usefixtures("smooth_data")
 
@@ -132,8 +130,9 @@ def test_a_thin_sheet_radiates():
 @pytest.mark.parametrize("flow", ["a + 10*t + 100*b*nx", lambda x, n, *, a, t, b: a + 10 * t + 100 * b * n[:, 0]])
 def test_the_time_goes_with_normals_and_mesh_data(flow):
     data = {"a": np.full(8, 1.0), "b": np.full(8, 3.0), "e": np.zeros(8)}
-    problem = mq.Poisson(mq.Mesh(BAR.points, BAR.cells, cell_data=data), neumann=flow)
-    assert set(formulation_of(at_instant(problem, 2.0)).terms.boundary_probe_data["q"].tolist()) == {321, -279}
+    bar = mq.Mesh(BAR.points, BAR.cells, cell_data=data).with_boundaries({"left": "x < 0.1", "right": "x > 0.9"})
+    (state,) = mq.evolve(mq.Poisson(bar, neumann=flow), capacity=1, initial=0, times=[2], tol=0.1, **QUICK)
+    assert state.fluxes == pytest.approx({"left": -279, "right": 321})
 
 
 def test_mesh_data_called_t_are_not_the_time():
