@@ -117,7 +117,7 @@ class _ErrorMeter:
 
     def errors(self) -> tuple[float, float]:
         """Give the relative H¹ and L² errors, with the parameters as they are now."""
-        parts = [correction.apply(self._passes.look(correction.inputs)) for correction in self._corrections]
+        parts = [correction.apply(self._passes.evaluate(correction.inputs)) for correction in self._corrections]
         jets = torch.cat(parts, 2).to(self._truth)
         if self._floating:  # as in a Solution, u then has mean zero
             jets[:, 0] -= (jets[:, 0] @ self._weights / self._weights.sum())[:, None]

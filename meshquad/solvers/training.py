@@ -12,6 +12,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -40,42 +41,67 @@ from .checkpoint import Checkpoint
 from .progress import Stage
 from .storage import State, blaming, restore_weights, weights_of
 
-NODES_PER_PARAMETER = {1: 2, 2: 6, 3: 4}  # by dimension: enough for elements to resolve a network's error
-PARAMETERS = (200, 800)  # the range in which their number counts
-AT_ONCE = 1 << 13
+log = logging.getLogger(__name__)
 
 POOR = 0.03  # a relative error that no one would take for converged
 SURE = 0.7  # an estimate is at least this share of the truth, so it must be this far under a tolerance to meet it
-
-# Adam.
-LEAST_NODES = {1: 300, 2: 900, 3: 2700}  # in a draw by default, by dimension
-MOST_NODES = 4000
-USUAL_ENERGY = 100  # Adam's ε is absolute, so the energy is brought to this size whatever its units
-
-# Gauss-Newton's checks of the error.
-STEPS_PER_CHECK = 4  # in work, so that the checks take a fifth of it
-CHECK_INTERVAL = (5, 50)  # the fewest steps between them, and the most
-FEWEST_CHECKS = 12  # that the whole budget must pay for, or else a network before elements goes unchecked
-USUAL_UNDERSTATEMENT = 1.15  # of the monitor. A full measure that comes too early costs several steps
-NEAR = 3.5  # times the goal, from where a few steps may meet it
-
-# Its end.
-MOST_RETREATS = 8  # each halves a step
-STALLED_STEPS = 25  # in which the error must fall to...
-STALLED_SHARE = 0.85  # ...this share of what it was
-PATIENCE = 3  # the factor on those steps and on the work, while the error is near to poor
-LEAST_STEPS = 20  # the error falls erratically at first
-PAYS = 0.5  # doubling the work must leave this share of the error, or elements would do better with it
-
-log = logging.getLogger(__name__)
-
-_DRAWS = 8
-_FEW_NODES, _MANY_NODES = 2000, 40_000  # in a draw: to pass a plainly good result, and to judge any other
-_SURE, _LIKELY = 5.0, 2.0  # standard errors by which a gain must exceed its noise, at each of those two stages
-_LEEWAY = 2.5  # the factor on those nodes that a better rule is worth
-_HALVINGS = 20  # of α; a network that is a million times too large holds nothing of use
-
+AT_ONCE = 1 << 13  # points
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+@dataclass(frozen=True)
+class TrainingOptions:
+    """The nodes of Adam and SOAP, when Gauss-Newton is checked and stopped, and the last test of the energy."""
+
+    min_nodes: dict[int, int] = field(default_factory=lambda: {1: 300, 2: 900, 3: 2700})
+    """By dimension, Adam and SOAP draw at least so many nodes by default."""
+    max_nodes: int = 4000
+    """They draw at most so many."""
+    energy_scale: int = 100
+    """Adam's ε is absolute, so the energy is brought to about this size whatever its units."""
+    monitor_nodes: dict[int, int] = field(default_factory=lambda: {1: 2, 2: 6, 3: 4})
+    """By dimension, the monitor's elements need so many nodes for each parameter to resolve a network's error."""
+    monitor_parameters: tuple[int, int] = (200, 800)
+    """For that, the number of parameters is clipped to this range."""
+    work_between_checks: int = 4
+    """The steps between two checks of the error take about this many times a check's work."""
+    check_interval: tuple[int, int] = (5, 50)
+    """The number of those steps is clipped to this range."""
+    min_checks: int = 12
+    """Before elements, a network goes unchecked unless the work allowed would pay for so many checks."""
+    near_goal: float = 3.5
+    """Within this factor of the goal, a network alone is checked at every step."""
+    understatement: float = 1.15
+    """The first guess at the true error over the monitor's. A full measure that comes too early is wasted."""
+    max_backtracks: int = 8
+    """A step that leads to an energy that is not finite is halved up to so many times."""
+    stall_steps: int = 25
+    """A network alone has stalled if so many steps leave more than `stall_share` of its error."""
+    stall_share: float = 0.85
+    """That share is of the least error before those steps."""
+    patience: int = 3
+    """While the error is near to poor, those steps and the work allowed are multiplied by this."""
+    min_steps: int = 20
+    """Before elements, a network takes at least so many steps, since its error falls erratically at first."""
+    max_share_after_doubling: float = 0.5
+    """It then stops once doubling its steps has left more than this share of the error."""
+    test_draws: int = 8
+    """The last test compares the energies on so many draws."""
+    quick_test_nodes: int = 2000
+    """Its first stage, which passes a plainly good result, has draws of this size."""
+    quick_test_margin: float = 5.0
+    """There the network must lower the energy by so many standard errors."""
+    test_nodes: int = 40_000
+    """Its second stage has draws of this size."""
+    test_margin: float = 2.0
+    """There so many standard errors will do."""
+    rule_leeway: float = 2.5
+    """A draw may be this many times larger if a rule of higher degree then reaches every cell."""
+    max_halvings: int = 20
+    """α is halved up to so many times. A network that is a million times too large holds nothing of use."""
+
+
+OPTIONS = TrainingOptions()
 
 
 class Monitor:
@@ -87,7 +113,7 @@ class Monitor:
         self._passes = passes_of(function.model)
         formulation = function.formulation
         count = count_parameters(function.model) / formulation.components
-        least_nodes = NODES_PER_PARAMETER[formulation.mesh.dim] * float(np.clip(count, *PARAMETERS))
+        least_nodes = OPTIONS.monitor_nodes[formulation.mesh.dim] * float(np.clip(count, *OPTIONS.monitor_parameters))
         self.estimator = ResidualEstimator(formulation, self._prepare, least_nodes)
 
     def error(self) -> float:
@@ -110,7 +136,7 @@ class _Prepared:
         self.nbytes = sum(each.nbytes for each in self._corrections)
 
     def __call__(self) -> Tensor:
-        parts = [each.apply(self._passes.look(each.inputs)) for each in self._corrections]
+        parts = [each.apply(self._passes.evaluate(each.inputs)) for each in self._corrections]
         return moved(torch.cat(parts, 2))
 
 
@@ -131,7 +157,7 @@ class Training(Protocol):
     def restore(self, state: State) -> None: ...
 
     def finish(self, hurry: bool) -> None:
-        """Leave the best parameters in the trial function. In a `hurry`, without gauging the last ones."""
+        """Leave the best parameters in the trial function. In a `hurry`, without checking the last ones."""
 
 
 class FirstOrderTraining:
@@ -153,7 +179,7 @@ class FirstOrderTraining:
         formulation = function.formulation
         if rule is None:
             whole = nodes_on_cells(formulation.mesh, "P2")
-            points = points or int(np.clip(whole, LEAST_NODES[formulation.mesh.dim], MOST_NODES))
+            points = points or int(np.clip(whole, OPTIONS.min_nodes[formulation.mesh.dim], OPTIONS.max_nodes))
             rule = "P2"
         self._function = function
         self._steps = steps
@@ -161,7 +187,7 @@ class FirstOrderTraining:
         self._optimizer = (Soap if optimizer == "soap" else ResumableAdam)(function.model, steps)
         _, spread, stiffness = formulation.scales
         size = stiffness * (spread or 1) ** 2 * formulation.mesh.measure / formulation.domain.length**2
-        self._scale = USUAL_ENERGY / size if scaled else 1.0
+        self._scale = OPTIONS.energy_scale / size if scaled else 1.0
 
     def step(self) -> float:
         energy = self._loss.backward(self._scale)
@@ -224,22 +250,26 @@ class GaussNewtonTraining:
         self._steps = steps
         self._budget = allowed_work(self._function.formulation, effort, goal, before_elements=measure is None)
         check_work = monitor.estimator.n_points
-        self._interval = int(np.clip(STEPS_PER_CHECK * check_work / optimizer.work, *CHECK_INTERVAL))
-        self._monitored = measure is not None or check_work < self._budget / FEWEST_CHECKS
+        self._interval = int(
+            np.clip(OPTIONS.work_between_checks * check_work / optimizer.work, *OPTIONS.check_interval)
+        )
+        self._monitored = measure is not None or check_work < self._budget / OPTIONS.min_checks
         self._taken = 0
         self._work = 0.0
         self._errors: dict[int, float] = {}  # by step
-        self._understatement = 1.0 if measure is None else USUAL_UNDERSTATEMENT  # the measured error over the monitor's
+        self._understatement = (
+            1.0 if measure is None else OPTIONS.understatement
+        )  # the measured error over the monitor's
         self._best: State = {}
         self._earlier: np.ndarray | None = None  # the parameters before the last step
         self._stuck = False
 
     def step(self) -> float:
         work = self._optimizer.work
-        energy = self._step_or_retreat()
+        energy = self._step_or_backtrack()
         self._taken += 1
         self._work += work
-        if self._monitored and (self._taken % self._interval == 0 or self._is_nearly_done()):
+        if self._monitored and (self._taken % self._interval == 0 or self._may_meet_goal()):
             self._check()
         return energy
 
@@ -252,22 +282,25 @@ class GaussNewtonTraining:
                 self._understatement = self._measure() / error
         self._errors[self._taken] = error if math.isfinite(error) else math.inf
 
-    def _is_nearly_done(self) -> bool:
+    def _may_meet_goal(self) -> bool:
         """Whether any step may now meet the goal, so that a check which costs less than a step would pay."""
-        cheap = self._monitor.estimator.n_points < self._optimizer.work / 2
-        return cheap and self._measure is not None and self._least_error() * self._understatement < NEAR * self._goal
+        if self._measure is None or self._monitor.estimator.n_points >= self._optimizer.work / 2:
+            return False
+        return (
+            self._taken < self._interval or self._least_error() * self._understatement < OPTIONS.near_goal * self._goal
+        )
 
-    def _step_or_retreat(self) -> float:
+    def _step_or_backtrack(self) -> float:
         """Fresh nodes may show that the last step went where the density is not finite, as a solid that folds does."""
         model = self._function.model
-        for retreats_left in range(MOST_RETREATS, -1, -1):
+        for backtracks_left in range(OPTIONS.max_backtracks, -1, -1):
             start = flat_parameters(model)
             try:
                 energy = self._optimizer.step()
             except NotFinite:
                 if self._function.formulation.terms.quadratic:
                     raise
-                if self._earlier is not None and retreats_left:
+                if self._earlier is not None and backtracks_left:
                     set_parameters(model, (start + torch.tensor(self._earlier).to(start)) / 2)
                     continue
                 if self._measure is not None:
@@ -292,12 +325,12 @@ class GaussNewtonTraining:
         last_check = max(self._errors, default=0)
         if self._measure is None:
             patience = 1
-            had_time = last_check >= LEAST_STEPS * self._effort**0.5
-            stalled = had_time and error > PAYS * self._least_error(last_check / 2)
+            had_time = last_check >= OPTIONS.min_steps * self._effort**0.5
+            stalled = had_time and error > OPTIONS.max_share_after_doubling * self._least_error(last_check / 2)
         else:
-            patience = PATIENCE if error > POOR / 3 else 1
-            window = patience * STALLED_STEPS * self._effort**0.5
-            stalled = error > STALLED_SHARE * self._least_error(last_check - window)
+            patience = OPTIONS.patience if error > POOR / 3 else 1
+            window = patience * OPTIONS.stall_steps * self._effort**0.5
+            stalled = error > OPTIONS.stall_share * self._least_error(last_check - window)
         if stalled:
             return 1, STALLED
         spent = self._work / self._budget
@@ -349,11 +382,11 @@ def limit_energy(function: TrialFunction, stream: Stream, ranks: Ranks) -> float
         The factor α that was applied, which is 1 if the network was left alone.
     """
     whole = torch.ones(1, dtype=torch.float64)
-    if _bounds(function, whole, _FEW_NODES, _SURE, stream.child(0), ranks)[0] <= 0:
+    if _bounds(function, whole, OPTIONS.quick_test_nodes, OPTIONS.quick_test_margin, stream.child(0), ranks)[0] <= 0:
         return 1.0
     # For a quadratic energy, the best of these has 97 % of the gain of the best α of all.
-    amplitudes = 2 ** -torch.arange(0, _HALVINGS, 0.5, dtype=torch.float64)
-    bounds = _bounds(function, amplitudes, _MANY_NODES, _LIKELY, stream.child(1), ranks)
+    amplitudes = 2 ** -torch.arange(0, OPTIONS.max_halvings, 0.5, dtype=torch.float64)
+    bounds = _bounds(function, amplitudes, OPTIONS.test_nodes, OPTIONS.test_margin, stream.child(1), ranks)
     if bounds[0] <= 0:
         return 1.0
     amplitude = float(amplitudes[bounds.argmin()]) if bounds.min() < 0 else 0.0
@@ -369,14 +402,14 @@ def _bounds(
 
     All are measured on the same draws, so that what they share adds no noise.
     """
-    rule, points = affordable_rule(function, points, None, _LEEWAY)
-    sampler = EnergyGradient(function, rule, points, null_form=False, ranks=ranks)
+    rule, points = affordable_rule(function, points, None, OPTIONS.rule_leeway)
+    sampler = EnergyGradient(function, rule, points, control_variate=False, ranks=ranks)
     with_zero = torch.nn.functional.pad(amplitudes, (1, 0))
-    energies = ranks.total(sampler.scaled_energies(with_zero, _DRAWS, stream.of_rank(ranks)))
+    energies = ranks.total(sampler.scaled_energies(with_zero, OPTIONS.test_draws, stream.of_rank(ranks)))
     if not energies[0].isfinite().all():  # a density may refuse G, and any result is then better
         return torch.full_like(amplitudes, -math.inf)
     rises = energies[1:] - energies[0]
-    bounds = rises.mean(1) + margin * rises.std(1) / math.sqrt(_DRAWS)
+    bounds = rises.mean(1) + margin * rises.std(1) / math.sqrt(OPTIONS.test_draws)
     return ranks.first(bounds.nan_to_num(math.inf))
 
 

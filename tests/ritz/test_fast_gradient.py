@@ -56,7 +56,7 @@ def test_the_compiled_passes_agree_with_plain_torch(case, count):
     located = probes.take(np.linspace(0, len(probes.cells) - 1, count).astype(int))
     x, materials = located.x.clone().requires_grad_(), function.outputs_in(located.cells)
     inputs, expected = model.lift(x, materials), jets_of(model.values(x, materials), x)
-    jets, tape = passes.run(inputs)
+    jets, tape = passes.forward(inputs)
     torch.testing.assert_close(jets, expected, rtol=1e-10, atol=1e-10)
 
     cotangents = torch.randn(*jets.shape[:2], 2, count, generator=generator, dtype=torch.float64)
@@ -65,10 +65,10 @@ def test_the_compiled_passes_agree_with_plain_torch(case, count):
         total = (cotangents[:, :, row] * expected)[..., points].sum()
         return torch.autograd.grad(total, weights, retain_graph=True)[0]
 
-    torch.testing.assert_close(passes.pull(tape, cotangents[:, :, 0]), pulled(0, slice(None)), rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(passes.backward(tape, cotangents[:, :, 0]), pulled(0, slice(None)), rtol=1e-9, atol=1e-9)
     own = count - 2
     rows = torch.empty(len(weights), 2, own, dtype=torch.float64)
-    passes.rows(inputs, cotangents, [slice(0, own), slice(own, count)], rows)
+    passes.jacobian(inputs, cotangents, [slice(0, own), slice(own, count)], rows)
     for row, column, points in ((0, 1, [1, own + 1]), (1, own - 1, [own - 1])):
         torch.testing.assert_close(rows[:, row, column], pulled(row, points), rtol=1e-9, atol=1e-9)
 

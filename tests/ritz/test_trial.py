@@ -133,7 +133,7 @@ def test_the_hand_written_derivatives_are_autograds():
     )
     rows, spans = torch.empty(2, len(weights), 2, 5, dtype=torch.float64), [slice(0, 5), slice(5, 8), slice(8, 9)]
     for model, target in zip((function_of(fast).model, function_of(slow).model), rows, strict=True):
-        model.rows(model.lift(x, np.zeros(9, int)), cotangents, spans, target)
+        model.jacobian(model.lift(x, np.zeros(9, int)), cotangents, spans, target)
     np.testing.assert_allclose(*rows, atol=1e-12)
 
 

@@ -102,7 +102,7 @@ def test_an_oscillating_conductivity_does_no_harm(waves):
     assert (trial(x) - x[:, 0]).abs().max() < 0.02
 
 
-def test_a_smooth_problem_keeps_the_null_form():
+def test_a_smooth_problem_keeps_the_control_variate():
     problem = mq.Poisson(mq.box(4, "triangle"), source=model_solution(2)[1], dirichlet=0)
     _, optimizer = trained(problem, 15, [10, 10])
     state = optimizer.state_dict()

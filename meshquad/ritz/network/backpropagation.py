@@ -30,7 +30,7 @@ class Tape(NamedTuple):
 
 
 class Backpropagation:
-    """`look`, `run`, `pull` and `rows` of a `Model`. Threads may share one."""
+    """`evaluate`, `forward`, `backward` and `jacobian` of a `Model`. Threads may share one."""
 
     def __init__(self, network: Network) -> None:
         self._network, features = network, network._features
@@ -47,11 +47,11 @@ class Backpropagation:
         small = network.outputs <= _MOST_OUTPUTS and 0 < max(network.hidden, default=0) <= _WIDEST
         return small and weights.is_cpu and weights.dtype in (torch.float32, torch.float64)
 
-    def look(self, inputs: Tensor) -> Tensor:
-        return self.run(inputs, taped=False)[0]
+    def evaluate(self, inputs: Tensor) -> Tensor:
+        return self.forward(inputs, taped=False)[0]
 
     @np.errstate(all="ignore")  # the caller reports an energy that is not finite
-    def run(self, inputs: Tensor, taped: bool = True) -> tuple[Tensor, Tape]:
+    def forward(self, inputs: Tensor, taped: bool = True) -> tuple[Tensor, Tape]:
         network, passes, count = self._network, _passes(), inputs.shape[2]
         weights, features = network.weights.detach().numpy(), np.ascontiguousarray(inputs.numpy())
         if features.dtype != weights.dtype or len(features) < self._layers[0, 1]:
@@ -72,7 +72,7 @@ class Backpropagation:
         return torch.from_numpy(jets[..., :count]), tape
 
     @np.errstate(all="ignore")
-    def pull(self, tape: Tape, cotangent: Tensor) -> Tensor:
+    def backward(self, tape: Tape, cotangent: Tensor) -> Tensor:
         passes, count = _passes(), cotangent.shape[2]
         blocks = -(-tape.features.shape[2] // passes.LANES)
         given, dtype = cotangent.numpy() * self._network.spread.numpy()[:, None, None], tape.blocks.dtype
@@ -92,13 +92,13 @@ class Backpropagation:
         return torch.from_numpy(sum(others, first) @ np.ones(first.shape[1], dtype))
 
     @np.errstate(all="ignore")
-    def rows(self, inputs: Tensor, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
+    def jacobian(self, inputs: Tensor, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
         passes, (size, rank, count) = _passes(), target.shape
         # Each span is filled up to whole blocks with points that count for nothing.
         counts = [-(-(span.stop - span.start) // passes.LANES) for span in spans]
         points = np.concatenate([s.start + np.arange(n * passes.LANES) for s, n in zip(spans, counts, strict=True)])
         real = points < np.repeat([span.stop for span in spans], np.multiply(counts, passes.LANES))
-        tape = self.run(torch.from_numpy(inputs.numpy().take(points, 2, mode="clip")))[1]
+        tape = self.forward(torch.from_numpy(inputs.numpy().take(points, 2, mode="clip")))[1]
         scaled = cotangents.numpy().take(points, 3, mode="clip").astype(tape.blocks.dtype, copy=False)
         scaled *= self._network.spread.numpy()[:, None, None, None] * real
         places = np.concatenate([np.arange(each) for each in counts])
@@ -168,7 +168,7 @@ class NetworkModel(Model):
 
 
 def passes_of(model: Model) -> Model | Backpropagation:
-    """Give the quickest way to `look`, `run`, `pull` and find `rows` through a model."""
+    """Give whichever has the quickest `evaluate`, `forward`, `backward` and `jacobian` for a model."""
     if isinstance(model, NetworkModel) and Backpropagation.suits(model.module):
         return Backpropagation(model.module)
     return model
@@ -179,7 +179,7 @@ class _Compiled(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, model: NetworkModel, passes: Backpropagation, inputs: Tensor, weights: Tensor) -> Tensor:
-        jets, ctx.tape = passes.run(inputs)
+        jets, ctx.tape = passes.forward(inputs)
         ctx.model, ctx.passes = model, passes
         ctx.save_for_backward(inputs, weights)
         return jets.clone()
@@ -190,7 +190,7 @@ class _Compiled(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, None, None, Tensor]:  # type: ignore[override]
         inputs, weights = ctx.saved_tensors  # raises if the weights have changed since the forward pass
         if not torch.is_grad_enabled() and not in_torch_func():
-            return None, None, None, ctx.passes.pull(ctx.tape, cotangent.detach())
+            return None, None, None, ctx.passes.backward(ctx.tape, cotangent.detach())
         with torch.enable_grad():
             jets = ctx.model._jets(inputs, {"weights": weights}, graph=True)
         return None, None, None, torch.autograd.grad(jets, weights, cotangent, create_graph=True)[0]

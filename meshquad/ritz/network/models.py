@@ -98,22 +98,22 @@ class Model:
             gradient = (gradient[:, :, None] * inputs[:, 1:]).sum(1)
         return torch.cat([(values if graph else values.detach()).T[:, None], gradient], 1)
 
-    def look(self, inputs: Tensor) -> Tensor:
+    def evaluate(self, inputs: Tensor) -> Tensor:
         """Evaluate the jets, and keep nothing for a derivative."""
         return self._jets(inputs, None, graph=False)
 
-    def run(self, inputs: Tensor) -> tuple[Tensor, Any]:
-        """Do the forward pass: give the jets, and a tape for `pull`."""
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Any]:
+        """Do the forward pass: give the jets, and a tape for `backward`."""
         with torch.enable_grad():
             jets = self._jets(inputs, None, graph=True)
         return jets.detach(), jets
 
-    def pull(self, tape: Any, cotangent: Tensor) -> Tensor:
+    def backward(self, tape: Any, cotangent: Tensor) -> Tensor:
         """Do the backward pass: give the gradient (P,) of Σ cotangent × jets."""
         parts = torch.autograd.grad(tape, self.parameters, cotangent, retain_graph=True, materialize_grads=True)
         return torch.cat([part.detach().to_dense().flatten() for part in parts])
 
-    def rows(self, inputs: Tensor, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
+    def jacobian(self, inputs: Tensor, cotangents: Tensor, spans: list[slice], target: Tensor) -> None:
         """Fill `target` (P, R, N) with rows of a Jacobian: that gradient for each point apart.
 
         Each point has R `cotangents`, (O, 1 + D, R, K). The points of each of the `spans` add to as many of the

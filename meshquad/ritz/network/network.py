@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -17,29 +17,52 @@ from ...support.memory import check_memory
 from . import singularities
 from .features import Features, Polynomials, Singularity
 
-_BIAS_RANGE = 0.25  # of the hidden layers' first biases, either side of zero
 
-_THIN = 0.05  # of a body's longest span: across less than this, the theories of plates and bars hold to a per cent
-# By the number of thin axes, the degree of u across them. A bent plate thins as z², and a twisted bar warps as y³z.
-_THIN_DEGREES = {1: 2, 2: 4}
-_LOWEST_DEGREE, _HIGHEST_DEGREE = 3, 12  # of the polynomials
-_WEIGHTS_PER_POLYNOMIAL = 5
+@dataclass(frozen=True)
+class NetworkOptions:
+    """The default network's size, inputs and first weights."""
 
-_WIDTHS = {1: 12, 2: 14, 3: 17}  # by the number of coordinates, for one component and an effort of 1
-_WIDENING = 0.15  # the width grows as this power of the components and of the effort
-_LEAST_EFFORT = 0.3  # less makes the network no narrower
+    widths: dict[int, int] = field(default_factory=lambda: {1: 12, 2: 14, 3: 17})
+    """By the number of coordinates, the layers' width for one component and an effort of 1."""
+    widening: float = 0.15
+    """The width grows as this power of the components and of the effort."""
+    min_effort: float = 0.3
+    """Less effort than this makes the network no narrower."""
+    weights_per_polynomial: int = 5
+    """There is at most one polynomial input for so many weights of the hidden layers."""
+    min_degree: int = 3
+    """The polynomials have at least this degree."""
+    max_degree: int = 12
+    """They have at most this one."""
+    thin: float = 0.05
+    """A body is a plate or a bar where it spans less than this share of its length."""
+    thin_degrees: dict[int, int] = field(default_factory=lambda: {1: 2, 2: 4})
+    """By the number of thin axes, the degree across them. A plate thins as z², and a bar warps as y³z."""
+    roundness: float = 0.3
+    """A body keeps the mesh's own axes if its least variance is over this share of its greatest."""
+    flat: float = 1e-6
+    """Along an axis with less than this share of the longest span, the mesh is flat and is not stretched."""
+    stretch: float = 0.75
+    """A thin body is stretched across by this power of its aspect ratio."""
+    min_range: float = 1e-3
+    """A singular function that varies less than this over the mesh is scaled up no further."""
+    bias_range: float = 0.25
+    """The hidden layers' first biases lie within this of zero."""
+    coordinate_gain: int = 3
+    """The default network's first weights on the coordinates lie within this of zero."""
+    coordinate_gain_in_1d: int = 8
+    """The same on a line."""
+    bias_gain: int = 4
+    """Its first layer's biases are multiplied by this."""
+    hidden_gain: float = 1.5
+    """Glorot's weights are multiplied by this in its other hidden layers."""
+    output_gain: float = 0.15
+    """They are multiplied by this in its last layer."""
+    output_spread: int = 3
+    """Its output is scaled by this many times the problem's guess at the spread of u."""
 
-# Factors on Glorot's first weights. `_steepen` has the reasons.
-_COORDINATE_GAIN, _COORDINATE_GAIN_IN_1D = 3, 8
-_BIAS_GAIN = 4
-_HIDDEN_GAIN = 1.5
-_OUTPUT_GAIN = 0.15
-_OUTPUT_SPREAD = 3  # times the guess at the spread of u
 
-_ROUND = 0.3  # if a body's least variance is over this share of its greatest, it keeps the mesh's own axes
-_FLAT = 1e-6  # of the longest span: along an axis with less, the mesh is flat and is not stretched
-_STRETCH = 0.75  # the power of its aspect ratio by which a thin body is stretched across
-_LEAST_RANGE = 1e-3  # a singular function that varies less than this over the mesh is scaled up no further
+OPTIONS = NetworkOptions()
 
 
 class Network(nn.Module):
@@ -110,7 +133,7 @@ class Network(nn.Module):
         self.weights = nn.Parameter(2 * Stream(seed).uniform(sum(self._sizes)) - 1)
         for number, (weight, bias) in enumerate(layers_of(self)):
             weight *= math.sqrt(6 / sum(weight.shape))
-            bias *= _BIAS_RANGE if number < len(self.hidden) else 0
+            bias *= OPTIONS.bias_range if number < len(self.hidden) else 0
         self.register_buffer("level", torch.zeros(outputs, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(outputs, dtype=torch.float64))
 
@@ -152,9 +175,9 @@ def outputs_of(network: Network, inputs: Tensor, weights: Tensor) -> Tensor:
 
 def default_widths(formulation: Formulation, effort: float) -> tuple[int, ...]:
     """Choose the hidden layers' widths. Three narrow layers do better than two wide ones with as many parameters."""
-    width = _WIDTHS[formulation.mesh.points.shape[1]]
-    factor_of_effort = max(effort, _LEAST_EFFORT) ** _WIDENING
-    return (round(width * formulation.components**_WIDENING * factor_of_effort),) * 3
+    width = OPTIONS.widths[formulation.mesh.points.shape[1]]
+    factor_of_effort = max(effort, OPTIONS.min_effort) ** OPTIONS.widening
+    return (round(width * formulation.components**OPTIONS.widening * factor_of_effort),) * 3
 
 
 def singularities_of(formulation: Formulation, jumps: np.ndarray) -> list[Singularity]:
@@ -215,7 +238,7 @@ def default_network(
         network.level[: len(level)] = level * level.new_tensor(~held)
     else:
         network.level[:] = level.repeat(materials)
-    network.spread[:] = _OUTPUT_SPREAD * spread or 1
+    network.spread[:] = OPTIONS.output_spread * spread or 1
     # A random displacement of a slender body has far more energy than its solution, so that starts from rest.
     _steepen(network, dim, at_rest=not spread or formulation.slender)
     return network
@@ -229,30 +252,30 @@ def _steepen(network: Network, dim: int, at_rest: bool) -> None:
     """
     (first, bias), *hidden, (last, _) = layers_of(network)
     first *= math.sqrt(sum(first.shape) / 6)  # which undoes Glorot's factor
-    first[:, :dim] *= _COORDINATE_GAIN_IN_1D if dim == 1 else _COORDINATE_GAIN
+    first[:, :dim] *= OPTIONS.coordinate_gain_in_1d if dim == 1 else OPTIONS.coordinate_gain
     first[:, dim:] /= math.sqrt(max(first.shape[1] - dim, 1))
-    bias *= _BIAS_GAIN
+    bias *= OPTIONS.bias_gain
     for weight, _ in hidden:
-        weight *= _HIDDEN_GAIN
+        weight *= OPTIONS.hidden_gain
     width = network.hidden[-1]
-    last[:, :width] *= 0 if at_rest else _OUTPUT_GAIN
+    last[:, :width] *= 0 if at_rest else OPTIONS.output_gain
     last[:, width:] = 0  # the inputs that reach the last layer directly
 
 
 def _degree(dim: int, widths: list[int]) -> int:
     """Choose the degree of the polynomials that reach the last layer, and settle the smooth part of u."""
     weights = np.dot(np.add(widths, 1), [dim, *widths[:-1]])
-    for degree in range(_HIGHEST_DEGREE, _LOWEST_DEGREE, -1):
-        if math.comb(degree + dim, dim) <= weights / _WEIGHTS_PER_POLYNOMIAL:
+    for degree in range(OPTIONS.max_degree, OPTIONS.min_degree, -1):
+        if math.comb(degree + dim, dim) <= weights / OPTIONS.weights_per_polynomial:
             return degree
-    return _LOWEST_DEGREE
+    return OPTIONS.min_degree
 
 
 def _features(formulation: Formulation, found: list[Singularity], degree: int) -> Features:
     """Make inputs that each span about -½ to ½ over the mesh. A thin part is stretched across, along its own axes."""
     probe, _ = formulation.domain.few_probes
     centre, axes, spans = _principal_box(probe.x)
-    scales = spans**-_STRETCH * spans.max() ** (_STRETCH - 1)
+    scales = spans**-OPTIONS.stretch * spans.max() ** (OPTIONS.stretch - 1)
     features = Features(centre.tolist(), (axes * scales).T.tolist(), found)
 
     singular = features.lift(probe.x, formulation.materials[probe.cells])[len(axes) :, 0]
@@ -261,9 +284,9 @@ def _features(formulation: Formulation, found: list[Singularity], degree: int) -
         features,
         degree=degree,
         shift=((low + high) / 2).tolist(),
-        scale=(1 / (high - low).clamp(min=_LEAST_RANGE)).tolist(),
+        scale=(1 / (high - low).clamp(min=OPTIONS.min_range)).tolist(),
     )
-    thin_axes = int(np.cumprod(spans < _THIN * spans.max()).sum())  # how many of the first axes are thin
+    thin_axes = int(np.cumprod(spans < OPTIONS.thin * spans.max()).sum())  # how many of the first axes are thin
     if formulation.slender and len(axes) == 3 and thin_axes:
         return _drawn_out(features, thin_axes)
     return features
@@ -273,11 +296,11 @@ def _principal_box(x: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit a box round points (N, D). Give its centre, its axes as columns, and its span along each."""
     arms = (x - x.mean(0)).numpy()
     variances, axes = np.linalg.eigh(arms.T @ arms)
-    if variances[0] > _ROUND * variances[-1]:
+    if variances[0] > OPTIONS.roundness * variances[-1]:
         axes = np.eye(len(axes))
     along = arms @ axes
     spans = np.ptp(along, axis=0)
-    spans = np.where(spans > _FLAT * spans.max(), spans, spans.max())
+    spans = np.where(spans > OPTIONS.flat * spans.max(), spans, spans.max())
     centre = x.mean(0).numpy() + axes @ (along.max(0) + along.min(0)) / 2
     return centre, axes, spans
 
@@ -285,11 +308,11 @@ def _principal_box(x: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _drawn_out(features: Features, thin_axes: int) -> Features:
     """Trade the polynomials' degree across a plate or a bar for degree along it, with about as many of them in all."""
     matrix = np.array(features.matrix)
-    thin_degree = _THIN_DEGREES[thin_axes]
+    thin_degree = OPTIONS.thin_degrees[thin_axes]
     most = 1.05 * features.polynomials.n_basis
     degree = max(
         degree
-        for degree in range(features.degree, _HIGHEST_DEGREE + 1)
+        for degree in range(features.degree, OPTIONS.max_degree + 1)
         if Polynomials(matrix, degree, thin_axes, thin_degree).n_basis <= most
     )
     return replace(features, degree=degree, thin_axes=thin_axes, thin_degree=thin_degree)

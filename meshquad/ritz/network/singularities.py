@@ -6,7 +6,7 @@ boundary, such as a hole, a fillet or a round inclusion, gets a pole on its axis
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,46 +24,66 @@ from .features import Singularity
 
 _Filter = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # marks discs, from their x, y and radii
 _ROOM = 1.001  # a factor on those radii, for rounding
-
-MOST_CORNERS = 48  # each makes a step slower
-
-_KINK = np.radians(8)  # a boundary that turns less than this has no corner
-_LEAST_ANGLE = 1e-3  # a wedge with less holds next to no material
-_LONG = 0.3  # of the mesh's length: in 3D, an edge that has only one piece must be this long to count
 # The pieces of one straight edge share their plane and their foot in it, to four decimals. The offset keeps round
 # numbers away from where the rounding flips.
 _KEY_SCALE, _KEY_OFFSET = 1e4, 0.437
 
-# Limits on the powers α of r^α.
-_STRONG = 0.9  # below this the gradient grows fast enough for the corner to enter the first layer
-_HIGHEST_IN_3D = 1.1
-_HIGHEST_OF_VECTOR = 0.97
-_NEARLY_WHOLE = 0.09  # r^α is then too like a polynomial to add anything, and gives way to a "log" term
 
-# Distances from a corner, over the size of the facets there.
-_AT_CORNER = 1e-5  # a ray from the corner has not yet left it
-_LEAST_CUT = 0.05  # with less room outside the material for its cut, a corner gets no functions
-_NEAR_JUMP = 0.01  # the Dirichlet data jump at the corner
+@dataclass(frozen=True)
+class SingularityOptions:
+    """Which corners and holes get functions, and how many. α is the power in r^α."""
 
-MOST_HOLES = 24  # each makes a step slower
-_MOST_TRIES = 4 * MOST_HOLES
+    max_corners: int = 48
+    """Each corner makes a step slower, so only the strongest so many get functions."""
+    max_holes: int = 24
+    """The same for holes."""
+    max_tries: int = 96
+    """The search for holes fits at most so many circles."""
+    max_inner: int = 6
+    """So many corners, and as many holes, enter the first layer, where each costs many parameters."""
+    terms: int = 36
+    """All singularities share this many terms, as far as their later ones can be spared."""
+    min_corner_turn: float = np.radians(8)
+    """A boundary that turns by less than this angle has no corner."""
+    min_angle: float = 1e-3
+    """A wedge with a smaller angle holds next to no material."""
+    min_edge: float = 0.3
+    """In 3D, an edge of only one piece counts if it has this share of the mesh's length."""
+    strong_power: float = 0.9
+    """Below this α the gradient grows fast enough for a corner to enter the first layer."""
+    max_power_in_3d: float = 1.1
+    """An edge whose least α is higher gets no functions."""
+    max_power_of_vector: float = 0.97
+    """A displacement gets no term with a higher α."""
+    nearly_whole: float = 0.09
+    """With α this close to a whole number, r^α is too like a polynomial, and a logarithm takes its place."""
+    at_corner: float = 1e-5
+    """Within this share of the facets' size, a ray from a corner has not yet left it."""
+    min_cut: float = 0.05
+    """A corner needs this share of that size outside the material for its branch cut."""
+    near_jump: float = 0.01
+    """A jump in the Dirichlet data within this share of that size is at the corner."""
+    vanishing: float = 1e-4
+    """A combination of terms that is relatively this small on the fixed faces counts as zero there."""
+    min_turn: float = 0.01
+    """Two facets that meet may be parts of one round face if they turn by more than this angle."""
+    max_turn: float = np.radians(50)
+    """They must also turn by less than this one."""
+    max_radius: float = 0.4
+    """A hole's radius is at most this share of the mesh's length."""
+    turn_power: float = 0.3
+    """Holes are tried in the order of their radius over this power of their facets' turn."""
+    same_axis: float = 0.5
+    """Two facets belong to a hole if their own centre is within this share of its radius from its axis."""
+    min_across_axis: float = 0.95
+    """This much of their unit normals must also lie in the plane across the hole."""
+    covered: float = 0.7
+    """Facets whose centre is within this share of a hole's radius need no pole of their own."""
+    min_clearance: float = 0.5
+    """The material must keep this share of the radius away from a pole."""
 
-# Two facets that meet may be parts of one round face if they turn by an angle between these.
-_LEAST_TURN = 0.01
-_MOST_TURN = np.radians(50)
-_LARGEST = 0.4  # the greatest radius of a hole, over the mesh's length
-_SHARPNESS = 0.3  # the power of the turn that counts beside the radius, in ranking the ridges
 
-# Distances from a hole's axis, over its radius.
-_SAME_AXIS = 0.5  # a ridge whose own centre is this close belongs to the hole
-_LEAST_CLEARANCE = 0.5  # the material must keep this far from a pole
-_SERVED = 0.7  # a ridge whose own centre is this close needs no other pole
-
-_ACROSS_AXIS = 0.95  # the least part of a facet's unit normal that lies in the plane across the hole
-
-_MOST_INNER = 6  # corners, and as many holes, that enter the first layer, where each costs many parameters
-_TERMS = 36  # in all, as far as the later terms of each singularity can be spared
-_VANISHING = 1e-4  # relative: a combination that is this small on the fixed faces counts as zero there
+OPTIONS = SingularityOptions()
 
 
 class Ridges(NamedTuple):
@@ -248,8 +268,8 @@ def _wedges(formulation: Formulation, outline: Outline) -> list[tuple[tuple[int,
     ridges = outline.ridges
     fixed, labels = outline.conditions(formulation)
     changes = np.not_equal(*labels[ridges.facets].T)
-    turns = np.abs(ridges.angle - np.pi) > _KINK
-    chosen = np.flatnonzero((changes | turns) & (ridges.angle > _LEAST_ANGLE))
+    turns = np.abs(ridges.angle - np.pi) > OPTIONS.min_corner_turn
+    chosen = np.flatnonzero((changes | turns) & (ridges.angle > OPTIONS.min_angle))
     if not len(chosen):
         return []
 
@@ -261,14 +281,14 @@ def _wedges(formulation: Formulation, outline: Outline) -> list[tuple[tuple[int,
     keys = np.floor(np.c_[feet, onto_plane.reshape(len(chosen), -1)] * _KEY_SCALE + _KEY_OFFSET).astype(np.int64)
     lines = row_labels(keys)
     sizes = outline.facets.cell_measures[ridges.facets[chosen]].min(1) ** (1 / outline.facets.dim)
-    long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > _LONG * formulation.domain.length)
+    long = (np.bincount(lines) > 1) | (np.bincount(lines, sizes) > OPTIONS.min_edge * formulation.domain.length)
     worthwhile = long | (formulation.mesh.dim == 2)
 
     # Take each line's most singular ridge. One between a fixed face and a free one acts as if twice as wide.
     half_fixed = np.not_equal(*fixed[ridges.facets, 0].T)
     severity = (ridges.angle * np.where(half_fixed, 2, 1))[chosen]
     order = np.argsort(-severity, kind="stable")
-    firsts = np.sort(first_rows(lines[order])[worthwhile])[: 2 * MOST_CORNERS]
+    firsts = np.sort(first_rows(lines[order])[worthwhile])[: 2 * OPTIONS.max_corners]
 
     wedges = []
     for i in order[firsts]:
@@ -297,7 +317,7 @@ def _at_corner(formulation: Formulation, wedges: list[_Wedge], jumps: np.ndarray
         return []
     terms = _terms(formulation, powers)
     inner = 0
-    if powers[0] < _STRONG:
+    if powers[0] < OPTIONS.strong_power:
         inner = 2 if formulation.scalar else 3
 
     corners = []
@@ -305,15 +325,20 @@ def _at_corner(formulation: Formulation, wedges: list[_Wedge], jumps: np.ndarray
         # The real axis of z points straight away from the material, and carries the cut.
         away = np.pi + wedge.angle / 2
         axes = np.array([[np.cos(away), np.sin(away)], [-np.sin(away), np.cos(away)]]) @ wedge.axes
-        cut = min(wedge.outline.free_ray(wedge.origin, axes, _AT_CORNER * wedge.size) / 2, formulation.domain.length)
-        if cut < _LEAST_CUT * wedge.size:
+        cut = min(
+            wedge.outline.free_ray(wedge.origin, axes, OPTIONS.at_corner * wedge.size) / 2, formulation.domain.length
+        )
+        if cut < OPTIONS.min_cut * wedge.size:
             continue
         frame = (axes / cut).tolist()
         material = wedge.outline.material if formulation.materials.any() else None
         fixed_angles = [side * wedge.angle / 2 for side, ends in zip((-1, 1), wedge.ends, strict=True) if ends.all()]
         corners.append(Corner(Singularity(wedge.origin.tolist(), frame, terms, inner, material), fixed_angles))
 
-        if len(jumps) and np.linalg.norm((jumps - wedge.origin) @ axes.T, axis=1).min() < _NEAR_JUMP * wedge.size:
+        if (
+            len(jumps)
+            and np.linalg.norm((jumps - wedge.origin) @ axes.T, axis=1).min() < OPTIONS.near_jump * wedge.size
+        ):
             # A bridged jump looks like the polar angle from a point just outside.
             outside = wedge.origin + min(wedge.size / 3, cut / 2) * np.linalg.pinv(axes)[:, 0]
             corners.append(Corner(Singularity(outside.tolist(), frame, [("log", 0.0)], 2, material), []))
@@ -323,8 +348,8 @@ def _at_corner(formulation: Formulation, wedges: list[_Wedge], jumps: np.ndarray
 def _highest_leading_power(formulation: Formulation) -> float:
     """Give the limit on a corner's least power, beyond which it gets no functions."""
     if not formulation.scalar:
-        return _STRONG
-    return HIGHEST if formulation.mesh.dim == 2 else _HIGHEST_IN_3D
+        return OPTIONS.strong_power
+    return HIGHEST if formulation.mesh.dim == 2 else OPTIONS.max_power_in_3d
 
 
 def _terms(formulation: Formulation, powers: list[float]) -> list[tuple[str, float]]:
@@ -333,16 +358,16 @@ def _terms(formulation: Formulation, powers: list[float]) -> list[tuple[str, flo
     # ζ is not quite z, and the next power up makes good the difference.
     raised = [(kind, power + 1) for kind, power in own[:2]]
     if not formulation.scalar:
-        singular = [power for power in powers[:2] if power < _HIGHEST_OF_VECTOR]
+        singular = [power for power in powers[:2] if power < OPTIONS.max_power_of_vector]
         return [(kind, power) for power in singular for kind in ("power", "mixed")] + raised[:1]
-    if powers[0] < _STRONG and formulation.mesh.dim == 2:
+    if powers[0] < OPTIONS.strong_power and formulation.mesh.dim == 2:
         return [own[0], raised[0], *own[1:], *raised[1:]]
     return [own[0], raised[0]]
 
 
 def _kind(power: float) -> str:
     whole = round(power)
-    return "log" if whole > 0 and abs(power - whole) < _NEARLY_WHOLE else "power"
+    return "log" if whole > 0 and abs(power - whole) < OPTIONS.nearly_whole else "power"
 
 
 def _isotropic(formulation: Formulation, wedge: _Wedge) -> tuple[_Wedge, float]:
@@ -393,13 +418,13 @@ def find_holes(formulation: Formulation, outline: Outline) -> list[Singularity]:
     """Put a pole on the axis of each hollow stretch of an outline, the tightest first."""
     normals = outline.middles[1]
     ridges = _hollow_ridges(outline, formulation.domain.length)
-    ranking = ridges.radii / ridges.turns**_SHARPNESS
+    ranking = ridges.radii / ridges.turns**OPTIONS.turn_power
     material = outline.material if formulation.materials.any() else None
     powers = range(4) if formulation.mesh.dim == 2 else range(2)
 
     found = []
     waiting = np.ones(len(ranking), bool)
-    for _ in range(_MOST_TRIES):
+    for _ in range(OPTIONS.max_tries):
         if not waiting.any():
             break
         tightest = np.flatnonzero(waiting)[np.argmin(ranking[waiting])]
@@ -410,10 +435,10 @@ def find_holes(formulation: Formulation, outline: Outline) -> list[Singularity]:
         if members.sum() < 2:  # one ridge alone is a corner
             continue
         clearance = outline.clearance(centre, plane)
-        if clearance > _LEAST_CLEARANCE * radius:
+        if clearance > OPTIONS.min_clearance * radius:
             terms = [("pole", float(power)) for power in powers]
             found.append(Singularity(centre.tolist(), (plane / clearance).tolist(), terms, inner=4, material=material))
-            waiting &= _distances(ridges.centres, centre, plane) > _SERVED * radius
+            waiting &= _distances(ridges.centres, centre, plane) > OPTIONS.covered * radius
     return found
 
 
@@ -424,8 +449,8 @@ def _hollow_ridges(outline: Outline, length: float) -> _HollowRidges:
     change = normals[second] - normals[first]
     turns = np.linalg.norm(change, axis=1)
     radii = -((middles[second] - middles[first]) * change).sum(1) / np.maximum(turns, 1e-9) ** 2
-    rounded = (np.abs(outline.ridges.angle - np.pi) < _MOST_TURN) & (turns > _LEAST_TURN)
-    hollow = rounded & (radii > 0) & (radii < _LARGEST * length)
+    rounded = (np.abs(outline.ridges.angle - np.pi) < OPTIONS.max_turn) & (turns > OPTIONS.min_turn)
+    hollow = rounded & (radii > 0) & (radii < OPTIONS.max_radius * length)
 
     first, second, radii = first[hollow], second[hollow], radii[hollow]
     centres = (middles[first] + middles[second] + radii[:, None] * (normals[first] + normals[second])) / 2
@@ -443,8 +468,8 @@ def _fit_circle(
     centre, radius = ridges.centres[start], ridges.radii[start]
     plane = np.linalg.svd(normals[[ridges.first[start], ridges.second[start]]])[2][:2]
     for _ in range(2):  # the second round gathers about the better circle of the first
-        near = np.flatnonzero(waiting & (_distances(ridges.centres, centre, plane) < _SAME_AXIS * radius))
-        members[near] |= np.linalg.norm(normals[ridges.first[near]] @ plane.T, axis=1) > _ACROSS_AXIS
+        near = np.flatnonzero(waiting & (_distances(ridges.centres, centre, plane) < OPTIONS.same_axis * radius))
+        members[near] |= np.linalg.norm(normals[ridges.first[near]] @ plane.T, axis=1) > OPTIONS.min_across_axis
         facets = np.union1d(ridges.first[members], ridges.second[members])
         plane = np.linalg.svd(normals[facets], full_matrices=False)[2][:2]
         centre = np.median(ridges.centres[members], axis=0)
@@ -463,15 +488,15 @@ def find(formulation: Formulation, jumps: np.ndarray) -> list[Singularity]:
     if mesh.dim == 1 or mesh.dim < mesh.points.shape[1]:
         return []
     outlines = [Outline(formulation, material) for material in range(formulation.materials.max() + 1)]
-    corners = find_corners(formulation, outlines, jumps)[:MOST_CORNERS]
-    holes = [hole for outline in outlines for hole in find_holes(formulation, outline)][:MOST_HOLES]
+    corners = find_corners(formulation, outlines, jumps)[: OPTIONS.max_corners]
+    holes = [hole for outline in outlines for hole in find_holes(formulation, outline)][: OPTIONS.max_holes]
 
-    share = _TERMS // max(len(corners) + len(holes), 1)
+    share = OPTIONS.terms // max(len(corners) + len(holes), 1)
     found = []
     for rank, corner in enumerate(corners):
-        found.append(_trimmed(corner.singularity, corner.fixed_angles, share, rank < _MOST_INNER))
+        found.append(_trimmed(corner.singularity, corner.fixed_angles, share, rank < OPTIONS.max_inner))
     for rank, hole in enumerate(holes):
-        found.append(_trimmed(hole, [], share, rank < _MOST_INNER))
+        found.append(_trimmed(hole, [], share, rank < OPTIONS.max_inner))
     return found
 
 
@@ -502,4 +527,4 @@ def _combinations(kinds: list[str], power: float, fixed_angles: Sequence[float])
         return np.eye(2 * len(kinds))
     windings = [power - 2 if kind == "mixed" else power for kind in kinds]
     on_faces = np.exp(1j * np.outer(fixed_angles, windings))
-    return null_space(on_faces.view(float), _VANISHING).T
+    return null_space(on_faces.view(float), OPTIONS.vanishing).T

@@ -1,11 +1,15 @@
-"""Damped Gauss-Newton steps under a noisy gradient.
+"""Gauss-Newton's method for the energy, with Levenberg and Marquardt's damping, under a noisy gradient.
 
-The work that they may take is limited, so the default network is made small enough to learn something with it.
+Each step solves (JᵀJ + μI) p = -g on fresh nodes. JᵀJ is the energy's second variation in the parameters, so p is the
+energy natural gradient of Müller and Zeinhofer (2023). g is the mean of two independent draws, whose difference tells
+how much of p is noise. When that is too much, the nodes are doubled.
+
+The work that the steps may take is limited, so the default network is made small enough to learn something with it.
 """
 
 import logging
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +28,7 @@ from ..network.network import default_network, default_widths, singularities_of
 from ..trial import Trial, TrialFunction, function_of
 from ..trial.dirichlet import fixed_values
 from .family import FamilyStepper
-from .gradient import EnergyGradient, Evaluated, null_form_holds
+from .gradient import EnergyGradient, Evaluated, control_variate_is_unbiased
 from .loss import warn_of_control
 from .metric import Metric
 from .nodes import affordable_rule
@@ -32,44 +36,68 @@ from .step import DampedStep, DampedSystem, StepResult, damping_scale_of
 
 log = logging.getLogger(__name__)
 
-# The nodes in a draw, for each parameter. They are doubled when noise takes over.
-GRADIENT_NODES = 8
-METRIC_NODES = 3.5
-WITHOUT_NULL_FORM = 3  # times as many for the gradient, if its noise cannot be taken out
-LEAST_SIZE = 400  # a network with fewer parameters gets as many nodes as one with these
-MOST_NOISE = 0.35  # beyond which the gradient's are doubled
-MOST_OVERSHOOT = 1.45  # beyond which J's are
-MOST_DOUBLINGS = 2
-MEMORY = 5  # steps, of the running means of both
-WORST_OVERSHOOT = 3  # that one step can add to its mean
-FIRST_LEEWAY = 2.5  # the factor on the nodes that a better rule is worth
-LATER_LEEWAY = 1.25  # once they have been doubled or halved
 
-# The first steps are heavily damped and far from the answer, so a large network starts from fewer nodes.
-LARGE_SIZE = 1000  # parameters
-HALVINGS = 2
-MOST_NOISE_IF_HALVED = 0.1
-MOST_OVERSHOOT_IF_HALVED = 1.15
+@dataclass(frozen=True)
+class GaussNewtonOptions:
+    """How many nodes a step draws, and how much work a training may take."""
 
-# The damping.
-EASING = 3  # the factor by which an easy step lowers it
-SINGLE_DAMPING = 2e-5  # from which on μ outweighs the rounding of a JᵀJ that is summed in float32
+    gradient_nodes: int = 8
+    """The nodes in a draw of the gradient, for each parameter."""
+    jacobian_nodes: float = 3.5
+    """The nodes in a draw of J, for each parameter."""
+    min_parameters: int = 400
+    """A network with fewer parameters gets as many nodes as one with these."""
+    max_noise_fraction: float = 0.35
+    """Double the gradient's nodes when noise is more than this share of a step's energy."""
+    max_overshoot: float = 1.45
+    """Double J's nodes when a step has this many times more energy on the gradient's nodes than on J's."""
+    max_doublings: int = 2
+    """Neither kind of nodes is doubled more often than this."""
+    averaged_steps: int = 5
+    """The noise and the overshoot are running means over about so many steps."""
+    overshoot_clip: int = 3
+    """One step's overshoot counts as at most this in its mean."""
+    rule_leeway: float = 2.5
+    """Take up to this many times the nodes if a rule of higher degree then reaches every cell."""
+    later_rule_leeway: float = 1.25
+    """The same factor, once the nodes have been doubled or halved."""
+    large_parameters: int = 1000
+    """A network with more parameters starts on fewer nodes, since its first steps are far from the answer."""
+    first_halvings: int = 2
+    """How often its nodes are halved for that."""
+    max_noise_fraction_if_halved: float = 0.1
+    """This takes the place of `max_noise_fraction` until the halvings are undone."""
+    max_overshoot_if_halved: float = 1.15
+    """This takes the place of `max_overshoot` until then."""
+    damping_decrease: int = 3
+    """Divide the damping by this after a step that J predicted well."""
+    min_float32_damping: float = 2e-5
+    """From this damping on, μ outweighs the rounding of a JᵀJ that is summed in float32."""
+    negligible_noise_fraction: float = 0.05
+    """While noise is less than this share of a step, the gradient is not tried without its control variate."""
+    control_variate_margin: float = 4.0
+    """A control variate that was set aside must be this much quieter to return, since one measure is rough."""
+    output_scale: float = 10
+    """The network's output scale follows this many times the standard deviation that u turns out to have."""
+    first_shrinking_step: int = 6
+    """Before this step u has yet to grow, so the scale may only rise."""
+    last_rescaling_step: int = 29
+    """After this one the scale stays as it is."""
+    work: dict[int, float] = field(default_factory=lambda: {1: 4e6, 2: 4e6, 3: 1e7})
+    """By dimension, the work for a network alone with one component. A unit is about one evaluation at a point."""
+    share_before_elements: dict[int, float] = field(default_factory=lambda: {1: 0.1, 2: 0.3, 3: 0.2})
+    """By dimension, the share of that work which a network gets if elements will follow."""
+    digits_for_all_work: int = 5
+    """A goal with this many digits is worth all of that share. Elements soon reach one with fewer."""
+    min_share: float = 0.15
+    """However loose the goal is, the network gets this part of that share."""
+    min_steps: int = 25
+    """Narrow the default network until the work pays for this many steps."""
+    min_width: int = 6
+    """Never narrow it further than this."""
 
-# The choice of the gradient's form.
-NEGLIGIBLE_NOISE = 0.05  # as a share of the step: below this, a quieter gradient would gain nothing
-CLEAR_WIN = 4.0  # that brings the null form back: a few soft motions hold its noise, so one measure of it is rough
 
-# The network's output scale, which follows the size that u turns out to have.
-SCALE_OVER_VARIATION = 10
-FIRST_SHRINKING_STEP = 6  # before it, u has yet to grow
-LAST_RESCALING_STEP = 29
-
-WORK = {1: 4e6, 2: 4e6, 3: 1e7}  # by dimension, for the network alone and one component; a unit is about a point
-SHARE_BEFORE_ELEMENTS = {1: 0.1, 2: 0.3, 3: 0.2}  # of that work
-ALL_DIGITS = 5  # an error with this many is worth all that work. Elements make short work of one with fewer
-LEAST_SHARE = 0.15  # of it, however loose the goal is
-WANTED_STEPS = 25  # with fewer, a narrower network gets further than a wide one
-NARROWEST = 6
+OPTIONS = GaussNewtonOptions()
 
 
 @dataclass
@@ -82,7 +110,7 @@ class _State:
     doublings: int = 0  # of the gradient's nodes
     overshoot: float = 1.0  # the running mean of a step's energy on another draw, over that on J's
     metric_doublings: int = 0
-    null_form: bool = True  # whether it is unbiased, and so may be used
+    null_form: bool = True  # whether the control variate is unbiased, and so may be used
     plain: bool = False  # whether it is set aside for now, because the gradient is quieter without it
     plain_noise: float = 0.0  # the energy of a step's noise without it, when that was last measured
     losses: int = 0  # how often it has been found the noisier
@@ -187,14 +215,14 @@ class GaussNewton:
 
 def first_step_work(formulation: Formulation, network: Network) -> float:
     """Guess the `work` of a step before its nodes are arranged."""
-    size = max(sum(each.numel() for each in network.parameters()), LEAST_SIZE)
+    size = max(sum(each.numel() for each in network.parameters()), OPTIONS.min_parameters)
     singularities = network._features.singularities
-    return _step_work(formulation, singularities, size, GRADIENT_NODES * size, _metric_nodes(formulation, size))
+    return _step_work(formulation, singularities, size, OPTIONS.gradient_nodes * size, _metric_nodes(formulation, size))
 
 
 def _metric_nodes(formulation: Formulation, size: int) -> float:
     """A node gives J more rows if u has more components, so fewer nodes will do."""
-    return METRIC_NODES * size / formulation.components**0.7
+    return OPTIONS.jacobian_nodes * size / formulation.components**0.7
 
 
 def _step_work(
@@ -209,7 +237,7 @@ def _step_work(
 
 
 class GaussNewtonStepper:
-    """The inside of a `GaussNewton`. The ranks share its draws, and rank 0 settles each step, so they cannot part."""
+    """The inside of a `GaussNewton`. The ranks share its draws and take rank 0's steps, so they stay equal."""
 
     def __init__(
         self, function: TrialFunction, rule: str | None, points: int | None, stream: Stream, ranks: Ranks
@@ -221,16 +249,16 @@ class GaussNewtonStepper:
         self._ranks = ranks
         self._rule = None if rule is None else canonical_name(rule)
         self._points = None if points is None else whole_number("points", points)
-        self._size = max(count_parameters(function.model), LEAST_SIZE)
+        self._size = max(count_parameters(function.model), OPTIONS.min_parameters)
         matrices = 2 * 8 * self._size**2  # JᵀJ and its factor
         check_memory(f"Gauss-Newton on a network of {self._size:,} weights", matrices, 'Use optimizer="adam".')
         self._damping_scale = damping_scale_of(function)
 
-        holds = ranks.rank == 0 and null_form_holds(function, stream.child(0))
-        self._state = _State(null_form=self._agreed(holds))
-        # A slender body is spared the damping, and needs all its nodes at once.
-        if self._points is None and self._size > LARGE_SIZE and not function.formulation.slender:
-            self._state.doublings = self._state.metric_doublings = -HALVINGS
+        holds = ranks.rank == 0 and control_variate_is_unbiased(function, stream.child(0))
+        self._state = _State(null_form=self._from_first_rank(holds))
+        # A slender body has little damping, and needs all its nodes at once.
+        if self._points is None and self._size > OPTIONS.large_parameters and not function.formulation.slender:
+            self._state.doublings = self._state.metric_doublings = -OPTIONS.first_halvings
         self._arrange()
         warn_of_control(self._gradient.quadrature)
 
@@ -251,8 +279,8 @@ class GaussNewtonStepper:
     @property
     def in_float32(self) -> bool:
         """Whether the next step is damped enough to make J and JᵀJ in float32."""
-        least_damping = self._state.damping * float(self._damping_scale.relief.min())
-        return self.metric.compiled and least_damping >= SINGLE_DAMPING
+        least_damping = self._state.damping * float(self._damping_scale.factors.min())
+        return self.metric.compiled and least_damping >= OPTIONS.min_float32_damping
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self._state)
@@ -273,10 +301,9 @@ class GaussNewtonStepper:
         state.steps += 1
         stream = self._stream.child(state.steps).of_rank(self._ranks)
 
-        pieces = self.metric.pieces(stream)
-        if self._rescale(pieces[0].jets[:, 0]):
-            pieces = self.metric.pieces(stream)
-        linear = self.metric.linearise(pieces, self.in_float32)
+        linear = self.metric.draw(stream, self.in_float32)
+        if self._rescale(linear.pieces[0].jets[:, 0]):
+            linear = self.metric.draw(stream, self.in_float32)
         sample = self._sample(self._gradient, stream)
         matrix = linear.gram(self._ranks)
         if not (sample.gradients.isfinite().all() and matrix.diagonal().isfinite().all()):
@@ -284,9 +311,9 @@ class GaussNewtonStepper:
 
         system = DampedSystem(matrix, state.damping, self._damping_scale)
         if state.null_form:
-            sample = self._in_quieter_form(sample, system, stream)
-        move = DampedStep(self.metric, linear, sample.evaluated, self._damping_scale, self._ranks)
-        self._learn_from(move.make(system, sample.gradients))
+            sample = self._quieter_sample(sample, system, stream)
+        move = DampedStep(self.function, linear, sample.evaluated, self._damping_scale, self._ranks)
+        self._update(move.make(system, sample.gradients))
         self._add_nodes_if_noisy()
         return sample.energy
 
@@ -300,8 +327,8 @@ class GaussNewtonStepper:
 
     def _arrange_gradient(self) -> None:
         rule, points = self._rule_and_points()
-        null_form = self._state.null_form and not self._state.plain
-        self._gradient = EnergyGradient(self.function, rule, points, null_form, self._ranks)
+        control_variate = self._state.null_form and not self._state.plain
+        self._gradient = EnergyGradient(self.function, rule, points, control_variate, self._ranks)
 
     def _rule_and_points(self) -> tuple[str, int]:
         """Choose whichever of the two the user has left open."""
@@ -310,31 +337,29 @@ class GaussNewtonStepper:
                 return self._rule, self._points
             return affordable_rule(self.function, self._points, None, leeway=1)
         state = self._state
-        points = GRADIENT_NODES * self._size * 2**state.doublings
-        if not state.null_form:
-            points *= WITHOUT_NULL_FORM
-        leeway = LATER_LEEWAY if state.doublings else FIRST_LEEWAY
+        points = OPTIONS.gradient_nodes * self._size * 2**state.doublings
+        leeway = OPTIONS.later_rule_leeway if state.doublings else OPTIONS.rule_leeway
         return affordable_rule(self.function, int(points), self._rule, leeway)
 
-    def _learn_from(self, moved: StepResult) -> None:
+    def _update(self, moved: StepResult) -> None:
         state = self._state
         damping = moved.proposal.damping
-        if moved.easy:
-            damping /= EASING
+        if moved.well_predicted:
+            damping /= OPTIONS.damping_decrease
         state.damping = min(damping, 1.0)
-        state.noise += (moved.proposal.noise - state.noise) / MEMORY
+        state.noise += (moved.proposal.noise - state.noise) / OPTIONS.averaged_steps
         if moved.overshoot is not None:
-            state.overshoot += (min(moved.overshoot, WORST_OVERSHOOT) - state.overshoot) / MEMORY
+            state.overshoot += (min(moved.overshoot, OPTIONS.overshoot_clip) - state.overshoot) / OPTIONS.averaged_steps
 
     def _add_nodes_if_noisy(self) -> None:
         state = self._state
-        most_noise = MOST_NOISE_IF_HALVED if state.doublings < 0 else MOST_NOISE
-        if state.noise > most_noise and self._points is None and state.doublings < MOST_DOUBLINGS:
+        most_noise = OPTIONS.max_noise_fraction_if_halved if state.doublings < 0 else OPTIONS.max_noise_fraction
+        if state.noise > most_noise and self._points is None and state.doublings < OPTIONS.max_doublings:
             state.doublings += 1
             state.noise = 0.0
             self._arrange_gradient()
-        most_overshoot = MOST_OVERSHOOT_IF_HALVED if state.metric_doublings < 0 else MOST_OVERSHOOT
-        if state.overshoot > most_overshoot and state.metric_doublings < MOST_DOUBLINGS:
+        most_overshoot = OPTIONS.max_overshoot_if_halved if state.metric_doublings < 0 else OPTIONS.max_overshoot
+        if state.overshoot > most_overshoot and state.metric_doublings < OPTIONS.max_doublings:
             state.metric_doublings += 1
             state.overshoot = 1.0
             self._arrange_metric()
@@ -344,13 +369,13 @@ class GaussNewtonStepper:
         sums = self._ranks.total(torch.column_stack([vectors, energies]))
         return _Sample(sums[:, :-1].T, float(sums[:, -1].mean()), evaluated)
 
-    def _in_quieter_form(self, sample: _Sample, system: DampedSystem, stream: Stream) -> _Sample:
-        """Draw the gradient's other form if that may be the quieter, and go on with the one that is.
+    def _quieter_sample(self, sample: _Sample, system: DampedSystem, stream: Stream) -> _Sample:
+        """Draw the gradient both with and without its control variate if need be, and go on with the quieter.
 
-        The plain gradient's noise is a share of u in the energy norm, whatever the problem. The null form's goes as
-        the residual div σ + f times the size of the step's motions, and has no such bound. A slender body bends far on
+        The plain gradient's noise is a share of u in the energy norm, whatever the problem. With the control variate it
+        goes as the residual div σ + f times the step's change in u, and has no such bound. A slender body bends far on
         little energy, and a conductivity that oscillates makes div σ large for any smooth u. The noise of one step
-        then feeds a larger one in the next. So the null form is kept only while it is the quieter of the two.
+        then feeds a larger one in the next. So the control variate is kept only while it lowers the noise.
 
         The choice rests on the difference of the two draws and the step on their sum, which are uncorrelated.
         """
@@ -358,22 +383,24 @@ class GaussNewtonStepper:
         if state.plain and state.steps < state.next_comparison:
             return sample
         _, energy, noise = system.solve(sample.gradients)
-        if not state.plain and self._agreed(noise <= max(NEGLIGIBLE_NOISE * energy, state.plain_noise)):
+        if not state.plain and self._from_first_rank(
+            noise <= max(OPTIONS.negligible_noise_fraction * energy, state.plain_noise)
+        ):
             return sample
 
-        other = self._gradient.in_other_form()
+        other = self._gradient.switched()
         other_sample = self._sample(other, stream)
         _, _, other_noise = system.solve(other_sample.gradients)
         if state.plain:
-            state.plain_noise, null_noise = noise, other_noise
-            margin = CLEAR_WIN
+            state.plain_noise, controlled = noise, other_noise
+            margin = OPTIONS.control_variate_margin
         else:
-            state.plain_noise, null_noise = other_noise, noise
+            state.plain_noise, controlled = other_noise, noise
             margin = 1.0
-        log.debug("Step %d: noise %.2g with the null form, %.2g without", state.steps, null_noise, state.plain_noise)
-        plain = not self._agreed(margin * null_noise <= state.plain_noise)
+        log.debug("Step %d: noise %.2g, and %.2g when plain", state.steps, controlled, state.plain_noise)
+        plain = not self._from_first_rank(margin * controlled <= state.plain_noise)
         if plain:
-            # The null form gains as the residual falls, so it is tried again, after twice as long each time.
+            # The control variate gains as the residual falls, so it is tried again, after twice as long each time.
             state.losses += 1
             state.next_comparison = state.steps + 2**state.losses
         if plain == state.plain:
@@ -382,8 +409,8 @@ class GaussNewtonStepper:
         self._gradient = other
         return other_sample
 
-    def _agreed(self, verdict: bool) -> bool:
-        """Give rank 0's verdict, so that rounding cannot part the ranks."""
+    def _from_first_rank(self, verdict: bool) -> bool:
+        """Give rank 0's verdict, so that rounding cannot make the ranks differ."""
         return bool(self._ranks.first(torch.tensor([float(verdict)])))
 
     def _rescale(self, values: Tensor) -> bool:
@@ -392,11 +419,11 @@ class GaussNewtonStepper:
         It takes values (m, N) of u, which it leaves as they are, and says whether it changed the weights.
         """
         network, steps = self.function.model.module, self._state.steps
-        if type(network) is not Network or not 1 < steps <= LAST_RESCALING_STEP:
+        if type(network) is not Network or not 1 < steps <= OPTIONS.last_rescaling_step:
             return False
-        ratio = SCALE_OVER_VARIATION * float(self._ranks.first(values.std(1).max() / network.spread.max()))
+        ratio = OPTIONS.output_scale * float(self._ranks.first(values.std(1).max() / network.spread.max()))
         must_grow = 2 <= ratio < float("inf")
-        must_shrink = 0 < ratio <= 1 / 2 and steps >= FIRST_SHRINKING_STEP
+        must_shrink = 0 < ratio <= 1 / 2 and steps >= OPTIONS.first_shrinking_step
         if not (must_grow or must_shrink):
             return False
         weight, bias = layers_of(network)[-1]
@@ -410,12 +437,12 @@ class GaussNewtonStepper:
 def allowed_work(formulation: Formulation, effort: float, goal: float, before_elements: bool) -> float:
     """Give the work for a training that aims at a relative error of `goal`."""
     dim, components = formulation.mesh.dim, formulation.components
-    work = effort * WORK[dim] * components**0.5
+    work = effort * OPTIONS.work[dim] * components**0.5
     if not before_elements:
         return work
     digits = max(-math.log10(goal), 0)
-    share = min(max(digits / ALL_DIGITS, LEAST_SHARE**0.5), 1) ** 2
-    return share * work * SHARE_BEFORE_ELEMENTS[dim] / components
+    share = min(max(digits / OPTIONS.digits_for_all_work, OPTIONS.min_share**0.5), 1) ** 2
+    return share * work * OPTIONS.share_before_elements[dim] / components
 
 
 def affordable_network(formulation: Formulation, effort: float, work: float, seed: Seed) -> Network:
@@ -424,8 +451,8 @@ def affordable_network(formulation: Formulation, effort: float, work: float, see
     widths = default_widths(formulation, effort)
     while True:
         network = default_network(formulation, widths, found, False, seed)
-        excess = WANTED_STEPS * first_step_work(formulation, network) / work
-        if excess <= 1 or widths[0] <= NARROWEST:
+        excess = OPTIONS.min_steps * first_step_work(formulation, network) / work
+        if excess <= 1 or widths[0] <= OPTIONS.min_width:
             return network
         narrower = min(math.ceil(widths[0] / excess ** (1 / 3)), widths[0] - 1)
-        widths = (max(narrower, NARROWEST),) * len(widths)
+        widths = (max(narrower, OPTIONS.min_width),) * len(widths)

@@ -1,16 +1,17 @@
 """The energy and its gradient on several draws at once, with a control variate for the gradient's noise.
 
-The control variate is a *null form*, a sum of terms whose mean is zero. For any field σ that is smooth in each
+The control variate comes from the divergence theorem, and its mean is zero. For any field σ that is smooth in each
 material, ∫ σ·∇v + (div σ) v equals its terms on the boundary and the interfaces. Taking the one from the gradient and
 adding the other changes no mean. With σ the network's own flux, what is left is the residual of the equation and of its
 boundary conditions, which vanishes at a solution, and the noise with it. While that residual is large the swap may add
-noise instead, so the optimiser measures both forms.
+noise instead, so the optimiser measures the noise with it and without.
 """
 
 import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +40,22 @@ ROUNDING = 1e-16  # a one-sided difference does best with a step of its root
 NODES_AT_ONCE = 4096
 CACHE_BYTES = 1 << 29  # for the nodes that never move
 
-# The test of the null form's mean.
-TEST_DRAWS = 8
-TEST_NODES = 3000  # in a draw, for each dimension
-MOST_SQUARED_SCORE = 30  # the mean's square over its variance
-NEGLIGIBLE_SQUARE = 1e-12  # of the gradient's own
+
+@dataclass(frozen=True)
+class BiasTestOptions:
+    """The test of whether the control variate's mean is zero."""
+
+    draws: int = 8
+    """It takes so many independent draws."""
+    nodes: int = 3000
+    """Each has this many nodes for each dimension."""
+    max_squared_score: int = 30
+    """The mean is not zero if its square is more than this many times its variance."""
+    negligible_square: float = 1e-12
+    """A mean whose square is less than this share of the gradient's is rounding."""
+
+
+OPTIONS = BiasTestOptions()
 
 
 class Neighbours(NamedTuple):
@@ -129,7 +141,6 @@ class Evaluated(NamedTuple):
     """Some nodes, with the trial function's jets at them."""
 
     part: PreparedNodes  # its weights are the mean over the draws
-    located: LocatedPoints
     jets: Tensor
 
 
@@ -137,7 +148,7 @@ class GradientSamples(NamedTuple):
     """Those of K independent draws, over this rank's nodes."""
 
     vectors: Tensor  # (K, P)
-    energies: Tensor  # (K,) on the same draws, without the null form
+    energies: Tensor  # (K,) on the same draws, without the control variate
     evaluated: list[Evaluated]
 
 
@@ -180,9 +191,11 @@ class EnergyGradient:
     and evaluated once for all the draws of a step.
     """
 
-    def __init__(self, function: TrialFunction, rule: str, points: int, null_form: bool, ranks: Ranks = ALONE) -> None:
+    def __init__(
+        self, function: TrialFunction, rule: str, points: int, control_variate: bool, ranks: Ranks = ALONE
+    ) -> None:
         self.function = function
-        self.null_form = null_form
+        self.control_variate = control_variate
         self._passes = passes_of(function.model)
         self._ranks = ranks
         self._whole = nodes_in_domain(function, rule, points)
@@ -190,10 +203,10 @@ class EnergyGradient:
         self.quadrature = self._whole.share(ranks)  # in the domain
         self._arrange_regions()
 
-    def in_other_form(self) -> "EnergyGradient":
-        """Give the gradient on the same nodes in the domain, with the null form if this one lacks it, or without."""
+    def switched(self) -> "EnergyGradient":
+        """Give the gradient on the same nodes in the domain, with the control variate switched on or off."""
         other = copy.copy(self)
-        other.null_form = not self.null_form
+        other.control_variate = not self.control_variate
         other._arrange_regions()
         return other
 
@@ -201,21 +214,21 @@ class EnergyGradient:
         function = self.function
         formulation = function.formulation.for_network
         self._regions = [_Region(self.quadrature, function.formulation.terms.domain, on_facets=False)]
-        # The null form has a term wherever some component is free.
-        chosen = formulation.constraints.fixed.min(0) == 0 if self.null_form else formulation.terms.loaded
+        # The control variate has a term wherever some component is free.
+        chosen = formulation.constraints.fixed.min(0) == 0 if self.control_variate else formulation.terms.loaded
         on_boundary = nodes_on_facets(function, formulation.domain.boundary, chosen, self._whole)
         if on_boundary is not None:
             self._regions.append(_Region(on_boundary.share(self._ranks), formulation.terms.boundary, on_facets=True))
-        if self.null_form and (interfaces := flux_interfaces_of(function.formulation)):
+        if self.control_variate and (interfaces := flux_interfaces_of(function.formulation)):
             everywhere = np.ones(interfaces.facets.n_cells, bool)
-            on_seams = nodes_on_facets(function, interfaces.facets, everywhere, self._whole)
-            assert on_seams is not None
-            self._regions.append(_Region(on_seams.share(self._ranks), None, on_facets=True, interfaces=interfaces))
+            on_interfaces = nodes_on_facets(function, interfaces.facets, everywhere, self._whole)
+            assert on_interfaces is not None
+            self._regions.append(_Region(on_interfaces.share(self._ranks), None, on_facets=True, interfaces=interfaces))
         self._cache: dict[tuple[QuadratureCore, int], _Nodes] = {}
         self._room = CACHE_BYTES
 
-    def gradients(self, count: int, stream: Stream, null_alone: bool = False) -> GradientSamples:
-        """Make `count` draws. With `null_alone`, sum only the terms whose mean must be zero."""
+    def gradients(self, count: int, stream: Stream, control_only: bool = False) -> GradientSamples:
+        """Make `count` draws. With `control_only`, sum the control variate alone."""
         function = self.function
         size = count_parameters(function.model)
         vectors = torch.zeros(count, size, dtype=function.dtype, device=function.device)
@@ -223,17 +236,17 @@ class EnergyGradient:
         evaluated = []
         for term, nodes, weights, draws in self._drawn(self._regions, count, stream):
             weights = weights.to(vectors)
-            outputs, tape = self._passes.run(nodes.correction.inputs)
+            outputs, tape = self._passes.forward(nodes.correction.inputs)
             jets = nodes.correction.apply(outputs)
-            cotangent = self._null_terms(nodes, outputs) if self.null_form else torch.zeros_like(jets)
-            if term is not None and not null_alone:
+            cotangent = self._control_terms(nodes, outputs) if self.control_variate else torch.zeros_like(jets)
+            if term is not None and not control_only:
                 cotangent += term.derivative(nodes.data, jets)
                 energies[draws] += weights @ term.density(nodes.data, jets)
                 part = PreparedNodes(term, nodes.correction, nodes.data, weights.sum(0) / count)
-                evaluated.append(Evaluated(part, nodes.located, jets))
+                evaluated.append(Evaluated(part, jets))
             by_draw = nodes.correction.transpose(cotangent[:, :, None] * weights)
             for vector, own in zip(vectors[draws], by_draw.unbind(2), strict=True):
-                vector += self._passes.pull(tape, own)
+                vector += self._passes.backward(tape, own)
         return GradientSamples(vectors, energies, evaluated)
 
     def energies(self, count: int, stream: Stream) -> Tensor:
@@ -259,7 +272,7 @@ class EnergyGradient:
         regions = [region for region in self._regions if region.interfaces is None]
         for term, nodes, weights, draws in self._drawn(regions, count, stream):
             if term is not None:
-                jets = nodes.correction.apply(self._passes.look(nodes.correction.inputs))
+                jets = nodes.correction.apply(self._passes.evaluate(nodes.correction.inputs))
                 yield PreparedNodes(term, nodes.correction, nodes.data, weights), jets, draws
 
     def _drawn(
@@ -319,17 +332,19 @@ class EnergyGradient:
         return job
 
     def _neighbours(self, region: _Region, drawn: LocatedPoints, located: LocatedPoints) -> list[Neighbours]:
-        """Give those that the null form needs, for points as they were `drawn` and as `located` in the domain."""
+        """Give those that the control variate needs, for points as they were `drawn` and as `located` in the domain."""
         formulation = self.function.formulation
         if region.interfaces is not None:
             return [across(formulation.mesh, region.interfaces.beyond.take(drawn.cells), located.x)]
-        if self.null_form and not region.on_facets:
+        if self.control_variate and not region.on_facets:
             return displaced(formulation, located)
         return []
 
-    def _null_terms(self, nodes: _Nodes, outputs: Tensor) -> Tensor:
-        """Give the null form's part of the cotangent (m, 1 + D, N), from the network's `outputs` at the nodes."""
-        nearby = [(self._flux(each, self._passes.look(each.correction.inputs)), each.factor) for each in nodes.nearby]
+    def _control_terms(self, nodes: _Nodes, outputs: Tensor) -> Tensor:
+        """Give the control variate's part of the cotangent (m, 1 + D, N), from the network's `outputs` at the nodes."""
+        nearby = [
+            (self._flux(each, self._passes.evaluate(each.correction.inputs)), each.factor) for each in nodes.nearby
+        ]
         flux = self._flux(nodes, outputs)
         if nodes.normals is None:
             return domain_cotangent(flux, nearby)
@@ -346,8 +361,8 @@ def _even_chunks(rows: np.ndarray) -> list[np.ndarray]:
     return np.array_split(rows, math.ceil(len(rows) / NODES_AT_ONCE))
 
 
-def null_form_holds(function: TrialFunction, stream: Stream) -> bool:
-    """Say whether the null form's mean is zero, so that using it cannot bias the solution.
+def control_variate_is_unbiased(function: TrialFunction, stream: Stream) -> bool:
+    """Say whether the control variate's mean is zero, so that using it cannot bias the solution.
 
     It is not if σ jumps within a material, as it does with a ReLU network, a conductivity with a step in its formula,
     or finite elements in the trial function.
@@ -357,8 +372,8 @@ def null_form_holds(function: TrialFunction, stream: Stream) -> bool:
         return False
     if isinstance(function.model, NetworkModel) and formulation.terms.smooth_flux:
         return True
-    with_form = EnergyGradient(function, "P2", TEST_NODES * formulation.mesh.dim, null_form=True)
-    draws = with_form.gradients(TEST_DRAWS, stream, null_alone=True).vectors
-    rough_gradient = EnergyGradient(function, "P1", 1000, null_form=False).gradients(1, stream).vectors
-    noise = MOST_SQUARED_SCORE * draws.var(0).sum() / len(draws)
-    return bool(draws.mean(0).square().sum() <= noise + NEGLIGIBLE_SQUARE * rough_gradient.square().sum())
+    controlled = EnergyGradient(function, "P2", OPTIONS.nodes * formulation.mesh.dim, control_variate=True)
+    draws = controlled.gradients(OPTIONS.draws, stream, control_only=True).vectors
+    rough_gradient = EnergyGradient(function, "P1", 1000, control_variate=False).gradients(1, stream).vectors
+    noise = OPTIONS.max_squared_score * draws.var(0).sum() / len(draws)
+    return bool(draws.mean(0).square().sum() <= noise + OPTIONS.negligible_square * rough_gradient.square().sum())

@@ -297,11 +297,11 @@ class SampledEnergy:
         """Give the energy on the next draw, and its gradient (P,) by backpropagation."""
         energy, gradients = 0.0, []
         for term, correction, data, weights in self._next():
-            outputs, tape = self._passes.run(correction.inputs)
+            outputs, tape = self._passes.forward(correction.inputs)
             jets = correction.apply(outputs)
             energy += float((term.density(data, jets) * weights).sum())
             cotangent = (term.derivative(data, jets) * weights)[:, :, None]
-            gradients.append(self._passes.pull(tape, correction.transpose(cotangent)[:, :, 0]))
+            gradients.append(self._passes.backward(tape, correction.transpose(cotangent)[:, :, 0]))
         gradient = sum(gradients[1:], gradients[0])
         if self._ranks.size == 1:
             return energy, gradient

@@ -108,14 +108,14 @@ class Linearisation(NamedTuple):
         """Give the change (rows,) that J predicts for a step (P,)."""
         return self.unit * product(step.to(self.jacobian), self.jacobian).double()
 
-    def pulled(self, change: Tensor) -> Tensor:
+    def transposed_times(self, change: Tensor) -> Tensor:
         """Multiply a `change` (rows,) by J, which gives (P,)."""
         return self.unit**2 * matrix_times(self.jacobian, (change / self.unit).to(self.jacobian)).double()
 
     def change(self) -> Tensor:
         """Find how √w·∇u, (rows,), has changed since J was made."""
         changes = [
-            (root * (correction.apply(self.passes.look(correction.inputs)) - jets)).sum((1, 2)).flatten()
+            (root * (correction.apply(self.passes.evaluate(correction.inputs)) - jets)).sum((1, 2)).flatten()
             for correction, root, jets in self.pieces
         ]
         return torch.cat(changes)[self.order]
@@ -154,14 +154,12 @@ class Metric:
         """Whether kernels make J, which threads may share and which can write it in float32."""
         return isinstance(self._passes, Backpropagation)
 
-    def draw(self, stream: Stream) -> Linearisation:
-        return self.linearise(self.pieces(stream))
-
-    def pieces(self, stream: Stream) -> list[TermNodes]:
+    def _pieces(self, stream: Stream) -> list[TermNodes]:
         """Draw the nodes, and evaluate the trial function at them."""
         formulation = self.function.formulation
         draw = self._domain.draw(None, stream)
-        pieces = [self._in_domain(points_of(draw), draw.weights)]
+        located, inside = points_of(draw), formulation.terms.domain
+        pieces = [self._piece(inside, located, inside.coefficients(located.x, located.cells), draw.weights)]
         term = formulation.for_network.terms.boundary
         if self._boundary is not None and term is not None:
             draw = self._boundary.draw(None, stream, normals=True)
@@ -171,9 +169,11 @@ class Metric:
             pieces.append(self._piece(term, located, data, draw.weights))
         return pieces
 
-    def linearise(self, pieces: list[TermNodes], in_float32: bool = False) -> Linearisation:
-        """Make J. In float32 its JᵀJ takes half the time."""
-        shape = self._shape(pieces)
+    def draw(self, stream: Stream, in_float32: bool = False) -> Linearisation:
+        """Make J on fresh nodes. In float32 its JᵀJ takes half the time."""
+        pieces = self._pieces(stream)
+        rows = sum(len(piece.root) * piece.correction.count for piece in pieces)
+        shape = count_parameters(self.function.model), rows
         if len(self._memory) != math.prod(shape):
             self._memory = pieces[0].jets.new_empty(math.prod(shape))
         memory = self._memory
@@ -181,24 +181,11 @@ class Metric:
             memory = memory.view(torch.float32)[: len(memory)]
         return self._linearise(pieces, memory.view(shape))
 
-    def at(self, located: LocatedPoints, weights: Tensor) -> Linearisation:
-        """Linearise at given points of the domain, with positive weights (N,). The last draw stays as it is."""
-        pieces = [self._in_domain(located, weights)]
-        return self._linearise(pieces, pieces[0].jets.new_empty(self._shape(pieces)))
-
-    def _in_domain(self, located: LocatedPoints, weights: Tensor) -> TermNodes:
-        term = self.function.formulation.terms.domain
-        return self._piece(term, located, term.coefficients(located.x, located.cells), weights)
-
     def _piece(self, term: Term, located: LocatedPoints, data: Coefficients, weights: Tensor) -> TermNodes:
         correction = self.function.prepare(located)
         data = {key: values.to(self.function.device) for key, values in data.items()}
-        jets = correction.apply(self._passes.look(correction.inputs))
+        jets = correction.apply(self._passes.evaluate(correction.inputs))
         return TermNodes(correction, self._root(term, data, jets) * weights.sqrt().to(jets), jets)
-
-    def _shape(self, pieces: list[TermNodes]) -> tuple[int, int]:
-        size = count_parameters(self.function.model)
-        return size, sum(len(piece.root) * piece.correction.count for piece in pieces)
 
     def _linearise(self, pieces: list[TermNodes], jacobian: Tensor) -> Linearisation:
         """Fill `jacobian` with the pieces' rows."""
@@ -207,7 +194,7 @@ class Metric:
         def fill(chunk: _Chunk) -> Tensor:
             correction, points, spans = chunk.correction.layered()
             cotangents = correction.transpose(chunk.root[..., points].permute(1, 2, 0, 3) / unit)
-            self._passes.rows(correction.inputs, cotangents, spans, chunk.target)
+            self._passes.jacobian(correction.inputs, cotangents, spans, chunk.target)
             return chunk.numbers[:, points].flatten()
 
         if self.compiled:

@@ -1,5 +1,6 @@
 """The training nodes: which rule to draw, and how to crowd it towards corners and the corrected layer."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,32 +18,48 @@ from ..network.features import Singularity
 from ..trial import TrialFunction
 from ..trial.cutoff import MeshCutoff
 
-# The rule.
 RULES = ("P7", "P5", "P2", "P1")  # best first; on a solid P7 has too many nodes
-PATCHES_PER_CORNER = 60  # about what grading adds for a strong singularity
-MOST_CORNERS = 6  # that count for that, since more of them share the nodes
-MOST_FOR_NAMED_RULE = 100_000  # nodes, so that a rule which the user names reaches every cell
-
-# The cells' shares of the nodes. Their sizes add up to 1.
-EVEN_SHARE = 0.2  # is dealt out by count, since a mesh is graded towards what matters
-LAYER_SHARE = 0.5  # the corrected layer of cells holds the network to its data, so it gets this however thin it is
-
-# Crowding towards singularities, by the power α of their leading term.
-STRONG_POWER = 0.9  # below it the gradient is plainly infinite
-MILD_POWER = 1.5
-STRONG_PULL = 1.0  # the nodes that the strong ones draw together, over those that the cells' shares get
-MILD_PULL = 0.5
-FEWEST_STRONG = 2.5  # fewer singularities draw only their part of that
-FEWEST_MILD = 4
-FINEST = 1e-4  # of a corner's own scale, below which nodes crowd no further
-MOST_EXCESS = 1.4  # a patch is bisected if it holds this many times its even part
-
 PATCHES_AT_ONCE = 1 << 13
+
+
+@dataclass(frozen=True)
+class NodeOptions:
+    """Each cell's share of the nodes is its share of the measure, and more as these say."""
+
+    patches_per_corner: int = 60
+    """Grading towards a strong singularity adds about so many patches, which a rule must also cover."""
+    max_corners: int = 6
+    """Only so many count for that, since more of them share the nodes."""
+    max_nodes_for_named_rule: int = 100_000
+    """A rule that the user names may take this many nodes in order to reach every cell."""
+    even_share: float = 0.2
+    """This further share is dealt out equally among the cells, since a mesh is graded towards what matters."""
+    layer_share: float = 0.5
+    """The corrected cells at the wall hold the network to its data, so they get this however thin they are."""
+    strong_power: float = 0.9
+    """A singularity r^α is strong if α is below this."""
+    mild_power: float = 1.5
+    """Otherwise it is mild if α is below this."""
+    strong_share: float = 1.0
+    """The nodes that crowd towards all the strong singularities, over those that are spread by the shares."""
+    mild_share: float = 0.5
+    """The same for the mild ones."""
+    min_strong: float = 2.5
+    """Fewer strong singularities than this get only their part of those nodes."""
+    min_mild: int = 4
+    """The same for the mild ones."""
+    finest: float = 1e-4
+    """Nodes crowd no closer to a corner than this share of its own scale."""
+    max_excess: float = 1.4
+    """Bisect a patch that should have this many times the nodes of an average one."""
+
+
+OPTIONS = NodeOptions()
 
 
 class _Weighed(NamedTuple):
     patches: Patches
-    claims: np.ndarray  # (1 + S, C) each patch's part of its cell's share, and of the crowding towards each singularity
+    densities: np.ndarray  # (1 + S, C) each patch's part of the cells' shares, and of each singularity's nodes
 
 
 def affordable_rule(function: TrialFunction, points: int, rule: str | None, leeway: float) -> tuple[str, int]:
@@ -53,13 +70,13 @@ def affordable_rule(function: TrialFunction, points: int, rule: str | None, leew
     mesh = function.formulation.mesh
     if rule:
         candidates: tuple[str, ...] = (rule,)
-        most: float = max(MOST_FOR_NAMED_RULE, points)
+        most: float = max(OPTIONS.max_nodes_for_named_rule, points)
     else:
         candidates = RULES[1:] if mesh.dim == 3 else RULES
         most = leeway * points
-    corners = min(sum(map(_is_strong, function.singularities)), MOST_CORNERS)
+    corners = min(sum(map(_is_strong, function.singularities)), OPTIONS.max_corners)
     for name in candidates:
-        needed = nodes_on_cells(mesh, name) * (1 + PATCHES_PER_CORNER * corners / mesh.n_cells)
+        needed = nodes_on_cells(mesh, name) * (1 + OPTIONS.patches_per_corner * corners / mesh.n_cells)
         if needed <= most:
             return name, max(points, int(needed))
     return rule or "P2", points
@@ -71,9 +88,9 @@ def nodes_in_domain(function: TrialFunction, rule: str, points: int | None) -> Q
     in_layer = np.zeros(mesh.n_cells, bool)
     for _, faces in [] if isinstance(function.cutoff, MeshCutoff) else function.corrections:
         in_layer[faces.cells] = True
-    lacking = max(0.0, LAYER_SHARE - mesh.cell_measures[in_layer].sum() / mesh.measure)
+    lacking = max(0.0, OPTIONS.layer_share - mesh.cell_measures[in_layer].sum() / mesh.measure)
     for_layer = lacking * in_layer / max(in_layer.sum(), 1)
-    shares = mesh.cell_measures / mesh.measure + EVEN_SHARE / mesh.n_cells + for_layer
+    shares = mesh.cell_measures / mesh.measure + OPTIONS.even_share / mesh.n_cells + for_layer
     sets = whole_cells(mesh._geometry)
     return _graded(mesh, sets, shares, function.singularities, rule, points, Stream(0), in_layer)
 
@@ -95,7 +112,7 @@ def nodes_on_facets(
     on_every_facet = sum(len(patches) * rule_for(rule, patches.shape).n_points for patches in sets)
     if rule != MONTE_CARLO and on_every_facet <= domain_points:
         points = max(points, on_every_facet)
-    shares = facets.cell_measures / measure + EVEN_SHARE / chosen.sum()
+    shares = facets.cell_measures / measure + OPTIONS.even_share / chosen.sum()
     return _graded(facets, sets, shares, function.singularities, rule, points, domain.stream)
 
 
@@ -106,11 +123,11 @@ def measuring_draw(function: TrialFunction, points: int) -> Draw:
 
 
 def _is_strong(singularity: Singularity) -> bool:
-    return bool(singularity.inner) or (not singularity.is_pole and singularity.leading_power < STRONG_POWER)
+    return bool(singularity.inner) or (not singularity.is_pole and singularity.leading_power < OPTIONS.strong_power)
 
 
 def _is_mild(singularity: Singularity) -> bool:
-    return not (_is_strong(singularity) or singularity.is_pole) and 0 < singularity.leading_power < MILD_POWER
+    return not (_is_strong(singularity) or singularity.is_pole) and 0 < singularity.leading_power < OPTIONS.mild_power
 
 
 def _graded(
@@ -131,20 +148,20 @@ def _graded(
 
     def weigh(patches: Patches) -> _Weighed:
         pieces = [patches.take(part) for part in chunks(len(patches), PATCHES_AT_ONCE)]
-        claims = in_threads(lambda piece: _claims(mesh, piece, shares, strong + mild), pieces)
-        return _Weighed(patches, np.concatenate(claims, 1))
+        densities = in_threads(lambda piece: _densities(mesh, piece, shares, strong + mild), pieces)
+        return _Weighed(patches, np.concatenate(densities, 1))
 
-    strong_pulls = [STRONG_PULL / max(len(strong), FEWEST_STRONG)] * len(strong)
-    mild_pulls = [MILD_PULL / max(len(mild), FEWEST_MILD)] * len(mild)
-    pulls = np.array([1, *strong_pulls, *mild_pulls])
+    for_strong = [OPTIONS.strong_share / max(len(strong), OPTIONS.min_strong)] * len(strong)
+    for_mild = [OPTIONS.mild_share / max(len(mild), OPTIONS.min_mild)] * len(mild)
+    mixture = np.array([1, *for_strong, *for_mild])
     wanted_patches = points / np.mean([rule_for(rule, patches.shape).n_points for patches in sets])
     on_every_patch = rule != "P0" and sum(map(len, sets)) <= wanted_patches
     if not on_every_patch and named_degree(rule) is not None:
         wanted_patches = points  # one stratum for each node
     weighed = [weigh(patches) for patches in sets]
     while True:
-        weights = pulls / pulls.sum() / sum(each.claims.sum(1) for each in weighed)
-        kept, halves = _bisect_heavy(weighed, weights, MOST_EXCESS / wanted_patches)
+        weights = mixture / mixture.sum() / sum(each.densities.sum(1) for each in weighed)
+        kept, halves = _bisect_heavy(weighed, weights, OPTIONS.max_excess / wanted_patches)
         if not halves:
             break
         weighed = kept + [weigh(patches) for patches in halves]
@@ -153,22 +170,22 @@ def _graded(
     if on_every_patch:
         return QuadratureCore(mesh, rule, graded, stream)
     importance = [
-        np.concatenate([weights @ each.claims for each in weighed if _alike(each.patches, patches)])
+        np.concatenate([weights @ each.densities for each in weighed if _alike(each.patches, patches)])
         for patches in graded
     ]
     return QuadratureCore(mesh, rule, graded, stream, points, importance, apart=apart)
 
 
 def _bisect_heavy(weighed: list[_Weighed], weights: np.ndarray, most: float) -> tuple[list[_Weighed], list[Patches]]:
-    """Give the patches whose weighted claims are at `most` so much, and the halves of the others."""
+    """Give the patches whose weighted densities are at `most` so much, and the halves of the others."""
     kept, halves = [], []
-    for patches, claims in weighed:
-        heavy = weights @ claims > most
+    for patches, densities in weighed:
+        heavy = weights @ densities > most
         halves += patches.take(heavy).bisected()
         if not heavy.any():
-            kept.append(_Weighed(patches, claims))
+            kept.append(_Weighed(patches, densities))
         elif not heavy.all():
-            kept.append(_Weighed(patches.take(~heavy), claims.compress(~heavy, 1)))
+            kept.append(_Weighed(patches.take(~heavy), densities.compress(~heavy, 1)))
     return kept, joined(halves)
 
 
@@ -176,22 +193,22 @@ def _alike(one: Patches, other: Patches) -> bool:
     return (one.block, one.affine, one.shape) == (other.block, other.affine, other.shape)
 
 
-def _claims(mesh: Mesh, patches: Patches, shares: np.ndarray, singularities: list[Singularity]) -> np.ndarray:
-    """Give the `claims` of `_Weighed`. Those of a singularity fall with a power of the distance from it."""
+def _densities(mesh: Mesh, patches: Patches, shares: np.ndarray, singularities: list[Singularity]) -> np.ndarray:
+    """Give the `densities` of `_Weighed`. Those of a singularity fall with a power of the distance from it."""
     centres = patches.positions(patches.shape.centroid[None])[:, 0].numpy().T.copy()
     reach = patches.diameters() / 4
     measures = patches.portions(mesh.cell_measures)
     across = min(mesh.dim - mesh.points.shape[1] + 2, 2)  # the patches' dimension in the singular plane
-    claims = np.empty((1 + len(singularities), len(patches)))
-    claims[0] = patches.portions(shares)
-    for row, each in zip(claims[1:], singularities, strict=True):
+    densities = np.empty((1 + len(singularities), len(patches)))
+    densities[0] = patches.portions(shares)
+    for row, each in zip(densities[1:], singularities, strict=True):
         z = np.array(each.frame) @ (centres - np.array(each.origin)[:, None])
         distance = np.sqrt(z[0] * z[0] + z[1] * z[1]) + reach * np.linalg.norm(each.frame[0])
         if each.is_pole:
             row[:] = measures * np.maximum(distance, 1) ** -(across + 0.5)
         else:
-            row[:] = measures * (distance + FINEST) ** (0.5 - across) / (1 + distance)
-    return claims
+            row[:] = measures * (distance + OPTIONS.finest) ** (0.5 - across) / (1 + distance)
+    return densities
 
 
 def sobol_members(size: int, count: int, stream: Stream) -> Tensor:

@@ -5,44 +5,55 @@ in noise, and cannot steer the damping. The change in ∇u can. The share of the
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...quadrature.mapped import LocatedPoints
 from ...support.ranks import Ranks
 from ..network import Network, layers_of
 from ..network.models import flat_parameters, set_parameters
 from ..trial import TrialFunction
 from .gradient import Evaluated
-from .metric import Linearisation, Metric, cholesky, product, solve_lower
+from .metric import Linearisation, cholesky, product, solve_lower
 
-LEAST_DAMPING = 1e-15
-STIFFENING = 4  # the factor on a damping that has proved too small
 ROUNDING = 1e-14  # of an entry of JᵀJ, which is a sum over thousands of nodes
-LEAST_LENGTH = 0.25  # of a step, however noisy it is
 
-# The gap is between the change in ∇u that a step makes and the one that J predicts, as a share of that.
-SMALL_GAP = 0.1
-MOST_GAP = 0.6
-MOST_CORRECTIONS = 7  # iterations that close it
 
-MOST_GROWTH = 1.5  # of that change, from J's draw to another
-HARMLESS_OVERSHOOT = 1.25  # of its energy; a step with more is shortened
-MOST_EASY_NOISE = 0.8  # a step with a larger share of noise is no reason for less damping
-MOST_ATTEMPTS = 20
+@dataclass(frozen=True)
+class StepOptions:
+    """The mismatch is between the change in ∇u that a step makes and the one that J predicts, relative to that."""
 
-MISSED_NODES = 256  # that J takes over from the gradient at a time: about a tenth of its own, so they cost little
-MOST_REPAIRS = 3  # times in one step
+    min_damping: float = 1e-15
+    """The least μ, over the mean of JᵀJ's diagonal."""
+    damping_increase: int = 4
+    """Multiply a damping that has proved too small by this."""
+    min_length: float = 0.25
+    """However noisy a step is, take this share of it."""
+    small_mismatch: float = 0.1
+    """A step with a smaller mismatch needs no further correction."""
+    max_mismatch: float = 0.6
+    """Reject a step with a larger one. With less than half of it, the damping may fall."""
+    max_corrections: int = 7
+    """The iterations of a step's second-order correction."""
+    max_growth: float = 1.5
+    """Reject a step that changes u this many times more on the gradient's nodes than on J's."""
+    harmless_overshoot: float = 1.25
+    """Shorten a step whose energy there is more than this many times that on J's nodes."""
+    max_attempts: int = 20
+    """After so many rejections the parameters stay as they are."""
+
+
+OPTIONS = StepOptions()
 
 
 class DampingScale(NamedTuple):
     """How much of the damping each parameter gets."""
 
     sizes: Tensor  # (P,) the squares of the parameters' own scales
-    relief: Tensor  # (P,) a factor on top of those, at most 1
+    factors: Tensor  # (P,) a factor on top of those, at most 1
 
 
 class Proposal(NamedTuple):
@@ -66,14 +77,14 @@ class DampedSystem:
 
     def __init__(self, matrix: Tensor, damping: float, damping_scale: DampingScale) -> None:
         unit = float((matrix.diagonal() / damping_scale.sizes).mean()) or 1.0
-        damping = max(damping, LEAST_DAMPING)
-        # A relieved parameter keeps enough to outweigh the rounding of its own entry.
-        least = ROUNDING * matrix.diagonal() * (damping_scale.relief < 1)
+        damping = max(damping, OPTIONS.min_damping)
+        # A parameter with less damping keeps enough to outweigh the rounding of its own entry.
+        least = ROUNDING * matrix.diagonal() * (damping_scale.factors < 1)
         while True:
-            lower = cholesky(matrix, damping * unit * damping_scale.sizes * damping_scale.relief + least)
+            lower = cholesky(matrix, damping * unit * damping_scale.sizes * damping_scale.factors + least)
             if lower is not None:
                 break
-            damping *= STIFFENING
+            damping *= OPTIONS.damping_increase
         self.matrix = matrix
         self.lower = lower
         self.damping = damping
@@ -88,7 +99,7 @@ class DampedSystem:
         """Shorten that step by the share of it that is noise, which averages the noise over the steps to come."""
         step, energy, noise = self.solve(gradients)
         share = min(noise / energy, 1.0) if energy > 0 else 0.0
-        return Proposal(step * max(1 - share, LEAST_LENGTH), self.damping, share)
+        return Proposal(step * max(1 - share, OPTIONS.min_length), self.damping, share)
 
     def _inverse_times(self, vector: Tensor) -> Tensor:
         return solve_lower(self.lower, solve_lower(self.lower, vector), transposed=True)
@@ -100,10 +111,10 @@ class DampedSystem:
 def damping_scale_of(function: TrialFunction) -> DampingScale:
     """Damping guards against the network's curvature, and u is linear in the weights of the direct inputs."""
     sizes = torch.ones_like(flat_parameters(function.model))
-    relief = torch.ones_like(sizes)
+    factors = torch.ones_like(sizes)
     network = function.model.module
     if type(network) is not Network or not network.direct:
-        return DampingScale(sizes, relief)
+        return DampingScale(sizes, factors)
     steepness = network._features.polynomials.steepness
     if len(steepness):
         # The polynomials' small scale is no reason to hold them back.
@@ -114,23 +125,23 @@ def damping_scale_of(function: TrialFunction) -> DampingScale:
         # Bending is softer than the mean motion by the fourth power of thickness over length. Under the common damping
         # it would not start for a dozen steps, and the neurons would then have to make it by fine cancellation.
         softness = (formulation.thickness / formulation.domain.length) ** 4
-        last, bias = layers_of(network, relief)[-1]
+        last, bias = layers_of(network, factors)[-1]
         last[:, network.hidden[-1] :] = softness
         bias[:] = softness
-    return DampingScale(sizes, relief)
+    return DampingScale(sizes, factors)
 
 
 class StepResult(NamedTuple):
     """What a step has shown."""
 
     proposal: Proposal  # the last one
-    easy: bool  # whether less damping would have done
+    well_predicted: bool  # whether less damping would have done
     overshoot: float | None  # its energy on the gradient's draws, over that on J's. None if no step could be taken
 
 
 class _CorrectedStep(NamedTuple):
     step: Tensor
-    gap: float
+    mismatch: float
     predicted_norm: float  # of the change in u
 
 
@@ -139,9 +150,8 @@ class DampedStep:
 
     Parameters
     ----------
-    metric : Metric
+    function : TrialFunction
     linear : Linearisation
-        Its latest draw.
     evaluated : list of Evaluated
         The gradient's nodes, which J has not seen.
     damping_scale : DampingScale
@@ -150,30 +160,26 @@ class DampedStep:
 
     def __init__(
         self,
-        metric: Metric,
+        function: TrialFunction,
         linear: Linearisation,
         evaluated: list[Evaluated],
         damping_scale: DampingScale,
         ranks: Ranks,
     ) -> None:
-        self._metric = metric
         self._linear = linear
         self._evaluated = evaluated
         self._damping_scale = damping_scale
         self._ranks = ranks
-        self._model = metric.function.model
-        self._formulation = metric.function.formulation
+        self._model = function.model
+        self._formulation = function.formulation
         self._start = flat_parameters(self._model)
 
     def make(self, system: DampedSystem, gradients: Tensor) -> StepResult:
         """Damp the step for two independent gradients (P, 2) until J's prediction holds, and take it."""
         quadratic = self._formulation.terms.quadratic
-        # Repairs stand in for the damping that a slender body is spared. On the L-shape they only raised the error.
-        most_repairs = MOST_REPAIRS if quadratic and self._formulation.slender else 0
-        repairs = 0
         overshoot = None
-        for attempt in range(MOST_ATTEMPTS):
-            proposal = self._agreed(system.propose(gradients))
+        for attempt in range(OPTIONS.max_attempts):
+            proposal = self._from_first_rank(system.propose(gradients))
             if not quadratic and attempt > 1:
                 # The energy may be far stiffer at the step's end than at its start.
                 proposal = proposal._replace(step=proposal.step / 2 ** (attempt - 1))
@@ -181,33 +187,24 @@ class DampedStep:
             self._go_to(corrected.step)
 
             growth = math.inf
-            if corrected.gap <= MOST_GAP:
-                energies = self._energies_of_change()
-                predicted_norm = corrected.predicted_norm
-                if repairs:  # the matrix has gained nodes that the linearisation lacks
-                    predicted_norm = float(self._ranks.first(proposal.step @ system.matrix @ proposal.step).sqrt())
-                growth = math.sqrt(abs(self._ranks.total(torch.cat(energies).sum()))) / predicted_norm
-
-            if MOST_GROWTH < growth < math.inf and repairs < most_repairs:
-                set_parameters(self._model, self._start)
-                repaired = system.matrix + self._at_missed_nodes(energies).gram(self._ranks)
-                system = DampedSystem(repaired, proposal.damping, self._damping_scale)
-                repairs += 1
-            elif growth <= MOST_GROWTH or (quadratic and corrected.gap < SMALL_GAP and math.isfinite(growth)):
-                overshoot = growth**2 / (1 + corrected.gap**2)
+            if corrected.mismatch <= OPTIONS.max_mismatch:
+                growth = self._norm_of_change() / corrected.predicted_norm
+            if growth <= OPTIONS.max_growth or (
+                quadratic and corrected.mismatch < OPTIONS.small_mismatch and math.isfinite(growth)
+            ):
+                overshoot = growth**2 / (1 + corrected.mismatch**2)
                 self._shorten(proposal.step, corrected.step, overshoot)
                 break
-            else:
-                set_parameters(self._model, self._start)
-                system = DampedSystem(system.matrix, STIFFENING * proposal.damping, self._damping_scale)
-        easy = corrected.gap < MOST_GAP / 2 and growth <= MOST_GROWTH and proposal.noise < MOST_EASY_NOISE
-        return StepResult(proposal, easy, overshoot)
+            set_parameters(self._model, self._start)
+            system = DampedSystem(system.matrix, OPTIONS.damping_increase * proposal.damping, self._damping_scale)
+        well_predicted = corrected.mismatch < OPTIONS.max_mismatch / 2 and growth <= OPTIONS.max_growth
+        return StepResult(proposal, well_predicted, overshoot)
 
     def _go_to(self, step: Tensor) -> None:
         set_parameters(self._model, self._start + step)
 
-    def _agreed(self, proposal: Proposal) -> Proposal:
-        """Give rank 0's proposal, so that rounding cannot part the ranks."""
+    def _from_first_rank(self, proposal: Proposal) -> Proposal:
+        """Give rank 0's proposal, so that rounding cannot make the ranks differ."""
         figures = proposal.step.new_tensor([proposal.damping, proposal.noise])
         packed = self._ranks.first(torch.cat([proposal.step, figures]))
         damping, noise = packed[-2:].tolist()
@@ -215,7 +212,7 @@ class DampedStep:
 
     def _shorten(self, straight: Tensor, corrected: Tensor, overshoot: float) -> None:
         """Stop part of the way along the corrected path. What J's nodes have missed, more damping would not find."""
-        share = 1 / overshoot if overshoot > HARMLESS_OVERSHOOT else 1
+        share = 1 / overshoot if overshoot > OPTIONS.harmless_overshoot else 1
         set_parameters(self._model, self._start + share * straight + share**2 * (corrected - straight))
 
     def _correct(self, system: DampedSystem, step: Tensor) -> _CorrectedStep:
@@ -223,16 +220,16 @@ class DampedStep:
         predicted = self._linear.predicted(step)
         best = _CorrectedStep(step, math.inf, self._norm(predicted) or 1.0)
         targets, residuals = [], []
-        for iteration in range(MOST_CORRECTIONS + 1):
+        for iteration in range(OPTIONS.max_corrections + 1):
             self._go_to(step)
             excess = self._linear.change() - predicted
-            gap = self._norm(excess) / best.predicted_norm
-            if gap < best.gap:
-                best = best._replace(step=step, gap=gap)
-            if iteration == MOST_CORRECTIONS or not SMALL_GAP < gap < 2 * best.gap:
+            mismatch = self._norm(excess) / best.predicted_norm
+            if mismatch < best.mismatch:
+                best = best._replace(step=step, mismatch=mismatch)
+            if iteration == OPTIONS.max_corrections or not OPTIONS.small_mismatch < mismatch < 2 * best.mismatch:
                 break
-            pull = self._ranks.total(self._linear.pulled(excess))
-            residuals.append(-solve_lower(system.lower, pull))
+            slope = self._ranks.total(self._linear.transposed_times(excess))
+            residuals.append(-solve_lower(system.lower, slope))
             targets.append(step + solve_lower(system.lower, residuals[-1], transposed=True))
             mixed = _anderson_mix(targets, residuals)
             if mixed is None:
@@ -244,30 +241,14 @@ class DampedStep:
         """Give the norm of a vector of which each rank has a part."""
         return math.sqrt(self._ranks.total(values.square().sum()))
 
-    def _energies_of_change(self) -> list[Tensor]:
-        """Give each of the gradient's nodes' part of the squared energy norm of the change in u."""
-        found = []
-        for (term, correction, data, weights), _, jets in self._evaluated:
-            moved = correction.apply(self._linear.passes.look(correction.inputs))
+    def _norm_of_change(self) -> float:
+        """Measure the change in u in the energy norm, on the gradient's nodes."""
+        squares = []
+        for (term, correction, data, weights), jets in self._evaluated:
+            moved = correction.apply(self._linear.passes.evaluate(correction.inputs))
             change = term.derivative(data, moved) - term.derivative(data, jets)
-            found.append((change * (moved - jets)).sum((0, 1)) * weights)
-        return found
-
-    def _at_missed_nodes(self, energies: list[Tensor]) -> Linearisation:
-        """Linearise at the nodes of the domain that hold the most of a step's energy.
-
-        A step may hide between J's nodes, in a place that is small and stiff: by a clamped edge, or in the correction
-        of a flat cell. Shortening it would hold back all its other parts too. These nodes stiffen it only there.
-        """
-        pairs = zip(self._evaluated, energies, strict=True)
-        inside = [(each, energy) for each, energy in pairs if each.part.term is self._formulation.terms.domain]
-        cells, reference, x = zip(*(each.located for each, _ in inside), strict=True)
-        located = LocatedPoints(np.concatenate(cells), torch.cat(reference), torch.cat(x))
-        weights = torch.cat([each.part.weights for each, _ in inside]).abs()
-        sizes = torch.cat([energy for _, energy in inside]).abs()
-        count = math.ceil(MISSED_NODES / self._ranks.size)
-        worst = sizes.argsort(descending=True, stable=True)[:count]
-        return self._metric.at(located.take(worst.cpu().numpy()), weights[worst])
+            squares.append((change * (moved - jets)).sum((0, 1)) * weights)
+        return math.sqrt(abs(self._ranks.total(torch.cat(squares).sum())))
 
 
 def _anderson_mix(targets: list[Tensor], residuals: list[Tensor]) -> Tensor | None:

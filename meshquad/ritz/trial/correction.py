@@ -222,7 +222,7 @@ class BoundaryCorrection:
         return result
 
     def layered(self) -> tuple["BoundaryCorrection", Tensor, list[slice]]:
-        """Put the points with most projections first. Also give that order (N,), and the spans of `Model.rows`.
+        """Put the points with most projections first. Also give that order (N,), and the spans of `Model.jacobian`.
 
         The projections go in layers: each point's first, then each one's second. The result cannot be split.
         """

@@ -238,7 +238,7 @@ class TrialFunction:
 
         def evaluate(part: slice) -> None:
             correction = self.prepare(located.take(part))
-            jets.numpy()[..., part] = correction.apply(passes.look(correction.inputs)).detach().cpu().numpy()
+            jets.numpy()[..., part] = correction.apply(passes.evaluate(correction.inputs)).detach().cpu().numpy()
 
         self.map(evaluate, chunks(len(located.cells), POINTS_AT_ONCE))
         return jets
@@ -357,7 +357,7 @@ class TrialFunction:
     def prepare(self, located: LocatedPoints, corrected: bool = True) -> BoundaryCorrection:
         """Do all of an evaluation that does not depend on the parameters.
 
-        The jets of u are then `correction.apply(model.look(correction.inputs))`. Unless `corrected`, the Dirichlet
+        The jets of u are then `correction.apply(model.evaluate(correction.inputs))`. Unless `corrected`, the Dirichlet
         data and the interfaces are left out.
         """
         count, space = located.x.shape
