@@ -2,7 +2,7 @@
 
 They are immutable. Whatever depends on them is `Parametric`: its method `at` gives a copy with other values, and
 evaluates nothing. So `formulation.at(values)` is one member of a family, or one instant. pyMOR treats time likewise,
-as one more parameter (Milk, Rave and Schindler, 2016).
+as one more parameter.
 """
 
 import inspect
