@@ -70,19 +70,19 @@ def _run_single(file: "ProblemFile", folder: Path, arguments: Namespace) -> None
         raise _earlier_results(folder)
 
     problem = file.problem()
-    with file.blaming():
+    with file.with_line():
         steady_formulation(problem)  # which refuses data that depend on the time
     if problem.parameters and (file.exact is not None or file.probes):
-        with file.blaming("probes" if file.exact is None else "exact"):
+        with file.with_line("probes" if file.exact is None else "exact"):
             raise MeshquadError("A family takes neither exact nor [probes]. Read it with meshquad evaluate.")
     if file.exact is not None:
-        with file.blaming("exact"):
+        with file.with_line("exact"):
             check_exact(problem, file.exact)
-    with file.blaming("probes"):
+    with file.with_line("probes"):
         probes = checked_probes(problem, file.probes)
     if unfinished and not arguments.resume:
         remove(checkpoint)
-    with file.blaming():
+    with file.with_line():
         solution = mq.solve(problem, checkpoint=checkpoint, resume=arguments.resume, **file.options)
 
     saved, exported, picture = paths
@@ -129,13 +129,13 @@ def _run_series(file: "ProblemFile", analysis: str, folder: Path, arguments: Nam
     problem = file.problem()
     section = file.analysis_arguments()
     if file.exact is not None:
-        with file.blaming("exact"):
+        with file.with_line("exact"):
             if analysis == "eigenmodes":
                 raise MeshquadError("exact gives one function, and [eigenmodes] finds several. Leave it out.")
             check_exact(problem, with_time(file.exact, "the exact solution", 1.0))
-    with file.blaming("probes"):
+    with file.with_line("probes"):
         probes = checked_probes(problem, file.probes)
-    with file.blaming():
+    with file.with_line():
         found = getattr(mq, analysis)(problem, **section, **file.options)
 
     for path in sorted(earlier, reverse=True):  # the index goes first; a shorter series must not end in the old one

@@ -243,9 +243,9 @@ class Space:
             located, _ = self.subdivision.place(*in_each_element(block.start + rows, local))
             slip_facets = among[where].repeat(len(local))
             normals = slip.normals_at(slip_facets, located.reference).numpy()
-            parts.append((self.facet_nodes(block, rows, facet).ravel(), normals, slip.doubts[slip_facets]))
-        nodes, normals, doubts = map(np.concatenate, zip(*parts, strict=True))
-        return SlidingNodes(SlipConstraints(nodes, normals, doubts, self.fixed), self.fixed.size)
+            parts.append((self.facet_nodes(block, rows, facet).ravel(), normals, slip.uncertainties[slip_facets]))
+        nodes, normals, uncertainties = map(np.concatenate, zip(*parts, strict=True))
+        return SlidingNodes(SlipConstraints(nodes, normals, uncertainties, self.fixed), self.fixed.size)
 
     def slipping(self, values: np.ndarray) -> np.ndarray:
         """Change the free ones among some values (N, m), so that they slide on the problem's slip boundary."""

@@ -22,7 +22,7 @@ _SAME_PLACE = 1e-13  # fingerprints that are closer differ only by rounding
 _ZERO_WEIGHT = 1e-14  # and so does a shape function that is smaller, from zero
 
 
-class Family(NamedTuple):
+class Children(NamedTuple):
     """The children of one type that a cell of one type has."""
 
     element: Element
@@ -31,13 +31,13 @@ class Family(NamedTuple):
 
 
 @cache
-def families(parent: Element) -> tuple[Family, ...]:
+def families(parent: Element) -> tuple[Children, ...]:
     nodes: dict[Element, list[np.ndarray]] = {}
     for child in regular_children(parent.shape):
         element = element_like(parent, child.shape)
         nodes.setdefault(element, []).append(child.frame[0] + element.nodes @ child.frame[1:])
     vertex = linear_element(parent.shape)
-    return tuple(Family(key, parent.values(np.array(at)), vertex.values(np.array(at))) for key, at in nodes.items())
+    return tuple(Children(key, parent.values(np.array(at)), vertex.values(np.array(at))) for key, at in nodes.items())
 
 
 def fingerprints(n_points: int) -> np.ndarray:
@@ -112,7 +112,7 @@ class _Job(NamedTuple):
     part: int  # 0 for the mesh's own cells, and from 1 for each set of lower ones
     element: Element
     rows: np.ndarray  # (C, n)
-    family: Family
+    family: Children
 
 
 def _number_new_points(jobs: list[_Job], n_points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from .mesh import Mesh
 CREASE = np.radians(35)  # facets that turn by more meet at a corner. A twelve-sided polygon still counts as round
 LEAST_ANGLE = 0.005  # normals that are closer are one, even with the six digits of a mesh file
 MOST_TOLERANCE = 0.2  # an angle that still tells the two normals of the bluntest corner apart
-DOUBT_OF_TURN = 0.02  # a quadratic facet's normals are off by about this share of its turn, if that is large
+UNCERTAINTY_OF_TURN = 0.02  # a quadratic facet's normals are off by about this share of its turn, if that is large
 _INSIDE = 1e-10  # a collapsed corner has no normal, so nodes are moved this share of the way to the centroid
 
 
@@ -44,7 +44,7 @@ class SlipBoundary:
         The smooth normal there.
     kinks : ndarray (S,)
         The angle by which each facet's own normals differ from the smooth ones.
-    doubts : ndarray (S,)
+    uncertainties : ndarray (S,)
         The angle by which the smooth normals may miss the true ones.
     """
 
@@ -59,7 +59,7 @@ class SlipBoundary:
         self.normals = self._smoothed(own, widths, labels[self.facets])
         self.kinks = _greatest(self.facets, own - self.normals)
         turns = _greatest(self.facets, own - own[first_rows(self.facets)][self.facets])
-        self.doubts = self.kinks + DOUBT_OF_TURN * turns
+        self.uncertainties = self.kinks + UNCERTAINTY_OF_TURN * turns
         most_nodes = max(block.cells.shape[1] for block in mesh._blocks)
         self._by_cell_node = torch.zeros(len(self.sides), most_nodes, mesh.dim, dtype=torch.float64)
         self._by_cell_node[self.facets, nodes] = torch.from_numpy(self.normals)
@@ -126,7 +126,7 @@ class SlipConstraints:
 
     Parameters
     ----------
-    nodes, normals, doubts : ndarray (P,), (P, D), (P,)
+    nodes, normals, uncertainties : ndarray (P,), (P, D), (P,)
         A row for each facet at each node.
     fixed : ndarray (N, D)
         For all nodes.
@@ -144,10 +144,10 @@ class SlipConstraints:
         Gives what must be taken off the free components of a displacement for it to slide.
     """
 
-    def __init__(self, nodes: np.ndarray, normals: np.ndarray, doubts: np.ndarray, fixed: np.ndarray) -> None:
+    def __init__(self, nodes: np.ndarray, normals: np.ndarray, uncertainties: np.ndarray, fixed: np.ndarray) -> None:
         self.nodes, numbers = np.unique(nodes, return_inverse=True)
         tolerances = np.zeros(len(self.nodes))
-        np.maximum.at(tolerances, numbers, 2 * doubts + LEAST_ANGLE / 2)
+        np.maximum.at(tolerances, numbers, 2 * uncertainties + LEAST_ANGLE / 2)
         self.tolerances = tolerances.clip(max=MOST_TOLERANCE)
         # Each normal counts once, however many facets have it.
         distinct = first_rows(row_labels(np.c_[numbers, np.rint(normals / LEAST_ANGLE * 10).astype(int)]))

@@ -11,7 +11,7 @@ from ..diagnostics.comparison import RuleVariance
 from ..solvers import Solution
 from ..support.errors import MeshquadError, listing, whole_number
 from ..support.files import replacing
-from .output import CHARTS, DRAWINGS, Options, Output, picture
+from .output import CHARTS, DRAWINGS, Output, OutputOptions, picture
 from .style import DPI, FILL, INK, group_colour, lettering, one_line, pixels_of
 
 # A logarithmic axis that spans less than such a factor gets ticks between the powers of ten: at 2 and 5, or at all.
@@ -77,7 +77,7 @@ def _label_log_axis(axis: Any, short: float) -> None:
 @picture
 def plot_comparison(
     comparison: Mapping[str, RuleVariance],
-    **options: Unpack[Options],
+    **options: Unpack[OutputOptions],
 ) -> Any:
     """Draw the result of `compare_rules`, with each predicted slope dashed through the rule's last point.
 
@@ -130,7 +130,7 @@ def plot_histories(
     losses: Mapping[str, Any] | None = None,
     least: float | None = None,
     last: int = 1000,
-    **options: Unpack[Options],
+    **options: Unpack[OutputOptions],
 ) -> Any:
     """Draw how training went, for one run or for several.
 

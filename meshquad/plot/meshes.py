@@ -7,7 +7,7 @@ from ..mesh import Mesh
 from ..mesh.groups import Key
 from .display_mesh import Cut, DisplayMesh
 from .groups import FEW_VIEWS, Painting, chosen_groups
-from .output import Options, Output, picture
+from .output import Output, OutputOptions, picture
 from .rendering import present
 from .scene import Scene
 
@@ -21,7 +21,7 @@ def plot_mesh(
     groups: bool | Key | Iterable[Key] = True,
     cut: Cut = None,
     at: Any = None,
-    **options: Unpack[Options],
+    **options: Unpack[OutputOptions],
 ) -> Any:
     """Draw a mesh, with its groups in colour.
 

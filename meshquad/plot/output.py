@@ -101,7 +101,7 @@ def in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-class Options(TypedDict, total=False):
+class OutputOptions(TypedDict, total=False):
     """The keywords that every plot function takes, and hands to `Output`."""
 
     title: str | None
@@ -111,7 +111,7 @@ class Options(TypedDict, total=False):
 
 
 def picture(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
-    """Spell a plot function's `Options` out in its signature and its docstring, and refuse any other keyword."""
+    """Spell a plot function's `OutputOptions` out in its signature and its docstring, and refuse any other keyword."""
     *own, _ = inspect.signature(function).parameters.values()
     shared = [each for each in inspect.signature(Output).parameters.values() if each.kind is each.KEYWORD_ONLY]
     signature = inspect.Signature(own + shared, return_annotation=Any)

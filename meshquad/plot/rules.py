@@ -14,7 +14,7 @@ from ..rules.names import unbiased_rules
 from ..support.errors import MeshquadError
 from ..support.memory import count_in_memory
 from .charts import chart
-from .output import CHARTS, Options, Output, picture
+from .output import CHARTS, Output, OutputOptions, picture
 from .style import EDGE, FILL, INK, NEGATIVE, POSITIVE, Entry, counted, one_line, view_frame
 
 _USUAL_DEGREES = (0, 1, 2, 3, 5, 7)
@@ -31,7 +31,7 @@ def plot_rules(
     *,
     draws: int = 100,
     seed: Seed = None,
-    **options: Unpack[Options],
+    **options: Unpack[OutputOptions],
 ) -> Any:
     """Draw one draw of each rule on a regular cell, over faint dots from `draws` others.
 

@@ -17,7 +17,7 @@ from ..rules import Stream, named_degree
 from ..support.errors import MeshquadError, whole_number
 from ..support.functions import Data
 from .display_mesh import Cut, DisplayMesh, cell_pieces, edges, patch_edges, tessellate
-from .output import ANIMATIONS, SCENES, Options, Output, picture
+from .output import ANIMATIONS, SCENES, Output, OutputOptions, picture
 from .rendering import present
 from .scene import Panel, Scene, coloured_cells, half_from, labelled_cells
 from .style import EDGE, INK, MARK, NEGATIVE, POSITIVE, SUBCELL, Entry, counted
@@ -137,7 +137,7 @@ def plot_samples(
     clusters: bool = False,
     cut: Cut = None,
     at: Any = None,
-    **options: Unpack[Options],
+    **options: Unpack[OutputOptions],
 ) -> Any:
     """Draw a mesh with the nodes of one draw, sized by |weight| and coloured by sign.
 
@@ -390,7 +390,7 @@ def plot_variance(
     draws: int | None = None,
     cut: Cut = None,
     at: Any = None,
-    **options: Unpack[Options],
+    **options: Unpack[OutputOptions],
 ) -> Any:
     """Colour each cell by the variance of its part of the integral, as `cell_variances` measures it.
 

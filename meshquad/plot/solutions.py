@@ -13,7 +13,7 @@ from ..support.errors import MeshquadError, listing, positive_number, suggest
 from ..support.memory import count_in_memory
 from .charts import chart
 from .display_mesh import Cut, DisplayMesh, tessellate
-from .output import CHARTS, SCENES, Options, Output, picture
+from .output import CHARTS, SCENES, Output, OutputOptions, picture
 from .rendering import present
 from .scene import Panel, Scene, coloured_cells, cut_open, half_from, located
 from .style import COLOUR_MAP, EDGE, INK, NEGATIVE, POSITIVE, ColourBar, counted
@@ -196,7 +196,7 @@ def plot_solution(
     deformed: bool | float | None = None,
     cut: Cut = None,
     at: Any = None,
-    **options: Unpack[Options],
+    **options: Unpack[OutputOptions],
 ) -> Any:
     """Draw one field of a solution in colour, or on an interval as a graph.
 

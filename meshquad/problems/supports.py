@@ -28,7 +28,7 @@ from .solid import Solid
 from .terms import Coefficients, Term
 from .values import Parametric
 
-# The weight of sliding beside a fixed component, so that doubts about the normals never outweigh one of those.
+# The weight of sliding beside a fixed component, so that uncertainties in the normals never outweigh one of those.
 SLIP_WEIGHT = 1e-3
 SINGULAR = 1e-12  # of a Gram matrix's greatest eigenvalue: a smaller one is rounding
 NOTABLE = 0.1  # the least part that a rigid motion must have in the free ones, for the message to name it
@@ -91,8 +91,8 @@ def _restraints(builder: Builder, slip: SlipBoundary | None, pins: list[Pin], po
         # A faceted hole would stop a turn, but only by as much as its normals are wrong. That much does not count.
         motions = motions_at(slip.points)
         held = slip.normals[:, None] @ motions
-        doubtful = slip.doubts[slip.facets, None, None] * motions
-        np.add.at(grams, parts[slip.cells[slip.facets]], SLIP_WEIGHT * (_gram(held) - _gram(doubtful)))
+        uncertain = slip.uncertainties[slip.facets, None, None] * motions
+        np.add.at(grams, parts[slip.cells[slip.facets]], SLIP_WEIGHT * (_gram(held) - _gram(uncertain)))
     return grams
 
 
@@ -216,13 +216,13 @@ def check_fixed_values(formulation: Formulation) -> None:
     if slip is None:
         return
     given = formulation.constraints.given_at_points()
-    stops = SlipConstraints(slip.points, slip.normals, slip.doubts[slip.facets], ~np.isnan(given))
-    values = np.nan_to_num(given[stops.nodes])[..., None]
-    gaps = np.linalg.norm(stops.across @ (values - stops.excess @ values), axis=(1, 2))
+    held = SlipConstraints(slip.points, slip.normals, slip.uncertainties[slip.facets], ~np.isnan(given))
+    values = np.nan_to_num(given[held.nodes])[..., None]
+    gaps = np.linalg.norm(held.across @ (values - held.excess @ values), axis=(1, 2))
     greatest = np.linalg.norm(np.nan_to_num(given), axis=1).max()
-    clashes = gaps > CLASH * stops.tolerances * greatest
+    clashes = gaps > CLASH * held.tolerances * greatest
     if clashes.any():
-        place = format_point(formulation.mesh.points[stops.nodes[clashes.argmax()]])
+        place = format_point(formulation.mesh.points[held.nodes[clashes.argmax()]])
         raise MeshquadError(
             f"displacement moves the point {place} across a face that is sliding, which would take infinite energy. "
             "Leave that component free, or make the displacement follow the face there.",

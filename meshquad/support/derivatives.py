@@ -1,4 +1,4 @@
-"""Lending autograd the derivatives of functions that it cannot see into."""
+"""Custom derivatives for autograd, of functions that it cannot see into."""
 
 import itertools
 from collections.abc import Callable

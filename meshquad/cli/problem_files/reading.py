@@ -87,7 +87,7 @@ class ProblemFile:
         """Read or make the mesh, and make the problem."""
         mesh = self._mesh()
         arguments = self._with_solutions((), self._arguments)
-        with self.blaming():
+        with self.with_line():
             return self._kind(mesh, **arguments)
 
     def analysis_arguments(self) -> dict[str, Any]:
@@ -96,7 +96,7 @@ class ProblemFile:
         return self._with_solutions((self.analysis,), self._section)
 
     @contextmanager
-    def blaming(self, key: str | None = None) -> Iterator[None]:
+    def with_line(self, key: str | None = None) -> Iterator[None]:
         """Put the file and line before an error: the line of `key`, or else of the key that the error carries."""
         try:
             yield
@@ -131,7 +131,7 @@ class ProblemFile:
             raise self._error(("mesh",), 'Name the mesh file above the first [section], as in mesh = "part.msh".')
         self._mesh_options = {key: values[key] for key in MESH_KEYS if key in values}
         for key, check in (("size", checked_size), ("order", checked_order)):
-            with self.blaming(key):
+            with self.with_line(key):
                 check(values.get(key))
         self._group_tests = {key: values[key] for key in GROUP_KEYS if key in values}
         for key, tests in self._group_tests.items():
@@ -141,7 +141,7 @@ class ProblemFile:
 
     def _mesh(self) -> Mesh:
         """Load the mesh, and add the groups that the file gives by position."""
-        with self.blaming("mesh"):
+        with self.with_line("mesh"):
             mesh = generate_or_read(self._mesh_files(self._mesh_names), **self._mesh_options)
         for key, tests in self._group_tests.items():
             for name, test in tests.items():
