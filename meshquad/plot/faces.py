@@ -40,7 +40,7 @@ DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) * 5 % 12 + 2) / 12)  # twelve, e
 ON_LABEL = 10  # covering another label is as bad as covering so many faces' spots
 
 
-class Spots(NamedTuple):
+class LabelAnchors(NamedTuple):
     """The best place for the label of each face that is seen."""
 
     faces: np.ndarray  # (K,)
@@ -99,7 +99,7 @@ class FaceVisibility:
         rows, _, facing = self._visible(view)
         return self._how_well(rows, facing)
 
-    def spots(self, view: View, within: tuple[np.ndarray, np.ndarray] | None = None) -> Spots:
+    def spots(self, view: View, within: tuple[np.ndarray, np.ndarray] | None = None) -> LabelAnchors:
         """Find where to label each face that is seen, between two corners in the view's frame."""
         rows, squares, facing = self._visible(view)
         faces = self._faces[rows]
@@ -110,7 +110,7 @@ class FaceVisibility:
             kept &= ((places > within[0]) & (places < within[1])).all(1)
         rows, faces, places, room = rows[kept], faces[kept], places[kept], room[kept]
         if not len(rows):
-            return Spots(faces, places, room)
+            return LabelAnchors(faces, places, room)
 
         # Rank each face's points by their room, and then by their distance from its middle.
         counts = np.bincount(faces).clip(min=1)
@@ -123,7 +123,7 @@ class FaceVisibility:
                 if self._in_plain_sight(rows[candidate], view):
                     best.append(candidate)
                     break
-        return Spots(faces[best], places[best], room[best])
+        return LabelAnchors(faces[best], places[best], room[best])
 
     def _room(self, rows: np.ndarray, squares: np.ndarray, view: View) -> np.ndarray:
         """Measure how far each visible point is from the visible edge of its face."""
@@ -181,7 +181,7 @@ def _grid_shape(squares: np.ndarray) -> np.ndarray:
     return squares.max(0, initial=0) + 1 + BORDER
 
 
-class Sheet(NamedTuple):
+class FaceView(NamedTuple):
     """One view, of a model that may be cut open."""
 
     model: DisplayMesh
@@ -190,59 +190,62 @@ class Sheet(NamedTuple):
     seen: np.ndarray  # (F,) how well each face is seen; from 1 up, it is enough
 
 
-def sheets_for(model: DisplayMesh, faces_of: Callable[[DisplayMesh], FaceVisibility]) -> list[Sheet]:
+def face_views_for(model: DisplayMesh, faces_of: Callable[[DisplayMesh], FaceVisibility]) -> list[FaceView]:
     """Start from the usual view, add the one that shows most new faces, and so on. Then cut for the rest."""
     faces = faces_of(model)
-    sheets = [_confirmed(_sheet(model, model.view, faces))]
-    _add_outside_views(sheets, model, faces)
+    face_views = [_confirmed(_face_view(model, model.view, faces))]
+    _add_outside_views(face_views, model, faces)
     if model.mesh.dim == 3:
-        _add_cuts(sheets, model, faces, faces_of)
-    return sheets
+        _add_cuts(face_views, model, faces, faces_of)
+    return face_views
 
 
-def _add_outside_views(sheets: list[Sheet], model: DisplayMesh, faces: FaceVisibility) -> None:
-    unseen = _unseen(sheets, faces)
+def _add_outside_views(face_views: list[FaceView], model: DisplayMesh, faces: FaceVisibility) -> None:
+    unseen = _unseen(face_views, faces)
     if not unseen.any():
         return
     choices = []
     for view in _views():
-        choices.append(_sheet(model, view, faces))
+        choices.append(_face_view(model, view, faces))
         if (choices[-1].seen[unseen] >= _AMPLY_SEEN).all():
             break
-    while len(sheets) < MOST_OUTSIDE:
-        best = _best(choices, _unseen(sheets, faces))
+    while len(face_views) < MOST_OUTSIDE:
+        best = _best(choices, _unseen(face_views, faces))
         if best is None:
             break
-        sheets.append(best)
+        face_views.append(best)
 
 
 def _add_cuts(
-    sheets: list[Sheet], model: DisplayMesh, faces: FaceVisibility, faces_of: Callable[[DisplayMesh], FaceVisibility]
+    face_views: list[FaceView],
+    model: DisplayMesh,
+    faces: FaceVisibility,
+    faces_of: Callable[[DisplayMesh], FaceVisibility],
 ) -> None:
-    wanted = _unseen(sheets, faces)
+    wanted = _unseen(face_views, faces)
     for _ in range(MOST_VIEWS):  # tries, some of which fail
-        if not wanted.any() or len(sheets) == MOST_VIEWS:
+        if not wanted.any() or len(face_views) == MOST_VIEWS:
             break
         face = int(wanted.argmax())
         best = _best(_cuts_through(model, faces.point_on(face), faces_of), wanted)
         if best is None:
             wanted[face] = False
         else:
-            sheets.append(best)
-            wanted &= _unseen(sheets, faces)
+            face_views.append(best)
+            wanted &= _unseen(face_views, faces)
 
 
-def _unseen(sheets: list[Sheet], faces: FaceVisibility) -> np.ndarray:
+def _unseen(face_views: list[FaceView], faces: FaceVisibility) -> np.ndarray:
     """Say which faces (F,) of the skin are in none of the views."""
-    return faces.present & np.all([sheet.seen < 1 for sheet in sheets], axis=0)
+    return faces.present & np.all([face_view.seen < 1 for face_view in face_views], axis=0)
 
 
-def share_out(sheets: list[Sheet]) -> np.ndarray:
+def share_out(face_views: list[FaceView]) -> np.ndarray:
     """Say which faces (V, F) each view must label: each once, where it has most room, unless that view is crowded."""
-    rooms = np.zeros((len(sheets), len(sheets[0].seen)))
-    for row, sheet in zip(rooms, sheets, strict=True):
-        spots = sheet.faces.spots(sheet.view)
-        clearness = np.minimum(sheet.seen[spots.faces], 4) ** 0.25  # counts for little beside the room
+    rooms = np.zeros((len(face_views), len(face_views[0].seen)))
+    for row, face_view in zip(rooms, face_views, strict=True):
+        spots = face_view.faces.spots(face_view.view)
+        clearness = np.minimum(face_view.seen[spots.faces], 4) ** 0.25  # counts for little beside the room
         row[spots.faces] = spots.room * clearness
     required = np.zeros(rooms.shape, bool)
     views_of_face = (rooms > 0).sum(0)
@@ -253,29 +256,29 @@ def share_out(sheets: list[Sheet]) -> np.ndarray:
     return required
 
 
-def _sheet(model: DisplayMesh, view: View, faces: FaceVisibility) -> Sheet:
-    return Sheet(model, view, faces, faces.seen(view))
+def _face_view(model: DisplayMesh, view: View, faces: FaceVisibility) -> FaceView:
+    return FaceView(model, view, faces, faces.seen(view))
 
 
-def _confirmed(sheet: Sheet) -> Sheet:
+def _confirmed(face_view: FaceView) -> FaceView:
     """Count only the faces for whose labels there is a place."""
-    placed = np.isin(np.arange(len(sheet.seen)), sheet.faces.spots(sheet.view).faces)
-    sheet.seen[~placed] = 0
-    return sheet
+    placed = np.isin(np.arange(len(face_view.seen)), face_view.faces.spots(face_view.view).faces)
+    face_view.seen[~placed] = 0
+    return face_view
 
 
-def _best(choices: list[Sheet], wanted: np.ndarray) -> Sheet | None:
+def _best(choices: list[FaceView], wanted: np.ndarray) -> FaceView | None:
     """Choose the view that shows most of the `wanted` faces (F,), and shows them best. None if none shows any."""
 
-    def count(sheet: Sheet) -> int:
-        return int((sheet.seen[wanted] >= 1).sum())
+    def count(face_view: FaceView) -> int:
+        return int((face_view.seen[wanted] >= 1).sum())
 
-    def merit(sheet: Sheet) -> tuple[int, float]:
-        return count(sheet), float(np.log1p(sheet.seen[wanted]).sum())
+    def merit(face_view: FaceView) -> tuple[int, float]:
+        return count(face_view), float(np.log1p(face_view.seen[wanted]).sum())
 
-    for sheet in sorted(choices, key=merit, reverse=True):
-        if count(sheet) and count(_confirmed(sheet)):
-            return sheet
+    for face_view in sorted(choices, key=merit, reverse=True):
+        if count(face_view) and count(_confirmed(face_view)):
+            return face_view
     return None
 
 
@@ -287,18 +290,20 @@ def _views() -> list[View]:
 
 def _cuts_through(
     model: DisplayMesh, point: np.ndarray, faces_of: Callable[[DisplayMesh], FaceVisibility]
-) -> list[Sheet]:
+) -> list[FaceView]:
     """Cut through a point across each axis, and look at both halves."""
-    sheets = []
+    face_views = []
     for axis, sign in itertools.product(range(3), (1, -1)):
         opened = copy.copy(model)
         opened.cut_across(sign * np.eye(3)[axis], point)
         view = View.upright(np.roll(np.multiply(_TILTS[0], (sign, -0.8, 0.8)), axis))
-        sheets.append(_sheet(opened, view, faces_of(opened)))
-    return sheets
+        face_views.append(_face_view(opened, view, faces_of(opened)))
+    return face_views
 
 
-def placed(names: list[str], spots: Spots, required: np.ndarray | None, size: np.ndarray, zoom: float) -> np.ndarray:
+def placed(
+    names: list[str], spots: LabelAnchors, required: np.ndarray | None, size: np.ndarray, zoom: float
+) -> np.ndarray:
     """Find the middle (K, 2) of each spot's label, in pixels. It is NaN if it has no room and may be left out."""
     label_sizes = [(LETTER * len(names[face]) + PADDING, HEIGHT) for face in spots.faces]
     halves = zoom / 2 * np.reshape(label_sizes, (-1, 2))
@@ -328,7 +333,7 @@ def placed(names: list[str], spots: Spots, required: np.ndarray | None, size: np
 
 
 def label_image(
-    names: list[str], spots: Spots, required: np.ndarray | None, size: np.ndarray, zoom: float
+    names: list[str], spots: LabelAnchors, required: np.ndarray | None, size: np.ndarray, zoom: float
 ) -> np.ndarray:
     """Draw the labels for spots that are given in pixels, on a clear image of a `size`."""
     middles = placed(names, spots, required, size, zoom)

@@ -119,7 +119,7 @@ class FaceFinder:
         return [members_of(self._model.mesh, group) for group in self.groups]
 
 
-class Painting:
+class GroupColouring:
     """A mesh's groups in their colours. Labelled faces need no legend, so any number of them are coloured.
 
     Within it, a group goes by its position in `groups`.
@@ -181,9 +181,9 @@ class Painting:
         elif not several_views:
             panels = [self._panel(model, model.view, self._faces_of(model))]
         else:
-            sheets = faces.sheets_for(model, self._faces_of)
-            panels = self._panels_of(sheets)
-            unseen = [number for number in self._faces if all(sheet.seen[number] < 1 for sheet in sheets)]
+            face_views = faces.face_views_for(model, self._faces_of)
+            panels = self._panels_of(face_views)
+            unseen = [number for number in self._faces if all(face_view.seen[number] < 1 for face_view in face_views)]
             if unseen:
                 names = [one_line(self._groups[number].key, 16) for number in unseen]
                 notes.append(f"In no view: {listing(names, _MOST_NAMED)}. Choose one with groups= or --group")
@@ -201,13 +201,13 @@ class Painting:
         names = [one_line(group.key, 200) for group in self._groups]
         return FaceVisibility(model, skin, np.where(np.isin(owners, self._faces), owners, -1), names, self._labels)
 
-    def _panels_of(self, sheets: list[faces.Sheet]) -> list[Panel]:
+    def _panels_of(self, face_views: list[faces.FaceView]) -> list[Panel]:
         panels = []
-        for sheet, required in zip(sheets, faces.share_out(sheets), strict=True):
-            panel = self._panel(sheet.model, sheet.view, sheet.faces, small=len(sheets) > FEW_VIEWS)
+        for face_view, required in zip(face_views, faces.share_out(face_views), strict=True):
+            panel = self._panel(face_view.model, face_view.view, face_view.faces, small=len(face_views) > FEW_VIEWS)
             panel.required = required
-            if sheet.model.is_open:
-                panel.caption = f"cut at {sheet.model.cut_name}"
+            if face_view.model.is_open:
+                panel.caption = f"cut at {face_view.model.cut_name}"
             panels.append(panel)
         return panels
 

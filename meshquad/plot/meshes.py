@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from ..mesh import Mesh
 from ..mesh.groups import Key
 from .display_mesh import Cut, DisplayMesh
-from .groups import FEW_VIEWS, Painting, chosen_groups
+from .groups import FEW_VIEWS, GroupColouring, chosen_groups
 from .output import Output, OutputOptions, picture
 from .rendering import present
 from .scene import Scene
@@ -51,14 +51,14 @@ def plot_mesh(
     >>> mq.plot_mesh(mq.box(4, "triangle"), groups=["left", "top"], screenshot="mesh.html")
     """
     model = DisplayMesh(mesh, cut, at)
-    painting = Painting(model, chosen_groups(mesh, groups))
+    colouring = GroupColouring(model, chosen_groups(mesh, groups))
     output = Output(**options)
     if model.may_open:
-        model.is_open = at is not None or painting.hides_a_group()
+        model.is_open = at is not None or colouring.hides_a_group()
     several_views = output.wants_pixels and not output.keep and cut is None and not model.is_open
 
     def draw() -> Scene:
-        scene = painting.scene(several_views)
+        scene = colouring.scene(several_views)
         if len(scene.panels) > FEW_VIEWS:
             output.make_room(len(scene.panels) ** 0.5 * _VIEW_SIZE)
         return scene

@@ -12,7 +12,7 @@ from scipy.ndimage import label
 import meshquad as mq
 from meshquad.cli import main
 from meshquad.plot import faces, meshes, rendering, samples, solutions
-from meshquad.plot.faces import Spots, placed
+from meshquad.plot.faces import LabelAnchors, placed
 
 
 def scene_of(monkeypatch, module, function, subject, **options):
@@ -92,7 +92,11 @@ def test_crowded_labels_do_not_cover_each_other():
 
     places = 200 + 12 * np.random.default_rng(0).standard_normal((30, 2))
     middles = placed(
-        [str(i + 10) for i in range(30)], Spots(np.arange(30), places, np.ones(30)), None, np.array([400, 400]), 1
+        [str(i + 10) for i in range(30)],
+        LabelAnchors(np.arange(30), places, np.ones(30)),
+        None,
+        np.array([400, 400]),
+        1,
     )
     gaps = np.abs(middles[:, None] - middles)[np.triu_indices(30, 1)]
     assert ((gaps[:, 0] >= 21) | (gaps[:, 1] >= 15)).all()
