@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 PEERS := .venv/.peers
 # The statistical tests, and those that run the manual or whole trainings.
-LONG := tests/integration/test_honesty.py tests/solvers/test_families.py tests/solvers/test_network_alone.py \
+LONG := tests/integration/test_honesty.py tests/solvers/test_families.py tests/solvers/test_morph.py tests/solvers/test_network_alone.py \
 	tests/test_devices.py tests/test_examples.py tests/test_manual.py tests/test_paper.py tests/test_ranks.py
 
 .PHONY: setup demo paper bench bench-deepxde test test-long test-oldest lint

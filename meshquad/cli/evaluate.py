@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     import meshquad as mq
 
+    from ..problems import formulation_of
     from .probes import checked_probes
 
     answer = mq.load(arguments.family)
@@ -35,7 +36,10 @@ def run(arguments: Namespace) -> None:
         raise MeshquadError("A parameter is given twice.")
     fields: dict[str, Any] = {"values": values, "error_estimate": answer.error_estimate}
     if arguments.at:
-        points = list(checked_probes(answer.problem, arguments.at).values())
+        family = formulation_of(answer.problem)
+        assert family.parameters is not None
+        for member in family.parameters.members(values)[0][: None if family.domain.morph else 1]:  # each shape
+            points = list(checked_probes(answer.problem.at(**member), arguments.at).values())
         fields |= {"points": points, "u": answer(points, **values).tolist()}
     if arguments.output:
         answer.export(arguments.output, **values)

@@ -5,7 +5,7 @@ nodes, a plane that cuts, and a click that names a face.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,15 @@ _FRONT = f"{_HOOK}\n  gl_Position.z = -0.99 * gl_Position.w;\n"
 _CLICK = 3  # pixels that the mouse may move between press and release
 _PICKING = 1e-6  # of the window's diagonal
 _FOOT = 10  # pixels under the line at the bottom
+_SLIDER_ROW, _SLIDERS_IN_ROW = 80, 4  # the pixels that a row of sliders takes, and how many it holds
+
+
+class Slider(NamedTuple):
+    """A number that the user may move in a window. `move` takes a place from 0 to 1, and says what has become of it."""
+
+    name: str
+    place: float
+    move: Callable[[float], str]
 
 
 class _Box(NamedTuple):
@@ -46,11 +55,11 @@ class Rendering:
     has a renderer, whose rectangle is its *tile*. The part of that which the captions leave free is its *room*.
     """
 
-    def __init__(self, model: DisplayMesh, output: Output, scene: Scene) -> None:
+    def __init__(self, model: DisplayMesh, output: Output, scene: Scene, sliders: Sequence[Slider] = ()) -> None:
         import pyvista
         from vtkmodules.vtkRenderingCore import vtkRenderer
 
-        self.model, self.output, self.scene = model, output, scene
+        self.model, self.output, self.scene, self.sliders = model, output, scene, sliders
         with working_window():
             self.plotter = pyvista.Plotter(
                 off_screen=not output.window,
@@ -213,7 +222,8 @@ class Rendering:
         if key is not None:
             right += key.shape[1] + self._margin
         top = self._add_heading() + 2 * self._margin
-        return _Box(np.array([side, self._margin]), size - (right, top))
+        bottom = self._margin + math.ceil(len(self.sliders) / _SLIDERS_IN_ROW) * _SLIDER_ROW * self.output.zoom
+        return _Box(np.array([side, bottom]), size - (right, top))
 
     def _furnish(self, renderer: Any, count: int) -> None:
         """Give one of `count` renderers its way of moving, or in space its axes."""
@@ -324,6 +334,8 @@ class Controls:
             hints.append("c: a plane to cut with")
         if self._finder.groups:
             hints.append("click: name a face")
+        for number, slider in enumerate(self._rendering.sliders):
+            self._add_slider(number, slider)
         self._hint = "     ".join(hints)
         plotter.iren.add_observer("LeftButtonPressEvent", self._press)
         plotter.iren.add_observer("StartInteractionEvent", lambda *_: self._rendering.hide_labels())
@@ -331,6 +343,28 @@ class Controls:
         plotter.iren.add_observer("ConfigureEvent", lambda *_: self._rendering.follow_cameras())
         if self._rendering.output.window:
             self._say("")
+
+    def _add_slider(self, number: int, slider: Slider) -> None:
+        output, columns = self._rendering.output, min(len(self._rendering.sliders), _SLIDERS_IN_ROW)
+        row, column = divmod(number, columns)
+        rows_below = (len(self._rendering.sliders) - 1) // columns - row
+        height = (rows_below + 1.1) * _SLIDER_ROW * output.zoom / output.height
+        left, right = (0.12 + 0.8 * (column + end) / columns for end in (0.05, 0.9))
+        widget = self._plotter.add_slider_widget(
+            lambda place: None,  # which PyVista calls at once
+            (0, 1),
+            slider.place,
+            pointa=(left, height),
+            pointb=(right, height),
+            title=slider.name,
+            color=INK,
+            title_height=0.025,
+            slider_width=0.025,
+            tube_width=0.004,
+        )
+        shown = widget.GetRepresentation()
+        shown.ShowSliderLabelOff()
+        widget.AddObserver("EndInteractionEvent", lambda *_: self._show(slider.move(shown.GetValue())))
 
     def _say(self, news: str) -> None:
         """Put the news, or else the hints, at the foot. News goes in the title bar too, which has every script."""
@@ -396,18 +430,23 @@ class Controls:
 
 
 def present(
-    model: DisplayMesh, output: Output, draw: Callable[[], Scene], redraw: Callable[[], None] | None = None
+    model: DisplayMesh,
+    output: Output,
+    draw: Callable[[], Scene],
+    redraw: Callable[[], None] | None = None,
+    sliders: Sequence[Slider] = (),
 ) -> Any:
     """Send a scene on its way, and return the plotter if the caller is to keep it.
 
-    A window calls `draw` again after it has moved the model's cut, or after a key has made it call `redraw`.
+    A window calls `draw` again after it has moved the model's cut or one of the `sliders`, or after a key has made
+    it call `redraw`.
     """
     scene = draw()
     if output.is_page:
         write_page(scene, output)
         if not output.keep:
             return None
-    rendering = Rendering(model, output, scene)
+    rendering = Rendering(model, output, scene, () if output.wants_pixels else sliders)
     plotter = rendering.plotter
     try:
         if output.wants_pixels and scene.frames:

@@ -1,26 +1,30 @@
 """The picture of a solution: each field in colour on the mesh, with its contours, and perhaps deformed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import torch
 
+from ..mesh import Mesh
 from ..mesh.blocks import first_rows, in_space, row_labels
-from ..solvers import Solution
+from ..problems.family import describe_member
+from ..solvers import FamilySolution, Solution
+from ..solvers.evaluation import Evaluator
 from ..support.errors import MeshquadError, listing, positive_number, suggest
 from ..support.memory import count_in_memory
 from .charts import chart
 from .display_mesh import Cut, DisplayMesh, tessellate
 from .output import CHARTS, SCENES, Output, OutputOptions, picture
-from .rendering import present
+from .rendering import Slider, present
 from .scene import Panel, Scene, coloured_cells, cut_open, half_from, located
 from .style import COLOUR_MAP, EDGE, INK, NEGATIVE, POSITIVE, ColourBar, counted
 
 Component = int | tuple[int, ...] | None
 Source = Callable[[np.ndarray, torch.Tensor], dict[str, np.ndarray]]  # gives fields, from cells and reference points
 ERROR, SHARES = "error", "shares"  # pictures of how the solve went, which are asked for like fields
+_SHIFT = "shift of the points"  # among the fields of a family whose shape varies
 _MOST_POINTS = 300_000  # beyond which cells share their values, and a jump between them blurs by under a pixel
 _GRID = 2**12  # steps across the mesh; points that agree to one step are then evaluated once
 
@@ -46,9 +50,9 @@ class ScalarField:
         The shape of the value of each of the solution's fields.
     """
 
-    def __init__(self, solution: Solution, name: str, component: Component) -> None:
-        centroid = solution.mesh._blocks[0].element.shape.centroid
-        known = solution._evaluator.in_cells(np.zeros(1, int), torch.tensor(centroid[None]))
+    def __init__(self, mesh: Mesh, source: Source, name: str, component: Component) -> None:
+        known = source(np.zeros(1, int), torch.tensor(mesh._blocks[0].element.shape.centroid[None]))
+        known.pop(_SHIFT, None)
         if not isinstance(name, str) or name not in known:
             names = [*known, ERROR, SHARES]
             raise MeshquadError(f'The solution has no field "{name}".{suggest(name, names)} It has: {listing(names)}.')
@@ -137,14 +141,19 @@ class FieldPanel:
         """Fill the panel, with about so many `levels` of contours."""
         model = self._model
         low, high = self.limits
+        is_moved = _SHIFT in self._fields[0]
+        for data, fields in zip(self._parts.values(), self._fields, strict=True) if is_moved else ():
+            data.points = data.points + in_space(fields[_SHIFT]) / model.scale
         if deformed:
             self._deform(deformed)
+        elif is_moved:
+            self.notes.append("The grey outline is the unmoved mesh")
         for name, data in self._parts.items():
             data.point_data["shade"] = (data["values"] - low) / (high - low)  # from 0 to 1, for single precision
             self.panel.add(data, name, scalars="shade", clim=(0, 1), cmap=COLOUR_MAP, width=7, **_LIGHT[name])
         if levels and model.mesh.dim > 1:
             self._add_contours(levels)
-        if model.is_open or deformed:
+        if model.is_open or deformed or is_moved:
             self.panel.add_lines(model.outline(), "ghost", EDGE, 1.4)
         elif model.mesh.dim > 1:
             self.panel.add_lines(model.outline(), "outline", INK, 1.6)
@@ -186,9 +195,45 @@ def _range_of(values: np.ndarray) -> tuple[float, float]:
     return low, high
 
 
+class _Members:
+    """The member of a family that is in view, and the sliders that choose it."""
+
+    def __init__(self, answer: FamilySolution, values: Mapping[str, Any] | None) -> None:
+        formulation = answer._function.formulation
+        assert formulation.parameters is not None
+        self._answer, self._parameters, self._morph = answer, formulation.parameters, formulation.domain.morph
+        if not isinstance(values, Mapping | None):
+            raise MeshquadError(f'values must be a dict by parameter, such as {{"k": 2}}, not {values!r}.')
+        middle = self._parameters.unscaled(torch.zeros(len(self._parameters), dtype=torch.float64), as_stated=True)
+        self._choose({**middle, **(values or {})})
+
+    def _choose(self, values: dict[str, Any]) -> None:
+        self._evaluator = Evaluator(self._answer._member(values)[1], None, 0.0)
+        (self.member,), _ = self._parameters.members(values)
+
+    def fields(self, cells: np.ndarray, reference: torch.Tensor) -> dict[str, np.ndarray]:
+        fields = self._evaluator.in_cells(cells, reference)
+        if self._morph is not None:
+            moved, unmoved = self._morph.geometry(self.member), self._answer.mesh._geometry
+            fields[_SHIFT] = (moved.at(cells, reference)[0] - unmoved.at(cells, reference)[0]).detach().numpy()
+        return fields
+
+    def sliders(self) -> list[Slider]:
+        places = (self._parameters.scaled(self.member, as_stated=True) + 1) / 2
+        return [
+            Slider(name, float(place), partial(self._move, name))
+            for name, place in zip(self.member, places, strict=True)
+        ]
+
+    def _move(self, name: str, place: float) -> str:
+        point = torch.full((len(self._parameters),), 2 * place - 1, dtype=torch.float64)
+        self._choose({**self.member, name: self._parameters.unscaled(point, as_stated=True)[name]})
+        return describe_member({name: self.member[name]})
+
+
 @picture
 def plot_solution(
-    solution: Solution,
+    solution: Solution | FamilySolution,
     *,
     field: str = "u",
     component: Component = None,
@@ -196,14 +241,16 @@ def plot_solution(
     deformed: bool | float | None = None,
     cut: Cut = None,
     at: Any = None,
+    values: Mapping[str, float] | None = None,
     **options: Unpack[OutputOptions],
 ) -> Any:
     """Draw one field of a solution in colour, or on an interval as a graph.
 
     Parameters
     ----------
-    solution : Solution
-        It is evaluated inside the cells, so a coarse mesh gives a smooth picture.
+    solution : Solution or FamilySolution
+        It is evaluated inside the cells, so a coarse mesh gives a smooth picture. In a window, a family's field has a
+        slider for each parameter.
     field : str
         One of `solution.fields`, such as "u", "gradient" or "von_mises". Or "error", which colours each cell by its
         estimated error, or "shares", which draws the network's part of u beside the elements'.
@@ -218,6 +265,8 @@ def plot_solution(
         deformed or shows its errors only if `at` is given.
     at : array_like (D,), optional
         The point that the cut passes through. By default the middle.
+    values : dict, optional
+        Of a family's parameters; by default the middles of their ranges.
 
     Returns
     -------
@@ -234,36 +283,49 @@ def plot_solution(
     >>> round(float(figure.axes[0].lines[0].get_ydata().max()), 3)
     0.125
     """
-    if not isinstance(solution, Solution):
+    if not isinstance(solution, Solution | FamilySolution):
         raise MeshquadError(
             f"Expected a Solution, not {type(solution).__name__}. Get one from solve(), load() or at()."
         )
+    members = None
+    if isinstance(solution, FamilySolution):
+        members = _Members(solution, values)
+        if field in (ERROR, SHARES) or solution.mesh.points.shape[1] == 1:
+            solution, members = solution.at(**members.member), None
+    elif values is not None:
+        raise MeshquadError("values= chooses a member of a family, and this is the solution of one problem.")
+    single: Any = solution
     model = DisplayMesh(solution.mesh, cut, at)
     if field == ERROR:
         if model.may_open:
             model.is_open = at is not None
-        return _plot_errors(solution, model, Output(**options))
+        return _plot_errors(single, model, Output(**options))
 
-    values = ScalarField(solution, "u" if field == SHARES else field, component)
-    levels = _contour_count(contours, values)
+    sources: dict[str, Source] = {"": single._evaluator.in_cells if members is None else members.fields}
+    drawn = ScalarField(solution.mesh, sources[""], "u" if field == SHARES else field, component)
+    levels = _contour_count(contours, drawn)
     if deformed is None:
-        deformed = "stress" in values.shapes and field != SHARES
+        deformed = "stress" in drawn.shapes and field != SHARES
     elif not isinstance(deformed, bool):
         deformed = positive_number("deformed", deformed)
-    if deformed and values.shapes["u"] != (model.space,):
+    if deformed and drawn.shapes["u"] != (model.space,):
         raise MeshquadError(f"deformed= needs a displacement, and this u is not a vector of {model.space} components.")
     usual_title = _TITLES.get(field, f"Solution: {field}")
-    sources: dict[str, Source] = {"": solution._evaluator.in_cells}
     if field == SHARES:
-        sources = _shares(solution)
+        sources = _shares(single)
 
     if model.space == 1:
         output = Output(CHARTS, **options)
-        return chart(lambda panels: _draw_graph(panels[0, 0], sources, model, values), (1, 1), usual_title, output)
+        return chart(lambda panels: _draw_graph(panels[0, 0], sources, model, drawn), (1, 1), usual_title, output)
     output = Output(SCENES, **options)
     if model.may_open:
         model.is_open = at is not None or not deformed
-    return present(model, output, lambda: _scene(model, usual_title, sources, values, levels, deformed))
+
+    def draw() -> Scene:
+        title = usual_title if members is None else f"{usual_title}, at {describe_member(members.member)}"
+        return _scene(model, title, sources, drawn, levels, deformed)
+
+    return present(model, output, draw, sliders=() if members is None else members.sliders())
 
 
 def _contour_count(contours: bool | int | None, field: ScalarField) -> int:

@@ -12,13 +12,16 @@ from ..mesh import Mesh
 from ..mesh.faces import facets_on, sides_of_group
 from ..mesh.groups import Key, cell_numbers, find_group
 from ..quadrature import Draw, Quadrature
+from ..quadrature.mapped import LocatedPoints, in_parent, points_of
 from ..support.derivatives import refusing
 from ..support.errors import MeshquadError, NoSuchGroup, concerning, listing, suggest
 from ..support.functions import Data
 from .constraints import Constraint, Constraints
 from .data import WATCHED_POINTS, Check, Component, Datum, Piecewise, Reading, assign, key_of, label_of, same
 from .domain import Domain
+from .family import Parameters
 from .formulation import Statement
+from .morph import Morph, MovedDatum, nodes_on
 from .terms import Term, Terms, coefficients_on
 from .values import Parametric, Values
 
@@ -59,6 +62,13 @@ class Builder:
         self.condition_labels: list[np.ndarray] = []
         self.varies_in_domain = self.varies_on_boundary = False
         self.readings: dict[str, list[Reading]] = {"domain": [], "boundary": [], "fixed": []}
+        if "morph" in arguments:
+            if "parameters" not in arguments:
+                raise MeshquadError("morph varies the shape within a family, and so needs parameters=.")
+            parameters = Parameters.checked(arguments["parameters"], self.mesh)
+            with concerning("morph"):
+                self.domain.morph = Morph(self.mesh, arguments["morph"], parameters)
+            self.note_user("morph", self.domain.morph.names)
 
     @cached_property
     def fixed(self) -> np.ndarray:
@@ -112,6 +122,9 @@ class Builder:
     def fields(self, kind: str, refusal: str | None = None, **constraints: Any) -> dict[str, Any]:
         """Give the fields of a `Formulation` but its terms and materials, with any further fields of `Constraints`."""
         groups, labels = self.condition_groups, self.condition_labels
+        morph, slip = self.domain.morph, constraints.get("slip")
+        if morph is not None and slip is not None and morph.moving[nodes_on(self.mesh, slip.sides)].any():
+            raise MeshquadError("morph moves the points of a sliding face that is curved or lies across the axes.")
         return {
             "domain": self.domain,
             "constraints": Constraints(self.domain, self.constraints, self.fixed, **constraints),
@@ -166,6 +179,8 @@ class Builder:
     def _datum(self, data: Data, label: str, shape: tuple[int, ...] | None) -> Datum:
         with concerning(*key_of(label)):
             datum = Datum(data, label, shape, self.mesh, self.domain.source, self.values)
+            if self.domain.morph is not None and datum.reads_point_data:
+                raise MeshquadError(f"{label} names point data, which cannot follow morph. Give it as a formula.")
         self.note_user(label, datum.names)
         return datum
 
@@ -255,7 +270,9 @@ class Builder:
                 earlier = self.constraints.pop()
                 label = earlier.name
                 sides = np.union1d(earlier.sides, sides)
-            self.constraints.append(Constraint(label, sides, self._component_data(value, label)))
+            self.constraints.append(
+                Constraint(label, sides, self._component_data(value, label, partial(nodes_on, self.mesh, sides)))
+            )
             previous = value
 
         if len(self.domain.axis) and not self.scalar:
@@ -274,13 +291,17 @@ class Builder:
             members = {key: condition[key][0] for key, value in given.items() if value is not None}
             assign(len(self.mesh._topology.labels), members, given, what)
 
-    def _component_data(self, value: Data, label: str) -> list[Datum | None]:
-        """Make the datum of each component of a fixed value, or None for one that is free."""
-        return [None if each is None else self._datum(each, label, ()) for each in self._by_component(value, label)]
+    def _component_data(self, value: Data, label: str, points: Callable[[], np.ndarray]) -> list[Datum | None]:
+        """Make the datum of each component of a value that is fixed at some `points`, or None for one that is free."""
+        data = [None if each is None else self._datum(each, label, ()) for each in self._by_component(value, label)]
+        morph = self.domain.morph
+        if morph is None or not morph.moving[points()].any():
+            return data
+        return [each if each is None or each.is_uniform else MovedDatum(each, morph) for each in data]
 
     def fixed_at(self, label: str, value: Data, points: np.ndarray) -> list[Datum | None]:
         """Give each component's function, for a value that is fixed at some of the mesh's points."""
-        functions = self._component_data(value, label)
+        functions = self._component_data(value, label, lambda: points)
         for function in filter(None, functions):
             self._watch_fixed(function, lambda: self.mesh.points[points])
         return functions
@@ -427,6 +448,9 @@ class Totals(Parametric):
         self.fields = fields
         self._moves = builder.domain.moves
         self._measures: list[float] = []
+        self._domain = builder.domain
+        self._draws: list[tuple[Draw, LocatedPoints]] = []  # on each field's group, if its measure may vary
+        self._values = builder.values
         if not fields:
             return
         if on_boundary:
@@ -437,10 +461,23 @@ class Totals(Parametric):
         for field in fields:
             _check_constant(field, probe)
             self._measures.append(float(sizes[field.labels >= 0].sum()))
+            if self._domain.morph is not None:
+                draw = Quadrature(mesh, "gauss5").draw(normals=on_boundary)
+                rows = torch.from_numpy(field.labels[draw.cells.numpy()] >= 0)
+                draw = Draw._make(each if each is None else each[rows] for each in draw)
+                self._draws.append(
+                    (draw, in_parent(builder.mesh, mesh, points_of(draw)) if on_boundary else points_of(draw))
+                )
+
+    def _moved_measure(self, draw: Draw, located: LocatedPoints) -> float:
+        assert self._domain.morph is not None
+        move = self._domain.morph.move(located, self._values)
+        return float((move.of_facets(draw.normals)[0] * self._domain.weight(move.x)) @ draw.weights)
 
     def added_to(self, density: Tensor, x: Tensor, cells: np.ndarray, normals: Tensor | None = None) -> Tensor:
         """Add the totals' density at points (N, D) to another one."""
-        for field, measure in zip(self.fields, self._measures, strict=True):
+        measures = [self._moved_measure(*each) for each in self._draws] or self._measures
+        for field, measure in zip(self.fields, measures, strict=True):
             own = field(x, cells, normals) / measure
             if self._moves and x.requires_grad:
                 own = refusing(_MOVING, own, x)

@@ -21,7 +21,7 @@ from ..mesh.maps import reference_of
 from ..quadrature.pilots.integrand import MeshField, bind
 from ..support.derivatives import leaves_of, refusing
 from ..support.errors import ErrorKey, MeshquadError, concerning, listing, warn
-from ..support.formula import BUILT_IN_NAMES, Formula
+from ..support.formula import BUILT_IN_NAMES, WORD, Formula
 from ..support.functions import Data, PointFunction, format_point
 from .values import TIME, Parametric, Values, by_keyword, names_in
 
@@ -106,6 +106,9 @@ class Datum(Parametric):
         Whether it is just one of the mesh's arrays, or a solution.
     cell_values : list of ndarray
         The cell data that it reads.
+    reads_point_data : bool
+    is_uniform : bool
+        Whether it is known to be the same at all points, as a formula in the parameters alone is.
     """
 
     def __init__(
@@ -140,6 +143,11 @@ class Datum(Parametric):
         is_array = isinstance(data, str) and self.function.data is not data and bool(self._fields)
         self.stored = is_array or isinstance(data, Solved)
         self.cell_values = [field.values for field in self._fields if not field.at_points]
+        self.reads_point_data = any(field.at_points for field in self._fields)
+        self.is_uniform = self.function.constant is not None or all(
+            not callable(each) and {*WORD.findall(each if isinstance(each, str) else "")} <= {*self.names, "pi", "e"}
+            for each in _entries(data)
+        )
         self._warn_of_hidden_names(data, stored + self.names)
 
     def at(self, values: Mapping[str, Any]) -> Self:
@@ -217,7 +225,7 @@ class Datum(Parametric):
             return []
         if cells is None:
             cells, reference = self._mesh._locator.locate(x.detach().numpy())
-        elif reference is None and any(field.at_points for field in self._fields):
+        elif reference is None and self.reads_point_data:
             reference = self._mesh._locator.invert(x.detach().numpy(), cells)[0]
             if x.requires_grad:
                 reference = reference_of(self._source._geometry, cells, reference, x)
@@ -308,17 +316,23 @@ class Piecewise(Parametric):
         if not self.functions:
             return x.new_zeros(*self.shape, 1)
         if self._uniform:
-            points = x[:1] if self.is_constant else x
+            points = x[:1] if self.functions[0].is_uniform else x
             return self._piece(self.functions[0], points, cells, normals).movedim(0, -1).contiguous()
 
-        values = x.new_zeros(len(x), *self.shape)
         labels = self.labels[cells]
+        table = x.new_zeros(len(self.functions) + 1, *self.shape)  # of the uniform pieces; the last is for no piece
+        varying = []
         for number, function in enumerate(self.functions):
             rows = np.flatnonzero(labels == number)
-            if len(rows):
-                index = torch.from_numpy(rows)
-                own_normals = None if normals is None else normals[index]
-                values[index] = self._piece(function, x[index], cells[rows], own_normals)
+            if len(rows) and function.is_uniform:
+                table[number] = self._piece(function, x[rows[0], None], cells[rows[:1]], None)[0]
+            elif len(rows):
+                varying.append((function, rows))
+        values = table.index_select(0, torch.from_numpy(labels.astype(np.int64) % len(table)))
+        for function, rows in varying:
+            index = torch.from_numpy(rows)
+            own_normals = None if normals is None else normals[index]
+            values[index] = self._piece(function, x[index], cells[rows], own_normals)
         return values.movedim(0, -1).contiguous()
 
     def _piece(self, function: Datum, x: Tensor, cells: np.ndarray, normals: Tensor | None) -> Tensor:

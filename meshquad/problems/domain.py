@@ -16,6 +16,9 @@ from ..quadrature import Draw, Quadrature
 from ..quadrature.mapped import LocatedPoints, points_of
 from ..support.errors import MeshquadError
 from ..support.functions import format_point
+from .family import Member
+from .morph import Morph, MovedTerm
+from .terms import Term
 
 # The fewest nodes of the probes, so that those of a coarse mesh still sample its data.
 LEAST_PROBES = 2000
@@ -39,6 +42,8 @@ class Domain:
     revolution : Revolution or None
     axis : ndarray
         Those of the sides that lie on the axis of revolution.
+    morph : Morph or None
+        How the points move in a family whose shape varies.
     """
 
     def __init__(self, mesh: Mesh, axisymmetric: object = False) -> None:
@@ -51,6 +56,7 @@ class Domain:
             raise MeshquadError(f"axisymmetric must be True or False, not {axisymmetric!r}.", key="axisymmetric")
         self.revolution: Revolution | None = None
         self.axis = self.boundary_sides[:0]
+        self.morph: Morph | None = None
         if axisymmetric:
             self.revolution = Revolution(self.mesh, self.extent)
             self.axis = self.boundary_sides[self.revolution.on_axis(self.boundary)]
@@ -59,6 +65,10 @@ class Domain:
     def moves(self) -> bool:
         """Whether the mesh's points are learnable."""
         return self.source is not self.mesh
+
+    def moved_term(self, term: Term, located: LocatedPoints, member: Member) -> Term:
+        """Let a member's term take jets on the unmoved mesh, at these points alone."""
+        return term if self.morph is None else MovedTerm(term, self.morph.move(located, member))
 
     @cached_property
     def extent(self) -> tuple[np.ndarray, np.ndarray]:

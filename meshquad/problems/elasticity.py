@@ -73,6 +73,9 @@ class Elasticity(Problem):
     parameters : dict, optional
         Makes a family. By name, each parameter's range (low, high), or (low, high, "log"). Any datum may use them: a
         formula by their names, and a function as further arguments of those names.
+    morph : dict, optional
+        Varies a family's shape. By boundary, its displacement, in the unmoved coordinates and the parameters. The
+        inside follows, and the other boundaries keep their shape.
 
     Examples
     --------
@@ -106,6 +109,7 @@ class Elasticity(Problem):
         density: Data = None,
         axisymmetric: bool = False,
         parameters: Mapping[str, Any] | None = None,
+        morph: Mapping[str | int, Data] | None = None,
     ) -> None:
         arguments = {"young": young, "poisson": poisson, "plane": plane, "body_force": body_force}
         arguments |= {"displacement": displacement, "traction": traction, "pressure": pressure}
@@ -117,6 +121,7 @@ class Elasticity(Problem):
             axisymmetric=axisymmetric,
             sliding=sliding_groups(sliding),
             parameters=parameters,
+            morph=morph,
         )
         super().__init__(mesh, arguments)
 

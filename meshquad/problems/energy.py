@@ -44,6 +44,9 @@ class Energy(Problem):
     parameters : dict, optional
         Makes a family. By name, each parameter's range (low, high), or (low, high, "log"). Any datum may use them: a
         formula by their names, and a function as further arguments of those names.
+    morph : dict, optional
+        Varies a family's shape. By boundary, its displacement, in the unmoved coordinates and the parameters. The
+        inside follows, and the other boundaries keep their shape.
 
     Examples
     --------
@@ -66,12 +69,13 @@ class Energy(Problem):
         dirichlet: Data = None,
         boundary: Density | Mapping[str | int, Density] | None = None,
         parameters: Mapping[str, Any] | None = None,
+        morph: Mapping[str | int, Data] | None = None,
     ) -> None:
         count = None if components is None else whole_number("components", components)
         if count is not None:
             check_memory(f"An energy with components={count}", 8 * count**2)  # its second derivative at one point
         arguments = {"density": density, "components": count, "dirichlet": dirichlet, "boundary": boundary}
-        super().__init__(mesh, arguments | given_only(parameters=parameters))
+        super().__init__(mesh, arguments | given_only(parameters=parameters, morph=morph))
 
     @staticmethod
     def _formulate(mesh: Mesh, arguments: dict[str, Any], values: Values) -> Formulation:

@@ -69,17 +69,20 @@ class Parameters:
             else:
                 yield name, low, high, False
 
-    def scaled(self, member: Member) -> Tensor:
-        """Map a member to a point (P,) of [-1, 1]^P, as a network takes it."""
+    def scaled(self, member: Member, as_stated: bool = False) -> Tensor:
+        """Map a member to a point (P,) of [-1, 1]^P, as a network takes it.
+
+        If `as_stated`, only the ranges that the user has called logarithmic are so.
+        """
         return torch.stack(
             [
                 (2 * (member[name].log() if logarithmic else member[name]) - low - high) / (high - low)
-                for name, low, high, logarithmic in self._axes(as_stated=False)
+                for name, low, high, logarithmic in self._axes(as_stated)
             ]
         )
 
     def unscaled(self, point: Tensor, as_stated: bool = False) -> Member:
-        """Undo `scaled`. If `as_stated`, only the ranges that the user has called logarithmic are so."""
+        """Undo `scaled`."""
         member = {}
         for (name, low, high, logarithmic), share in zip(self._axes(as_stated), (point + 1) / 2, strict=True):
             value = low + share * (high - low)
@@ -88,6 +91,11 @@ class Parameters:
 
     def members(self, values: Mapping[str, Any]) -> tuple[list[Member], bool]:
         """Check a user's values: numbers, or tensors (M,). Give the members, and whether they were a batch."""
+        columns, is_batch = self.columns(values)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)], is_batch
+
+    def columns(self, values: Mapping[str, Any]) -> tuple[dict[str, Tensor], bool]:
+        """Do the same, but give a tensor (M,) for each parameter."""
         for name in values.keys() - self.ranges.keys():
             known = f"{suggest(name, self.ranges)} Its parameters: {listing(self.ranges)}."
             raise MeshquadError(f'The family has no parameter "{name}".{known}')
@@ -97,8 +105,7 @@ class Parameters:
         sizes = {len(each) for each in columns.values() if each.ndim}
         if len(sizes) > 1 or 0 in sizes:
             raise MeshquadError(f"A batch needs as many values of each parameter, but has {listing(sorted(sizes))}.")
-        rows = zip(*(each.expand(max(sizes, default=1)) for each in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in rows], bool(sizes)
+        return {name: each.expand(max(sizes, default=1)) for name, each in columns.items()}, bool(sizes)
 
     def _checked_values(self, name: str, given: Any) -> Tensor:
         try:
@@ -109,9 +116,9 @@ class Parameters:
             raise MeshquadError(f"{name} must be a number, or a list or tensor of shape (M,), not {given!r}.")
         low, high, _ = self.ranges[name]
         slack = _ROUNDING * max(abs(low), abs(high))
-        inside = (values >= low - slack) & (values <= high + slack)
-        if not inside.all():
-            raise MeshquadError(f"{name} = {values[~inside][0].item():g} is outside its range, {low:g} to {high:g}.")
+        for value in values.detach().flatten().tolist():
+            if not low - slack <= value <= high + slack:
+                raise MeshquadError(f"{name} = {value:g} is outside its range, {low:g} to {high:g}.")
         return values
 
 

@@ -22,7 +22,7 @@ from .constraints import Constraints
 from .data import DataState, Reading
 from .domain import Domain
 from .exponents import Sector, diffusion
-from .family import Parameters
+from .family import Member, Parameters
 from .terms import Terms
 from .values import TIME, Values
 
@@ -78,6 +78,7 @@ class Formulation(ABC):
     pieces: np.ndarray | None = None  # (C,) finer regions than those, between which the flux of a smooth u jumps
     values: Values  # of the parameters and the time. A family is stated at the middle of its ranges
     parameters: Parameters | None = None  # the ranges of a family
+    member_of: Callable[[Member], Any] | None = None  # states one of its members as an ordinary `Problem`
     origin: Origin | None = None
     statement: Statement
 

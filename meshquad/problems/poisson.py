@@ -76,6 +76,9 @@ class Poisson(Problem):
     parameters : dict, optional
         Makes a family. By name, each parameter's range (low, high), or (low, high, "log"). Any datum may use them: a
         formula by their names, and a function as further arguments of those names.
+    morph : dict, optional
+        Varies a family's shape. By boundary, its displacement, in the unmoved coordinates and the parameters. The
+        inside follows, and the other boundaries keep their shape.
 
     Examples
     --------
@@ -102,10 +105,13 @@ class Poisson(Problem):
         power: Data = None,
         axisymmetric: bool = False,
         parameters: Mapping[str, Any] | None = None,
+        morph: Mapping[str | int, Data] | None = None,
     ) -> None:
         arguments = {"source": source, "conductivity": conductivity, "reaction": reaction}
         arguments |= {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
-        arguments |= given_only(radiation=radiation, power=power, axisymmetric=axisymmetric, parameters=parameters)
+        arguments |= given_only(
+            radiation=radiation, power=power, axisymmetric=axisymmetric, parameters=parameters, morph=morph
+        )
         super().__init__(mesh, arguments)
 
     @staticmethod

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..mesh import Mesh, checked_mesh
+from ..quadrature.mapped import points_of
 from ..support.devices import cpu_default_methods
 from ..support.errors import MeshquadError, MeshquadWarning, concerning, filtering, listing, printable
 from .data import copied, key_of
-from .family import Parameters, describe_member, member_arguments
+from .domain import Domain
+from .family import Member, Parameters, describe_member, member_arguments
 from .formulation import Formulation
 from .terms import coefficients_on
 from .values import TIME, Values
@@ -76,8 +79,7 @@ class Problem:
         members, is_batch = formulation.parameters.members(values)
         if is_batch:
             raise MeshquadError("One problem has one number for each parameter, and not a batch.")
-        arguments = {key: each for key, each in formulation.statement.arguments.items() if key != "parameters"}
-        return _made_again(self, formulation.domain.source, member_arguments(arguments, members[0]))
+        return _member(_kind_of(self), formulation.domain, formulation.statement.arguments, members[0])
 
     def _family(self, mesh: Mesh, arguments: dict[str, Any]) -> Formulation:
         """Formulate a family at the middle of its ranges, and try its data at their ends."""
@@ -96,10 +98,14 @@ class Problem:
             raise MeshquadError(middle.statement.refusal or cause)
         for member in map(parameters.unscaled, (-ones, ones)):  # so that a conductivity of 0, say, shows now
             try:
-                coefficients_on(middle.terms.domain.at(member), middle.domain.probe)
+                probe = middle.domain.probe
+                coefficients_on(
+                    middle.domain.moved_term(middle.terms.domain.at(member), points_of(probe), member), probe
+                )
             except MeshquadError as error:
                 raise MeshquadError(f"With {describe_member(member)}: {error}", key=error._key) from None
-        return replace(middle, parameters=parameters)
+        member_of = partial(_member, _kind_of(self), middle.domain, arguments)
+        return replace(middle, parameters=parameters, member_of=member_of)
 
 
 def formulation_of(problem: object) -> Formulation:
@@ -162,6 +168,12 @@ def stated(kind: type[Problem], mesh: Mesh, arguments: dict[str, Any], time: flo
 def reformulate(problem: Problem, formulation: Formulation) -> None:
     """Put another formulation inside a problem."""
     problem._formulation = formulation
+
+
+def _member(kind: type[Problem], domain: Domain, arguments: dict[str, Any], member: Member) -> Problem:
+    own = member_arguments({key: each for key, each in arguments.items() if key not in ("parameters", "morph")}, member)
+    with filtering("ignore", category=MeshquadWarning):  # they were given for the family
+        return stated(kind, domain.source if domain.morph is None else domain.morph.mesh(member), own)
 
 
 def _made_again(problem: Problem, mesh: Mesh, arguments: dict[str, Any], time: float | None = None) -> Problem:

@@ -51,10 +51,11 @@ OPTIONS = AssessOptions()
 STOP_REASON = "it was only assessed"
 
 
-class _Distance(NamedTuple):
+class Distance(NamedTuple):
     """From the model to the elements' solution, relative to that."""
 
     energy: float
+    gradient: float  # in the H¹ seminorm
     l2: float
     by_cell: np.ndarray  # (C,) in proportion to each cell's part of the square of `energy`
     size: float  # the root mean square of the solution
@@ -102,7 +103,7 @@ def assessed(
     """Measure a function. The elements start from its twin that is `admissible`, since it meets the Dirichlet data."""
     with ordinary_tensors(), one_blas_thread():
         correction = ElementCorrection(admissible, effort, math.inf, stream.child(0), ALONE)
-        result, distance = _measure(function, correction)
+        result, distance = measured(function, correction)
         error = math.hypot(distance.energy, result.error)
         if not math.isfinite(error):
             raise MeshquadError("The model or its gradient is not finite at some points of the mesh.")
@@ -145,12 +146,14 @@ def _functions(problem: Problem, fixed: Problem, model: Any) -> tuple[TrialFunct
     return make(corrected=False), make()
 
 
-def _measure(function: TrialFunction, correction: ElementCorrection) -> tuple[ElementResult, _Distance]:
-    goal = OPTIONS.first_error
+def measured(
+    function: TrialFunction, correction: ElementCorrection, goal: float = OPTIONS.first_error
+) -> tuple[ElementResult, Distance]:
+    """Refine the elements, at first to that `goal`, until they are plainly better than the function."""
     while True:
         result = correction.refine(goal, OPTIONS.work_share)
         assert result.approximation is not None
-        distance = _distance(function, result.approximation.jets, result.norm)
+        distance = distance_of(function, result.approximation.jets, result.norm)
         wanted = max(OPTIONS.sharp_enough * distance.energy, 1e-8)
         if not result.error > wanted or result.reason != MET:
             return result, distance
@@ -161,7 +164,7 @@ def _gauss(mesh: Mesh, normals: bool = False, least: int = OPTIONS.least_nodes) 
     return Quadrature(mesh, "gauss3", points=max(nodes_on_cells(mesh, "gauss3"), least)).draw(normals=normals)
 
 
-def _distance(function: TrialFunction, reference: Function, norm: float) -> _Distance:
+def distance_of(function: TrialFunction, reference: Function, norm: float) -> Distance:
     formulation, mesh = function.formulation, function.formulation.mesh
     draw = _gauss(mesh)
     located = points_of(draw)
@@ -172,13 +175,16 @@ def _distance(function: TrialFunction, reference: Function, norm: float) -> _Dis
             jets[:, 0] -= (jets[:, 0] @ draw.weights)[:, None] / draw.weights.sum()
     by_cell = np.bincount(located.cells, _squares(formulation.terms.domain, draw, u, gap), mesh.n_cells)
     l2_gap, l2_size = (float(jets[:, 0].square().sum(0) @ draw.weights) ** 0.5 for jets in (gap, u))
+    h1_gap, h1_size = (float(jets[:, 1:].square().sum((0, 1)) @ draw.weights) ** 0.5 for jets in (gap, u))
+    h1_size = max(h1_size, 1e-6 * l2_size / formulation.domain.length)  # a constant u has no gradient to compare with
     if formulation.terms.boundary is not None and formulation.terms.stiff_boundary.any():
         wall = _gauss(formulation.domain.boundary, normals=True, least=OPTIONS.least_nodes // 10)
         located = in_parent(mesh, formulation.domain.boundary, points_of(wall))
         u = reference(located)
         squares = _squares(formulation.terms.boundary, wall, u, function.jets(located) - u)
         by_cell += np.bincount(located.cells, squares, mesh.n_cells)
-    return _Distance(by_cell.sum() ** 0.5 / norm, l2_gap / (l2_size or 1), by_cell, l2_size / mesh.measure**0.5)
+    relative = by_cell.sum() ** 0.5 / norm, h1_gap / (h1_size or 1), l2_gap / (l2_size or 1)
+    return Distance(*relative, by_cell, l2_size / mesh.measure**0.5)
 
 
 def _squares(term: Term, draw: Draw, u: Tensor, gap: Tensor) -> np.ndarray:

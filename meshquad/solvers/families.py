@@ -1,6 +1,7 @@
 """One trained network for a family of problems, and its error on members that the training did not choose."""
 
 import copy
+import math
 import time
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -20,12 +21,17 @@ from ..problems.problem import restore_materials
 from ..ritz import Trial
 from ..ritz.network.family import FamilyNetwork
 from ..ritz.trial import TrialFunction, function_of
+from ..ritz.trial.cutoff import record_of, restored_fields
+from ..ritz.trial.family import Queries
+from ..ritz.trial.points import nodes_of
 from ..ritz.trial.trial import derivatives_of
 from ..rules import Stream
-from ..support.errors import MeshquadWarning, filtering, warn
+from ..support.derivatives import in_torch_func, needs_graph
+from ..support.errors import MeshquadError, MeshquadWarning, filtering, warn
 from ..support.files import PathLike, write_collection
 from ..support.ranks import ALONE, Ranks
-from .assess import assessed
+from .assess import assessed, distance_of, measured
+from .element_correction import ElementCorrection
 from .progress import Stage
 from .report import acceptable_error
 from .solution import Solution, smooth_mesh, stored_of
@@ -40,6 +46,10 @@ class MeasuringOptions:
     """And how many corners of the ranges: the lowest, the highest, and then random ones."""
     effort: float = 0.5
     """Of the elements that measure one member."""
+    first_error: float = 0.02
+    """What they aim at before anything is known of the network."""
+    first_aim: float = 0.3
+    """And afterwards, as a share of the last member's error."""
 
 
 OPTIONS = MeasuringOptions()
@@ -62,13 +72,14 @@ class FamilySolution:
     Attributes
     ----------
     error_estimate, worst_error : float
-        The median and the greatest relative error, in the energy norm, over the members that were measured.
+        The median and the greatest relative error of the gradient, in the H¹ seminorm, over the members that were
+        measured. The energy norm would weigh the members' own materials, and so differ from one to the next.
     errors : list of dict
-        Each of those members' "values" and "error". They are random ones, and corners of the ranges.
+        Each of those members' "values", "error" and "energy_error". They are random ones, and corners of the ranges.
     error_without_network : float or None
         The median with the network set to zero, if a cutoff or modes come from finite elements.
     converged : bool
-        Whether the worst error surely met `tol`, or if none was given is under 3 %. If not, `solve` has warned.
+        Whether all those errors surely met `tol`, or if none was given are under 3 %. If not, `solve` has warned.
     trial : Trial
         The family's trial function. Training it on leaves this solution as it is.
     steps : int
@@ -92,6 +103,7 @@ class FamilySolution:
     ) -> None:
         self._function, self._report, self._ranks = function.snapshot(), report, ranks
         self._function.model.module.requires_grad_(False)
+        self._queries = Queries(self._function) if Queries.suit(self._function) else None
         self._solved = trial.problem  # with its data as they were
         self.trial = trial
         self.errors = report.errors
@@ -110,7 +122,7 @@ class FamilySolution:
 
     @property
     def mesh(self) -> Mesh:
-        """The family's mesh."""
+        """The family's mesh, unmoved."""
         return self._function.formulation.mesh
 
     def __repr__(self) -> str:
@@ -135,7 +147,7 @@ class FamilySolution:
         Tensor (N,), or (N, m) for a vector
             NaN outside the mesh. A batch has its M members along a further first axis.
         """
-        return derivatives_of(self._function, x, 0, values)[0]
+        return self._derivatives(x, 0, values)[0]
 
     def gradient(self, x: Any, **values: Any) -> Tensor:
         """Evaluate ∇u.
@@ -150,7 +162,12 @@ class FamilySolution:
         -------
         Tensor (N, D), or (N, m, D) for a vector
         """
-        return derivatives_of(self._function, x, 1, values)[1]
+        return self._derivatives(x, 1, values)[1]
+
+    def _derivatives(self, x: Any, order: int, values: dict[str, Any]) -> list[Tensor]:
+        if self._queries is None or needs_graph(nodes_of(x)) or in_torch_func():
+            return derivatives_of(self._function, x, order, values)
+        return self._queries(x, order, values)
 
     def at(self, **values: Any) -> Solution:
         """Give one member, with its own error as `assess` measures it.
@@ -164,7 +181,11 @@ class FamilySolution:
         -------
         Solution
         """
-        return _member_solution(self._solved, self._function, values, effort=1.0)
+        problem, function = self._member(values)
+        return assessed(problem, function, function, 1.0, Stream(0))
+
+    def _member(self, values: dict[str, Any]) -> tuple[Problem, TrialFunction]:
+        return _member(self._solved, self._function, values)
 
     def export(self, path: PathLike, /, **values: Any) -> None:
         """Write u and its gradient for some members, as a series that ParaView plays.
@@ -176,15 +197,15 @@ class FamilySolution:
         **values
             As for u.
         """
-        parameters, mesh = self._function.formulation.parameters, smooth_mesh(self.mesh)
+        parameters, morph = self._function.formulation.parameters, self._function.formulation.domain.morph
         assert parameters is not None
 
         def write_member(member: Member, file: Path) -> None:
-            u, gradient = derivatives_of(self._function, mesh.points, 1, dict(member))
+            mesh = smooth_mesh(self.mesh if morph is None else morph.mesh(member))
+            with torch.no_grad():
+                u, gradient = derivatives_of(self._function, mesh.points, 1, dict(member))
             # At a singular corner the gradient is infinite.
-            mesh.point_data.update(
-                u=u.detach().cpu().numpy(), gradient=gradient.detach().nan_to_num(0, 0, 0).cpu().numpy()
-            )
+            mesh.point_data.update(u=u.cpu().numpy(), gradient=gradient.nan_to_num(0, 0, 0).cpu().numpy())
             write(mesh, file)
 
         frames = [
@@ -235,24 +256,42 @@ class _AtMember(nn.Module):
         return self.model(torch.cat([x, self.scaled.expand(len(x), -1)], 1))
 
 
-def _member_solution(
-    family_problem: Problem, function: TrialFunction, values: dict[str, Any], effort: float
-) -> Solution:
-    """Make one member's trial function on its ordinary problem, and assess it."""
-    family, parameters = function.formulation, function.formulation.parameters
+def _member(family: Problem, function: TrialFunction, values: dict[str, Any]) -> tuple[Problem, TrialFunction]:
+    """State one member as an ordinary problem, and make its trial function on that."""
+    parameters = function.formulation.parameters
     assert parameters is not None
-    problem = family_problem.at(**values)
-    restore_materials(problem, family.materials)
+    problem = family.at(**values)
+    restore_materials(problem, function.formulation.materials)
     (member,), _ = parameters.members(values)
     function = function.at(member)
-    with torch.no_grad():
-        function.prepare(family.domain.few_probes[0].take(slice(1)))  # which extends this member's Dirichlet data
+    with torch.no_grad():  # this extends the member's Dirichlet data
+        function.prepare(function.formulation.domain.few_probes[0].take(slice(1)))
     module, scaled = function.model.module, parameters.scaled(member).detach()
-    module = module.member(scaled) if isinstance(module, FamilyNetwork) else _AtMember(copy.deepcopy(module), scaled)
-    options = function.cutoff is not None, None, function.dtype, function.device, function.modes, function.fields
-    own = TrialFunction(formulation_of(problem), module.requires_grad_(), None, *options)
+    if isinstance(module, FamilyNetwork):
+        module = module.member(scaled)
+    else:
+        module = _AtMember(copy.deepcopy(module), scaled.to(function.device, function.dtype))
+    formulation, fields = formulation_of(problem), function.fields
+    if function.formulation.domain.morph is not None:  # they keep their nodal values, and so move with the cells
+        fields = restored_fields(record_of(fields), formulation)
+    options = function.cutoff is not None, None, function.dtype, function.device, function.modes, fields
+    own = TrialFunction(formulation, module.requires_grad_(), None, *options)
     own.depth = function.depth
-    return assessed(problem, own, own, effort, Stream(0))
+    return problem, own
+
+
+def _errors(function: TrialFunction, expected: float, stream: Stream) -> list[float]:
+    """Measure a member: in the H¹ seminorm, in the energy norm, and in the first with the network set to zero."""
+    correction = ElementCorrection(function, OPTIONS.effort, math.inf, stream, ALONE)
+    result, distance = measured(function, correction, min(OPTIONS.first_aim * expected, OPTIONS.first_error))
+    energy_error = math.hypot(distance.energy, result.error)
+    if not math.isfinite(energy_error):
+        raise MeshquadError("The model or its gradient is not finite at some points of the mesh.")
+    without = 0.0
+    if function.fields and result.approximation is not None:
+        function.model.amplitude = 0
+        without = distance_of(function, result.approximation.jets, result.norm).gradient
+    return [distance.gradient * energy_error / (distance.energy or energy_error or 1), energy_error, without]
 
 
 def measured_family(
@@ -268,33 +307,35 @@ def measured_family(
     """Measure a trained family's error by finite elements, and warn if it falls short. The ranks share the members."""
     function = function_of(trial).snapshot()
     members = _measured_members(function, stream)
-    found = torch.zeros(len(members), 3, dtype=torch.float64)
+    found = torch.zeros(len(members), 4, dtype=torch.float64)
+    expected = math.inf
     for number in range(ranks.rank, len(members), ranks.size):
         if number >= 3 and (reason == INTERRUPTED or time.monotonic() > deadline):
             break
         stage.say(f"measuring member {number + 1} of {len(members)}", at_once=True)
         with filtering("ignore", category=MeshquadWarning):
-            solution = _member_solution(trial.problem, function, dict(members[number]), OPTIONS.effort)
-        found[number] = torch.tensor([1, solution.error_estimate, solution.error_without_network or 0])
+            errors = _errors(_member(trial.problem, function, dict(members[number]))[1], expected, stream.child(number))
+        found[number], expected = torch.tensor([1, *errors], dtype=torch.float64), errors[1]
         stage.advance((number + 1) / len(members))
     found = ranks.total(found)
     members, found = [each for each, done in zip(members, found[:, 0], strict=True) if done], found[found[:, 0] > 0]
 
-    worst = int(found[:, 1].argmax())
-    converged = reason != INTERRUPTED and bool(found[worst, 1] <= acceptable_error(tol))
+    greater = found[:, 1:3].amax(1)  # a slender solid's stresses can be poor while its gradient is good
+    worst = int(greater.argmax())
+    converged = reason != INTERRUPTED and bool(greater[worst] <= acceptable_error(tol))
     if not converged:
         verdict = "is unfinished" if reason == INTERRUPTED else "is poor" if tol is None else f"may miss tol={tol:g}"
         warn(
-            f"The family's solution {verdict}: its relative error is about {found[:, 1].median():.2g}, and "
-            f"{found[worst, 1]:.2g} at {describe_member(members[worst])}. "
+            f"The family's solution {verdict}: its relative error is about {greater.median():.2g}, and "
+            f"{greater[worst]:.2g} at {describe_member(members[worst])}. "
             "Narrow the ranges, or try modes= or more effort."
         )
-    errors = [
-        {"values": {name: float(value) for name, value in member.items()}, "error": error}
-        for member, error in zip(members, found[:, 1].tolist(), strict=True)
+    listed = [
+        {"values": {name: float(value) for name, value in member.items()}, "error": error, "energy_error": in_energy}
+        for member, (error, in_energy) in zip(members, found[:, 1:3].tolist(), strict=True)
     ]
-    without = float(found[:, 2].median()) if function.fields else None
-    report = FamilyReport(errors, converged, len(energies), reason, without)
+    without = float(found[:, 3].median()) if function.fields else None
+    report = FamilyReport(listed, converged, len(energies), reason, without)
     return FamilySolution(trial, function, report, np.array(energies), ranks)
 
 

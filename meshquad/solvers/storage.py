@@ -212,24 +212,28 @@ def restore_weights(function: TrialFunction, state: State, prefix: str) -> None:
 
 def describe_network(function: TrialFunction) -> Header | None:
     """Describe all but the weights of the built-in network. Give None for any other model."""
-    model: Any = function.model.module
-    family = {}
+    model = function.model.module
     if isinstance(model, FamilyNetwork):
-        model, family = model.network, {"exponents": model.exponents.tolist()}
-    if type(model) is not Network:
-        return None
-    return family | {
-        "features": model._features.record(),
-        "hidden": model.hidden,
-        "outputs": model.outputs,
-        "direct": model.direct,
-    }
+        shapes = None if model.shapes is None else list(model.shapes.shape)
+        return {
+            "networks": list(map(_described, model.networks)),
+            "exponents": model.exponents.tolist(),
+            "shapes": shapes,
+        }
+    return _described(model) if type(model) is Network else None
 
 
-def rebuild_network(record: Header | None) -> nn.Module | None:
+def _described(network: Network) -> Header:
+    features = network._features.record()
+    return {"features": features, "hidden": network.hidden, "outputs": network.outputs, "direct": network.direct}
+
+
+def rebuild_network(record: Header | None) -> Any:
     """Make the network that `describe_network` described, with weights that are still to be restored."""
     if record is None:
         return None
+    if "networks" in record:
+        shapes = record["shapes"] and torch.zeros(record["shapes"], dtype=torch.float64)
+        return FamilyNetwork(list(map(rebuild_network, record["networks"])), np.array(record["exponents"]), shapes)
     features = Features.from_record(record["features"])
-    network = Network(features, record["hidden"], record["outputs"], direct=record["direct"], seed=0)
-    return FamilyNetwork(network, np.array(record["exponents"])) if "exponents" in record else network
+    return Network(features, record["hidden"], record["outputs"], direct=record["direct"], seed=0)

@@ -6,6 +6,7 @@ import select
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -48,18 +49,19 @@ def display():
         server.terminate()
 
 
+def report_after(program, display, actions=""):
+    if actions:
+        subprocess.run(["xdotool", *actions.split()], env=display, check=True)
+    # VTK 9.4 may leave an event that comes while it draws until the next one.
+    while not select.select([program.stdout], [], [], 1)[0]:
+        subprocess.run(["xdotool", "key", "Shift_L"], env=display, check=True)
+    return json.loads(program.stdout.readline())
+
+
 def test_a_key_draws_afresh_a_plane_cuts_and_a_click_names_a_face(display):
     command = ["timeout", "90", sys.executable, "-c", SCRIPT]
     with subprocess.Popen(command, env=display, stdout=subprocess.PIPE, bufsize=0) as program:
-
-        def after(actions=""):
-            if actions:
-                subprocess.run(["xdotool", *actions.split()], env=display, check=True)
-            # VTK 9.4 may leave an event that comes while it draws until the next one.
-            while not select.select([program.stdout], [], [], 1)[0]:
-                subprocess.run(["xdotool", "key", "Shift_L"], env=display, check=True)
-            return json.loads(program.stdout.readline())
-
+        after = partial(report_after, program, display)
         first = after()
         assert after() == "ready"
         fresh = after("mousemove 20 200 key n")
@@ -76,5 +78,24 @@ def test_a_key_draws_afresh_a_plane_cuts_and_a_click_names_a_face(display):
         moved = after("mousemove 240 200 mousedown 1 mousemove 270 190 mousemove 300 180 mouseup 1")
         assert moved["title"].startswith("meshquad: cut at y = ") and moved["title"] != cut["title"]
         assert after("key c")["mesh"] == whole["mesh"]
+        subprocess.run(["xdotool", "key", "q"], env=display, check=True)
+    assert program.returncode == 0
+
+
+def test_a_slider_moves_a_family_and_its_shape(display):
+    script = SCRIPT.partition("mesh = ")[0] + (
+        "family = mq.Poisson(mq.box(2, 'quad'), dirichlet={'left': 0, 'right': 1}, parameters={'L': (1, 3)},"
+        " morph={'right': ['L - 1', 0]})\n"
+        "mq.plot_solution(mq.solve(family, seed=0, steps=2, points=200, network=[2]), size=(640, 400))"
+    )
+    with subprocess.Popen(
+        ["timeout", "90", sys.executable, "-c", script], env=display, stdout=subprocess.PIPE, bufsize=0
+    ) as program:
+        first = report_after(program, display)
+        assert report_after(program, display) == "ready"
+        moved = report_after(
+            program, display, "mousemove 320 356 mousedown 1 mousemove 450 356 mousemove 630 356 mouseup 1"
+        )
+        assert moved["title"] == "meshquad: L = 3" and moved["solution"][1] > 1.5 * first["solution"][1]
         subprocess.run(["xdotool", "key", "q"], env=display, check=True)
     assert program.returncode == 0

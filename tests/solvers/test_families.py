@@ -28,7 +28,7 @@ def exact(x, k, g):
 
 @pytest.fixture(scope="module")
 def answer():
-    return mq.solve(rod(), seed=0, steps=3)
+    return mq.solve(rod(), seed=0, steps=8)
 
 
 def test_every_member_is_solved_and_meets_its_own_data(answer):
@@ -63,12 +63,12 @@ def test_it_saves_pickles_and_opens_from_its_first_version(answer, tmp_path):
 
 def test_an_interrupted_run_resumes_to_the_same_result(answer, tmp_path):
     def stop(step, trial):
-        if step == 1:
+        if step == 3:
             raise KeyboardInterrupt
 
     with pytest.warns(mq.MeshquadWarning, match="unfinished"):
-        mq.solve(rod(), seed=0, steps=3, checkpoint=tmp_path / "run.mq", callback=stop)
-    resumed = mq.solve(rod(), seed=0, steps=3, checkpoint=tmp_path / "run.mq", resume=True)
+        mq.solve(rod(), seed=0, steps=8, checkpoint=tmp_path / "run.mq", callback=stop)
+    resumed = mq.solve(rod(), seed=0, steps=8, checkpoint=tmp_path / "run.mq", resume=True)
     torch.testing.assert_close(resumed(X, k=1, g=0), answer(X, k=1, g=0))
 
 
@@ -131,3 +131,23 @@ def test_a_problem_file_states_a_family_and_the_command_line_sweeps_it(tmp_path,
     assert main(["evaluate", "rod-results/solution.mq", "q=2:8:2", "--at", "0.5", "-o", "sweep.pvd", "--json"]) == 0
     np.testing.assert_allclose(json.loads(capsys.readouterr().out)["u"], [[0.25], [1]], atol=2e-3)
     assert mq.read("sweep-2.vtu").point_data["u"].max() == pytest.approx(1, abs=2e-3)
+
+
+def test_a_batch_a_kept_query_and_the_trial_agree():
+    halves = mq.box(4, "triangle").with_regions({"soft": "x < 0.5", "hard": "x > 0.5"})
+    family = mq.Poisson(
+        halves, conductivity={"soft": 1, "hard": "k"}, dirichlet={"left": 0, "right": 1}, parameters={"k": (2, 6)}
+    )
+    answer = mq.solve(family, seed=0, steps=12, points=8000, network=[4])
+    x, k = (
+        np.array([[0.25, 0.3], [0.7, 0.9], [2.0, 0.0]]),
+        torch.tensor([2.0, 5.0], dtype=torch.float64, requires_grad=True),
+    )
+    u = answer(x, k=k)
+    assert u[:, 2].isnan().all()
+    torch.testing.assert_close(u[:, 0], k / (1 + k) / 2, atol=2e-3, rtol=0)
+    torch.testing.assert_close(torch.autograd.grad(u[:, 0].sum(), k)[0], 0.5 / (1 + k) ** 2, atol=3e-3, rtol=0)
+    x[2] = 0.5, 0.1  # the same array, with other points
+    torch.testing.assert_close(answer.gradient(x[:2], k=3), answer.trial.evaluate(x[:2], k=3)[1])
+    torch.testing.assert_close(answer(x, k=3), answer.trial(x, k=3))
+    assert answer([[5.0, 5.0]], k=3).isnan().all()

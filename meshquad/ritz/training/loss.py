@@ -357,6 +357,7 @@ class SampledEnergy:
         if draw.normals is not None:
             located = in_parent(function.formulation.mesh, quadrature.mesh, drawn)
             normals = draw.normals.flatten(0, 1)
+        term = function.formulation.domain.moved_term(term, located, function.formulation.values)
         data = term.coefficients(drawn.x, drawn.cells, normals)
         data = {key: moved(values, function.device, function.dtype) for key, values in data.items()}
         weights = moved(draw.weights.flatten(), function.device, function.dtype)

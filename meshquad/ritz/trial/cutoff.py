@@ -324,6 +324,7 @@ class BoxCutoff:
             is_box
             and not formulation.constraints.pins
             and not formulation.domain.moves
+            and formulation.domain.morph is None
             and _has_one_value_all_round(formulation)
         )
 

@@ -13,7 +13,7 @@ from ...elements.functions import lowest_modes
 from ...elements.space import elements_fit
 from ...mesh.blocks import chunks
 from ...mesh.faces import FaceSet
-from ...mesh.maps import dual_basis
+from ...mesh.maps import Geometry, dual_basis
 from ...problems import Formulation
 from ...problems.laplace import Laplace
 from ...quadrature.core import warn_of_float32
@@ -23,7 +23,7 @@ from ...support.devices import moved, ordinary_tensors
 from ...support.errors import MeshquadError, whole_number
 from ...support.threads import in_threads, one_blas_thread
 from ..network import Network, NetworkModel, passes_of
-from ..network.family import FamilyModel, FamilyNetwork, default_family_network
+from ..network.family import FamilyModel, FamilyNetwork, MovedModel, default_family_network, other_shapes
 from ..network.models import Model, evaluating, placed
 from ..network.network import default_network, singularities_of
 from .bernstein import element_jets
@@ -119,12 +119,18 @@ class TrialFunction:
             smooth = network == "paper" or (self._on_elements and formulation.materials.any())
             smooth |= bool(self.modes) and formulation.parameters is not None  # the modes have every singularity
             found = [] if smooth else singularities_of(formulation, self.jumps)
-            make: Any = default_network if formulation.parameters is None else default_family_network
-            model = make(formulation, network, found, cutoff, stream.seed, self.modes)
+            if formulation.parameters is None:
+                model = default_network(formulation, network, found, cutoff, stream.seed, self.modes)
+            else:
+                others = other_shapes(formulation)
+                shapes = [(each, [] if smooth else singularities_of(each, fixed_values(each)[1])) for each in others]
+                model = default_family_network(
+                    [(formulation, found), *shapes], network, cutoff, stream.seed, self.modes
+                )
         self._adopt(placed(model, dtype, stream.device))
         self.interfaces = self._find_interfaces() if corrected and not self._on_elements else []
         self.depth = self._choose_depth()
-        inner = model.network if isinstance(model, FamilyNetwork) else model
+        inner = model.networks[0] if isinstance(model, FamilyNetwork) else model
         self.singularities = inner._features.singularities if type(inner) is Network else []
         with ordinary_tensors():
             self.use_fields(self.fields)
@@ -204,7 +210,8 @@ class TrialFunction:
             self.modes,
         )
         built_in &= self.formulation.parameters is None
-        kind = FamilyModel if isinstance(module, FamilyNetwork) else NetworkModel if built_in else Model
+        plain = Model if self.formulation.domain.morph is None else MovedModel
+        kind = FamilyModel if isinstance(module, FamilyNetwork) else NetworkModel if built_in else plain
         self.model = kind(module, self.dtype, self.device)
         # The built-in network and problems work from coordinates in float64. Users' functions get them in `dtype`.
         if self.dtype == torch.float32 and not (built_in and self.formulation.terms.quadratic):
@@ -277,7 +284,10 @@ class TrialFunction:
         """Try the network, refuse one that does not suit the problem, and count its outputs."""
         formulation = self.formulation
         probes = formulation.domain.probe.nodes[:_TEST_POINTS]
-        size = self.modes + len(formulation.parameters or ())
+        shapes_read = self.shapes_read()
+        size = (
+            self.modes + len(formulation.parameters or ()) + (0 if shapes_read is None else shapes_read.points.shape[1])
+        )
         further = probes.new_zeros(size, 1 + probes.shape[1], len(probes)) if size else None
         x = self.model.lift(probes, np.zeros(len(probes), int), further)[:, 0].T.contiguous()
         try:
@@ -411,9 +421,21 @@ class TrialFunction:
             correction = replace(correction, constant=correction.apply(extension))
         return replace(correction, factors=ready(self.cutoff.factors(read), -1))
 
+    def shapes_read(self) -> Geometry | None:
+        """Give the coordinates that the model takes in place of the mesh's own, if the shape varies."""
+        module, morph = self.model.module, self.formulation.domain.morph
+        if isinstance(module, FamilyNetwork):
+            return None if module.shapes is None else Geometry(moved(module.shapes), self.formulation.mesh._blocks)
+        return None if morph is None else morph.geometry(self.formulation.values)
+
     def _further_inputs(self, located: LocatedPoints) -> Tensor | None:
-        """Give the jets (k, 1 + D, N) of the modes, and of the scaled parameters of a family's member."""
+        """Give the jets (k, 1 + D, N) of any `shapes_read`, of the modes, and of a member's scaled parameters."""
         jets = [element_jets(self.fields["modes"], located)] if self.modes else []
+        if (shapes := self.shapes_read()) is not None:
+            x, tangents = shapes.at(located.cells, located.reference)
+            duals = dual_basis(self.formulation.mesh._geometry.at(located.cells, located.reference)[1])
+            gradients = (tangents.permute(1, 2, 0)[:, :, None] * duals.permute(1, 2, 0)[:, None]).sum(0)
+            jets.insert(0, torch.cat([x.T[:, None], gradients], 1).detach())
         if (parameters := self.formulation.parameters) is not None:
             jets.append(located.x.new_zeros(len(parameters), 1 + located.x.shape[1], len(located.cells)))
             jets[-1][:, 0] = parameters.scaled(self.formulation.values).detach()[:, None]

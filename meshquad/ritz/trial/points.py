@@ -47,7 +47,10 @@ def nodes_of(x: Any) -> Any:
 
 
 def locate(formulation: Formulation, x: Any) -> Found:
-    """Locate points (N, D), or the nodes of a `Draw`. One over the problem's own mesh knows its cells already."""
+    """Locate points (N, D), or the nodes of a `Draw`. One over the problem's own mesh knows its cells already.
+
+    If the shape varies, the points lie in the member's, and are located as the points of the mesh that move there.
+    """
     mesh = formulation.mesh
     space = mesh.points.shape[1]
     given = as_array(nodes_of(x))
@@ -65,10 +68,12 @@ def locate(formulation: Formulation, x: Any) -> Found:
         draw_slack, search_slack = size * 4 * FLOAT32_SLACK, size * FLOAT32_SLACK
     else:
         draw_slack, search_slack = size * FLOAT64_SLACK, 0.0
-    if isinstance(x, Draw):
+    morph = formulation.domain.morph
+    if isinstance(x, Draw) and morph is None:
         claimed = points_of(x)
         if lie_in(mesh, claimed, draw_slack).all():
             return Found(claimed, np.ones(len(points), bool))
-    cells, reference = mesh._locator.locate(points[:, :space].astype(np.float64), search_slack)
+    locator = mesh._locator if morph is None else morph.pose(formulation.values).locator
+    cells, reference = locator.locate(points[:, :space].astype(np.float64), search_slack)
     inside = (cells >= 0) & (np.abs(points[:, space:]) <= OFF_PLANE * formulation.domain.length).all(1)
     return Found(points_at(mesh, cells[inside], reference[inside]), inside)

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from ...mesh.maps import Geometry, reference_of
 from ...problems import Problem, formulation_of
 from ...problems.data import learning
+from ...problems.morph import with_gradients_by
 from ...problems.problem import steady_formulation
 from ...quadrature.mapped import LocatedPoints
 from ...rules import Seed
@@ -44,7 +45,9 @@ class TrialGraph:
         function, cells = self._function, located.cells
         if not len(cells):
             return x.sum(1, keepdim=True).expand(-1, function.formulation.components)
-        reference = reference_of(self._geometry, cells, located.reference, x)
+        morph = function.formulation.domain.morph
+        geometry = self._geometry if morph is None else morph.geometry(function.formulation.values)
+        reference = reference_of(geometry, cells, located.reference, x)
         u = self._corrected(len(self._corrections), cells, reference, function.outputs_in(cells))
         if not isinstance(function.cutoff, BoxCutoff):
             return u
@@ -75,6 +78,8 @@ class TrialGraph:
         if not self._with_network:
             return reference.new_zeros(len(cells), components)
         further = [function.fields["modes"].graph(cells, reference)] if function.modes else []
+        if (shapes := function.shapes_read()) is not None:
+            further.insert(0, shapes.at(cells, reference)[0])
         if (parameters := function.formulation.parameters) is not None:
             further.append(parameters.scaled(function.formulation.values).expand(len(cells), -1))
         x = self._geometry.at(cells, reference)[0]
@@ -298,6 +303,8 @@ def _with_graph_in_parameters(function: TrialFunction, x: Any, order: int) -> li
         correction = function.prepare(found.located)
     jets = correction.apply(function.model.jets(correction.inputs)) if correction.count else correction.constant
     assert jets is not None
+    if (morph := function.formulation.domain.morph) is not None:
+        jets = with_gradients_by(morph.move(found.located, function.formulation.values).cofactors.to(jets), jets)
     jets = found.spread(jets.permute(2, 0, 1))
     return [jets[..., 0], jets[..., 1:]][: order + 1]
 
