@@ -36,10 +36,8 @@ FINEST = 1e-9  # a relative error that rounding still allows
 
 # The trial function stays while it moves u by this many times the error that is left, by dimension.
 TRIAL_PAYS = {1: 0.75, 2: 0.75, 3: 1.5}
-TRIAL_INDISPENSABLE = 3  # with less, it gives way if only the elements alone can be refined further
 
 # The trial function's own error follows from its distance to u.
-FIT_TO_MEASURE = 2  # a level with this many times the best one's error is not used for that
 FIRM_DISTANCE = 2  # times u's error: a greater distance needs no measuring again
 
 # The end.
@@ -214,11 +212,7 @@ class Adaptation:
         level, squares, error = solved
         squares = away_from_pins(level.space, level.loaded_pins, squares)
         self._with_trial &= level.trial_gain > TRIAL_PAYS[self._formulation.mesh.dim] * error
-        chosen = self._strategy.next(level, squares, self._exponents, self._target(), self._with_trial)
-        if isinstance(chosen, str) and self._with_trial and level.trial_gain < TRIAL_INDISPENSABLE * error:
-            self._with_trial = False
-            return self._strategy.next(level, squares, self._exponents, self._target(), with_trial=False)
-        return chosen
+        return self._strategy.next(level, squares, self._exponents, self._target(), self._with_trial)
 
     def _solve(self, elements: Discretisation, last: Level | None, aim: float) -> _Solved:
         """Solve a level whose error should be about `aim`, from the `last` one. Keep it if it is the best."""
@@ -235,8 +229,7 @@ class Adaptation:
         squares = self._exponents.squared_errors(level)
         error = math.hypot(math.sqrt(squares.sum()), elements.unresolved)
 
-        fit_to_measure = self._best is None or error < FIT_TO_MEASURE * self._best.error
-        if level.trial_distance is not None and fit_to_measure:
+        if level.trial_distance is not None:
             self._trial_error = math.hypot(level.trial_distance, error)
             self._trial_error_is_firm = level.trial_distance > FIRM_DISTANCE * error
         self._best = AdaptiveResult(level, error, self._trial_error, elements.unresolved, self._by_cell(level, squares))

@@ -263,7 +263,7 @@ class _DerivativeTotals(DataTotals):
     @learning()
     @torch.enable_grad()
     def _energies(self, term: Term, x: Tensor, cells: np.ndarray, normals: Tensor | None) -> Tensor:
-        self._effort.spend(COSTS.autograd * len(self._simple_jets) * len(x))
+        self._effort.spend(COSTS.user_density * len(self._simple_jets) * len(x))
         data = term.coefficients(x, cells, normals)
         densities = [term.density(data, jets[..., None].expand(-1, -1, len(x))) for jets in self._simple_jets]
         (change,) = _along(torch.stack(densities[1:]) - densities[0], [self._direction])

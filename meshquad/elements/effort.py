@@ -28,26 +28,26 @@ NOMINAL_PACE = 1e6  # the work to expect of a second, before any has been timed
 class Costs:
     """Each operation's work, from profiles."""
 
-    bisection: float = 12.0  # for an element
-    numbering: float = 0.15  # for a node of an element
-    geometry: float = 0.08  # for a point
-    evaluation: float = 0.1  # for a component at a point
-    autograd: float = 0.3  # the same, if the density is the user's own
-    remainder: float = 4.0  # for a component at a point
-    tangent: float = 0.03  # for a component at a point
-    hessian: float = 0.3  # for a pair of components at a point, if the density is the user's own
-    tangent_entry: float = 0.012  # for a number that is kept
-    gather: float = 0.007  # for an unknown of an element, in a product with the stiffness
-    multiply: float = 0.0003  # for an entry of the table that it meets there
-    uniform_entry: float = 0.0006  # for an entry of a tangent, at a point
-    varying_entry: float = 0.0015  # the same, if the tangent varies within its element
-    product: float = 4.0  # products with a whole state, over those with nodal values
-    assembly: float = 0.04  # for an entry of an element's matrix
-    curved_assembly: float = 0.08  # the same, if its tangent varies
-    factoring: float = 4.0  # for an unknown, apart from the fill
-    multigrid_setup: float = 0.6  # for an entry of the lower triangle
-    multigrid_cycle: float = 0.04  # the same, in each solve
-    iteration: float = 0.03  # for an unknown, in a step of conjugate gradients
+    setup: float = 0.25
+    """For a point of the rule: bisecting, numbering and mapping the elements."""
+    density: float = 0.1
+    """For a component at a point: evaluating the density and its derivative."""
+    user_density: float = 0.3
+    """The same if autograd differentiates the user's own density."""
+    remainder: float = 4.0
+    """For a component at a point: evaluating the remainder of the Dirichlet data."""
+    element_unknown: float = 0.02
+    """For an unknown of an element, in a step of conjugate gradients."""
+    table_entry: float = 0.0003
+    """For each entry of the basis's table that the unknown meets in that step."""
+    tangent_entry: float = 0.0015
+    """For an entry of a tangent, in that step."""
+    matrix_entry: float = 0.04
+    """For an entry of a matrix: assembling it, or one cycle of multigrid."""
+    multigrid_setup: float = 0.6
+    """For an entry of a matrix: setting up multigrid."""
+    factoring: float = 4.0
+    """For an unknown: factoring, apart from the fill."""
 
 
 COSTS = Costs()

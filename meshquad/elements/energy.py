@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..mesh.blocks import chunks
@@ -83,6 +84,12 @@ class EnergyBatch:
         """Evaluate it there with its gradient in space, (m, 1 + D, E J)."""
         return self.batch.in_space(self.local_jets(state))
 
+    def zero_jets(self) -> Tensor:
+        """Give the `jets` of u = 0, which take no memory."""
+        return torch.zeros((), dtype=torch.float64).expand(
+            self.components, 1 + self.batch.space_dim, self.batch.n_points
+        )
+
     def add_forms(self, forms: np.ndarray, total: np.ndarray) -> None:
         """Add to `total` what linear forms (E, m, 1 + d, J) on local jets give for each entry of a state."""
         by_component = forms.reshape(*self.shape[:2], -1).transpose(1, 2, 0)
@@ -125,8 +132,7 @@ class DiscreteEnergy:
             self.parts += [self.part(batch, formulation.terms.boundary) for batch in batches]
         self.free = np.append(~space.fixed.ravel(), [False, False])
         self.n_points = sum(part.batch.n_points for part in self.parts)
-        element_nodes = sum(nodes.size for nodes in space.nodes.values())
-        effort.spend(COSTS.geometry * self.n_points + COSTS.numbering * element_nodes)
+        effort.spend(COSTS.setup * self.n_points)
 
     @property
     def domain(self) -> list[EnergyBatch]:
@@ -201,7 +207,7 @@ class DiscreteEnergy:
     def evaluate(self, state: np.ndarray) -> Evaluation:
         """Evaluate the energy and its gradient."""
         formulation = self.space.formulation
-        cost = COSTS.evaluation if formulation.terms.quadratic else COSTS.autograd
+        cost = COSTS.density if formulation.terms.quadratic else COSTS.user_density
         self.effort.spend(cost * formulation.components * self.n_points)
         self.read_data()
 

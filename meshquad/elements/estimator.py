@@ -121,7 +121,7 @@ class HierarchicalEstimator:
             accuracy = CHECK_ACCURACY * self.accuracy
             correction, solver = newton_step(energy, state, at_u.gradient, accuracy, CHECK_RTOL, self.coarse, self.norm)
         else:  # one step would be held back by a stiff penalty, or by a saddle
-            minimum = true_minimum(energy, state, CHECK_RTOL * self.accuracy, self.coarse)
+            minimum = true_minimum(energy, state, CHECK_RTOL * self.accuracy, self.coarse, at_u)
             correction, solver = minimum.state - state, minimum.solver
             if minimum.unfinished is not None:
                 correction += minimum.unfinished
@@ -157,9 +157,11 @@ def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.nda
     `seen` is the squared relative size of the state's `correction` in that norm. Adding to it what this gives makes
     about the square of the worse field's error, unless that is within its margin of it.
     """
+    if _norms_agree(energy):
+        return np.zeros(len(energy.space.subdivision))
     formulation = energy.space.formulation
     has_flux = not isinstance(formulation.terms.domain, NonlinearTerm)  # a user's own may rightly be zero throughout
-    energy.effort.spend(COSTS.evaluation * formulation.components * energy.n_points)
+    energy.effort.spend(COSTS.density * formulation.components * energy.n_points)
     stiffness = formulation.scales.stiffness
 
     def squares_in(part: EnergyBatch) -> np.ndarray:
@@ -184,6 +186,22 @@ def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.nda
     totals = relative.sum(1).clip(min=1e-300)
     hidden_shares = (totals - FIELD_MARGINS**2 * seen).clip(min=0) / totals
     return max(relative * hidden_shares[:, None], key=np.sum)
+
+
+def _norms_agree(energy: DiscreteEnergy) -> bool:
+    """Say whether the squared energy norm is k ∫ |∇u|² for one number k, so that it can hide nothing."""
+    formulation, terms = energy.space.formulation, energy.space.formulation.terms
+    if not formulation.scalar or isinstance(terms.domain, NonlinearTerm) or terms.stiff_boundary.any():
+        return False
+    factors = set()
+    for part in energy.domain:
+        root = part.term.root(part.data, part.zero_jets())[:, 0].numpy()  # (r, 1 + D, N or 1)
+        square = root[..., 0].T @ root[..., 0]
+        factors.add(square[1, 1])
+        isotropic = np.array_equal(square, np.diag([0] + [square[1, 1]] * part.batch.space_dim))
+        if len(factors) > 1 or not isotropic or (root != root[..., :1]).any():
+            return False
+    return True
 
 
 def decays_of(surplus: np.ndarray, new_surplus: np.ndarray) -> np.ndarray:
@@ -369,11 +387,12 @@ class LevelSolver:
         constant = np.broadcast_to(formulation.scales.level.numpy(), self._space.shape)
         guesses = [self._interpolant, constant] if start is None else [start]
         states = [self._admissible(values) for values in guesses]
-        energies = np.array([energy.evaluate(state).energy for state in states])
+        evaluations = [energy.evaluate(state) for state in states]
+        energies = np.array([each.energy for each in evaluations])
         finite = np.isfinite(energies)
         if finite.any():
             best = int(np.where(finite, energies, np.inf).argmin())
-            return true_minimum(energy, states[best], accuracy)
+            return true_minimum(energy, states[best], accuracy, start=evaluations[best])
 
         # The density forbids some gradients, as a solid's forbids folding. The linearised problem gives gentle ones.
         stiffness = Stiffness(energy, state_of(constant))

@@ -92,7 +92,7 @@ def coarse_solver(stiffness: Stiffness, space: Space, always_factor: bool = Fals
         effort.spend(COSTS.multigrid_setup * lower.nnz)
         x = (space.node_points().x.numpy() - np.mean(formulation.domain.extent, 0)) / formulation.domain.length
         solve = _multigrid(lower, formulation.cheap_motions(x).reshape(space.fixed.size, -1)[free])
-        cost = COSTS.multigrid_cycle * lower.nnz
+        cost = COSTS.matrix_entry * lower.nnz
 
     def on_free(load: np.ndarray) -> np.ndarray:
         solution = np.zeros_like(load)
@@ -341,7 +341,7 @@ class LinearSolver:
 
     def _precondition(self, residual: np.ndarray, smooth: bool = True) -> np.ndarray:
         """Solve on the coarse space. If that is not the whole one, `smooth` adds a step of Jacobi's method."""
-        self._effort.spend(self.coarse.cost + COSTS.iteration * len(residual))
+        self._effort.spend(self.coarse.cost)
         space = self.stiffness.space
         correction = np.zeros(len(residual))
         if self.coarse.space is space:
@@ -382,7 +382,7 @@ class LinearSolver:
         entries = node_pairs * space.formulation.components**2
         if factoring_memory(unknowns, entries, dim) > FACTORS_SHARE * self._effort.memory:
             return math.inf
-        return COSTS.assembly * entries + factoring_cost(unknowns, dim)
+        return COSTS.matrix_entry * entries + factoring_cost(unknowns, dim)
 
     def _balance(self, load: np.ndarray) -> np.ndarray:
         """Cut a load, in place, to the free values. On a floating body, take off the even source that is left over."""

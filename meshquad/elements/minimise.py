@@ -86,13 +86,21 @@ def newton_step(
     return step(convex=True)
 
 
-def minimise(energy: DiscreteEnergy, state: np.ndarray, accuracy: float, coarse: Coarse | None = None) -> Minimum:
-    """Take Newton's steps in the free nodal values, to a relative `accuracy` in the energy norm."""
-    now = energy.evaluate(state)
+def minimise(
+    energy: DiscreteEnergy,
+    state: np.ndarray,
+    accuracy: float,
+    coarse: Coarse | None = None,
+    start: Evaluation | None = None,
+) -> Minimum:
+    """Take Newton's steps in the free nodal values, to a relative `accuracy` in the energy norm.
+
+    `start` is the evaluation at the `state`, if that is at hand.
+    """
+    now = start or energy.evaluate(state)
     if energy.space.formulation.terms.quadratic:
         step, solver = newton_step(energy, state, now.gradient, accuracy, rtol=0)
-        state = state + step
-        return Minimum(state, energy.evaluate(state), solver)
+        return _after_step(Minimum(state, now, solver), step)
     norm = None
     may_leap = True
     for _ in range(MOST_NEWTON_STEPS):
@@ -125,6 +133,19 @@ def minimise(energy: DiscreteEnergy, state: np.ndarray, accuracy: float, coarse:
     return Minimum(state, now, solver, step)
 
 
+def _after_step(before: Minimum, step: np.ndarray) -> Minimum:
+    """Step in the nodal values of a quadratic energy. One product with the stiffness gives the new evaluation.
+
+    That loses digits if the step takes away most of the energy's size, so the energy is then evaluated afresh.
+    """
+    state, now, stiffness = before.state + step, before.evaluation, before.stiffness
+    product = stiffness @ step
+    change = float((now.gradient + product / 2) @ step)
+    if -change < now.size / 2:
+        return Minimum(state, now._replace(energy=now.energy + change, gradient=now.gradient + product), before.solver)
+    return Minimum(state, stiffness.energy.evaluate(state), before.solver)
+
+
 def _leap(
     energy: DiscreteEnergy, state: np.ndarray, wanted: float, accuracy: float, coarse: Coarse | None
 ) -> tuple[np.ndarray, Evaluation] | None:
@@ -146,9 +167,15 @@ def _leap(
     return None
 
 
-def true_minimum(energy: DiscreteEnergy, state: np.ndarray, accuracy: float, coarse: Coarse | None = None) -> Minimum:
+def true_minimum(
+    energy: DiscreteEnergy,
+    state: np.ndarray,
+    accuracy: float,
+    coarse: Coarse | None = None,
+    start: Evaluation | None = None,
+) -> Minimum:
     """Minimise, and go on from any saddle. Refuse an energy that falls without limit."""
-    minimum = minimise(energy, state, accuracy, coarse)
+    minimum = minimise(energy, state, accuracy, coarse, start)
     if energy.space.formulation.terms.quadratic:
         return minimum
     for _ in range(MOST_SADDLES):
@@ -226,8 +253,7 @@ def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, f
             break
         accuracy = max(wanted / POLISH_MARGIN, finest)
         if quadratic:
-            state = state - solver.solve(evaluation.gradient, accuracy * norm)
-            minimum = Minimum(state, energy.evaluate(state), solver)
+            minimum = _after_step(minimum, -solver.solve(evaluation.gradient, accuracy * norm))
         else:
             minimum = minimise(energy, state, accuracy)
     return minimum, accuracy

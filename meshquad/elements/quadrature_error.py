@@ -226,7 +226,7 @@ class DataTotals:
 
         It is taken from the derivative halfway, since a difference of densities would lose a small change in rounding.
         """
-        self._effort.spend(COSTS.evaluation * len(self._simple_jets) * len(x))
+        self._effort.spend(COSTS.density * len(self._simple_jets) * len(x))
         data = term.coefficients(x, cells, normals)
         level = self._simple_jets[0]
         changes = []

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-import torch
 from scipy.sparse import coo_array, csr_array
 
 from ..mesh.blocks import chunks
@@ -64,8 +63,8 @@ class Tangent:
         """The work of `add_product`."""
         unknowns = self.part.components * self.part.nodes.size
         jets, points, _ = self._table.shape
-        per_entry = COSTS.uniform_entry * points if self.uniform else COSTS.varying_entry
-        return unknowns * (COSTS.gather + COSTS.multiply * jets * points) + per_entry * self.matrices.size
+        per_unknown = COSTS.element_unknown + COSTS.table_entry * jets * points
+        return per_unknown * unknowns + COSTS.tangent_entry * self.matrices.size
 
     def add_product(self, state: np.ndarray, total: np.ndarray) -> None:
         """Add its product with a state's nodal values to `total`."""
@@ -142,11 +141,7 @@ def tangent_of(space: Space, part: EnergyBatch, state: np.ndarray, convex: bool)
     """Differentiate a part's energy twice at a state. Give None if that is zero, as for a plain load."""
     batch, formulation = part.batch, space.formulation
     count = len(batch.elements)
-    if formulation.terms.quadratic:  # any state will do
-        shape = formulation.components, 1 + batch.space_dim, batch.n_points
-        jets = torch.zeros((), dtype=torch.float64).expand(shape)
-    else:
-        jets = part.jets(state)
+    jets = part.zero_jets() if formulation.terms.quadratic else part.jets(state)
     if not convex and isinstance(part.term, NonlinearTerm):
         is_root = False
         second = part.term.hessian(part.data, jets).numpy()
@@ -234,10 +229,7 @@ class Stiffness:
         found = over_batches(lambda part: tangent_of(space, part, state, convex), energy.parts, threaded=quadratic)
         self._tangents = [each for each in found if each is not None]
         self._product_cost = sum(each.product_cost for each in self._tangents)
-
-        entries = sum(each.matrices.size for each in self._tangents)
-        per_component = COSTS.tangent if quadratic else COSTS.hessian * components
-        energy.effort.spend(per_component * components * energy.n_points + COSTS.tangent_entry * entries)
+        energy.effort.spend((COSTS.density if quadratic else COSTS.user_density) * components**2 * energy.n_points)
 
     def __matmul__(self, state: np.ndarray) -> np.ndarray:
         """Apply it to a state's nodal values alone."""
@@ -250,12 +242,12 @@ class Stiffness:
 
     def product(self, state: np.ndarray) -> np.ndarray:
         """Apply it to a whole state."""
-        self.energy.effort.spend(COSTS.product * self._product_cost)
+        self.energy.effort.spend(4 * self._product_cost)  # a whole state needs the rule's own points, and not fewer
         return summed(lambda tangent, total: tangent.add_whole_product(state, total), self._tangents, len(state))[0]
 
     def norm(self, state: np.ndarray) -> float:
         """Give the energy norm of a whole state, summed with no cancellation."""
-        self.energy.effort.spend(COSTS.product * self._product_cost / 2)
+        self.energy.effort.spend(2 * self._product_cost)
         return math.sqrt(self._by_element(lambda tangent: tangent.squares(state), self._tangents).sum())
 
     def norm_about_mean(self, state: np.ndarray) -> float:
@@ -309,8 +301,7 @@ class Stiffness:
         for tangent in self._tangents:
             entries_in_each = (space.formulation.components * len(space.bases[tangent.part.batch.block])) ** 2
             count = len(tangent.part.nodes)
-            cost = COSTS.assembly if tangent.uniform else COSTS.curved_assembly
-            self.energy.effort.spend(cost * entries_in_each * count)
+            self.energy.effort.spend(COSTS.matrix_entry * entries_in_each * count)
             for some in chunks(count, ENTRIES_AT_ONCE // entries_in_each):
                 if room <= 0:
                     tasks.append([])

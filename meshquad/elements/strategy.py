@@ -26,19 +26,17 @@ from .subdivision import Marks, Subdivision, bisect, evenly_refined, simplex
 BOUNDARY_NODES = 1.15  # the nodes of a mesh, over those of as many elements in one with no boundary
 
 # The work.
-EVALUATIONS = 4  # of the energy, which is about what all the work at one space's points comes to
-ITERATIONS = 70  # of conjugate gradients in a level's two solves together, in units of the richer one's
-ITERATION_WORK = 0.025  # for an unknown of an element, in one of those
+EVALUATIONS = 3  # of the energy, which is about what all the work at one space's points comes to
+ITERATIONS = 80  # of conjugate gradients in a level's two solves together, in units of the richer one's
 NEWTON_STEPS = 2.5  # the work of a nonlinear level, over a linear one's
 
 # The numbers that are held at once, each of 8 bytes.
 HELD_PER_ELEMENT_UNKNOWN, HELD_PER_UNKNOWN, HELD_PER_POINT = 3, 16, 2
 
-ROUGH_RATE = 1.5  # the power of h with which the error is taken to fall where the decay is rough
+ROUGH_RATE = 2 / 3  # the power of h with which the error is taken to fall where the decay is rough
 MOST_BISECTIONS = {1: 4, 2: 4, 3: 6}  # of one element in a level, by dimension
 MOST_LAYERS = 24  # halvings towards a singular vertex
-PROBING_LAYERS = (3, 8)  # the fewest and the most while its exponent is not known. The fewest will measure it
-OUT_OF_REACH = 2.0  # a level aims no lower than this many times the least squared error that it could reach
+PROBING_LAYERS = 3  # the fewest while its exponent is not known, which will measure it
 
 # The search for the threshold, which is the logarithm to base 2 of the squared error that an element may keep.
 BELOW_WORST = 0.01  # the highest threshold lies this far under the worst error, so that something is marked
@@ -63,12 +61,9 @@ MEASURING_ELEMENTS = {1: 8, 2: 16, 3: 20}  # with fewer, their rule would miss m
 # Later levels.
 MOST_DEGREE = {1: 10, 2: 8, 3: 7}
 WORTH_A_DEGREE = 0.3  # the degree is raised if that would leave less than this share of the error
-LAST_RESORT_DEGREE = 0.8  # or less than this, where no element can be split
-MOST_GAIN = 20  # the factor by which one level tries to cut the error
-OVERSHOOT = 0.7  # of the goal: marking aims below it, so that one level is enough
-MOST_GROWTH = {1: 8.0, 2: 4.0, 3: 2.2}  # in the number of elements, from one level to the next
+OVERSHOOT = 0.8  # of the goal: marking aims below it, so that one level is enough
+MOST_GROWTH = {1: 8.0, 2: 4.0, 3: 3.0}  # in the number of elements, from one level to the next
 LEAST_GROWTH = 1.1  # a last level is not worth its work for less
-LAST_LEVEL = 2.3  # with room for less than this many times the most growth, one level takes all of it
 CLOSURE = {1: 1.0, 2: 1.4, 3: 2.5}  # elements that conformity adds for each one that is asked for
 MOST_TRIES = 6  # at a refinement that fits
 RETRY_SHARE = 0.85  # of the room, at which a further try aims
@@ -130,14 +125,13 @@ class LevelSize:
         work = 0.0
         for solved in (degree, degree + 1):
             counts, unknowns = self._counts(solved), self.unknowns(solved)
-            at_points = formulation.components * counts.points * EVALUATIONS * COSTS.evaluation
-            work += COSTS.numbering * counts.element_unknowns + at_points
+            work += counts.points * (COSTS.setup + EVALUATIONS * COSTS.density * formulation.components)
             if unknowns <= MOST_DIRECT[dim]:
-                work += COSTS.assembly * counts.matrix_entries + factoring_cost(unknowns, dim)
+                work += COSTS.matrix_entry * counts.matrix_entries + factoring_cost(unknowns, dim)
             elif solved == degree:
                 work += factoring_cost(self._coarse_unknowns(), dim)
             else:
-                product = ITERATION_WORK * counts.element_unknowns + COSTS.varying_entry * counts.tangent_entries
+                product = COSTS.element_unknown * counts.element_unknowns + COSTS.tangent_entry * counts.tangent_entries
                 coarse_solve = self.unknowns(1)
                 work += ITERATIONS * (product + coarse_solve)
         return work if formulation.terms.quadratic else NEWTON_STEPS * work
@@ -222,7 +216,7 @@ class _Forecast:
         # A bisection also shares what is left between two pieces.
         bisections = np.ceil((self._logs - threshold) / (1 + self._falls)).clip(0, MOST_BISECTIONS[self._dim])
         layers = np.ceil((self._vertex_logs - threshold) / (2 * self._exponents)).clip(0, MOST_LAYERS)
-        layers = np.where(self._unmeasured & (layers > 0), layers.clip(*PROBING_LAYERS), layers)
+        layers = np.where(self._unmeasured & (layers > 0), layers.clip(min=PROBING_LAYERS), layers)
         left_in_elements = self._squares @ np.exp2(-self._falls * bisections)
         left_at_vertices = self._vertex_squares @ np.exp2(-2 * self._exponents * layers)
         added = _pieces_added(bisections) + self._dim * self._valences @ layers
@@ -252,12 +246,10 @@ def mark(level: Level, squares: np.ndarray, exponents: Exponents, goal: float, m
     forecast = _Forecast(level, squares, exponents)
     high = forecast.worst - BELOW_WORST
     low = high - THRESHOLD_RANGE
-    # Some error is out of one level's reach, and it is no use to go far below that elsewhere.
-    wanted = max(goal**2, OUT_OF_REACH * forecast.plan(low).square)
     for _ in range(SEARCH_STEPS):
         middle = (low + high) / 2
         plan = forecast.plan(middle)
-        if plan.square <= wanted or plan.added > most_added:
+        if plan.square <= goal**2 or plan.added > most_added:
             low = middle
         else:
             high = middle
@@ -377,13 +369,12 @@ class Strategy:
             Whether the trial function will take part.
         """
         subdivision, degree = level.space.subdivision, level.space.degree
-        error = math.sqrt(squares.sum())
         size = LevelSize.of(self._formulation, subdivision)
         higher = degree + level.extra_degrees
         can_raise = higher <= MOST_DEGREE[self._dim] and self.fits(size, higher, self._effort.left, with_trial)
         if can_raise and (subdivision.collapsed or _is_smooth(level, squares)):
             return Discretisation(subdivision, higher)
-        if error <= self._goal.kinks:
+        if squares.sum() <= self._goal.kinks**2:
             return KINKS
 
         if subdivision.simplices is None:
@@ -392,21 +383,15 @@ class Strategy:
         room, limit = self._room(size, degree, with_trial)
         if room < LEAST_GROWTH or subdivision.collapsed:
             return limit
-        growth = MOST_GROWTH[self._dim]
-        if room < LAST_LEVEL * growth:
-            growth = room
-        most_added = (growth - 1) * count / CLOSURE[self._dim]
-        aim = max(OVERSHOOT * max(target, self._goal.kinks), error / MOST_GAIN)
-        for _ in range(MOST_TRIES):
+        most_added = (min(room, MOST_GROWTH[self._dim]) - 1) * count / CLOSURE[self._dim]
+        aim = OVERSHOOT * max(target, self._goal.kinks)
+        for attempt in range(1, MOST_TRIES + 1):
             finer, origins = bisect(subdivision, mark(level, squares, exponents, aim, most_added))
-            self._effort.spend(COSTS.bisection * len(finer))
             if len(finer) == len(subdivision):  # the marked elements are too small to split
-                if can_raise and next_degree_gain(level, squares) < LAST_RESORT_DEGREE:
-                    return Discretisation(subdivision, higher)
                 return STALLED
             if len(finer) <= room * count:
                 return Discretisation(finer, degree, origins)
-            most_added *= RETRY_SHARE * (room - 1) * count / (len(finer) - count)
+            most_added *= RETRY_SHARE**attempt * (room - 1) * count / (len(finer) - count)
         return limit
 
     def with_data_resolved(self, elements: Discretisation, aim: float) -> Discretisation:
