@@ -16,7 +16,7 @@ from timing import Stopwatch, print_header, print_row
 
 import meshquad as mq
 from meshquad.elements import Adaptation, TrialParts
-from meshquad.elements.adapt import FIRST_AIM
+from meshquad.elements.adapt import OPTIONS
 from meshquad.ritz.trial import function_of
 from meshquad.solvers.element_correction import allowance, goal_for, singular_corners
 from meshquad.solvers.training import SURE
@@ -56,8 +56,8 @@ class ElementsAlone(Adaptation):
     """The adaptive loop, in which the trial function takes no part and is not measured."""
 
     def _first_level(self):
-        aim = max(FIRST_AIM, self._goal.error)
-        self._trial_error_is_firm = True
+        aim = max(OPTIONS.first_error, self._goal.error)
+        self._trial_error_is_known = True
         return self._solve(self._strategy.first(self._trial.corners, aim), None, aim)
 
 

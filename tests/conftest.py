@@ -18,6 +18,6 @@ def set_options(monkeypatch):
 
 
 @pytest.fixture
-def smooth_data(monkeypatch):
+def smooth_data(set_options):
     """For solves whose data have no small features. The search for those would take most of their time."""
-    monkeypatch.setattr(quadrature_error, "SEARCH_POINTS", (1, 2000, 4000, 6000))
+    set_options(quadrature_error, search_nodes=(1, 2000, 4000, 6000))

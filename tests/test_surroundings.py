@@ -62,8 +62,9 @@ print(solution.energy, solution([[0.3, 0.4]]).item(), solution.trial([[0.3, 0.4]
 import sys
 sys.modules.update(cvxopt=None, gmsh=None, pyamg=None)
 from meshquad.elements import linear_solver, quadrature_error
-linear_solver.MOST_COARSE[2] = 0
-quadrature_error.SEARCH_POINTS = (1, 2000, 4000, 6000)
+from dataclasses import replace
+linear_solver.OPTIONS = replace(linear_solver.OPTIONS, max_coarse=(0, 0, 0))
+quadrature_error.OPTIONS = replace(quadrature_error.OPTIONS, search_nodes=(1, 2000, 4000, 6000))
 """
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", without + solve]
     bare = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)

@@ -18,7 +18,7 @@ from ..support.errors import NotFinite
 from .approximation import Approximation, Function, Remainder
 from .effort import INTERRUPTED, MET, NO_MEMORY, NO_TIME, SLOW, STALLED, Effort, OutOfTime
 from .energy import DiscreteEnergy
-from .estimator import Exponents, Level, LevelSolver, decays_of, hidden_squares, next_degree_gain
+from .estimator import Level, LevelSolver, SingularExponents, decays_of, hidden_squares, next_degree_gain
 from .fluxes import away_from_pins
 from .quadrature_error import DataTotals, missed_energy
 from .space import Space
@@ -27,29 +27,49 @@ from .strategy import Discretisation, Goal, LevelSize, Strategy
 
 log = logging.getLogger(__name__)
 
-# The error to expect of a level, which sets the accuracy of its linear solves.
-FIRST_AIM = 1e-2
-USUAL_GAIN = 3  # the factor by which a later level cuts the error
-JOINING_GAIN = 10  # the same, if a trial function joins that is better than the elements
-ALGEBRA = 0.1  # of that error, which the linear solves may leave
-FINEST = 1e-9  # a relative error that rounding still allows
 
-# The trial function stays while it moves u by this many times the error that is left, by dimension.
-TRIAL_PAYS = {1: 0.75, 2: 0.75, 3: 1.5}
+@dataclass(frozen=True)
+class AdaptOptions:
+    """The choices of the adaptive loop."""
 
-# The trial function's own error follows from its distance to u.
-FIRM_DISTANCE = 2  # times u's error: a greater distance needs no measuring again
+    first_error: float = 1e-2
+    """The error to expect of the first level."""
+    usual_gain: float = 3
+    """Expect each later level to cut the error by this factor."""
+    trial_gain: float = 10
+    """Or by this, if a trial function joins that is better than the elements."""
+    algebraic_share: float = 0.1
+    """The linear solves may leave this share of the expected error."""
+    min_error: float = 1e-9
+    """Expect no smaller error than this, because of rounding."""
+    min_trial_move: tuple[float, ...] = (0.75, 0.75, 1.5)
+    """By dimension, the trial function stays while it moves u by this many times the error that is left."""
+    known_distance: float = 2
+    """The trial function's error is known once its distance to u is this many times u's own error."""
+    safe_margin: float = 5
+    """This many times under the goal, the loop may end before it has measured the singular exponents."""
+    stall_levels: int = 4
+    """The error has stopped falling if so many levels leave more than `stall_share` of it."""
+    stall_share: float = 0.9
+    """That share."""
+    slow_gain: float = 2.5
+    """A level is slow if it cuts the error by a smaller factor, and one more degree would not help."""
+    rough_share: float = 0.4
+    """One more degree does not help if it would leave more than this share of the error."""
+    min_spent_share: float = 0.15
+    """A slow level with an acceptable error ends the loop, once this share of the work is spent."""
+    training_gain: float = 15
+    """That error must be this many times below the network's, which a longer training might gain."""
+    likely_decay: float = 0.07
+    """The decay over two degrees on elements as wide as half a wave. A smaller one may be due to symmetry."""
+    max_hidden_share: float = 0.5
+    """Estimate with two more degrees if symmetry may hide this share of the squared error that shows."""
+    energy_margin: float = 3
+    """Rank two levels by their energies if those differ by this many times their errors."""
 
-# The end.
-CLEARLY_MET = 5  # this far under the goal, no singularity that is yet to be measured can matter
-STALLED_LEVELS, STALLED_SHARE = 4, 0.9  # so many levels must cut the error to this share
-SLOW_GAIN = 2.5  # a level that cuts the error by a smaller factor is slow
-ROUGH = 0.4  # one more degree would leave more than this share of the error
-FAIR_SHARE = 0.15  # of the effort, before a fair result will do
-MOST_TRAINING_GAIN = 15  # the factor by which a full training may beat a short one
-LIKELY_DECAY = 0.07  # over two degrees, on elements as wide as half a wave
-HIDDEN_SHARE = 0.5  # of the squared error that shows: if more may be hidden, two more degrees check the level
-ENERGY_DOUBT = 3  # times their errors, by which the energies of two levels must differ to rank them
+
+OPTIONS = AdaptOptions()
+
 
 # What may cut a level short, and the reason that is then given with the best one so far.
 _ENDINGS = {OutOfTime: NO_TIME, KeyboardInterrupt: INTERRUPTED, NotFinite: STALLED, MemoryError: NO_MEMORY}
@@ -128,12 +148,12 @@ class Adaptation:
         self._on_level = on_level
         totals = DataTotals(formulation.origin.steady if formulation.origin else formulation, effort, seed)
         self._strategy = Strategy(formulation, goal, effort, totals)
-        self._exponents = Exponents()
+        self._exponents = SingularExponents()
         self._with_trial = False  # whether the trial function takes part in the next level
         self._trial_error = math.inf
-        self._trial_error_is_firm = False
+        self._trial_error_is_known = False
         self._best: AdaptiveResult | None = None
-        self._rival: AdaptiveResult | None = None  # the best level whose space the present one does not contain
+        self._fallback: AdaptiveResult | None = None  # the best level whose space the present one does not contain
 
     def run(self) -> AdaptiveResult:
         """Run the loop. If it is cut short after its first level, give the best one so far."""
@@ -160,12 +180,12 @@ class Adaptation:
             elements_or_reason = self._reason_to_stop(solved, errors) or self._next_elements(solved)
             if isinstance(elements_or_reason, str):
                 return MET if solved.error <= self._target() else elements_or_reason
-            aim = max(solved.error / USUAL_GAIN, self._goal.error)
+            aim = max(solved.error / OPTIONS.usual_gain, self._goal.error)
             elements = self._strategy.with_data_resolved(elements_or_reason, aim)
             solved = self._solve(elements, solved.level, aim)
 
     def _first_level(self) -> _Solved:
-        aim = max(FIRST_AIM, self._goal.error)
+        aim = max(OPTIONS.first_error, self._goal.error)
         elements = self._strategy.first(self._trial.corners, aim)
         usable = self._trial_is_usable(elements)
         self._with_trial = usable and self._strategy.trial_is_cheap(elements)
@@ -173,7 +193,7 @@ class Adaptation:
         trial_may_be_better = (solved.level.trial_distance or 0) < math.sqrt(solved.squares.sum())
         if usable and not self._with_trial and trial_may_be_better:  # it then joins the elements whatever it costs
             self._with_trial = True
-            return self._solve(elements, solved.level, max(aim / JOINING_GAIN, self._goal.error))
+            return self._solve(elements, solved.level, max(aim / OPTIONS.trial_gain, self._goal.error))
         return solved
 
     def _trial_is_usable(self, elements: Discretisation) -> bool:
@@ -191,7 +211,7 @@ class Adaptation:
 
     def _reason_to_stop(self, solved: _Solved, errors: list[float]) -> str | None:
         level, squares, error = solved
-        margin = 1 if self._goal.only_measures else CLEARLY_MET
+        margin = 1 if self._goal.only_measures else OPTIONS.safe_margin
         if error <= self._target() / margin:
             return MET
         if self._formulation.origin is not None:  # finer elements would not mend the error in its known function
@@ -201,9 +221,13 @@ class Adaptation:
         if has_stalled(errors):
             return STALLED
         # Rough places may hold the elements back, but far below what more training could give the network.
-        slow = len(errors) > 1 and errors[-2] < SLOW_GAIN * error and next_degree_gain(level, squares) > ROUGH
-        fair = error <= min(self._goal.fair, self._trial_error / MOST_TRAINING_GAIN)
-        if slow and fair and self._effort.spent > FAIR_SHARE * self._effort.allowed:
+        slow = (
+            len(errors) > 1
+            and errors[-2] < OPTIONS.slow_gain * error
+            and next_degree_gain(level, squares) > OPTIONS.rough_share
+        )
+        acceptable = error <= min(self._goal.acceptable, self._trial_error / OPTIONS.training_gain)
+        if slow and acceptable and self._effort.spent > OPTIONS.min_spent_share * self._effort.allowed:
             return SLOW
         return None
 
@@ -211,7 +235,7 @@ class Adaptation:
         """Decide whether the trial function stays. Then choose the next elements, or give the reason for none."""
         level, squares, error = solved
         squares = away_from_pins(level.space, level.loaded_pins, squares)
-        self._with_trial &= level.trial_gain > TRIAL_PAYS[self._formulation.mesh.dim] * error
+        self._with_trial &= level.trial_gain > OPTIONS.min_trial_move[self._formulation.mesh.dim - 1] * error
         return self._strategy.next(level, squares, self._exponents, self._target(), self._with_trial)
 
     def _solve(self, elements: Discretisation, last: Level | None, aim: float) -> _Solved:
@@ -219,11 +243,11 @@ class Adaptation:
         space = Space(self._formulation, elements.subdivision, elements.degree)
         start = None
         if last is not None:
-            start = self._carried(last, space, elements.origins)
+            start = self._interpolated(last, space, elements.origins)
             triangulated = elements.origins is not None and last.space.subdivision.simplices is None
             trial_dropped = last.approximation.share > 0 and not self._with_trial
             if triangulated or trial_dropped:  # the new space does not contain the old, and so may do worse
-                self._rival = self._best
+                self._fallback = self._best
         level = self._level(space, start, aim)
         self._exponents.learn(level)
         squares = self._exponents.squared_errors(level)
@@ -231,10 +255,10 @@ class Adaptation:
 
         if level.trial_distance is not None:
             self._trial_error = math.hypot(level.trial_distance, error)
-            self._trial_error_is_firm = level.trial_distance > FIRM_DISTANCE * error
+            self._trial_error_is_known = level.trial_distance > OPTIONS.known_distance * error
         self._best = AdaptiveResult(level, error, self._trial_error, elements.unresolved, self._by_cell(level, squares))
-        if self._rival is not None and _is_better(self._rival, self._best):
-            self._best = self._rival
+        if self._fallback is not None and _is_better(self._fallback, self._best):
+            self._best = self._fallback
         self._effort.binding = True
         log.info(
             "%d elements of degree %d, %d unknowns: error %.3g, network's share %.3g and gain %.2g, work %.3g",
@@ -258,14 +282,14 @@ class Adaptation:
         return np.bincount(level.space.subdivision.problem_cells, squares, self._formulation.mesh.n_cells)
 
     def _level(self, space: Space, start: np.ndarray | None, aim: float) -> Level:
-        """Minimise on a space and check the result, and tell the strategy what that took."""
+        """Minimise on a space and check the result, and calibrate the strategy's guess at the work."""
         spent_before = self._effort.spent
         size = LevelSize.of(self._formulation, space.subdivision)
         solver = LevelSolver(space, self._trial.jets, self._trial.lifting, self._effort, self._goal.only_measures)
-        finest = ALGEBRA * max(self._goal.error, FINEST)
-        measure = not self._trial_error_is_firm
-        level = solver.solve(start, ALGEBRA * aim, finest, self._with_trial, measure)
-        self._strategy.learn_pace(size, space.degree, self._effort.spent - spent_before, self._with_trial)
+        finest = OPTIONS.algebraic_share * max(self._goal.error, OPTIONS.min_error)
+        measure = not self._trial_error_is_known
+        level = solver.solve(start, OPTIONS.algebraic_share * aim, finest, self._with_trial, measure)
+        self._strategy.calibrate(size, space.degree, self._effort.spent - spent_before, self._with_trial)
         affordable = self._strategy.fits(size, space.degree + 1, self._effort.most_left, self._with_trial)
         if affordable and self._may_hide_error(level):
             return solver.checked_with_two_degrees(level)
@@ -277,15 +301,15 @@ class Adaptation:
         A function that is even or odd across its elements has nothing of every other degree.
         """
         shown = float(level.indicators.sum())
-        to_likely = np.where(level.decays < LIKELY_DECAY, (LIKELY_DECAY / level.decays) ** 2, 0)
+        to_likely = np.where(level.decays < OPTIONS.likely_decay, (OPTIONS.likely_decay / level.decays) ** 2, 0)
         hidden = float(level.indicators @ to_likely)
         if self._goal.only_measures:
             target = self._goal.of_trial * (level.trial_distance or math.inf)
-            return hidden > max(HIDDEN_SHARE * shown, target**2)
+            return hidden > max(OPTIONS.max_hidden_share * shown, target**2)
         would_end = shown <= max(self._goal.error, self._goal.kinks) ** 2
-        return would_end and hidden > HIDDEN_SHARE * shown
+        return would_end and hidden > OPTIONS.max_hidden_share * shown
 
-    def _carried(self, level: Level, space: Space, origins: np.ndarray | None) -> np.ndarray:
+    def _interpolated(self, level: Level, space: Space, origins: np.ndarray | None) -> np.ndarray:
         """Interpolate a level's u, with its trial function, at the next space's nodes: (N, m)."""
         approximation = level.approximation
         values = space.interpolate(level.space, approximation.values, origins)
@@ -297,23 +321,23 @@ class Adaptation:
 
 def has_stalled(errors: list[float]) -> bool:
     """Say whether the last of the levels' errors is hardly below the best of some levels ago, or is NaN."""
-    return not errors[-1] <= STALLED_SHARE * min(errors[:-STALLED_LEVELS], default=math.inf)
+    return not errors[-1] <= OPTIONS.stall_share * min(errors[: -OPTIONS.stall_levels], default=math.inf)
 
 
 def _is_better(one: AdaptiveResult, other: AdaptiveResult) -> bool:
     """Rank two outcomes by their energies, where the rule's error allows, and otherwise by their estimates."""
     lead = other.level.energy - one.level.energy
-    doubt = _energy_doubt(one.level) + _energy_doubt(other.level)
-    if abs(lead) > doubt and not (one.unresolved or other.unresolved):
+    uncertainty = _energy_uncertainty(one.level) + _energy_uncertainty(other.level)
+    if abs(lead) > uncertainty and not (one.unresolved or other.unresolved):
         return lead > 0
     return one.error < other.error
 
 
-def _energy_doubt(level: Level) -> float:
-    doubt = ENERGY_DOUBT * level.energy_error
+def _energy_uncertainty(level: Level) -> float:
+    uncertainty = OPTIONS.energy_margin * level.energy_error
     if level.trial_gap is not None:  # the rule may miss some of its energy
-        doubt += level.trial_gap.squares.sum()
-    return doubt
+        uncertainty += level.trial_gap.squares.sum()
+    return uncertainty
 
 
 class DegreeComparison:
@@ -403,7 +427,9 @@ class CommonSpace(NamedTuple):
     effort: Effort
     seed: Seed
 
-    def refine(self, solve: Callable[[Discretisation, float], DegreeComparison], least: int, pace: float) -> Refined:
+    def refine(
+        self, solve: Callable[[Discretisation, float], DegreeComparison], least: int, work_ratio: float
+    ) -> Refined:
         """Refine until the goal is met or the effort is spent. The result is that of the last call of `solve`.
 
         Parameters
@@ -412,13 +438,13 @@ class CommonSpace(NamedTuple):
             Takes the elements, and the error to expect of them.
         least : int
             The fewest elements to start with.
-        pace : float
+        work_ratio : float
             A guess at the work of `solve`, over that of a steady level.
         """
         formulation, goal, effort = self.formulation, self.goal, self.effort
-        strategy = Strategy(formulation, goal, effort, DataTotals(formulation, effort, self.seed), pace)
-        exponents = Exponents()
-        aim = max(FIRST_AIM, goal.error)
+        strategy = Strategy(formulation, goal, effort, DataTotals(formulation, effort, self.seed), work_ratio)
+        exponents = SingularExponents()
+        aim = max(OPTIONS.first_error, goal.error)
         no_corners = np.zeros((0, formulation.mesh.dim))
         elements = strategy.first(no_corners, aim, least)
         worst: list[float] = []  # the greatest error of each level
@@ -426,7 +452,7 @@ class CommonSpace(NamedTuple):
             spent_before = effort.spent
             comparison = solve(elements, aim)
             size = LevelSize.of(formulation, elements.subdivision)
-            strategy.learn_pace(size, elements.degree, effort.spent - spent_before)
+            strategy.calibrate(size, elements.degree, effort.spent - spent_before)
 
             level = comparison.level(self.lifting)
             exponents.learn(level)
@@ -440,15 +466,15 @@ class CommonSpace(NamedTuple):
             elements_or_reason = reason or strategy.next(level, squares, exponents, goal.error, with_trial=False)
             if isinstance(elements_or_reason, str):
                 return Refined(elements, errors, MET if worst[-1] <= goal.error else elements_or_reason)
-            aim = max(worst[-1] / USUAL_GAIN, goal.error)
+            aim = max(worst[-1] / OPTIONS.usual_gain, goal.error)
             elements = strategy.with_data_resolved(elements_or_reason, aim)
 
     def _reason_to_stop(self, errors: list[float], is_measured: bool) -> str | None:
-        margin = 1 if is_measured else CLEARLY_MET
+        margin = 1 if is_measured else OPTIONS.safe_margin
         if errors[-1] <= self.goal.error / margin:
             return MET
         if has_stalled(errors):
             return STALLED
-        if errors[-1] <= self.goal.fair:
+        if errors[-1] <= self.goal.acceptable:
             return SLOW
         return None

@@ -12,7 +12,7 @@ import logging
 import math
 import weakref
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..integration.gradients import OPTIONS as GRADIENTS
 from ..integration.gradients import Thresholds, has_moving_jump
 from ..mesh import Mesh
 from ..mesh.faces import facets_on
@@ -40,23 +41,42 @@ from .linear_solver import LinearSolver, NotPositive
 from .quadrature_error import DataTotals
 from .space import NODAL, Space, nodal_values, state_of
 from .stiffness import Stiffness
-from .strategy import MOST_DEGREE, Discretisation, Goal, LevelSize, Strategy
+from .strategy import OPTIONS as STRATEGY
+from .strategy import Discretisation, Goal, LevelSize, Strategy
 from .subdivision import Marks, bisect
 
-MOST_POINTS_IN_GRAPH = 200_000  # beyond which the data are evaluated again in the backward pass, to save memory
 _ONCE = "differentiable=True gives first derivatives in the data's parameters, and not second derivatives."
 _NO_MINIMUM = "The energy has no strict minimum at the solution, so the solution has no derivative in the data."
 
 log = logging.getLogger(__name__)
 
-MOST_DIRECTIONS = 6  # each tensor of parameters has one of its own, so that their units do not matter
-DECAY = 0.3  # the error, as a share of what the highest degree holds: less if smooth, more at a corner
-ALGEBRA = 1e-3  # of the goal, for the linear solves
-CANCELLED = 0.1  # a derivative under this share of its load has cancelled, and its error is set against the load
-BULK, LOCAL = 0.8, 0.25  # if that share of the squared error lies in under this share of the elements, they are split
-CORNER_LAYERS = 4  # halvings towards a vertex around which lies the bulk of the error
-MOST_LEVELS = 20
-JUMP_POINTS = 4096  # enough to tell a jump from a kink
+
+@dataclass(frozen=True)
+class AdjointOptions:
+    """How the elements are adapted to the derivatives of u."""
+
+    max_directions: int = 6
+    """So many tensors of parameters get a direction each, so that their units do not matter. More share them."""
+    decay: float = 0.3
+    """A derivative's error, as a share of what it holds of the highest degree."""
+    algebraic_share: float = 1e-3
+    """The linear solves may leave this share of the goal."""
+    min_load_share: float = 0.1
+    """Measure a derivative's error against at least this share of its load, since the derivative may cancel."""
+    bulk: float = 0.8
+    """Dörfler's parameter: bisect the elements that hold this share of the squared error."""
+    max_marked_share: float = 0.25
+    """Raise the degree instead, if they are more than this share of all elements."""
+    corner_layers: int = 4
+    """The halvings towards a vertex whose elements alone hold that bulk."""
+    max_levels: int = 20
+    """The most levels of refinement."""
+    max_graph_points: int = 200_000
+    """With more points, the backward pass evaluates the data again, to save memory."""
+
+
+OPTIONS = AdjointOptions()
+
 
 Direction = list[tuple[Tensor, Tensor]]  # the parameters that it moves, each with its motion
 
@@ -180,7 +200,7 @@ class Variation:
         """Sum the energy and its gradient in the state over the parts, with graphs to the parameters."""
         adjoint = self._adjoint
         evaluate: Callable[[EnergyBatch], tuple[Tensor, Tensor]] = adjoint.energy_and_forms
-        if adjoint.energy.n_points > MOST_POINTS_IN_GRAPH:
+        if adjoint.energy.n_points > OPTIONS.max_graph_points:
             evaluate = partial(checkpoint, evaluate, use_reentrant=False)
         energy = torch.zeros((), dtype=torch.float64)
         gradient = torch.zeros(len(adjoint.state), dtype=torch.float64)
@@ -287,7 +307,7 @@ def resolve(
         return _refined(approximation, lifting, learnable, directions, goal, effort, seed)
     except RuntimeError as refusal:  # some operation in the data has no second derivative
         log.info("The derivatives' error cannot be told: %s", refusal)
-        return Resolved(Adjoint(approximation, learnable, effort, ALGEBRA * goal), math.nan)
+        return Resolved(Adjoint(approximation, learnable, effort, OPTIONS.algebraic_share * goal), math.nan)
 
 
 def _refined(
@@ -314,24 +334,28 @@ def _refined(
             elements = strategy.with_data_resolved(elements, goal)
             unresolved = max(unresolved, elements.unresolved)
         if level > 1 or elements.origins is not None:
-            approximation = _carried(approximation, lifting, elements)
+            approximation = _interpolated(approximation, lifting, elements)
         space = approximation.space
 
         spent_before = effort.spent
-        adjoint = Adjoint(approximation, learnable, effort, ALGEBRA * goal)
+        adjoint = Adjoint(approximation, learnable, effort, OPTIONS.algebraic_share * goal)
         derivatives = _derivatives(adjoint, directions)
-        squares = DECAY**2 * np.max([adjoint.stiffness.surplus_squares(each) / size for each, size in derivatives], 0)
+        squares = OPTIONS.decay**2 * np.max(
+            [adjoint.stiffness.surplus_squares(each) / size for each, size in derivatives], 0
+        )
         work = effort.spent - spent_before
         # What the highest degree holds is nothing if the load is odd across each element, or if the rule mistakes it.
         richer = Discretisation(space.subdivision, space.degree + 1)
         if squares.sum() <= goal**2 and _fits(space, richer, work, effort):
-            checker = Adjoint(_carried(approximation, lifting, richer), learnable, effort, ALGEBRA * goal)
-            squares = np.maximum(squares, _change_squares(space, derivatives, checker, directions))
-            del checker
+            rich_adjoint = Adjoint(
+                _interpolated(approximation, lifting, richer), learnable, effort, OPTIONS.algebraic_share * goal
+            )
+            squares = np.maximum(squares, _change_squares(space, derivatives, rich_adjoint, directions))
+            del rich_adjoint
 
         error = math.sqrt(squares.sum())
         log.info("%d elements of degree %d: the derivatives' error is %.3g", len(squares), space.degree, error)
-        finer = None if error <= goal or level == MOST_LEVELS else _next_elements(space, squares)
+        finer = None if error <= goal or level == OPTIONS.max_levels else _next_elements(space, squares)
         if finer is None or not _fits(space, finer, work, effort):
             return Resolved(adjoint, math.hypot(error, unresolved))
         del adjoint  # the next one needs the memory
@@ -341,7 +365,7 @@ def _refined(
 def _directions(parameters: list[Tensor], random: np.random.Generator) -> list[Direction]:
     """Draw a random motion for each tensor of parameters, and deal those out among the directions."""
     pairs = [(each, torch.as_tensor(random.standard_normal(each.shape)).to(each)) for each in parameters]
-    return [pairs[first::MOST_DIRECTIONS] for first in range(min(len(pairs), MOST_DIRECTIONS))]
+    return [pairs[first :: OPTIONS.max_directions] for first in range(min(len(pairs), OPTIONS.max_directions))]
 
 
 @torch.enable_grad()
@@ -363,21 +387,21 @@ def _derivatives(adjoint: Adjoint, directions: list[Direction]) -> list[_Derivat
     fixed_changes = _along(adjoint.fixed_values(), directions)
     for load, load_square, fixed in zip(loads, load_squares, fixed_changes, strict=True):
         derivative = fixed - adjoint.solve(load + stiffness @ fixed)
-        square = max(stiffness.norm_about_mean(derivative) ** 2, CANCELLED**2 * load_square)
+        square = max(stiffness.norm_about_mean(derivative) ** 2, OPTIONS.min_load_share**2 * load_square)
         derivatives.append(_Derivative(derivative, square))
     return derivatives
 
 
 def _change_squares(
-    space: Space, derivatives: list[_Derivative], checker: Adjoint, directions: list[Direction]
+    space: Space, derivatives: list[_Derivative], rich_adjoint: Adjoint, directions: list[Direction]
 ) -> np.ndarray:
     """Give, by element (E,), the greatest squared relative change in some derivatives on a richer space."""
     squares = []
-    for own, rich in zip(derivatives, _derivatives(checker, directions), strict=True):
-        change = rich.state - state_of(checker.space.interpolate(space, nodal_values(space, own.state)))
+    for own, rich in zip(derivatives, _derivatives(rich_adjoint, directions), strict=True):
+        change = rich.state - state_of(rich_adjoint.space.interpolate(space, nodal_values(space, own.state)))
         # An error spreads far from where it is made, which is where the change has most of the new degree.
-        shares = checker.stiffness.surplus_squares(change) + 1e-300
-        squares.append(shares / shares.sum() * checker.stiffness.norm(change) ** 2 / max(own.square, rich.square))
+        shares = rich_adjoint.stiffness.surplus_squares(change) + 1e-300
+        squares.append(shares / shares.sum() * rich_adjoint.stiffness.norm(change) ** 2 / max(own.square, rich.square))
     return np.max(squares, 0)
 
 
@@ -403,17 +427,17 @@ def _next_elements(space: Space, squares: np.ndarray) -> Discretisation | None:
     """Raise the degree if the error is spread out, or else split the elements with its bulk. None if neither can be."""
     subdivision, dim = space.subdivision, space.formulation.mesh.dim
     order = np.argsort(-squares)
-    bulk = order[: 1 + np.searchsorted(np.cumsum(squares[order]), BULK * squares.sum())]
-    spread_out = len(bulk) > LOCAL * len(squares)
-    if space.degree < MOST_DEGREE[dim] and (spread_out or subdivision.collapsed):
+    bulk = order[: 1 + np.searchsorted(np.cumsum(squares[order]), OPTIONS.bulk * squares.sum())]
+    spread_out = len(bulk) > OPTIONS.max_marked_share * len(squares)
+    if space.degree < STRATEGY.max_degree[dim - 1] and (spread_out or subdivision.collapsed):
         return Discretisation(subdivision, space.degree + 1)
     if subdivision.collapsed:
         return None
     marks = Marks.none(subdivision)
     marks.elements[bulk] = dim  # which halves their size
     around = subdivision.sum_at_vertices(squares)
-    if around.max() > BULK * squares.sum():
-        marks.vertices[around.argmax()] = dim * CORNER_LAYERS
+    if around.max() > OPTIONS.bulk * squares.sum():
+        marks.vertices[around.argmax()] = dim * OPTIONS.corner_layers
     finer, origins = bisect(subdivision, marks)
     if len(finer) == len(subdivision):
         return None
@@ -429,7 +453,7 @@ def _fits(space: Space, elements: Discretisation, work: float, effort: Effort) -
     return growth * work <= effort.left and memory <= effort.memory
 
 
-def _carried(approximation: Approximation, lifting: Function, elements: Discretisation) -> Approximation:
+def _interpolated(approximation: Approximation, lifting: Function, elements: Discretisation) -> Approximation:
     """Give the same function on the next elements, but for their own error."""
     space = Space(approximation.space.formulation, elements.subdivision, elements.degree)
     remainder = Remainder(space, lifting)
@@ -458,7 +482,7 @@ def data_have_moving_jump(formulation: Formulation) -> bool:
 
 
 def _scattered(mesh: Mesh, normals: bool = False) -> Draw:
-    return Quadrature(mesh, "P0", points=max(JUMP_POINTS, mesh.n_cells), seed=0).draw(normals=normals)
+    return Quadrature(mesh, "P0", points=max(GRADIENTS.jump_nodes, mesh.n_cells), seed=0).draw(normals=normals)
 
 
 def _data_at(formulation: Formulation, term: Term, draw: Draw) -> Tensor:

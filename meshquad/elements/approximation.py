@@ -24,18 +24,11 @@ from ..quadrature.mapped import LocatedPoints
 from ..support.derivatives import pointwise
 from ..support.threads import in_threads, one_blas_thread
 from .basis import Lagrange
+from .batches import OPTIONS as CHUNKS
 from .space import Space
 from .subdivision import Simplices, Subdivision, Tree, triangulate
 
 Function = Callable[[LocatedPoints], Tensor]  # gives jets (m, 1 + D, N)
-
-ROUNDING = 1e-14  # nodal values that differ by less than this share are one constant
-REMAINDER_POINTS_AT_ONCE = 1 << 11  # each has a term for up to 18 faces, and those should stay in cache
-
-POINTS_AT_ONCE = 1 << 13  # so that their maps stay in cache
-TRIAL_ALONE_DEGREE = {1: 4, 2: 4, 3: 2}  # by dimension, of the elements that stand beside a trial function alone
-MOST_STORED_DEGREE = 20  # far above any that a solve reaches, so a record with more is damaged
-
 Graph = Callable[[LocatedPoints, Tensor], Tensor]  # gives values (N, m), with a graph to the points x (N, D)
 
 
@@ -95,14 +88,14 @@ class Remainder:
         varying = np.zeros(len(sides.cell), bool)
         for block, facet, where, rows in sides.by_facet(space.subdivision.blocks):
             values = self.data[space.facet_nodes(block, rows, facet), component]
-            varying[where] = np.ptp(values, axis=1) > ROUNDING * np.abs(values).max(1)
+            varying[where] = np.ptp(values, axis=1) > 1e-14 * np.abs(values).max(1)  # beyond rounding
         return varying
 
     def jets(self, elements: np.ndarray, local: np.ndarray) -> np.ndarray:
         """Evaluate R and its local derivatives, (P, m, 1 + d), at one point (P, d) of each of `elements`."""
         jets = np.zeros((len(elements), self._space.shape[1], 1 + local.shape[1]))
         reached = np.flatnonzero(self.reaches[elements])
-        for part in chunks(len(reached), REMAINDER_POINTS_AT_ONCE):
+        for part in chunks(len(reached), CHUNKS.remainder_points):
             jets[reached[part]] = self._jets(elements[reached[part]], local[reached[part]])
         return jets
 
@@ -141,7 +134,7 @@ class Approximation:
     @classmethod
     def of_trial(cls, formulation: Formulation, trial: Function, lifting: Function) -> "Approximation":
         """Give the trial function alone, beside elements on the mesh's cells that are all zero."""
-        space = Space(formulation, Subdivision.of(formulation.mesh), TRIAL_ALONE_DEGREE[formulation.mesh.dim])
+        space = Space(formulation, Subdivision.of(formulation.mesh), 4 if formulation.mesh.dim < 3 else 2)
         return cls(space, np.zeros(space.shape), 1.0, trial, Remainder(space, lifting))
 
     def jets(self, located: LocatedPoints) -> Tensor:
@@ -179,7 +172,7 @@ class Approximation:
             inverse_jacobians = dual_basis(torch.from_numpy(tangents)).numpy()
             jets[:, 1:, part] = (own[part, :, 1:] @ inverse_jacobians).transpose(1, 2, 0)
 
-        in_threads(fill_gradient, chunks(len(own), POINTS_AT_ONCE))
+        in_threads(fill_gradient, chunks(len(own), CHUNKS.maps))
         return torch.from_numpy(jets)
 
     def record(self) -> dict[str, np.ndarray]:
@@ -212,7 +205,7 @@ def recorded_space(record: dict[str, Any], formulation: Formulation) -> Space:
         tree = Tree(*(record[name] for name in Tree._fields))
         _check_tree(tree, simplices, subdivision.mesh)
         subdivision = replace(subdivision, points=record["points"], simplices=simplices, tree=tree)
-    if not 1 <= int(record["degree"]) <= MOST_STORED_DEGREE:
+    if not 1 <= int(record["degree"]) <= 20:  # far above any that a solve reaches
         raise IndexError(f"no elements have degree {record['degree']}")
     space = Space(formulation, subdivision, int(record["degree"]))
     if record["values"].shape != space.shape:

@@ -20,8 +20,6 @@ _BASIX_NAMES = {
 }
 _SYMMETRIC_UP_TO = {"triangle": 30, "tetra": 15}  # the degrees for which Xiao and Gimbutas give a rule
 _SHEAR = np.array([[1, 0, 0], [0, 1, 0], [-0.5, -0.5, 1]])  # Basix's pyramid has its apex above a corner
-_ON_PLANE = 1e-9  # a node that is closer to a facet's plane lies on it
-_BELOW_APEX = 1e-12  # the gradient has no limit at the apex, so it is taken along the axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +61,7 @@ class Lagrange:
     def on_facet(self) -> np.ndarray:
         """Whether each node lies on each facet, (F, n)."""
         normals, offsets = self.shape.halfspaces
-        return np.abs(normals @ self.nodes.T - offsets[:, None]) < _ON_PLANE
+        return np.abs(normals @ self.nodes.T - offsets[:, None]) < 1e-9
 
     def values(self, local: np.ndarray) -> np.ndarray:
         """Evaluate the functions, (N, n), at points (N, d)."""
@@ -97,8 +95,8 @@ class Lagrange:
         from basix import PolysetType, polynomials
 
         if self.shape.cone:
-            at_apex = local[:, 2:] > 1 - _BELOW_APEX
-            local = np.where(at_apex, (0.5, 0.5, 1 - _BELOW_APEX), local) @ _SHEAR
+            below_apex = 1 - 1e-12  # the gradient has no limit at the apex, so it is taken along the axis
+            local = np.where(local[:, 2:] > below_apex, (0.5, 0.5, below_apex), local) @ _SHEAR
         local = np.ascontiguousarray(local, np.float64)
         kind = _cell_type(self.shape)
         orthonormal = polynomials.tabulate_polynomial_set(kind, PolysetType.standard, self.degree, order, local)

@@ -27,19 +27,42 @@ from .subdivision import Subdivision
 
 Result = TypeVar("Result")
 
-LEAST_FOR_THREAD = 150_000  # entries
-
 Item = TypeVar("Item")
 
-LEAST_BATCHES_FOR_THREAD = 2  # batches; for fewer, waking a thread takes about as long as it saves
 
-POINTS_AT_ONCE = 1 << 15  # times components; few enough to stay in cache
-MAPS_AT_ONCE = 1 << 13  # of affine elements, which have one each
+@dataclass(frozen=True)
+class ChunkOptions:
+    """The sizes of the pieces in which the elements work. They affect the speed and the memory, and not the method."""
+
+    thread_entries: int = 150_000
+    """The fewest entries of a vector that are worth waking a thread for."""
+    thread_batches: int = 2
+    """The fewest batches that are."""
+    batch_points: int = 1 << 15
+    """The points of a batch, times the components of u. So few stay in cache."""
+    maps: int = 1 << 13
+    """The Jacobians that are made together, of affine elements or at scattered points."""
+    data_batches: int = 16
+    """The batches whose points are held while their data are read."""
+    samples: int = 1 << 14
+    """The points at which T or R is sampled in one call."""
+    remainder_points: int = 1 << 11
+    """Those at which R is blended together. Each has a term for up to 18 faces."""
+    nodes: int = 1 << 18
+    """The elements' nodes that one task numbers."""
+    interpolated_nodes: int = 1 << 15
+    """The nodes at which one task evaluates a coarser space, and the entries of the basis that it tabulates at once."""
+    matrix_entries: int = 1 << 19
+    """The entries of the elements' matrices or nodal values that are made together. A thread assembles four times as
+    many."""
+
+
+OPTIONS = ChunkOptions()
 
 
 def over_slices(function: Callable[[slice], Result], length: int) -> list[Result]:
     """Call a function on one slice of a range for each thread that is worth waking."""
-    threads = min(torch.get_num_threads(), length // LEAST_FOR_THREAD)
+    threads = min(torch.get_num_threads(), length // OPTIONS.thread_entries)
     if threads < 2:
         return [function(slice(0, length))]
     return in_threads(function, [slice(*ends) for ends in pairwise(length * np.arange(threads + 1) // threads)])
@@ -106,7 +129,7 @@ def multiply(matrices: np.ndarray, vectors: np.ndarray, products: np.ndarray) ->
 
 def over_batches(function: Callable[[Item], Result], batches: Sequence[Item], threaded: bool = True) -> list[Result]:
     """Map a function over batches, with autograd off, and in threads if there are enough and it may be `threaded`."""
-    if threaded and len(batches) >= 2 * LEAST_BATCHES_FOR_THREAD:
+    if threaded and len(batches) >= 2 * OPTIONS.thread_batches:
         return in_threads(function, batches)
     with torch.no_grad():
         return [function(batch) for batch in batches]
@@ -116,7 +139,7 @@ def summed(
     add: Callable[[Item, np.ndarray], Result], batches: Sequence[Item], size: int, threaded: bool = True
 ) -> tuple[np.ndarray, list[Result]]:
     """Have each batch `add` its share to a vector. Also give what each call returned, in no special order."""
-    threads = max(min(torch.get_num_threads(), len(batches) // LEAST_BATCHES_FOR_THREAD), 1) if threaded else 1
+    threads = max(min(torch.get_num_threads(), len(batches) // OPTIONS.thread_batches), 1) if threaded else 1
 
     def own_sum(thread: int) -> tuple[np.ndarray, list[Result]]:
         total = np.zeros(size)
@@ -244,8 +267,8 @@ def _batches(
 ) -> Iterator[Batch]:
     """Cut some of a block's elements into batches, each with cells of one type that are all affine or all not."""
     mesh = subdivision.mesh
-    size = max(POINTS_AT_ONCE // (len(points) * formulation.components), 1)
-    affine_at_once = size * max(MAPS_AT_ONCE // size, 1)  # their maps are small, so several batches' are made together
+    size = max(OPTIONS.batch_points // (len(points) * formulation.components), 1)
+    affine_at_once = size * max(OPTIONS.maps // size, 1)  # their maps are small, so several batches' are made together
     groups = []
     for parent, where, rows in by_block(mesh._blocks, subdivision.cells[elements]):
         is_affine = mesh._geometry.is_affine(parent)[rows]

@@ -20,13 +20,10 @@ KINKS = "finer elements would only resolve the kinks between curved cells"
 NO_TIME = "it reached max_seconds"
 INTERRUPTED = "it was interrupted"
 
-OVERRUN = 2  # times the `most` work, at which even a level that is under way is cut short
-NOMINAL_PACE = 1e6  # the work to expect of a second, before any has been timed
-
 
 @dataclass(frozen=True)
 class Costs:
-    """Each operation's work, from profiles."""
+    """Each operation's work, from profiles. A tuple has an entry for each dimension."""
 
     setup: float = 0.25
     """For a point of the rule: bisecting, numbering and mapping the elements."""
@@ -48,6 +45,10 @@ class Costs:
     """For an entry of a matrix: setting up multigrid."""
     factoring: float = 4.0
     """For an unknown: factoring, apart from the fill."""
+    fill: tuple[tuple[float, float], ...] = ((0, 1), (0.004, 1.5), (0.0012, 2))
+    """With n unknowns the fill takes a n ** b more, for these (a, b), since it grows with a cut through the mesh."""
+    substitution: tuple[float, ...] = (0.2, 0.4, 0.8)
+    """For an unknown, in one solve with the factors."""
 
 
 COSTS = Costs()
@@ -125,8 +126,8 @@ class Effort:
 
     @property
     def overspent(self) -> bool:
-        """Whether even a level that is under way should be cut short."""
-        return self.spent > OVERRUN * self._most or self._time_left() < 0
+        """Whether even a level that is under way should be cut short: at twice the `most` work, or the deadline."""
+        return self.spent > 2 * self._most or self._time_left() < 0
 
     @property
     def short_of_time(self) -> bool:
@@ -134,6 +135,6 @@ class Effort:
         return self._time_left() < self.allowed - self.spent
 
     def _time_left(self) -> float:
-        """Give the work that there is time for, at the pace so far. The nominal pace counts as one second of that."""
+        """Give the work that there is time for, at the rate so far. That starts from a million units a second."""
         now = time.monotonic()
-        return (self._deadline - now) * (self.spent + NOMINAL_PACE) / (now - self._start + 1)
+        return (self._deadline - now) * (self.spent + 1e6) / (now - self._start + 1)

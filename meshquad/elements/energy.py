@@ -14,6 +14,7 @@ from ..mesh.blocks import chunks
 from ..problems import Coefficients, Term
 from .approximation import Function, Remainder, local_jets
 from .basis import table
+from .batches import OPTIONS as CHUNKS
 from .batches import (
     Batch,
     boundary_batches,
@@ -29,9 +30,6 @@ from .batches import (
 from .effort import COSTS, Effort
 from .space import NODAL, REMAINDER, TRIAL, Space, nodal_values, state_of
 from .subdivision import in_each_element
-
-SAMPLES_AT_ONCE = 1 << 14  # points at which T or R is evaluated in one call
-BATCHES_AT_ONCE = 16  # whose points are held while their data are read
 
 
 class Samples(NamedTuple):
@@ -155,7 +153,7 @@ class DiscreteEnergy:
     def read_data(self) -> None:
         """Evaluate the parts' data now, in this thread, since they may be the user's own functions."""
         unread = [part for part in self.parts if "data" not in vars(part)]
-        for some in chunks(len(unread), BATCHES_AT_ONCE):
+        for some in chunks(len(unread), CHUNKS.data_batches):
             arguments = over_batches(lambda part: part.batch.arguments(), unread[some])
             for part, own in zip(unread[some], arguments, strict=True):
                 part.data = part.term.coefficients(*own)
@@ -196,7 +194,7 @@ class DiscreteEnergy:
         """
         local = batch.rule.nodes if batch.on_boundary else sampling_nodes(batch.rule)
         pieces = []
-        for some in np.array_split(elements, math.ceil(len(elements) * len(local) / SAMPLES_AT_ONCE)):
+        for some in np.array_split(elements, math.ceil(len(elements) * len(local) / CHUNKS.samples)):
             by_point = jets(*in_each_element(some, local))
             pieces.append(jets_by_element(by_point, len(some)))
         samples = np.concatenate(pieces)

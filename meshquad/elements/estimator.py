@@ -25,36 +25,47 @@ from .effort import COSTS, Effort
 from .energy import DiscreteEnergy, EnergyBatch
 from .fluxes import boundary_fluxes, loaded_pins
 from .linear_solver import Coarse, LinearSolver
-from .minimise import Minimum, add_trial, newton_step, polish, true_minimum
+from .minimise import Minimum, add_trial, local_minimum, newton_step, tighten
 from .space import TRIAL, Space, nodal_values, state_of
 from .stiffness import LEAST_NORM, LEAST_VARIATION, Stiffness
 from .subdivision import Subdivision
 
-ROUGH_SHARE = 0.35  # of the square of R less its interpolant: the rest could be undone, or is counted already
-CHECK_ACCURACY = 0.01  # of the level's own
-CHECK_RTOL = 0.15  # of the correction: its norm is then right to about 1 %
-ENERGY_ROUNDING = 4 * np.finfo(float).eps  # of the integral of the density's absolute value
-# The relative error of the gradient, and of the flux, counts once it is this many times that in the energy norm.
-# Two ordinary materials alone can make the flux's four times as large.
-FIELD_MARGINS = np.array([2, 5])
-LEAST_DECAY = 1e-30  # since decays are divided by
 
-START_RTOL = 1e-3  # of a linear solve that only gives Newton's method its start
+@dataclass(frozen=True)
+class EstimatorOptions:
+    """The choices of the error estimate."""
 
-SMOOTH_DECAY, ROUGH_DECAY = 0.2, 0.6  # from one degree to the next
-# The error over what the check shows of it, where the decay is smooth and where it is rough, as at an edge of a solid.
-UNSEEN = (1.1, 1.33)
+    rtol: float = 0.15
+    """The relative error of the correction from the richer space. Its norm is then right to about 1 %."""
+    accuracy_share: float = 0.01
+    """The correction need not be more accurate than this share of the algebraic error allowed in u."""
+    smooth_decay: float = 0.2
+    """An element is smooth if the next degree holds less than this share of what its highest degree does."""
+    rough_decay: float = 0.6
+    """It is rough if the next degree holds more than this share, as at an edge of a solid."""
+    saturation: tuple[float, float] = (1.1, 1.33)
+    """The error over the correction, in a smooth element and in a rough one."""
+    remainder_share: float = 0.35
+    """This share of the square of R less its interpolant counts as error. A correction undoes or counts the rest."""
+    field_margins: tuple[float, float] = (2, 5)
+    """The relative errors of the gradient and of the flux count once they are so many times that in the energy norm.
+    Two ordinary materials alone can make the flux's four times as large."""
+    min_exponent: float = 0.05
+    """The least exponent λ that is believed."""
+    singular_exponent: float = 0.9
+    """A vertex with a smaller λ is singular, since no edge or layer gives one."""
+    isolated_share: tuple[float, ...] = (0.85, 0.7, 0.9)
+    """By dimension, a vertex may be singular if its elements hold this share of the squared error within two elements
+    of it. One on an edge of a solid has about half."""
+    max_unmeasured_share: float = 0.5
+    """Trust an estimate only if less than this share of its square lies at such vertices with no known λ."""
+    halvings_at_peak: float = 1.4
+    """Two levels measure λ at a peak of the error if the elements' size there was halved so many times."""
+    halvings_elsewhere: float = 2.5
+    """Elsewhere it takes so many, since the error may be mostly the neighbours'."""
 
-WEAKEST_EXPONENT = 0.05
-SURELY_SINGULAR = 0.9  # an exponent that no edge or layer gives
-# By dimension, a share of the squared error within two elements of a vertex. With more, the vertex may be singular.
-# One on an edge of a solid has about half.
-ISOLATED = {1: 0.85, 2: 0.7, 3: 0.9}
-MOST_UNMEASURED = 0.5  # of the squared error may lie at such vertices with no known λ, in an estimate that is trusted
 
-# The halvings of the elements' size between two levels that measure λ at a vertex. Away from a peak the error may be
-# mostly its neighbours', which a short step would not see through.
-HALVINGS_AT_PEAK, HALVINGS_ELSEWHERE = 1.4, 2.5
+OPTIONS = EstimatorOptions()
 
 
 class TrialGap(NamedTuple):
@@ -85,7 +96,7 @@ class HierarchicalEstimator:
     norm : float
         The energy norm of u about its mean.
     accuracy : float
-        The relative error that the algebra may have left in u.
+        The relative error that the linear solves may have left in u.
     surplus : ndarray (E,)
         The squared norm of what u holds of the highest degree.
     coarse : Coarse
@@ -118,10 +129,12 @@ class HierarchicalEstimator:
         state = state_of(richer.slipping(values), share, 1 - share)
         at_u = energy.evaluate(state)
         if space.formulation.terms.quadratic:
-            accuracy = CHECK_ACCURACY * self.accuracy
-            correction, solver = newton_step(energy, state, at_u.gradient, accuracy, CHECK_RTOL, self.coarse, self.norm)
+            accuracy = OPTIONS.accuracy_share * self.accuracy
+            correction, solver = newton_step(
+                energy, state, at_u.gradient, accuracy, OPTIONS.rtol, self.coarse, self.norm
+            )
         else:  # one step would be held back by a stiff penalty, or by a saddle
-            minimum = true_minimum(energy, state, CHECK_RTOL * self.accuracy, self.coarse, at_u)
+            minimum = local_minimum(energy, state, OPTIONS.rtol * self.accuracy, self.coarse, at_u)
             correction, solver = minimum.state - state, minimum.solver
             if minimum.unfinished is not None:
                 correction += minimum.unfinished
@@ -138,7 +151,9 @@ class HierarchicalEstimator:
         if share != 1 and remainder.reaches.any():
             # R is not a polynomial, so no correction can undo all of what it adds inside an element.
             at_nodes = remainder.jets(*richer.node_places())[:, :, 0]
-            squares += ROUGH_SHARE * stiffness.domain_squares((1 - share) * state_of(-at_nodes, remainder=1))
+            squares += OPTIONS.remainder_share * stiffness.domain_squares(
+                (1 - share) * state_of(-at_nodes, remainder=1)
+            )
 
         squares /= self.norm**2 if self.norm > LEAST_NORM else max(squares.sum(), LEAST_NORM)
         squares += hidden_squares(energy, state, correction, squares.sum())
@@ -148,7 +163,7 @@ class HierarchicalEstimator:
             gap = state_of(richer.interpolate(space, -self.interpolant), trial=1)
             trial_gap = TrialGap(-self.interpolant, stiffness.domain_squares(share * gap))
         decays = decays_of(self.surplus, new_surplus)
-        return ErrorIndicators(at_u.energy, ENERGY_ROUNDING * at_u.size, squares, decays, trial_gap)
+        return ErrorIndicators(at_u.energy, 4 * np.finfo(float).eps * at_u.size, squares, decays, trial_gap)
 
 
 def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.ndarray, seen: float) -> np.ndarray:
@@ -184,7 +199,7 @@ def hidden_squares(energy: DiscreteEnergy, state: np.ndarray, correction: np.nda
     sizes = np.maximum([max(of_gradient, least), of_flux], squares[:2].sum(1)).clip(min=1e-300)
     relative = squares[:2] / sizes[:, None]
     totals = relative.sum(1).clip(min=1e-300)
-    hidden_shares = (totals - FIELD_MARGINS**2 * seen).clip(min=0) / totals
+    hidden_shares = (totals - np.square(OPTIONS.field_margins) * seen).clip(min=0) / totals
     return max(relative * hidden_shares[:, None], key=np.sum)
 
 
@@ -209,7 +224,7 @@ def decays_of(surplus: np.ndarray, new_surplus: np.ndarray) -> np.ndarray:
 
     It is small where u is smooth. Both arguments (E,) are squares.
     """
-    return np.sqrt(new_surplus / np.maximum(surplus, new_surplus)).clip(min=LEAST_DECAY)
+    return np.sqrt(new_surplus / np.maximum(surplus, new_surplus)).clip(min=1e-30)  # decays are divided by
 
 
 @dataclass(frozen=True)
@@ -311,7 +326,7 @@ class LevelSolver:
         start : ndarray (N, m) or None
             A guess at the nodal values of u. By default those of T, unless a constant has less energy.
         accuracy, finest : float
-            The relative error that the algebra may leave: at most, and at least if the elements prove better.
+            The relative error that the linear solves may leave: at most, and at least if the elements prove better.
         with_trial : bool
             Whether T takes part in the sum.
         measure : bool
@@ -320,7 +335,7 @@ class LevelSolver:
         space = self._space
         energy = DiscreteEnergy(space, self._effort)
         energy.sample_remainder(self._remainder)
-        minimum, accuracy = polish(self._minimise_alone(energy, start, accuracy), accuracy, finest)
+        minimum, accuracy = tighten(self._minimise_alone(energy, start, accuracy), accuracy, finest)
         norm = minimum.stiffness.norm_about_mean(minimum.state)
 
         moved = surplus_alone = 0.0
@@ -328,7 +343,7 @@ class LevelSolver:
         if with_trial and energy.sample_trial(self._trial):
             surplus_alone = float(np.sqrt(minimum.stiffness.surplus_squares(minimum.state).sum())) / norm
             minimum, moved = add_trial(minimum, state_of(-self._interpolant, trial=1, remainder=-1), accuracy, norm)
-            minimum, accuracy = polish(minimum, accuracy, finest)
+            minimum, accuracy = tighten(minimum, accuracy, finest)
             norm = minimum.stiffness.norm_about_mean(minimum.state)
             distance = self._distance(minimum, state_of(np.zeros(space.shape), trial=1), norm)
         elif measure:  # T is not sampled, so its interpolant stands in
@@ -383,7 +398,7 @@ class LevelSolver:
         """Minimise without T, from the guess that has the least finite energy."""
         formulation = self._space.formulation
         if start is not None and formulation.terms.quadratic:
-            return true_minimum(energy, self._admissible(start), accuracy)
+            return local_minimum(energy, self._admissible(start), accuracy)
         constant = np.broadcast_to(formulation.scales.level.numpy(), self._space.shape)
         guesses = [self._interpolant, constant] if start is None else [start]
         states = [self._admissible(values) for values in guesses]
@@ -392,13 +407,13 @@ class LevelSolver:
         finite = np.isfinite(energies)
         if finite.any():
             best = int(np.where(finite, energies, np.inf).argmin())
-            return true_minimum(energy, states[best], accuracy, start=evaluations[best])
+            return local_minimum(energy, states[best], accuracy, start=evaluations[best])
 
         # The density forbids some gradients, as a solid's forbids folding. The linearised problem gives gentle ones.
         stiffness = Stiffness(energy, state_of(constant))
         steep = self._admissible(constant)
-        gentle = steep - LinearSolver(stiffness).solve(stiffness.product(steep - state_of(constant)), 0, START_RTOL)
-        return true_minimum(energy, gentle, accuracy)
+        gentle = steep - LinearSolver(stiffness).solve(stiffness.product(steep - state_of(constant)), 0, 1e-3)
+        return local_minimum(energy, gentle, accuracy)
 
     def _admissible(self, values: np.ndarray) -> np.ndarray:
         """Make the state without T that meets the Dirichlet data and slides, with these values where u is free."""
@@ -421,7 +436,7 @@ class LevelSolver:
         return _Distance(math.sqrt(seen + hidden.sum()), squares)
 
 
-class _Record(NamedTuple):
+class _VertexSums(NamedTuple):
     """What is kept of a level, to compare the next with."""
 
     setting: tuple[int, bool]  # its degree, and whether u is mostly the trial function; only like levels compare
@@ -429,17 +444,17 @@ class _Record(NamedTuple):
     measures: np.ndarray  # (P,) of the elements around each
 
 
-class Exponents:
+class SingularExponents:
     """Measures each vertex's exponent λ, by how fast the error there falls from level to level."""
 
     def __init__(self) -> None:
         self._known = np.zeros(0)  # λ by vertex, or NaN
-        self._last: _Record | None = None
+        self._last: _VertexSums | None = None
 
     def learn(self, level: Level) -> None:
         """Compare a level with the last one. The other methods then apply to this level."""
         subdivision = level.space.subdivision
-        now = _Record(
+        now = _VertexSums(
             setting=(level.space.degree, level.approximation.share > 0.5),
             squares=subdivision.sum_at_vertices(level.indicators),
             measures=subdivision.sum_at_vertices(level.measures),
@@ -452,31 +467,31 @@ class Exponents:
         vertices = np.flatnonzero((now.measures[old] > 0) & (now.squares[old] > 0) & (last.squares > 0))
         halvings = np.log2(last.measures[vertices] / now.measures[vertices]) / level.space.formulation.mesh.dim
         at_peak = _peaks(subdivision, level.indicators)[vertices]
-        enough = halvings > np.where(at_peak, HALVINGS_AT_PEAK, HALVINGS_ELSEWHERE)
+        enough = halvings > np.where(at_peak, OPTIONS.halvings_at_peak, OPTIONS.halvings_elsewhere)
         vertices, halvings = vertices[enough], halvings[enough]
         error_halvings = np.log2(last.squares[vertices] / now.squares[vertices]) / 2
-        self._known[vertices] = (error_halvings / halvings).clip(min=WEAKEST_EXPONENT)
+        self._known[vertices] = (error_halvings / halvings).clip(min=OPTIONS.min_exponent)
 
     def squared_errors(self, level: Level) -> np.ndarray:
         """Estimate each element's share (E,) of the squared error. At degree p that of r^λ falls as p^(-4λ)."""
         degree = level.space.degree
         exponents = level.space.subdivision.over_own_vertices(np.min, np.nan_to_num(self._known, nan=np.inf))
         seen_at_vertex = 1 - ((degree + 0.5) / (degree + 1.5)) ** (4 * exponents)
-        unseen = np.interp(level.decays, (SMOOTH_DECAY, ROUGH_DECAY), UNSEEN)
+        unseen = np.interp(level.decays, (OPTIONS.smooth_decay, OPTIONS.rough_decay), OPTIONS.saturation)
         return level.indicators * np.maximum(unseen**2, 1 / seen_at_vertex)
 
     def are_measured(self, level: Level, squares: np.ndarray) -> bool:
         """Say whether most of the squared errors (E,) lie away from vertices that look singular, with no known λ."""
         around = level.space.subdivision.sum_at_vertices(squares)
         unmeasured = _look_singular(level, around, squares) & np.isnan(self._known)
-        return bool(around[unmeasured].sum() / (squares.sum() or 1) < MOST_UNMEASURED)
+        return bool(around[unmeasured].sum() / (squares.sum() or 1) < OPTIONS.max_unmeasured_share)
 
     def singular_vertices(self, level: Level, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Find the vertices (K,) to grade the elements towards, and their exponents (K,), which may be NaN."""
         around = level.space.subdivision.sum_at_vertices(squares)
         known_mild = self._known > level.space.degree / 2
         suspected = _look_singular(level, around, squares) & ~known_mild
-        vertices = np.flatnonzero(suspected | (self._known < SURELY_SINGULAR))
+        vertices = np.flatnonzero(suspected | (self._known < OPTIONS.singular_exponent))
         return vertices, self._known[vertices]
 
 
@@ -504,7 +519,7 @@ def _look_singular(level: Level, around: np.ndarray, squares: np.ndarray) -> np.
     `around` (P,) are the sums of the squared errors (E,) at the vertices.
     """
     subdivision = level.space.subdivision
-    rough_around = subdivision.sum_at_vertices(np.where(level.decays > SMOOTH_DECAY, squares, 0))
+    rough_around = subdivision.sum_at_vertices(np.where(level.decays > OPTIONS.smooth_decay, squares, 0))
     peaks = _peaks(subdivision, squares) & (rough_around > around / 2)
 
     # Each vertex next to a peak takes its number, and so then does each element that touches one of those.
@@ -514,4 +529,4 @@ def _look_singular(level: Level, around: np.ndarray, squares: np.ndarray) -> np.
         np.maximum.at(peak_of_vertex, block.cells, own_numbers[block.cells].max(1, keepdims=True))
     peak_of_element = subdivision.over_own_vertices(np.max, peak_of_vertex)
     neighbourhoods = np.bincount(peak_of_element + 1, squares, len(around) + 1)[1:]
-    return peaks & (around > ISOLATED[level.space.formulation.mesh.dim] * neighbourhoods)
+    return peaks & (around > OPTIONS.isolated_share[level.space.formulation.mesh.dim - 1] * neighbourhoods)

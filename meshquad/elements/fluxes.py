@@ -21,11 +21,6 @@ from .energy import DiscreteEnergy, EnergyBatch
 from .minimise import Minimum
 from .space import NODAL, Space
 
-LEAST_FORCE = 1e-3  # of the typical stress on a section. Less is put down to the mesh
-
-# The least share of a reaction along a slip boundary. It is only an error, but must go somewhere.
-LEAST_SHARE = 1e-9
-
 
 def pin_forces(vertices: Space, reactions: Tensor) -> tuple[dict[Key, Tensor], Tensor]:
     """Take each pin's forces (K, m) out of the reactions (N, m) of a linear space. Also give those that are left."""
@@ -48,7 +43,8 @@ def loaded_pins(formulation: Formulation, forces: dict[Key, float], norm: float)
     if not formulation.constraints.pins:
         return ()
     stress = norm * math.sqrt(formulation.scales.stiffness / formulation.mesh.measure)
-    least = LEAST_FORCE * stress * formulation.thickness ** (formulation.mesh.dim - 1)
+    # Less than a thousandth of the typical stress on a section is put down to the mesh.
+    least = 1e-3 * stress * formulation.thickness ** (formulation.mesh.dim - 1)
     return tuple(number for number, pin in enumerate(formulation.constraints.pins) if forces[pin.key] > least)
 
 
@@ -126,32 +122,32 @@ def balanced_fluxes(
         given = load(part).reshape(-1, *weights.shape) * weights
         by_facet = _added(by_facet, part.batch.labels, -given.sum(2).T)
 
-    # Where it is supported, u's own flux explains most of the reactions. Each facet also has a claim on the rest.
-    total_claims = gradient.new_zeros(vertices.shape)
-    facet_claims = []
+    # Where it is supported, u's own flux explains most of the reactions. Each facet has a weight in the rest.
+    total_shares = gradient.new_zeros(vertices.shape)
+    facet_shares = []
     for part in _supported_parts(energy, approximation):
         batch, normals = part.batch, part.batch.normals
         assert normals is not None
         cells = np.repeat(space.subdivision.problem_cells[batch.elements], len(batch.rule))
         normal_flux = (flux(part, torch.from_numpy(batch.x).flatten(0, 1), cells) * normals.T).sum(1)
-        borne, claim_weights = _borne(formulation, batch, normal_flux)
+        borne, share_weights = _borne(formulation, batch, normal_flux)
         hats = torch.from_numpy(table(vertices.bases[batch.block], batch.rule)[0])
         nodes = vertices.nodes[batch.block][batch.rows]
-        claims = (claim_weights @ hats**2).permute(1, 2, 0)  # (E, n, m)
+        shares = (share_weights @ hats**2).permute(1, 2, 0)  # (E, n, m)
         by_facet = _added(by_facet, batch.labels, borne.sum(2).T)
         reactions = _added(reactions, nodes, -(borne @ hats).permute(1, 2, 0))
-        total_claims = _added(total_claims, nodes, claims)
-        facet_claims.append((batch.labels, nodes, claims))
+        total_shares = _added(total_shares, nodes, shares)
+        facet_shares.append((batch.labels, nodes, shares))
 
-    # The pins take their part of the rest, and the facets share what is left by their claims.
+    # The pins take their part of the rest, and the facets share what is left by their weights.
     on_pins, reactions = pin_forces(vertices, reactions)
     held = torch.tensor(vertices.fixed_on_sides)
     if vertices.sliding is not None:
         held[vertices.sliding.stops.nodes] = True
-    held &= total_claims > 0
-    per_claim = reactions * torch.where(held, 1 / total_claims, 0)
-    for facets, nodes, claims in facet_claims:
-        by_facet = _added(by_facet, facets, (claims * per_claim[nodes]).sum(1))
+    held &= total_shares > 0
+    per_share = reactions * torch.where(held, 1 / total_shares, 0)
+    for facets, nodes, shares in facet_shares:
+        by_facet = _added(by_facet, facets, (shares * per_share[nodes]).sum(1))
 
     fluxes = {key: by_facet[facets].sum(0) for key, facets in formulation.named_boundaries.items()}
     gross = {key: float(forces.detach().norm(dim=1).sum()) for key, forces in on_pins.items()}
@@ -171,9 +167,9 @@ def _supported_parts(energy: DiscreteEnergy, approximation: Approximation) -> li
 
 
 def _borne(formulation: Formulation, batch: Batch, outflow: Tensor) -> tuple[Tensor, Tensor]:
-    """Give what the supports bear of an `outflow` (m, E J), and their claims on the reactions.
+    """Give what the supports bear of an `outflow` (m, E J), and their weights in sharing the reactions.
 
-    Both are (m, E, J), and carry the rule's weights. A slip boundary bears and claims only along its normal.
+    Both are (m, E, J), and carry the rule's weights. A slip boundary takes part only along its normal.
     """
     weights = torch.from_numpy(batch.weights)
     fixed = torch.from_numpy(formulation.constraints.fixed[:, batch.labels, None])
@@ -184,8 +180,9 @@ def _borne(formulation: Formulation, batch: Batch, outflow: Tensor) -> tuple[Ten
     slides = torch.from_numpy(formulation.constraints.slides[batch.labels, None])
     normals = batch.normals.T.reshape(outflow.shape) * slides
     borne = torch.where(fixed, outflow, normals * (normals * outflow).sum(0))
-    claims = torch.where(fixed, 1, normals**2 + LEAST_SHARE * slides)
-    return borne * weights, claims * weights
+    # A reaction along a slip boundary is only an error, but it must go somewhere.
+    shares = torch.where(fixed, 1, normals**2 + 1e-9 * slides)
+    return borne * weights, shares * weights
 
 
 def _added(total: Tensor, rows: np.ndarray, values: Tensor) -> Tensor:

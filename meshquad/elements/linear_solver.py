@@ -8,6 +8,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -24,32 +25,40 @@ from .stiffness import Stiffness
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
-# By dimension, the most unknowns to factor. Beyond the second number, linear elements take multigrid instead.
-MOST_DIRECT = {1: 10_000_000, 2: 600_000, 3: 30_000}
-MOST_COARSE = {1: 10_000_000, 2: 1_200_000, 3: 70_000}
-SHIFTS = (1e-15, 1e-12, 1e-9)  # of the diagonal, tried in turn, for a matrix that rounding makes indefinite
-COARSEST_GRID = 2000  # the size at which multigrid stops coarsening, and factors
-
-# With n unknowns, Cholesky's method takes about factor * n ** power, since fill grows with the size of a cut through
-# the mesh. These are (factor, power) by dimension.
-FILL_WORK = {1: (0, 1), 2: (0.004, 1.5), 3: (0.0012, 2)}
-FACTOR_BYTES = {1: (100, 1), 2: (900, 1), 3: (180, 4 / 3)}
-ASSEMBLY_BYTES = 22  # for an entry of an element's matrix
-SUBSTITUTION_WORK = {1: 0.2, 2: 0.4, 3: 0.8}  # for an unknown, in one solve with the factors
+ROUNDING = 1e-14  # a relative error that no iteration can go below
 
 _cholmod_lock = threading.Lock()
 
-MOST_ITERATIONS = 2000
-PATIENCE = 60  # iterations before anything else is tried, even with no effort left
-ROUNDING = 1e-14  # a relative error that no iteration can go below
-CURVATURE_RTOL = 1e-4  # to which a search for negative curvature solves, before it concludes that there is none
-FACTORS_SHARE = 0.8  # of the memory, which the factors may take if the iterations are too slow
 
-# The error that is left is extrapolated from the gains of the last two windows of iterations.
-LEAST_WINDOW = 3  # iterations
-WINDOWS_IN_RUN = 5  # in a long run, a window is the iterations so far over this
-SLOWEST_FALL = 0.9  # the ratio of the windows' gains is taken as no more, so that their series has a sum
-LEAST_LEFT = 0.5  # of the last window's gain is taken to be left, however fast the gains fall
+@dataclass(frozen=True)
+class LinearSolverOptions:
+    """The choices of the linear solver. A tuple of three has an entry for each dimension."""
+
+    max_direct: tuple[int, ...] = (10_000_000, 600_000, 30_000)
+    """The most unknowns to factor."""
+    max_coarse: tuple[int, ...] = (10_000_000, 1_200_000, 70_000)
+    """The most unknowns of linear elements to factor as a coarse space. More take multigrid."""
+    coarsest_grid: int = 2000
+    """The number of unknowns at which multigrid stops coarsening, and factors."""
+    factor_bytes: tuple[tuple[float, float], ...] = ((100, 1), (900, 1), (180, 4 / 3))
+    """The factors for n unknowns take about a n ** b bytes, for these (a, b)."""
+    factor_memory_share: float = 0.8
+    """If the iterations are too slow, the factors may take this share of the memory."""
+    min_iterations: int = 60
+    """Take so many iterations before factoring or giving up, even with no work left."""
+    max_iterations: int = 2000
+    """Give up after so many."""
+    curvature_rtol: float = 1e-4
+    """A search for negative curvature solves this accurately before it concludes that there is none."""
+    min_window: int = 3
+    """The error that is left is extrapolated from two windows of so many iterations, or of a fifth of them all."""
+    max_ratio: float = 0.9
+    """The ratio of those windows' gains is taken as no more than this, so that their series has a sum."""
+    min_share_left: float = 0.5
+    """This share of the last window's gain is taken to be left, however fast the gains fall."""
+
+
+OPTIONS = LinearSolverOptions()
 
 
 class NotPositive(ArithmeticError):
@@ -72,7 +81,7 @@ def coarse_space(space: Space) -> Space:
     dim = space.formulation.mesh.dim
     for degree in range(space.degree - 1, 1, -1):
         unknowns = space.fixed.size * (degree / space.degree) ** dim
-        if unknowns <= MOST_DIRECT[dim]:
+        if is_factored(unknowns, dim):
             return Space(space.formulation, space.subdivision, degree)
     return Space(space.formulation, space.subdivision, 1)
 
@@ -87,7 +96,7 @@ def coarse_solver(stiffness: Stiffness, space: Space, always_factor: bool = Fals
     if factored:
         effort.spend(factoring_cost(len(free), dim))
         solve = _cholesky(lower)
-        cost = SUBSTITUTION_WORK[dim] * len(free)
+        cost = COSTS.substitution[dim - 1] * len(free)
     else:
         effort.spend(COSTS.multigrid_setup * lower.nnz)
         x = (space.node_points().x.numpy() - np.mean(formulation.domain.extent, 0)) / formulation.domain.length
@@ -105,21 +114,26 @@ def coarse_solver(stiffness: Stiffness, space: Space, always_factor: bool = Fals
     return Coarse(space, lambda load: along @ on_free(along @ load), cost, factored)
 
 
+def is_factored(unknowns: float, dim: int) -> bool:
+    """Say whether a space is small enough to be solved by its own factors."""
+    return unknowns <= OPTIONS.max_direct[dim - 1]
+
+
 def most_coarse(dim: int) -> float:
     """Give the most unknowns of linear elements to factor. PyAMG has no wheel for some platforms, which factor all."""
-    return MOST_COARSE[dim] if _installed("pyamg") else math.inf
+    return OPTIONS.max_coarse[dim - 1] if _installed("pyamg") else math.inf
 
 
 def factoring_cost(unknowns: float, dim: int) -> float:
     """Guess the work of factoring a matrix that is already assembled."""
-    factor, power = FILL_WORK[dim]
+    factor, power = COSTS.fill[dim - 1]
     return COSTS.factoring * unknowns + factor * unknowns**power
 
 
 def factoring_memory(unknowns: float, entries: float, dim: int) -> float:
     """Guess the bytes for assembling element matrices with so many `entries`, and for the factors."""
-    factor, power = FACTOR_BYTES[dim]
-    return ASSEMBLY_BYTES * entries + factor * unknowns**power
+    factor, power = OPTIONS.factor_bytes[dim - 1]
+    return 22 * entries + factor * unknowns**power  # a value with its two indices, and some copies
 
 
 def _free_matrix(stiffness: Stiffness, space: Space, free: np.ndarray) -> csr_array:
@@ -152,7 +166,7 @@ def _cholesky(lower: csr_array) -> Solve:
     if not lower.shape[0]:
         return lambda load: load
     factor = _cholmod if _installed("cvxopt.cholmod") else _superlu
-    for shift in SHIFTS:
+    for shift in (1e-15, 1e-12, 1e-9):  # of the diagonal, for a matrix that rounding makes indefinite
         with suppress(NotPositive):
             return factor(csr_array(lower + diags_array(shift * lower.diagonal())).tocsc())
     raise NotPositive
@@ -215,7 +229,7 @@ def _multigrid(lower: csr_array, motions: np.ndarray) -> Solve:
     # Local weights keep PyAMG from drawing on NumPy's global random numbers.
     smooth = ("jacobi", {"weighting": "local"})
     levels = smoothed_aggregation_solver(
-        whole, motions, smooth=smooth, improve_candidates=None, max_coarse=COARSEST_GRID, coarse_solver="splu"
+        whole, motions, smooth=smooth, improve_candidates=None, max_coarse=OPTIONS.coarsest_grid, coarse_solver="splu"
     )
     return levels.aspreconditioner().matvec
 
@@ -250,7 +264,7 @@ class LinearSolver:
         self._held = np.flatnonzero(~energy.free)
         self._even_source = energy.integrals * energy.free if space.formulation.constraints.floating else None
 
-        if space.fixed.size <= MOST_DIRECT[space.formulation.mesh.dim]:
+        if is_factored(space.fixed.size, space.formulation.mesh.dim):
             coarse = coarse_solver(stiffness, space)
         elif coarse is None:
             coarse = coarse_solver(stiffness, coarse_space(space))
@@ -302,12 +316,12 @@ class LinearSolver:
             left = square if self.is_exact else _squared_error_left(gains, square)
             if left <= max(atol**2, (rtol**2 + ROUNDING**2) * sum(gains)):
                 break
-            if len(gains) >= PATIENCE:
+            if len(gains) >= OPTIONS.min_iterations:
                 if not self.is_exact and self._effort.spent - spent_before > self._cost_of_exact():
                     # Thin cells and nearly incompressible solids defeat the diagonal.
                     self.coarse = coarse_solver(self.stiffness, self.stiffness.space, always_factor=True)
                     return solution + self.solve(residual, max(atol, rtol * sum(gains) ** 0.5), rtol)
-                if self._effort.overspent or self.is_exact or len(gains) >= MOST_ITERATIONS:
+                if self._effort.overspent or self.is_exact or len(gains) >= OPTIONS.max_iterations:
                     self.shortfall = left
                     break
             add_scaled(preconditioned, square / last_square, direction)
@@ -322,8 +336,10 @@ class LinearSolver:
         residual = self._balance(np.random.default_rng(0).standard_normal(len(hessian.energy.free)))
         direction = self._precondition(residual)
         first_square = square = dot(residual, direction)
-        for count in range(MOST_ITERATIONS):
-            if not square > CURVATURE_RTOL**2 * first_square or (count >= PATIENCE and self._effort.overspent):
+        for count in range(OPTIONS.max_iterations):
+            if not square > OPTIONS.curvature_rtol**2 * first_square or (
+                count >= OPTIONS.min_iterations and self._effort.overspent
+            ):
                 break
             product = self._balance(hessian @ direction)
             curvature = dot(direction, product)
@@ -380,7 +396,7 @@ class LinearSolver:
         unknowns, dim = space.fixed.size, space.formulation.mesh.dim
         node_pairs = sum(nodes.size * nodes.shape[1] for nodes in space.nodes.values())
         entries = node_pairs * space.formulation.components**2
-        if factoring_memory(unknowns, entries, dim) > FACTORS_SHARE * self._effort.memory:
+        if factoring_memory(unknowns, entries, dim) > OPTIONS.factor_memory_share * self._effort.memory:
             return math.inf
         return COSTS.matrix_entry * entries + factoring_cost(unknowns, dim)
 
@@ -395,10 +411,10 @@ class LinearSolver:
 
 def _squared_error_left(gains: list[float], residual_square: float) -> float:
     """Sum the gains that are still to come, if they go on falling as they have. Infinite if it is too soon to tell."""
-    window = max(LEAST_WINDOW, len(gains) // WINDOWS_IN_RUN)
+    window = max(OPTIONS.min_window, len(gains) // 5)
     if len(gains) < 2 * window:
         return math.inf if residual_square > ROUNDING**2 * sum(gains) else 0.0
     last = sum(gains[-window:])
     before = sum(gains[-2 * window : -window])
-    ratio = min(last / before, SLOWEST_FALL)
-    return last * max(ratio / (1 - ratio), LEAST_LEFT)
+    ratio = min(last / before, OPTIONS.max_ratio)
+    return last * max(ratio / (1 - ratio), OPTIONS.min_share_left)

@@ -1,11 +1,12 @@
 """The least energy on one space: Newton's method for the nodal values, and a line search for the trial function.
 
-Newton's method ends wherever the gradient is zero. So `true_minimum` also looks there for a direction of negative
+Newton's method ends wherever the gradient is zero. So `local_minimum` also looks there for a direction of negative
 curvature, and follows it: off a saddle, or so far that the energy plainly has no minimum.
 """
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,30 +18,53 @@ from .linear_solver import Coarse, LinearSolver, NotPositive
 from .space import NODAL, REMAINDER, TRIAL, state_of
 from .stiffness import Stiffness
 
-MOST_NEWTON_STEPS = 40
-NEWTON_RTOL = 0.01  # of a step, which is itself only a guess
-ROUGH_RTOL = 0.5  # enough to tell a step's size
-FORETOLD = 0.1  # of a step: if the next is shorter still, the second derivative has held along it
-NEARLY_ALL = 0.8  # a greater share is taken as 1, which forgoes at most a sixteenth of the gain in energy
-
-# Polishing.
-SURPLUS_SHARE = 0.02  # the algebra may leave this share of the highest degree's norm
-POLISH_SLACK = 2  # it may leave this many times more, rather than solve again
-POLISH_MARGIN = 3  # a further solve aims this many times lower, since that norm may fall with the algebra's error
-
-# The line search.
-SUFFICIENT_DECREASE = 0.1  # of what the slope promises
-LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1  # bounds for the factor on a step that fails
-BLIND_SHRINK = 0.25  # that factor, if the energy there is not finite
-BLOCKED = 0.01  # of the whole step: if less is taken, whole steps are tried without the search
-MOST_WHOLE_STEPS = 12
-SHORTEST_STEP = 1e-12  # of the whole one
 ROUNDING = 1e-14  # of the size of the energy: a smaller change cannot be seen
 
-# Leaving a saddle.
-MOST_SADDLES = 8  # in a row
-NUDGE = 1e-2  # of u: more than Newton's method leaves, and less than the way out of a local minimum
-RAY_LENGTHS = 4.0 ** np.arange(-20, 26)  # times the size of u, which at a saddle may be a mere guess
+
+@dataclass(frozen=True)
+class NewtonOptions:
+    """The choices of Newton's method and its line search."""
+
+    max_steps: int = 40
+    """The most steps of Newton's method."""
+    rtol: float = 0.01
+    """The relative error of a step, which is itself only a guess."""
+    size_rtol: float = 0.5
+    """That of a step whose size alone is wanted."""
+    contraction: float = 0.1
+    """If the next step is below this share of the last, the second derivative has held along that."""
+    sufficient_decrease: float = 0.1
+    """The energy must fall by this share of what its slope promises."""
+    max_backtrack: float = 0.5
+    """A step that fails is multiplied by no more than this."""
+    min_backtrack: float = 0.1
+    """And by no less than this."""
+    backtrack_if_infinite: float = 0.25
+    """It is multiplied by this if the energy there is not finite."""
+    min_length: float = 1e-12
+    """The line search gives up at this share of the step."""
+    blocked_length: float = 0.01
+    """If it takes less than this share, full steps are tried without it."""
+    max_full_steps: int = 12
+    """The most such steps."""
+    max_saddles: int = 8
+    """The most saddles to leave in a row."""
+    probe_length: float = 1e-2
+    """Move u by this share of itself to see if the energy still falls. It is more than Newton's method leaves, and less
+    than the way out of a local minimum."""
+    max_partial_share: float = 0.8
+    """A greater share of the trial function is taken as 1, which forgoes at most a sixteenth of the gain in energy."""
+    surplus_share: float = 0.02
+    """The linear solves may leave this share of the norm of what u holds of the highest degree."""
+    surplus_slack: float = 2
+    """Solve again only if they left this many times more."""
+    surplus_margin: float = 3
+    """Then aim this many times lower, since that norm may fall with their error."""
+
+
+OPTIONS = NewtonOptions()
+
+
 _NO_MINIMUM = (
     "The energy has no minimum: it falls without limit as u grows. Check the signs in the density, and that the "
     "load is one that the body can bear."
@@ -102,18 +126,18 @@ def minimise(
         step, solver = newton_step(energy, state, now.gradient, accuracy, rtol=0)
         return _after_step(Minimum(state, now, solver), step)
     norm = None
-    may_leap = True
-    for _ in range(MOST_NEWTON_STEPS):
-        step, solver = newton_step(energy, state, now.gradient, accuracy, NEWTON_RTOL, coarse, norm)
+    may_take_full_steps = True
+    for _ in range(OPTIONS.max_steps):
+        step, solver = newton_step(energy, state, now.gradient, accuracy, OPTIONS.rtol, coarse, norm)
         square = -float(now.gradient @ step)
         found = _line_search(energy, state, now, step)
         if found is None:
             break
-        if may_leap and np.abs(found[0] - state).max() < BLOCKED * np.abs(step).max():
-            leapt = _leap(energy, state + step, found[1].energy, accuracy, coarse)
-            may_leap = leapt is not None
-            if leapt is not None:
-                state, now = leapt
+        if may_take_full_steps and np.abs(found[0] - state).max() < OPTIONS.blocked_length * np.abs(step).max():
+            beyond = _full_steps(energy, state + step, found[1].energy, accuracy, coarse)
+            may_take_full_steps = beyond is not None
+            if beyond is not None:
+                state, now = beyond
                 continue
         state, now = found
         if now.energy == -math.inf:
@@ -123,10 +147,12 @@ def minimise(
         norm = min(solver.stiffness.norm_about_mean(state), math.sqrt(max(now.work, unseen / accuracy**2)))
         atol = accuracy * norm
         # Near the minimum the old factors show, at little cost, that another step is not needed. They hold only if
-        # the step did as they foretold, which it does not where it frees a point from a penalty.
-        next_square = now.gradient @ solver.solve(now.gradient, min(atol, FORETOLD * abs(square) ** 0.5), ROUGH_RTOL)
-        foretold = next_square <= FORETOLD**2 * square or square <= unseen
-        if next_square <= atol**2 and foretold:
+        # the step did as they predicted, which it does not where it frees a point from a penalty.
+        next_square = now.gradient @ solver.solve(
+            now.gradient, min(atol, OPTIONS.contraction * abs(square) ** 0.5), OPTIONS.size_rtol
+        )
+        contracted = next_square <= OPTIONS.contraction**2 * square or square <= unseen
+        if next_square <= atol**2 and contracted:
             return Minimum(state, now, solver)
         if energy.effort.overspent:
             break
@@ -146,28 +172,28 @@ def _after_step(before: Minimum, step: np.ndarray) -> Minimum:
     return Minimum(state, stiffness.energy.evaluate(state), before.solver)
 
 
-def _leap(
+def _full_steps(
     energy: DiscreteEnergy, state: np.ndarray, wanted: float, accuracy: float, coarse: Coarse | None
 ) -> tuple[np.ndarray, Evaluation] | None:
-    """Take whole steps, whatever the energy does meanwhile, until it is below that `wanted`. Give None if it never is.
+    """Take full steps, whatever the energy does meanwhile, until it is below that `wanted`. Give None if it never is.
 
-    A line search stops at the first point that meets a stiff penalty. A whole step brings them all in at once, as the
+    A line search stops at the first point that meets a stiff penalty. A full step brings them all in at once, as the
     primal-dual active set method does.
     """
-    for _ in range(MOST_WHOLE_STEPS):
+    for _ in range(OPTIONS.max_full_steps):
         now = energy.evaluate(state)
         if not math.isfinite(now.energy) or energy.effort.overspent:
             break
         if now.energy < wanted:
             return state, now
-        step, solver = newton_step(energy, state, now.gradient, 0, NEWTON_RTOL * accuracy, coarse)
-        if solver.stiffness.convex:  # the energy is not, so whole steps might lead to another minimum
+        step, solver = newton_step(energy, state, now.gradient, 0, OPTIONS.rtol * accuracy, coarse)
+        if solver.stiffness.convex:  # the energy is not, so full steps might lead to another minimum
             break
         state = state + step
     return None
 
 
-def true_minimum(
+def local_minimum(
     energy: DiscreteEnergy,
     state: np.ndarray,
     accuracy: float,
@@ -178,10 +204,10 @@ def true_minimum(
     minimum = minimise(energy, state, accuracy, coarse, start)
     if energy.space.formulation.terms.quadratic:
         return minimum
-    for _ in range(MOST_SADDLES):
+    for _ in range(OPTIONS.max_saddles):
         lower = _least_on_ray(minimum, _negative_curvature(minimum))
         if lower is None:
-            lower = _least_on_ray(minimum, _runaway(minimum))
+            lower = _least_on_ray(minimum, _unbounded_direction(minimum))
         if lower is None:
             break
         minimum = minimise(energy, lower, accuracy, coarse)
@@ -190,12 +216,12 @@ def true_minimum(
     return minimum
 
 
-def _runaway(minimum: Minimum) -> np.ndarray | None:
+def _unbounded_direction(minimum: Minimum) -> np.ndarray | None:
     """Give u's own direction if the energy still falls a little further along it, as it does under too great a load."""
     energy = minimum.stiffness.energy
     level = np.broadcast_to(energy.space.formulation.scales.level.numpy(), energy.space.shape)
     direction = (minimum.state - state_of(level)) * energy.free
-    further = energy.evaluate(minimum.state + NUDGE * direction)
+    further = energy.evaluate(minimum.state + OPTIONS.probe_length * direction)
     return direction if further.gradient @ direction < 0 else None
 
 
@@ -220,7 +246,7 @@ def _least_on_ray(start: Minimum, direction: np.ndarray | None) -> np.ndarray | 
     if now.gradient @ direction > 0:
         direction = -direction
     best, least = None, now.energy - ROUNDING * now.size
-    for length in RAY_LENGTHS:
+    for length in 4.0 ** np.arange(-20, 26):  # times the size of u, which at a saddle may be a mere guess
         state = start.state + length * direction
         there = energy.evaluate(state)
         if there.energy == -math.inf:
@@ -236,8 +262,8 @@ def _least_on_ray(start: Minimum, direction: np.ndarray | None) -> np.ndarray | 
     raise MeshquadError(_NO_MINIMUM)
 
 
-def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, float]:
-    """Go on until the algebra's error is small beside the elements' own, or is `finest`. Also give that accuracy.
+def tighten(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, float]:
+    """Go on until the algebraic error is small beside the elements' own, or is `finest`. Also give that accuracy.
 
     What the function holds of the highest degree hints at the elements' error.
     """
@@ -248,10 +274,10 @@ def polish(minimum: Minimum, accuracy: float, finest: float) -> tuple[Minimum, f
     while accuracy > finest:
         state, evaluation, solver, _ = minimum
         norm = solver.stiffness.norm_about_mean(state)
-        wanted = SURPLUS_SHARE * math.sqrt(solver.stiffness.surplus_squares(state).sum()) / norm
-        if wanted > accuracy / POLISH_SLACK:
+        wanted = OPTIONS.surplus_share * math.sqrt(solver.stiffness.surplus_squares(state).sum()) / norm
+        if wanted > accuracy / OPTIONS.surplus_slack:
             break
-        accuracy = max(wanted / POLISH_MARGIN, finest)
+        accuracy = max(wanted / OPTIONS.surplus_margin, finest)
         if quadratic:
             minimum = _after_step(minimum, -solver.solve(evaluation.gradient, accuracy * norm))
         else:
@@ -269,7 +295,7 @@ def add_trial(alone: Minimum, gap: np.ndarray, accuracy: float, norm: float) -> 
     gap : ndarray
         The state of T less its interpolant and the remainder, which is zero where u is fixed.
     accuracy, norm : float
-        The error that the algebra may leave, and the norm of u to which it is relative.
+        The error that the linear solves may leave, and the norm of u to which it is relative.
 
     Returns
     -------
@@ -289,7 +315,7 @@ def add_trial(alone: Minimum, gap: np.ndarray, accuracy: float, norm: float) -> 
     # The rule misses some of a singular function's own energy, and so would ask for more than all of it. On large
     # elements its error in the source moves the share too, which spoils a trial function that is far better than they.
     share = -slope / curvature
-    if share > NEARLY_ALL:
+    if share > OPTIONS.max_partial_share:
         share = 1.0
     found = _line_search(energy, alone.state, alone.evaluation, share * direction)
     if found is None:
@@ -311,15 +337,15 @@ def _line_search(
     """
     slope = float(now.gradient @ step)
     length = 1.0
-    while slope < 0 and length > SHORTEST_STEP:
+    while slope < 0 and length > OPTIONS.min_length:
         moved = state + length * step
         there = energy.evaluate(moved)
         rise = there.energy - now.energy
-        if rise <= SUFFICIENT_DECREASE * length * slope + ROUNDING * now.size:
+        if rise <= OPTIONS.sufficient_decrease * length * slope + ROUNDING * now.size:
             return moved, there
         if math.isfinite(rise):
             least_of_parabola = -slope * length / (2 * (rise - slope * length))
-            length *= min(max(least_of_parabola, MOST_SHRINK), LEAST_SHRINK)
+            length *= min(max(least_of_parabola, OPTIONS.min_backtrack), OPTIONS.max_backtrack)
         else:
-            length *= BLIND_SHRINK
+            length *= OPTIONS.backtrack_if_infinite
     return None

@@ -4,12 +4,12 @@ Data such as a small source or a small loaded patch may slip between the rule's 
 miss them alike. So the data's total in each cell is also taken by `integrate`.
 
 The rule also misses energy where the trial function's gradient is infinite. Let Z be the trial function less its
-interpolant. Consistent integration gets Z's products with the elements right, so only Z's own energy is in doubt. That
-is small and positive, and a plain unbiased estimate of it is good enough.
+interpolant. Consistent integration gets Z's products with the elements right, so only Z's own energy is uncertain.
+That is small and positive, and a plain unbiased estimate of it is good enough.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,27 +30,43 @@ from .estimator import Level
 from .stiffness import LEAST_VARIATION
 from .subdivision import Marks, Subdivision, bisect
 
-NODES = 40_000
-# Barycentric coordinates are drawn from Dirichlet's distributions with these parameters. The first is uniform, and
-# the others crowd ever closer to the edges and vertices, where a singularity may be.
-CONCENTRATIONS = np.array([1.0, 1.0, 0.4, 0.08])
-CLOSEST = 1e-13  # to a facet, in barycentric coordinates: nodes that are closer count as zero
-SIGNIFICANT = 2.5  # standard errors
-NEGLIGIBLE = 0.01  # of the energy of the level's own error: a smaller Z is not worth the nodes
-UNSAMPLED_DOUBT = 10  # without nodes, Z's squared norm over this stands for the standard error
 
-SEARCH_POINTS = (1, 200_000, 400_000, 600_000)  # by dimension, in the first look at the data
-SEARCH_BUDGET = 5  # first looks, in the whole search
-POINTS_PER_CELL, FEWEST_POINTS = 8, 100  # for that budget, a first look counts as no less
-SEARCH_RTOL = 1e-8
-DOUBT = 4  # standard errors: a smaller gap in a cell may be the search's own
-ERROR_PER_SHARE = 3  # a missed load is concentrated, and so has more energy than its share of an even one
+@dataclass(frozen=True)
+class QuadratureErrorOptions:
+    """The random nodes that check the fixed rule: on the trial function's energy, and then on the data."""
 
-# Which elements of a cell are to blame for its gap.
-SEEN_SHARE = 1e-3  # of the gap: if a second rule changes some element's total by more, the feature has been seen
-BLAMED_SHARE = 0.05  # of the cell's greatest such change, from which an element is then blamed
-# Which cells are refined, by their share of the worst one's error. Between these two, the goal decides.
-ALWAYS_MARKED, NEVER_MARKED = 0.1, 0.01
+    nodes: int = 40_000
+    """The nodes for the energy of Z."""
+    concentrations: tuple[float, ...] = (1.0, 1.0, 0.4, 0.08)
+    """Their barycentric coordinates come from Dirichlet's distributions with these parameters. The first is uniform,
+    and the last crowds towards the edges and vertices, where a singularity may be."""
+    significance: float = 2.5
+    """Missed energy counts only if it is over so many standard errors."""
+    negligible_share: float = 0.01
+    """No nodes are drawn if Z has less than this share of the energy of the level's own error."""
+    search_nodes: tuple[int, ...] = (1, 200_000, 400_000, 600_000)
+    """The nodes of the search of the data, by dimension from 0 up."""
+    search_budget: int = 5
+    """The whole integration may take this many times as many."""
+    min_nodes_per_cell: int = 8
+    """For that budget, the search counts as having at least so many nodes for each cell."""
+    search_rtol: float = 1e-8
+    """The tolerance of that integration."""
+    gap_errors: float = 4
+    """A gap in a cell's total that is within so many standard errors may be the integration's own."""
+    concentration_factor: float = 3
+    """The relative error of u over the share of the load that is missed, since such a load is concentrated."""
+    seen_share: float = 1e-3
+    """The rule has met the feature if a second rule changes some element's total by this share of the gap."""
+    changed_share: float = 0.05
+    """The elements to refine are then those with this share of the cell's greatest such change."""
+    always_marked: float = 0.1
+    """Refine every cell with this share of the worst one's error."""
+    never_marked: float = 0.01
+    """Refine none with less than this share. Between the two, the goal decides."""
+
+
+OPTIONS = QuadratureErrorOptions()
 
 
 def missed_energy(level: Level, generator: np.random.Generator) -> tuple[float, float]:
@@ -59,15 +75,15 @@ def missed_energy(level: Level, generator: np.random.Generator) -> tuple[float, 
         return 0.0, 0.0
     values, squares = level.trial_gap
     subdivision, formulation = level.space.subdivision, level.space.formulation
-    if subdivision.collapsed or squares.sum() < NEGLIGIBLE * level.norm**2 * level.indicators.sum():
-        return 0.0, float(squares.sum()) / UNSAMPLED_DOUBT
+    if subdivision.collapsed or squares.sum() < OPTIONS.negligible_share * level.norm**2 * level.indicators.sum():
+        return 0.0, float(squares.sum()) / 10  # a guess at what the rule misses of Z
 
     # Simplices are drawn in proportion to the energy that the rule sees in them.
     simplices, origins = bisect(subdivision, Marks.none(subdivision))
     chances = (squares / np.bincount(origins))[origins] / squares.sum()
-    chosen = generator.choice(len(chances), NODES, p=chances)
+    chosen = generator.choice(len(chances), OPTIONS.nodes, p=chances)
     barycentric = _draw_barycentric(generator, formulation.mesh.dim)
-    kept = barycentric.min(1) > CLOSEST
+    kept = barycentric.min(1) > 1e-13  # nodes that are closer to a facet count as zero
     located, tangents = simplices.place(chosen[kept], barycentric[kept, 1:])
 
     u, term = level.approximation, formulation.terms.domain
@@ -78,28 +94,28 @@ def missed_energy(level: Level, generator: np.random.Generator) -> tuple[float, 
     determinants = stretch(torch.from_numpy(tangents).permute(1, 2, 0))
     integrand = (root * jets).sum((1, 2)).square().sum(0) * determinants
 
-    samples = np.zeros(NODES)
+    samples = np.zeros(OPTIONS.nodes)
     probabilities = _probability_density(barycentric[kept]) * chances[chosen[kept]]
     samples[kept] = np.nan_to_num(integrand.numpy(), posinf=0) / probabilities
     missed = (samples.mean() - squares.sum()) / 2
-    stderr = samples.std() / NODES**0.5 / 2
-    if missed > SIGNIFICANT * stderr:
+    stderr = samples.std() / OPTIONS.nodes**0.5 / 2
+    if missed > OPTIONS.significance * stderr:
         return missed, stderr
     return 0.0, 0.0
 
 
 def _draw_barycentric(generator: np.random.Generator, dim: int) -> np.ndarray:
-    """Draw points (NODES, d + 1) of a simplex, from an even mixture of the Dirichlet distributions."""
-    concentrations = generator.choice(CONCENTRATIONS, (NODES, 1))
-    gammas = generator.gamma(concentrations, size=(NODES, dim + 1)).clip(min=1e-300)
+    """Draw points (N, d + 1) of a simplex, from an even mixture of the Dirichlet distributions."""
+    concentrations = generator.choice(OPTIONS.concentrations, (OPTIONS.nodes, 1))
+    gammas = generator.gamma(concentrations, size=(OPTIONS.nodes, dim + 1)).clip(min=1e-300)
     return gammas / gammas.sum(1, keepdims=True)
 
 
 def _probability_density(barycentric: np.ndarray) -> np.ndarray:
     """Evaluate that mixture's density, (N,), at points (N, d + 1)."""
-    vertices = barycentric.shape[1]
-    log_factors = gammaln(vertices * CONCENTRATIONS) - vertices * gammaln(CONCENTRATIONS)
-    return np.exp(log_factors + np.log(barycentric).sum(1, keepdims=True) * (CONCENTRATIONS - 1)).mean(1)
+    vertices, concentrations = barycentric.shape[1], np.array(OPTIONS.concentrations)
+    log_factors = gammaln(vertices * concentrations) - vertices * gammaln(concentrations)
+    return np.exp(log_factors + np.log(barycentric).sum(1, keepdims=True) * (concentrations - 1)).mean(1)
 
 
 class _Search(NamedTuple):
@@ -108,20 +124,20 @@ class _Search(NamedTuple):
     term: Term
     on_boundary: bool
     totals: np.ndarray  # (cells or facets, K)
-    doubt: np.ndarray  # (K,)
+    uncertainty: np.ndarray  # (K,)
 
 
 class MissedData(NamedTuple):
     """What the fixed rule gets wrong of the data, as the relative error that this causes."""
 
     error: float
-    suspects: np.ndarray  # (E,) the error of the cell that each element may be to blame for
+    by_element: np.ndarray  # (E,) that of its cell, for each element that may hold the feature
 
     def marks(self, subdivision: Subdivision, goal: float) -> Marks:
-        """Mark the suspects of the worst cells, which would have to be right for the error to meet the goal."""
-        worst = self.suspects.max()
-        marked = self.suspects >= min(goal, ALWAYS_MARKED * worst)
-        marked &= self.suspects >= NEVER_MARKED * worst
+        """Mark those elements in the worst cells, which would have to be right for the error to meet the goal."""
+        worst = self.by_element.max()
+        marked = self.by_element >= min(goal, OPTIONS.always_marked * worst)
+        marked &= self.by_element >= OPTIONS.never_marked * worst
         marks = Marks.none(subdivision)
         marks.elements[marked] = subdivision.mesh.dim  # which halves their size
         return marks
@@ -130,7 +146,7 @@ class MissedData(NamedTuple):
 class DataTotals:
     """The totals of the data that vary within a group. They are taken as the energies of K simple functions."""
 
-    search_share = 1.0  # of `SEARCH_POINTS`
+    search_share = 1.0  # of the usual nodes
 
     def __init__(self, formulation: Formulation, effort: Effort, seed: Seed) -> None:
         self._formulation, self._effort = formulation, effort
@@ -147,27 +163,27 @@ class DataTotals:
     def missed_by(self, subdivision: Subdivision, degree: int) -> MissedData:
         """Compare the totals with those of a fixed rule of a degree."""
         square = 0.0
-        suspects = np.zeros(len(subdivision))
+        by_element = np.zeros(len(subdivision))
         for search in self._searches:
             elements, labels, by_rule = self._by_element(search, subdivision, degree)
             totals = np.zeros_like(search.totals)
             np.add.at(totals, labels, by_rule)
-            gaps = (np.abs(totals - search.totals) - search.doubt).max(1).clip(min=0)
-            errors = ERROR_PER_SHARE * gaps / self._gross
+            gaps = (np.abs(totals - search.totals) - search.uncertainty).max(1).clip(min=0)
+            errors = OPTIONS.concentration_factor * gaps / self._size
             if not errors.any():
                 continue
             square += float(errors @ errors)
 
-            # Where a second rule explains a fair part of a cell's gap, the elements in which the two differ are to
-            # blame. Elsewhere nothing has seen the feature yet, and it may hide in any of the cell's elements.
+            # Where a second rule explains a fair part of a cell's gap, the feature is in the elements where the two
+            # differ. Elsewhere no node has met it yet, and it may lie in any of the cell's elements.
             _, _, by_second_rule = self._by_element(search, subdivision, degree + 1)
             changes = np.abs(by_rule - by_second_rule).max(1)
             largest = np.zeros(len(errors))
             np.maximum.at(largest, labels, changes)
-            seen = ERROR_PER_SHARE * largest / self._gross > SEEN_SHARE * errors
-            blamed = ~seen[labels] | (changes >= BLAMED_SHARE * largest[labels])
-            np.maximum.at(suspects, elements, errors[labels] * blamed)
-        return MissedData(square**0.5, suspects)
+            seen = OPTIONS.concentration_factor * largest / self._size > OPTIONS.seen_share * errors
+            may_hold = ~seen[labels] | (changes >= OPTIONS.changed_share * largest[labels])
+            np.maximum.at(by_element, elements, errors[labels] * may_hold)
+        return MissedData(square**0.5, by_element)
 
     def _search(self, term: Term, seed: Seed, on_boundary: bool) -> _Search:
         """Integrate a term's energies over each cell, or each loaded facet, with random and adapted nodes."""
@@ -181,24 +197,27 @@ class DataTotals:
             return self._energies(term, x, facets, normals) * loaded
 
         mesh = self._formulation.domain.boundary if on_boundary else self._formulation.mesh
-        least = math.ceil(self.search_share * SEARCH_POINTS[mesh.dim])
-        with torch.no_grad(), filtering("ignore", category=MeshquadWarning):  # a missed tolerance shows in `doubt`
+        least = math.ceil(self.search_share * OPTIONS.search_nodes[mesh.dim])
+        with (
+            torch.no_grad(),
+            filtering("ignore", category=MeshquadWarning),
+        ):  # a missed tolerance shows in `uncertainty`
             found = integrate(
                 on_facets if on_boundary else in_domain,
                 with_cell_numbers(mesh, "cell"),
-                rtol=SEARCH_RTOL,
-                atol=SEARCH_RTOL * self._probed_gross,
+                rtol=OPTIONS.search_rtol,
+                atol=OPTIONS.search_rtol * self._probed_size,
                 seed=seed,
                 per_cell=True,
                 min_points=least,
-                max_points=SEARCH_BUDGET * max(least, POINTS_PER_CELL * mesh.n_cells, FEWEST_POINTS),
+                max_points=OPTIONS.search_budget * max(least, OPTIONS.min_nodes_per_cell * mesh.n_cells, 100),
                 progress=False,
                 distributed=False,
             )
         assert found.per_cell is not None
         # A total that diverges has an infinite error, which must not excuse the gap.
-        doubt = DOUBT * found.stderr.nan_to_num(posinf=0).numpy()
-        return _Search(term, on_boundary, found.per_cell.numpy(), doubt)
+        uncertainty = OPTIONS.gap_errors * found.stderr.nan_to_num(posinf=0).numpy()
+        return _Search(term, on_boundary, found.per_cell.numpy(), uncertainty)
 
     def _by_element(
         self, search: _Search, subdivision: Subdivision, degree: int
@@ -252,20 +271,20 @@ class DataTotals:
         return jets
 
     @cached_property
-    def _probed_gross(self) -> float:
+    def _probed_size(self) -> float:
         """The size of all the totals together, as the problem's own probes show it before any search."""
         formulation = self._formulation
-        gross = 0.0
+        size = 0.0
         for term, probe in (
             (formulation.terms.domain, formulation.domain.probe),
             (formulation.terms.boundary, formulation.domain.boundary_probe),
         ):
             if term is not None and len(probe.weights):
                 energies = self._energies(term, probe.nodes, probe.cells.numpy(), probe.normals)
-                gross += float(energies.abs().sum(1) @ probe.weights)
-        return gross
+                size += float(energies.abs().sum(1) @ probe.weights)
+        return size
 
     @cached_property
-    def _gross(self) -> float:
+    def _size(self) -> float:
         """The size of all the totals together."""
-        return max(self._probed_gross, sum(np.abs(each.totals).sum() for each in self._searches), 1e-300)
+        return max(self._probed_size, sum(np.abs(each.totals).sum() for each in self._searches), 1e-300)

@@ -6,6 +6,7 @@ gives a function whose energy norm approaches that of e from below. It misses wh
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -25,12 +26,27 @@ from .stiffness import Stiffness
 from .strategy import LevelSize
 from .subdivision import Subdivision, evenly_refined, in_each_element
 
-MOST_QUADRATIC = 400_000  # unknowns; a mesh that would have more is fine enough for linear elements
-MOST_CONSISTENT = 400_000  # points; on a larger mesh those on the facets are not worth their work
-MOST_SOLID_DEGREE = 4  # a higher degree needs a third of the points that as many nodes of smaller solids would
-MOST_COLLAPSED_DEGREE = 6  # collapsed cells cannot be bisected, so only their degree can rise
-CACHE_BYTES = 1 << 28  # for the prepared points that are kept from one measure to the next
-RTOL = 0.1  # of the linear solve, whose norm alone is wanted
+
+@dataclass(frozen=True)
+class ResidualOptions:
+    """The fixed elements of the residual estimator."""
+
+    max_quadratic: int = 400_000
+    """A mesh on which quadratic elements would have more unknowns is fine enough for linear ones."""
+    max_consistent: int = 400_000
+    """With more points than this, consistent integration is not worth those that it needs on the facets."""
+    max_solid_degree: int = 4
+    """A coarse solid takes up to this degree, which needs a third of the points of as many nodes in smaller
+    elements."""
+    max_collapsed_degree: int = 6
+    """Collapsed cells take up to this degree, since they cannot be bisected."""
+    cache_bytes: int = 1 << 28
+    """The memory for the prepared points that are kept from one measure to the next."""
+    rtol: float = 0.1
+    """The relative error of the linear solve, whose norm alone is wanted."""
+
+
+OPTIONS = ResidualOptions()
 
 
 class Prepared(Protocol):
@@ -68,7 +84,7 @@ class ResidualEstimator:
             points = rule(block.element.shape, rule_degree(self._degree, formulation.mesh.dim))
             inner_points += len(block) * len(points)
             all_points += len(block) * len(sampling_nodes(points))
-        self._consistent = all_points <= MOST_CONSISTENT
+        self._consistent = all_points <= OPTIONS.max_consistent
         self.n_points = all_points if self._consistent else inner_points
         self._kept: dict[EnergyBatch, tuple[Prepared, np.ndarray]] = {}
         self._kept_bytes = 0
@@ -87,7 +103,7 @@ class ResidualEstimator:
             return math.inf
         if self._solver is None or not self._formulation.terms.quadratic:
             self._solver = LinearSolver(Stiffness(energy, state))
-        correction = self._solver.solve(evaluation.gradient, 0, RTOL)
+        correction = self._solver.solve(evaluation.gradient, 0, OPTIONS.rtol)
         return math.sqrt(abs(evaluation.gradient @ correction)) / self._solver.stiffness.norm_about_mean(state)
 
     def mean(self) -> np.ndarray:
@@ -111,7 +127,7 @@ class ResidualEstimator:
             located, tangents = self._subdivision.place(*in_each_element(batch.elements, local))
             prepared = self._prepare(located)
             self._kept_bytes += prepared.nbytes + tangents.nbytes
-            if self._kept_bytes <= CACHE_BYTES:
+            if self._kept_bytes <= OPTIONS.cache_bytes:
                 self._kept[part] = prepared, tangents
         samples = jets_by_element(local_jets(prepared(), tangents), len(batch.elements))
         if corrected:
@@ -124,13 +140,13 @@ def _elements_for(formulation: Formulation, least_nodes: float) -> tuple[Subdivi
     dim = formulation.mesh.dim
     subdivision = Subdivision.of(formulation.mesh)
     quadratic_unknowns = LevelSize.of(formulation, subdivision).unknowns(2)
-    degree = 2 if quadratic_unknowns < MOST_QUADRATIC else 1
+    degree = 2 if quadratic_unknowns < OPTIONS.max_quadratic else 1
     growth = least_nodes * formulation.components / quadratic_unknowns
     if growth > 1:
         enough_degree = math.ceil(2 * growth ** (1 / dim))
         if subdivision.collapsed:
-            degree = min(enough_degree, MOST_COLLAPSED_DEGREE)
+            degree = min(enough_degree, OPTIONS.max_collapsed_degree)
         elif dim == 3:
-            degree = min(enough_degree, MOST_SOLID_DEGREE)
+            degree = min(enough_degree, OPTIONS.max_solid_degree)
             growth /= (degree / 2) ** 3
     return evenly_refined(subdivision, growth), degree

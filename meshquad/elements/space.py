@@ -29,15 +29,10 @@ from ..quadrature.mapped import LocatedPoints
 from ..support.kernels import doubles, integers, kernel
 from ..support.threads import in_threads
 from .basis import Lagrange, lagrange
+from .batches import OPTIONS as CHUNKS
 from .subdivision import Subdivision, in_each_element
 
-NUMBERED_AT_ONCE = 1 << 18
 SPREAD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Knuth's multiplicative hashing
-
-ENTRIES_AT_ONCE = 1 << 19  # of the elements' nodal values
-TABLE_ENTRIES = 1 << 15  # of the basis functions at scattered points, so that they stay in cache
-NODES_AT_ONCE = 1 << 15  # of a finer space, at which one task evaluates a coarser one
-ROUNDING = 1e-13  # a basis function with a smaller value at a node is zero there
 
 NODAL = slice(None, -2)  # where the nodal values stand in a state
 TRIAL, REMAINDER = -2, -1  # where the two factors do
@@ -78,7 +73,7 @@ def _names(bases: dict[Block, Lagrange]) -> list[np.ndarray]:
         sums[:, inner] = of_elements[block.start :][rows, None] + inner.astype(np.uint64)
         return sums.ravel()
 
-    pieces = [(block, rows) for block in bases for rows in chunks(len(block), NUMBERED_AT_ONCE // len(bases[block]))]
+    pieces = [(block, rows) for block in bases for rows in chunks(len(block), CHUNKS.nodes // len(bases[block]))]
     return in_threads(names, pieces)
 
 
@@ -111,7 +106,7 @@ class SlidingNodes:
         The nodes on the slip boundary, and the directions in which each is stopped.
     along : csr_array
         Projects onto the directions that the slip boundary leaves free.
-    seating : csr_array
+    slip_map : csr_array
         Changes the free components, and only those, so that the values slide.
     """
 
@@ -309,7 +304,7 @@ class Space:
 
         tasks = []
         for block, where, rows in by_block(self.subdivision.blocks, elements):
-            for some in chunks(len(rows), TABLE_ENTRIES // len(self.bases[block])):
+            for some in chunks(len(rows), CHUNKS.interpolated_nodes // len(self.bases[block])):
                 tasks.append((block, where[some], rows[some]))
         in_threads(fill, tasks)
         return jets
@@ -324,7 +319,7 @@ class Space:
         result = np.empty(self.shape)
         pieces = []
         for (block, nodes), start in zip(self.nodes.items(), self._starts, strict=False):
-            pieces += [(block, start, rows) for rows in chunks(len(block), ENTRIES_AT_ONCE // nodes.shape[1])]
+            pieces += [(block, start, rows) for rows in chunks(len(block), CHUNKS.matrix_entries // nodes.shape[1])]
 
         def fill(piece: tuple[Block, int, slice]) -> None:
             """Set the nodes that first appear in some rows of a block."""
@@ -348,7 +343,7 @@ class Space:
             parents = origins[elements]
             result[nodes] = source.values(values, parents, source.subdivision.local(parents, reference))
 
-        in_threads(fill, chunks(len(self), NODES_AT_ONCE))
+        in_threads(fill, chunks(len(self), CHUNKS.interpolated_nodes))
         return result
 
     def embedding(self, source: "Space", nodes: slice = slice(None)) -> csr_array:
@@ -357,7 +352,7 @@ class Space:
         lengths = [np.zeros(1, np.int32)]  # of the matrix's rows, after a zero from which their starts add up
         for block, rows, own in self._owners(nodes):
             functions = source.bases[block].values(self.bases[block].nodes)
-            functions[np.abs(functions) < ROUNDING] = 0
+            functions[np.abs(functions) < 1e-13] = 0  # which is only rounding
             entries.append(functions.take(own, 0).ravel())
             columns.append(source.nodes[block].take(rows, 0).ravel())
             lengths.append(np.full(len(rows), functions.shape[1], np.int32))

@@ -4,11 +4,12 @@ A whole block of random functions is improved at once, so a multiple eigenvalue 
 
 The elements overstate an eigenvalue by about the square of its mode's error. A mode that they hold poorly may thus lie
 among the spare ones or beyond the block, and yet truly be lower than those wanted. While it may, they are refined for
-it too, and the doubt counts in the errors of the modes that it might displace.
+it too, and the uncertainty counts in the errors of the modes that it might displace.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,23 +20,38 @@ from ..support.errors import MeshquadError
 from .adapt import CommonSpace, DegreeComparison
 from .approximation import Function
 from .effort import Effort
-from .estimator import CHECK_RTOL
+from .estimator import OPTIONS as ESTIMATOR
 from .linear_solver import LinearSolver
 from .space import KnownField, Space, nodal_values, state_of
 from .stiffness import Pencil, Stiffness
-from .strategy import MEASURING_ELEMENTS, Discretisation, Goal
+from .strategy import Discretisation, Goal, min_elements
 
-LEAST_SPARES = 3  # further modes in the block, which speed up the last one wanted and may overtake it
-ELEMENTS_PER_MODE = 4  # with fewer, the first level might have nothing like some of the modes
-UNKNOWNS_PER_MODE = 3  # the iteration works in a span of up to three states for each
-PACE_PER_MODE = 0.5  # the work of a level for each mode of the block, over that of a steady level
-ALGEBRA = 0.01  # of the error to expect, which the iteration may leave
-ROUGH_RTOL = 0.1  # of a search direction
-DEPENDENT = 1e-10  # of the greatest eigenvalue of a Gram matrix: a direction with less is rounding
-WAVE_FACTOR = 4  # on the ratio in `_wave_squares`: 2.2 on a line, and more on a triangle
-CAUTION = 2  # a mode that is not yet resolved may have this many times the error that shows
-MOST_ITERATIONS = 200
-PATIENCE = 15  # iterations, even with no effort left
+
+@dataclass(frozen=True)
+class SpectrumOptions:
+    """The choices of the eigensolver."""
+
+    min_spares: int = 3
+    """The fewest further modes in the block, which speed up the last one wanted and may overtake it."""
+    elements_per_mode: int = 4
+    """With fewer elements, the first level might have nothing like some of the modes."""
+    work_per_mode: float = 0.5
+    """The work of a level for each mode of the block, over that of a steady level."""
+    algebraic_share: float = 0.01
+    """The iteration may leave this share of the expected error."""
+    direction_rtol: float = 0.1
+    """The relative error of a search direction."""
+    min_iterations: int = 15
+    """Allow so many iterations, even with no work left."""
+    max_iterations: int = 200
+    """Give up after so many."""
+    safety_factor: float = 2
+    """A mode that is not yet resolved may have this many times the error that shows."""
+    wave_factor: float = 4
+    """The constant in the error of a wave on one element. It is 2.2 on a line, and more on a triangle."""
+
+
+OPTIONS = SpectrumOptions()
 
 
 class Mode(NamedTuple):
@@ -67,14 +83,14 @@ class Spectrum:
         self._count = count
         self._shift = shift
         self._common = CommonSpace(formulation, lifting, goal, effort, seed)
-        self._block_size = count + max(LEAST_SPARES, count // 2)
+        self._block_size = count + max(OPTIONS.min_spares, count // 2)
         self._last: tuple[Space, np.ndarray] | None = None  # a space, and the block's states on it to go on from
         self._modes: list[Mode] = []
 
     def run(self) -> tuple[list[Mode], str]:
         """Give the modes, and the reason why they are no better."""
-        least = max(MEASURING_ELEMENTS[self._formulation.mesh.dim], ELEMENTS_PER_MODE * self._block_size)
-        _, errors, reason = self._common.refine(self._solve, least, PACE_PER_MODE * self._block_size)
+        least = max(min_elements(self._formulation), OPTIONS.elements_per_mode * self._block_size)
+        _, errors, reason = self._common.refine(self._solve, least, OPTIONS.work_per_mode * self._block_size)
         return [mode._replace(error=float(error)) for mode, error in zip(self._modes, errors, strict=True)], reason
 
     def _pencil(self, elements: Discretisation, extra_degrees: int = 0) -> Pencil:
@@ -88,17 +104,17 @@ class Spectrum:
         """
         own = self._pencil(elements)
         solver = LinearSolver(own.stiffness(self._shift, own.zero))
-        accuracy = ALGEBRA * (self._common.goal.error if solver.is_exact else aim)
+        accuracy = OPTIONS.algebraic_share * (self._common.goal.error if solver.is_exact else aim)
         block = least_quotients(solver, own.mass, self._start(own, solver, elements), self._count, accuracy)
         stiffness, coarse = solver.stiffness, solver.coarse
         del solver
 
         rich = self._pencil(elements, extra_degrees=1)
-        checker = LinearSolver(rich.stiffness(self._shift, rich.zero), coarse)
+        rich_solver = LinearSolver(rich.stiffness(self._shift, rich.zero), coarse)
         space = Space(self._formulation, elements.subdivision, elements.degree)
         comparison = DegreeComparison(own.energy)
         modes = []
-        floors = []  # the least that the quotient may truly be, of each mode that is not wanted
+        lower_bounds = []  # the least that the quotient may truly be, of each mode that is not wanted
         highest = 0.0  # of the quotients that are
         for number, state in enumerate(block):
             sign = np.sign(state[np.abs(state).argmax()])
@@ -106,7 +122,7 @@ class Spectrum:
             # Summed by element, the energy loses no digits to a slender body's stiffness.
             quotient = stiffness.norm(state) ** 2
             embedded = rich.embedded(own.space, state)
-            change, square = _correction(rich, checker, embedded, quotient, ALGEBRA * accuracy)
+            change, square = _correction(rich, rich_solver, embedded, quotient, OPTIONS.algebraic_share * accuracy)
             error = math.sqrt(square / quotient)
             if number < self._count:
                 highest = max(highest, quotient)
@@ -115,22 +131,24 @@ class Spectrum:
                 known = KnownField(space, quotient * nodal_values(space, state))
                 modes.append(Mode(max(quotient - self._shift, 0.0), known, share, error))
             else:
-                floors.append(quotient / (1 + (CAUTION * error) ** 2))
-                if floors[-1] >= highest:
+                lower_bounds.append(quotient / (1 + (OPTIONS.safety_factor * error) ** 2))
+                if lower_bounds[-1] >= highest:
                     continue
-            comparison.add(stiffness, checker.stiffness, state, change, 1 / quotient)
+            comparison.add(stiffness, rich_solver.stiffness, state, change, 1 / quotient)
 
         # Any mode beyond the block has at least the last one's quotient on these elements.
-        waves = _wave_squares(rich, checker.stiffness, highest, self._common.seed)
-        floors.append(quotient / (1 + CAUTION**2 * waves.max()))
-        too_large = quotient / (1 + CAUTION**2 * waves) < highest
+        waves = _wave_squares(rich, rich_solver.stiffness, highest, self._common.seed)
+        lower_bounds.append(quotient / (1 + OPTIONS.safety_factor**2 * waves.max()))
+        too_large = quotient / (1 + OPTIONS.safety_factor**2 * waves) < highest
         comparison.add_unresolved(waves * too_large)
         self._last = None if too_large.any() else (own.space, block)  # this block may have nothing of such a mode
 
         self._modes = sorted(modes, key=lambda mode: mode.eigenvalue)  # rounding may swap equal ones
         for mode in self._modes:
-            doubt = math.sqrt(max((mode.eigenvalue + self._shift) / min(floors) - 1, 0)) / CAUTION
-            comparison.errors.append(max(mode.error, doubt))
+            uncertainty = (
+                math.sqrt(max((mode.eigenvalue + self._shift) / min(lower_bounds) - 1, 0)) / OPTIONS.safety_factor
+            )
+            comparison.errors.append(max(mode.error, uncertainty))
         return comparison
 
     def _start(self, pencil: Pencil, solver: LinearSolver, elements: Discretisation) -> np.ndarray:
@@ -139,28 +157,28 @@ class Spectrum:
             space, block = self._last
             carried = _each(lambda state: pencil.embedded(space, state, elements.origins), block) * pencil.energy.free
             return _each(pencil.slipping, carried)
-        if pencil.energy.free.sum() < UNKNOWNS_PER_MODE * self._block_size:
+        if pencil.energy.free.sum() < 3 * self._block_size:  # the iteration spans up to three states for each mode
             raise MeshquadError(
                 f"The elements on {self._formulation.mesh.name} are too few for {self._count} modes. "
                 "Use a finer mesh, or allow more effort."
             )
         noise = np.random.default_rng(self._common.seed).standard_normal((self._block_size, len(pencil.zero)))
-        return _each(lambda state: solver.solve(pencil.mass @ state, 0, ROUGH_RTOL), noise)
+        return _each(lambda state: solver.solve(pencil.mass @ state, 0, OPTIONS.direction_rtol), noise)
 
 
 def _correction(
-    rich: Pencil, checker: LinearSolver, mode: np.ndarray, quotient: float, accuracy: float
+    rich: Pencil, rich_solver: LinearSolver, mode: np.ndarray, quotient: float, accuracy: float
 ) -> tuple[np.ndarray, float]:
     """Solve for a mode's residual in the richer space. Give the change in its state, and that change's squared norm."""
     slipping = rich.slipping(mode)
-    residual = quotient * (rich.mass @ slipping) - checker.stiffness @ slipping
-    change = checker.solve(residual, accuracy * quotient**0.5, CHECK_RTOL)
+    residual = quotient * (rich.mass @ slipping) - rich_solver.stiffness @ slipping
+    change = rich_solver.solve(residual, accuracy * quotient**0.5, ESTIMATOR.rtol)
     if rich.space.sliding is None:
         square = abs(residual @ change)
     else:  # between its own nodes u leaves a curved slip boundary, which is an error too
         change += slipping - mode
-        square = checker.stiffness.norm(change) ** 2
-    return change, square + checker.shortfall
+        square = rich_solver.stiffness.norm(change) ** 2
+    return change, square + rich_solver.shortfall
 
 
 def _wave_squares(rich: Pencil, stiffness: Stiffness, quotient: float, seed: Seed) -> np.ndarray:
@@ -174,7 +192,7 @@ def _wave_squares(rich: Pencil, stiffness: Stiffness, quotient: float, seed: See
     reaction = stiffness.domain_squares(ones) / rich.mass.domain_squares(ones).clip(min=1e-300)
     of_next_degree = stiffness.surplus_squares(noise) / rich.mass.surplus_squares(noise).clip(min=1e-300)
     of_wave = (quotient - reaction).clip(min=0)
-    ratios = WAVE_FACTOR * of_wave / (of_next_degree - reaction).clip(min=1e-300)
+    ratios = OPTIONS.wave_factor * of_wave / (of_next_degree - reaction).clip(min=1e-300)
     return ratios.clip(max=1) ** (rich.space.degree - 1) * of_wave / quotient
 
 
@@ -190,16 +208,16 @@ def least_quotients(
         return np.stack([states, _each(stiffness.__matmul__, states), _each(mass.__matmul__, states)])
 
     basis = with_products(block)  # (3, k, n): states, and their products with K and M
-    for iteration in range(MOST_ITERATIONS):
+    for iteration in range(OPTIONS.max_iterations):
         inverse_quotients, weights = _ritz_pairs(basis, size)
         best = weights @ basis
         moves = weights[:, size:] @ basis[:, size:]  # what the new block has from beyond the last one
         states, times_stiffness, times_mass = best
         residuals = (times_stiffness - times_mass / inverse_quotients[:, None]) * stiffness.energy.free
-        directions = _each(lambda residual: solver.solve(residual, 0, ROUGH_RTOL), residuals)
+        directions = _each(lambda residual: solver.solve(residual, 0, OPTIONS.direction_rtol), residuals)
         unsettled = np.einsum("bn,bn->b", residuals, directions) > accuracy**2
         # The first spare must settle too: it may yet fall below the last mode wanted.
-        if not unsettled[: count + 1].any() or (iteration >= PATIENCE and effort.overspent):
+        if not unsettled[: count + 1].any() or (iteration >= OPTIONS.min_iterations and effort.overspent):
             break
         earlier = [with_products(moves[0, unsettled])] if iteration else []
         basis = np.concatenate([best, with_products(directions[unsettled]), *earlier], 1)
@@ -215,7 +233,7 @@ def _ritz_pairs(basis: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     # A frame of the span that is orthonormal in the energy, without the directions that are only rounding.
     scales = stiffness.diagonal().clip(min=1e-300) ** -0.5
     squares, axes = np.linalg.eigh(scales[:, None] * (stiffness + stiffness.T) / 2 * scales)
-    kept = squares > DEPENDENT * squares[-1]
+    kept = squares > 1e-10 * squares[-1]
     frame = scales[:, None] * axes[:, kept] / np.sqrt(squares[kept])
 
     inverse_quotients, vectors = np.linalg.eigh(frame.T @ mass @ frame)

@@ -19,16 +19,13 @@ from ..problems.derived import Field, Inertial, Mass
 from ..problems.values import TIME
 from ..support.threads import in_threads
 from .basis import FixedRule, Lagrange, lagrange, table
+from .batches import OPTIONS as CHUNKS
 from .batches import gathered, multiply, over_batches, scatter, summed
 from .effort import COSTS, Effort
 from .energy import DiscreteEnergy, EnergyBatch, Evaluation
 from .space import REMAINDER, TRIAL, Space, nodal_values, state_of
 from .subdivision import Subdivision
 
-RANK_TOLERANCE = 1e-10  # of a table's greatest singular value: a smaller one is rounding
-
-ENTRIES_IN_TASK = 1 << 21  # of element matrices, which one thread assembles into a matrix of its own
-ENTRIES_AT_ONCE = ENTRIES_IN_TASK // 4  # of those, that are made together
 LEAST_VARIATION = 1e-7  # a constant u has no energy to compare an error with, so this share of its level stands in
 LEAST_NORM = 1e-150  # stands in where u is zero throughout. Its square can still be divided by
 
@@ -191,7 +188,7 @@ def _weighted_table(basis: Lagrange, points: FixedRule, span: tuple[int, int], u
     weighted = table(basis, points)[slice(*span)] * np.sqrt(points.weights)[:, None]
     if uniform:
         axes, singular_values, _ = np.linalg.svd(np.concatenate(weighted, 1), full_matrices=False)
-        weighted = axes[:, singular_values > RANK_TOLERANCE * singular_values[0]].T @ weighted
+        weighted = axes[:, singular_values > 1e-10 * singular_values[0]].T @ weighted
     return np.ascontiguousarray(weighted)
 
 
@@ -302,10 +299,10 @@ class Stiffness:
             entries_in_each = (space.formulation.components * len(space.bases[tangent.part.batch.block])) ** 2
             count = len(tangent.part.nodes)
             self.energy.effort.spend(COSTS.matrix_entry * entries_in_each * count)
-            for some in chunks(count, ENTRIES_AT_ONCE // entries_in_each):
+            for some in chunks(count, CHUNKS.matrix_entries // entries_in_each):
                 if room <= 0:
                     tasks.append([])
-                    room = ENTRIES_IN_TASK
+                    room = 4 * CHUNKS.matrix_entries
                 tasks[-1].append((tangent, some))
                 room -= entries_in_each * len(tangent.part.nodes[some])
         return tasks

@@ -1,7 +1,10 @@
-"""Choosing each level's elements: a higher degree or finer ones, within the work and the memory that are left.
+"""hp-adaptivity: each level takes a higher degree or finer elements, within the work and the memory that are left.
 
-The work and the memory of a level are predicted before it is built. Elements are marked for bisection so that the next
-level spreads its error evenly.
+The degree rises where the hierarchical surplus decays fast. Otherwise elements are marked so that the next level
+spreads its error evenly. A bisection is expected to multiply an element's squared error by 2^(-2r/d), where the rate r
+is the degree if the element is smooth, and less if it is rough. Around a singular vertex the error falls as h^λ.
+
+The work and the memory of a level are predicted before it is built.
 """
 
 import math
@@ -17,65 +20,84 @@ from .basis import lagrange, rule
 from .batches import sampling_nodes
 from .effort import COSTS, KINKS, NO_MEMORY, NO_TIME, SPENT, STALLED, Effort
 from .energy import rule_degree
-from .estimator import ROUGH_DECAY, SMOOTH_DECAY, Exponents, Level, next_degree_gain
-from .linear_solver import MOST_DIRECT, factoring_cost, factoring_memory, most_coarse
+from .estimator import OPTIONS as ESTIMATOR
+from .estimator import Level, SingularExponents, next_degree_gain
+from .linear_solver import factoring_cost, factoring_memory, is_factored, most_coarse
 from .quadrature_error import DataTotals
 from .space import KnownField
 from .subdivision import Marks, Subdivision, bisect, evenly_refined, simplex
 
-BOUNDARY_NODES = 1.15  # the nodes of a mesh, over those of as many elements in one with no boundary
 
-# The work.
-EVALUATIONS = 3  # of the energy, which is about what all the work at one space's points comes to
-ITERATIONS = 80  # of conjugate gradients in a level's two solves together, in units of the richer one's
-NEWTON_STEPS = 2.5  # the work of a nonlinear level, over a linear one's
+@dataclass(frozen=True)
+class StrategyOptions:
+    """How each level's elements are chosen. A tuple has an entry for each dimension."""
 
-# The numbers that are held at once, each of 8 bytes.
-HELD_PER_ELEMENT_UNKNOWN, HELD_PER_UNKNOWN, HELD_PER_POINT = 3, 16, 2
+    first_degree: tuple[int, ...] = (4, 4, 3)
+    """The degree of the first level."""
+    first_share: float = 0.3
+    """It is lowered until that level takes no more than this share of the work, but not below 2."""
+    quartic_share: float = 0.1
+    """A coarse solid starts at degree 4, if that takes no more than this share."""
+    min_first_work: float = 3e5
+    """The work that a first level may take however little is allowed."""
+    min_elements: tuple[int, ...] = (8, 16, 20)
+    """The fewest elements that measure a function. With fewer, their rule would miss much of its error."""
+    trial_share: float = 0.15
+    """The trial function takes part if evaluating it takes no more than this share of the work."""
+    corner_layers: int = 6
+    """The halvings towards each of its singular corners, after which the rule misses little of its energy."""
+    max_degree: tuple[int, ...] = (10, 8, 7)
+    """The highest degree of any level."""
+    smooth_share: float = 0.3
+    """Raise the degree if that should leave less than this share of the error."""
+    rough_rate: float = 2 / 3
+    """The power of h with which the error falls in a rough element. It is that at a re-entrant right angle."""
+    goal_share: float = 0.8
+    """Marking aims at this share of the goal, so that one level is enough."""
+    max_bisections: tuple[int, ...] = (4, 4, 6)
+    """The most bisections of one element in a level."""
+    max_layers: int = 24
+    """The most halvings towards a singular vertex in a level."""
+    min_layers: int = 3
+    """The fewest while its exponent is not known, which are enough to measure that."""
+    max_growth: tuple[float, ...] = (8, 4, 3)
+    """The greatest factor on the number of elements to plan for, from one level to the next."""
+    min_growth: float = 1.1
+    """Stop if the work or the memory does not allow this factor."""
+    closure: tuple[float, ...] = (1.0, 1.4, 2.5)
+    """The elements that conformity is expected to make of each one that is asked for."""
+    max_attempts: int = 6
+    """The most attempts at a refinement that fits."""
+    retry_share: float = 0.85
+    """The nth further attempt aims at the nth power of this share of what fits."""
+    min_work_ratio: float = 0.3
+    """However cheap a level was, the next is expected to take this share of the predicted work."""
+    local_share: float = 0.25
+    """This share of the new elements may go where the gradient's error is large beside the gradient there."""
+    local_until: float = 2
+    """None do once the error is within this factor of the aim."""
+    good_local_error: float = 2e-3
+    """An element with a smaller relative error of the gradient gets none of them."""
+    poor_local_error: float = 1e-2
+    """Among those with a greater one than this, the largest come first."""
+    data_share: float = 0.3
+    """Refine until the rule's error in the data causes no more than this share of a level's expected error."""
+    data_margin: float = 3
+    """Mark each cell that causes that error divided by this."""
+    data_growth: float = 1.5
+    """The data may multiply the number of elements by this, and add `data_elements` more."""
+    data_elements: int = 1000
+    """That number."""
+    max_data_rounds: int = 40
+    """The most rounds of bisection for the data in one level."""
 
-ROUGH_RATE = 2 / 3  # the power of h with which the error is taken to fall where the decay is rough
-MOST_BISECTIONS = {1: 4, 2: 4, 3: 6}  # of one element in a level, by dimension
-MOST_LAYERS = 24  # halvings towards a singular vertex
-PROBING_LAYERS = 3  # the fewest while its exponent is not known, which will measure it
 
-# The search for the threshold, which is the logarithm to base 2 of the squared error that an element may keep.
-BELOW_WORST = 0.01  # the highest threshold lies this far under the worst error, so that something is marked
-THRESHOLD_RANGE = 60
-SEARCH_STEPS = 14  # which narrow that range to under 0.004
+OPTIONS = StrategyOptions()
 
-# Refinement where the gradient is poor beside its own size.
-LOCAL_SHARE = 0.25  # of the new elements
-FAR_FROM_GOAL = 2  # the error over the goal, below which all new elements go to meeting it
-GOOD_GRADIENT, POOR_GRADIENT = 2e-3, 1e-2  # relative errors. All above the second count as equally poor
 
-# The first level. Dicts are by dimension.
-FIRST_DEGREE = {1: 4, 2: 4, 3: 3}
-FIRST_SHARE = 0.3  # of the effort: a dearer first level takes a lower degree, and leaves the rest to refinement
-QUARTIC_SHARE = 0.1  # a coarse solid starts at degree 4 if that takes no more
-CHEAP_TRIAL = 0.15  # of the effort: for no more, the trial function takes part
-ALWAYS_ALLOWED = 3e5  # work that a first level may take however little is allowed
-CORNER_LAYERS = 6  # halvings towards the trial function's corners, after which the rule misses little of its energy
-GRADING_DEGREE = 4  # triangles of this degree still hold the quadratic functions of the quadrilaterals that they halve
-MEASURING_ELEMENTS = {1: 8, 2: 16, 3: 20}  # with fewer, their rule would miss much of a network's error
-
-# Later levels.
-MOST_DEGREE = {1: 10, 2: 8, 3: 7}
-WORTH_A_DEGREE = 0.3  # the degree is raised if that would leave less than this share of the error
-OVERSHOOT = 0.8  # of the goal: marking aims below it, so that one level is enough
-MOST_GROWTH = {1: 8.0, 2: 4.0, 3: 3.0}  # in the number of elements, from one level to the next
-LEAST_GROWTH = 1.1  # a last level is not worth its work for less
-CLOSURE = {1: 1.0, 2: 1.4, 3: 2.5}  # elements that conformity adds for each one that is asked for
-MOST_TRIES = 6  # at a refinement that fits
-RETRY_SHARE = 0.85  # of the room, at which a further try aims
-GROWTHS = np.geomspace(1, 100, 200)  # those that are tried, to find the room
-JUST_BEYOND = 1.05  # times the room, which is past the next of those: the limit that is broken there set it
-LEAST_PACE = 0.3  # however cheap a level was, the next is taken to need this share of the guess at its work
-
-# Refinement for the data's sake.
-DATA_SHARE = 0.3  # of a level's expected error, which the data's totals may cause
-DATA_MARGIN = 3  # a single cell is marked if it causes that error over this
-DATA_GROWTH, DATA_ELEMENTS = 1.5, 1000  # a factor and a number that bound the elements which they ask for
-MOST_DATA_ROUNDS = 40
+def min_elements(formulation: Formulation) -> int:
+    """Give the fewest elements with which to measure a function's error."""
+    return OPTIONS.min_elements[formulation.mesh.dim - 1]
 
 
 class _Counts(NamedTuple):
@@ -117,27 +139,31 @@ class LevelSize:
     def unknowns(self, degree: int) -> float:
         """Guess the number of nodal values."""
         nodes = sum(count * shape.measure * degree**shape.dim for shape, count in self.counts.items())
-        return BOUNDARY_NODES * nodes * self.formulation.components
+        return 1.15 * nodes * self.formulation.components  # a boundary adds nodes that no neighbour shares
 
     def work(self, degree: int) -> float:
-        """Guess the work of a level, with the check at the next degree and without the trial function."""
+        """Guess the work of a level, with the estimate at the next degree and without the trial function.
+
+        Each space takes about three evaluations of the energy. The two linear solves together take about as long as 80
+        iterations in the richer space. Newton's method takes 2.5 times the work. Each level then calibrates this guess.
+        """
         formulation, dim = self.formulation, self.formulation.mesh.dim
         work = 0.0
         for solved in (degree, degree + 1):
             counts, unknowns = self._counts(solved), self.unknowns(solved)
-            work += counts.points * (COSTS.setup + EVALUATIONS * COSTS.density * formulation.components)
-            if unknowns <= MOST_DIRECT[dim]:
+            work += counts.points * (COSTS.setup + 3 * COSTS.density * formulation.components)
+            if is_factored(unknowns, dim):
                 work += COSTS.matrix_entry * counts.matrix_entries + factoring_cost(unknowns, dim)
             elif solved == degree:
                 work += factoring_cost(self._coarse_unknowns(), dim)
             else:
                 product = COSTS.element_unknown * counts.element_unknowns + COSTS.tangent_entry * counts.tangent_entries
                 coarse_solve = self.unknowns(1)
-                work += ITERATIONS * (product + coarse_solve)
-        return work if formulation.terms.quadratic else NEWTON_STEPS * work
+                work += 80 * (product + coarse_solve)
+        return work if formulation.terms.quadratic else 2.5 * work
 
     def trial_points(self, degree: int) -> float:
-        """Count the points at which a level and its check need the trial function."""
+        """Count the points at which a level and its estimate need the trial function."""
         points = 0.0
         for shape, count in self.counts.items():
             for solved in (degree, degree + 1):
@@ -145,19 +171,14 @@ class LevelSize:
         return points
 
     def memory(self, degree: int, with_trial: bool) -> float:
-        """Guess the most bytes that a level and its check hold at once."""
+        """Guess the most bytes that a level and its estimate hold at once."""
         formulation, dim = self.formulation, self.formulation.mesh.dim
         counts, unknowns = self._counts(degree + 1), self.unknowns(degree + 1)
-        numbers = (
-            HELD_PER_ELEMENT_UNKNOWN * counts.element_unknowns
-            + HELD_PER_UNKNOWN * unknowns
-            + HELD_PER_POINT * counts.points
-            + counts.tangent_entries
-        )
+        numbers = 3 * counts.element_unknowns + 16 * unknowns + 2 * counts.points + counts.tangent_entries
         curved_maps = self.curved * counts.points * (1 + dim + dim**2)
         trial_jets = counts.points * formulation.components * (1 + dim) if with_trial else 0
         numbers += curved_maps + trial_jets
-        if unknowns <= MOST_DIRECT[dim]:
+        if is_factored(unknowns, dim):
             return 8 * numbers + factoring_memory(unknowns, counts.matrix_entries, dim)
         return 8 * numbers + factoring_memory(self._coarse_unknowns(), 0, dim)
 
@@ -183,13 +204,13 @@ class _Plan(NamedTuple):
     added: float  # elements
 
 
-class _Forecast:
+class _ErrorModel:
     """Predicts what refinement does to a level's squared errors (E,).
 
     The error around a singular vertex falls as h^λ. In any other element it falls at a rate that its decay suggests.
     """
 
-    def __init__(self, level: Level, squares: np.ndarray, exponents: Exponents) -> None:
+    def __init__(self, level: Level, squares: np.ndarray, exponents: SingularExponents) -> None:
         subdivision, degree = level.space.subdivision, level.space.degree
         self._dim = subdivision.mesh.dim
 
@@ -203,7 +224,9 @@ class _Forecast:
         is_singular = np.isin(np.arange(len(subdivision.points)), self.vertices)
         self._squares = np.where(subdivision.over_own_vertices(np.any, is_singular), 0, squares)
         self._logs = np.log2(self._squares.clip(min=1e-300))
-        rates = np.interp(level.decays, (SMOOTH_DECAY, ROUGH_DECAY), (degree, min(degree, ROUGH_RATE)))
+        rates = np.interp(
+            level.decays, (ESTIMATOR.smooth_decay, ESTIMATOR.rough_decay), (degree, min(degree, OPTIONS.rough_rate))
+        )
         self._falls = 2 * rates / self._dim  # in the logarithm of an element's square, with each bisection
 
     @property
@@ -214,16 +237,18 @@ class _Forecast:
     def plan(self, threshold: float) -> _Plan:
         """Bring each squared error down to 2 ** threshold."""
         # A bisection also shares what is left between two pieces.
-        bisections = np.ceil((self._logs - threshold) / (1 + self._falls)).clip(0, MOST_BISECTIONS[self._dim])
-        layers = np.ceil((self._vertex_logs - threshold) / (2 * self._exponents)).clip(0, MOST_LAYERS)
-        layers = np.where(self._unmeasured & (layers > 0), layers.clip(min=PROBING_LAYERS), layers)
+        bisections = np.ceil((self._logs - threshold) / (1 + self._falls)).clip(
+            0, OPTIONS.max_bisections[self._dim - 1]
+        )
+        layers = np.ceil((self._vertex_logs - threshold) / (2 * self._exponents)).clip(0, OPTIONS.max_layers)
+        layers = np.where(self._unmeasured & (layers > 0), layers.clip(min=OPTIONS.min_layers), layers)
         left_in_elements = self._squares @ np.exp2(-self._falls * bisections)
         left_at_vertices = self._vertex_squares @ np.exp2(-2 * self._exponents * layers)
         added = _pieces_added(bisections) + self._dim * self._valences @ layers
         return _Plan(bisections, layers, left_in_elements + left_at_vertices, added)
 
 
-def mark(level: Level, squares: np.ndarray, exponents: Exponents, goal: float, most_added: float) -> Marks:
+def mark(level: Level, squares: np.ndarray, exponents: SingularExponents, goal: float, most_added: float) -> Marks:
     """Spread the error evenly, as thin as would meet the `goal`, unless that adds too many elements.
 
     Parameters
@@ -231,7 +256,7 @@ def mark(level: Level, squares: np.ndarray, exponents: Exponents, goal: float, m
     level : Level
     squares : ndarray (E,)
         Its elements' squared errors.
-    exponents : Exponents
+    exponents : SingularExponents
     goal : float
         The error to aim at.
     most_added : float
@@ -239,26 +264,27 @@ def mark(level: Level, squares: np.ndarray, exponents: Exponents, goal: float, m
     """
     subdivision = level.space.subdivision
     marks = Marks.none(subdivision)
-    if squares.sum() > (FAR_FROM_GOAL * goal) ** 2:
-        marks.elements[:] = _where_locally_poor(level, squares, LOCAL_SHARE * most_added)
+    if squares.sum() > (OPTIONS.local_until * goal) ** 2:
+        marks.elements[:] = _where_locally_poor(level, squares, OPTIONS.local_share * most_added)
         most_added -= _pieces_added(marks.elements)
 
-    forecast = _Forecast(level, squares, exponents)
-    high = forecast.worst - BELOW_WORST
-    low = high - THRESHOLD_RANGE
-    for _ in range(SEARCH_STEPS):
+    model = _ErrorModel(level, squares, exponents)
+    # Bisect for the threshold, the logarithm to base 2 of the squared error that an element may keep.
+    high = model.worst - 0.01  # so that something is marked
+    low = high - 60
+    for _ in range(14):
         middle = (low + high) / 2
-        plan = forecast.plan(middle)
+        plan = model.plan(middle)
         if plan.square <= goal**2 or plan.added > most_added:
             low = middle
         else:
             high = middle
-    plan = forecast.plan(low)
+    plan = model.plan(low)
     if not plan.added <= most_added:
-        plan = forecast.plan(high)
+        plan = model.plan(high)
 
     marks.elements[:] = np.maximum(plan.bisections, marks.elements)
-    marks.vertices[forecast.vertices] = subdivision.mesh.dim * plan.layers
+    marks.vertices[model.vertices] = subdivision.mesh.dim * plan.layers
     return marks
 
 
@@ -273,8 +299,8 @@ def _where_locally_poor(level: Level, squares: np.ndarray, most_added: float) ->
     """
     mean_density = level.densities @ level.measures / level.measures.sum()
     local_squares = squares / (level.measures * (level.densities + mean_density)).clip(min=1e-300)
-    is_poor = local_squares > GOOD_GRADIENT**2
-    priorities = np.where(is_poor, local_squares.clip(max=POOR_GRADIENT**2) * level.measures, 0)
+    is_poor = local_squares > OPTIONS.good_local_error**2
+    priorities = np.where(is_poor, local_squares.clip(max=OPTIONS.poor_local_error**2) * level.measures, 0)
 
     dim = level.space.formulation.mesh.dim
     added_by_each = 2 ** (dim - 1) - 0.5  # roughly
@@ -295,14 +321,14 @@ class Goal(NamedTuple):
         Or at this share of the trial function's own. It is set when the elements only measure that.
     kinks : float
         Below this error the degree may still rise, but no element is split.
-    fair : float
+    acceptable : float
         Below this error the loop ends once it has done some work and gains only slowly.
     """
 
     error: float
     of_trial: float = 0.0
     kinks: float = 0.0
-    fair: float = 0.0
+    acceptable: float = 0.0
 
     @property
     def only_measures(self) -> bool:
@@ -329,19 +355,19 @@ class Strategy:
     effort : Effort
     totals : DataTotals
         Those of the data whose small features the elements must resolve.
-    pace : float
+    work_ratio : float
         The work of the first level, over that of a steady one.
     """
 
     def __init__(
-        self, formulation: Formulation, goal: Goal, effort: Effort, totals: DataTotals, pace: float = 1.0
+        self, formulation: Formulation, goal: Goal, effort: Effort, totals: DataTotals, work_ratio: float = 1.0
     ) -> None:
         self._formulation = formulation
         self._goal = goal
         self._effort = effort
         self._dim = formulation.mesh.dim
         self._totals = totals
-        self._pace = pace  # the latest level's work, over the guess at it
+        self._work_ratio = work_ratio  # the latest level's work, over the guess at it
 
     def first(self, corners: np.ndarray, aim: float, least: int = 0) -> Discretisation:
         """Choose `least` elements or more, for a trial function's singular `corners` (K, D) and an error of `aim`."""
@@ -353,7 +379,7 @@ class Strategy:
         return self.with_data_resolved(elements, aim)._replace(origins=None)
 
     def next(
-        self, level: Level, squares: np.ndarray, exponents: Exponents, target: float, with_trial: bool
+        self, level: Level, squares: np.ndarray, exponents: SingularExponents, target: float, with_trial: bool
     ) -> Discretisation | str:
         """Choose the next elements, or give the reason why there are none.
 
@@ -362,7 +388,7 @@ class Strategy:
         level : Level
         squares : ndarray (E,)
             Its elements' squared errors.
-        exponents : Exponents
+        exponents : SingularExponents
         target : float
             The error at which the loop will end.
         with_trial : bool
@@ -371,7 +397,9 @@ class Strategy:
         subdivision, degree = level.space.subdivision, level.space.degree
         size = LevelSize.of(self._formulation, subdivision)
         higher = degree + level.extra_degrees
-        can_raise = higher <= MOST_DEGREE[self._dim] and self.fits(size, higher, self._effort.left, with_trial)
+        can_raise = higher <= OPTIONS.max_degree[self._dim - 1] and self.fits(
+            size, higher, self._effort.left, with_trial
+        )
         if can_raise and (subdivision.collapsed or _is_smooth(level, squares)):
             return Discretisation(subdivision, higher)
         if squares.sum() <= self._goal.kinks**2:
@@ -381,30 +409,30 @@ class Strategy:
             size = size.triangulated()
         count = sum(size.counts.values())
         room, limit = self._room(size, degree, with_trial)
-        if room < LEAST_GROWTH or subdivision.collapsed:
+        if room < OPTIONS.min_growth or subdivision.collapsed:
             return limit
-        most_added = (min(room, MOST_GROWTH[self._dim]) - 1) * count / CLOSURE[self._dim]
-        aim = OVERSHOOT * max(target, self._goal.kinks)
-        for attempt in range(1, MOST_TRIES + 1):
+        most_added = (min(room, OPTIONS.max_growth[self._dim - 1]) - 1) * count / OPTIONS.closure[self._dim - 1]
+        aim = OPTIONS.goal_share * max(target, self._goal.kinks)
+        for attempt in range(1, OPTIONS.max_attempts + 1):
             finer, origins = bisect(subdivision, mark(level, squares, exponents, aim, most_added))
             if len(finer) == len(subdivision):  # the marked elements are too small to split
                 return STALLED
             if len(finer) <= room * count:
                 return Discretisation(finer, degree, origins)
-            most_added *= RETRY_SHARE**attempt * (room - 1) * count / (len(finer) - count)
+            most_added *= OPTIONS.retry_share**attempt * (room - 1) * count / (len(finer) - count)
         return limit
 
     def with_data_resolved(self, elements: Discretisation, aim: float) -> Discretisation:
         """Refine until the rule gets the data's totals right, for a level whose error should be about `aim`."""
         subdivision, degree, origins, _ = elements
-        most_elements = DATA_GROWTH * len(subdivision) + DATA_ELEMENTS
-        allowed_error = DATA_SHARE * aim
+        most_elements = OPTIONS.data_growth * len(subdivision) + OPTIONS.data_elements
+        allowed_error = OPTIONS.data_share * aim
         degree_of_rule = rule_degree(degree, self._dim)
         missed = self._totals.missed_by(subdivision, degree_of_rule)
-        for _ in range(MOST_DATA_ROUNDS):
+        for _ in range(OPTIONS.max_data_rounds):
             if missed.error <= allowed_error or subdivision.collapsed or not self._effort.left:
                 break
-            finer, parents = bisect(subdivision, missed.marks(subdivision, allowed_error / DATA_MARGIN))
+            finer, parents = bisect(subdivision, missed.marks(subdivision, allowed_error / OPTIONS.data_margin))
             fits = self.fits(LevelSize.of(self._formulation, finer), degree, self._effort.left)
             if len(finer) == len(subdivision) or len(finer) > most_elements or not fits:
                 break
@@ -416,21 +444,21 @@ class Strategy:
     def trial_is_cheap(self, elements: Discretisation) -> bool:
         """Say whether sampling the trial function on some elements takes little of the work, and fits the memory."""
         size = LevelSize.of(self._formulation, elements.subdivision)
-        cheap = self._trial_work(size, elements.degree) <= CHEAP_TRIAL * self._effort.left
+        cheap = self._trial_work(size, elements.degree) <= OPTIONS.trial_share * self._effort.left
         return cheap and self.fits(size, elements.degree, math.inf, with_trial=True)
 
     def fits(self, size: LevelSize, degree: int, work: float, with_trial: bool = False) -> bool:
         """Say whether a level should take no more than `work`, and fit the memory."""
-        needed = self._pace * size.work(degree)
+        needed = self._work_ratio * size.work(degree)
         if with_trial:
             needed += self._trial_work(size, degree)
         return needed <= work and size.memory(degree, with_trial) <= self._effort.memory
 
-    def learn_pace(self, size: LevelSize, degree: int, work: float, with_trial: bool = False) -> None:
+    def calibrate(self, size: LevelSize, degree: int, work: float, with_trial: bool = False) -> None:
         """Correct later guesses by the `work` that a level took."""
         if with_trial:
             work -= self._trial_work(size, degree)
-        self._pace = max(work / size.work(degree), LEAST_PACE)
+        self._work_ratio = max(work / size.work(degree), OPTIONS.min_work_ratio)
 
     def _trial_work(self, size: LevelSize, degree: int) -> float:
         return self._effort.trial_cost * size.trial_points(degree)
@@ -438,11 +466,12 @@ class Strategy:
     def _from_mesh(self, corners: np.ndarray, least: int) -> Discretisation:
         """Take the mesh's cells, split if they are too few, and graded towards the `corners` if that is cheap."""
         if self._goal.only_measures:
-            least = MEASURING_ELEMENTS[self._dim]
+            least = min_elements(self._formulation)
         subdivision = Subdivision.of(self._formulation.mesh)
         subdivision = evenly_refined(subdivision, least / len(subdivision))
         degree = self._first_degree(subdivision)
-        if degree >= GRADING_DEGREE and len(corners) and not subdivision.collapsed:
+        # Triangles of degree 4 still hold the quadratic functions of the quadrilaterals that they halve.
+        if degree >= 4 and len(corners) and not subdivision.collapsed:
             graded = Discretisation(_graded(subdivision, corners), degree)
             if self.trial_is_cheap(graded):
                 return graded
@@ -454,19 +483,20 @@ class Strategy:
         A high one pays even in measuring a network, since its rule must get the source right to that one's error.
         """
         size, effort = LevelSize.of(self._formulation, subdivision), self._effort
-        if self.fits(size, 4, QUARTIC_SHARE * effort.left):
+        if self.fits(size, 4, OPTIONS.quartic_share * effort.left):
             return 4
-        for degree in range(FIRST_DEGREE[self._dim], 1, -1):
-            work = effort.most_left if degree == 2 else FIRST_SHARE * effort.left
-            if self.fits(size, degree, max(work, ALWAYS_ALLOWED)):
+        for degree in range(OPTIONS.first_degree[self._dim - 1], 1, -1):
+            work = effort.most_left if degree == 2 else OPTIONS.first_share * effort.left
+            if self.fits(size, degree, max(work, OPTIONS.min_first_work)):
                 return degree
         return 1
 
     def _room(self, size: LevelSize, degree: int, with_trial: bool) -> tuple[float, str]:
         """Find the factor by which the number of elements can grow, and the reason that stops it there."""
-        fitting = [each for each in GROWTHS if self.fits(size.grown(each), degree, self._effort.left, with_trial)]
-        room = float(max(fitting, default=0))
-        too_large = size.grown(JUST_BEYOND * max(room, LEAST_GROWTH))
+        left = self._effort.left
+        fitting = (each for each in np.geomspace(100, 1, 200) if self.fits(size.grown(each), degree, left, with_trial))
+        room = float(next(fitting, 0))
+        too_large = size.grown(1.05 * max(room, OPTIONS.min_growth))  # past the next factor that was tried
         if too_large.memory(degree, with_trial) > self._effort.memory:
             return room, NO_MEMORY
         if self._effort.short_of_time:
@@ -476,14 +506,14 @@ class Strategy:
 
 def _is_smooth(level: Level, squares: np.ndarray) -> bool:
     """Say whether a higher degree would gain more than finer elements."""
-    if next_degree_gain(level, squares) < WORTH_A_DEGREE:
+    if next_degree_gain(level, squares) < OPTIONS.smooth_share:
         return True
     # What the trial function leaves is rougher than u, and hides that one more degree would overtake it. The elements
     # alone have the decay error_alone / surplus_alone, and one more degree would cut their error by that again.
     error = math.sqrt(squares.sum())
     error_alone = math.hypot(level.trial_gain, error)
     overtakes = level.approximation.share > 0 and error_alone**2 < level.surplus_alone * error
-    return overtakes and error_alone < SMOOTH_DECAY * level.surplus_alone
+    return overtakes and error_alone < ESTIMATOR.smooth_decay * level.surplus_alone
 
 
 def _graded(subdivision: Subdivision, corners: np.ndarray) -> Subdivision:
@@ -491,5 +521,5 @@ def _graded(subdivision: Subdivision, corners: np.ndarray) -> Subdivision:
     vertices = np.unique(np.concatenate([block.cells.ravel() for block in subdivision.blocks]))
     _, nearest = KDTree(subdivision.points[vertices]).query(corners)
     marks = Marks.none(subdivision)
-    marks.vertices[vertices[nearest]] = 2 * CORNER_LAYERS  # two bisections halve a triangle's size
+    marks.vertices[vertices[nearest]] = 2 * OPTIONS.corner_layers  # two bisections halve a triangle's size
     return bisect(subdivision, marks)[0]

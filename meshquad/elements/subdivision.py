@@ -29,8 +29,6 @@ _QUAD_HALVES = [(0, 1, 2), (0, 2, 3)]  # its vertices, counted round from the lo
 SHORTEST_IN_CELL = {1: 2.0**-26, 2: 2.0**-42, 3: 2.0**-42}
 SHORTEST_IN_SPACE = 2.0**-40  # of the size of its coordinates
 
-FIRST_ROOM = 8  # splits to make room for at first, for each element that the marks ask for
-VERTEX_ROOM = 20  # about the elements at a vertex
 SPREAD = 0x5851F42D4C957F2D  # odd, so that no two edges share a hash
 
 # The columns of `halved`, which links the halved edges of each vertex to its lower-numbered neighbours. A vertex's row
@@ -294,9 +292,10 @@ def bisect(subdivision: Subdivision, marks: Marks) -> tuple[Subdivision, np.ndar
     assert old.simplices is not None
     origins = old.simplices.cells if subdivision.simplices is None else np.arange(len(old))
     asked = Marks(marks.elements[origins].astype(np.int64), marks.vertices.astype(np.int64))
-    room = int(FIRST_ROOM * (np.exp2(asked.elements).sum() + VERTEX_ROOM * asked.vertices.sum()))
+    # A first guess at the splits, with about 20 elements at a vertex. Unused rows take no memory.
+    room = int(8 * (np.exp2(asked.elements).sum() + 20 * asked.vertices.sum()))
     while (refined := _refined(old, asked, room)) is None:
-        room *= FIRST_ROOM
+        room *= 8
     finer, parents = refined
     return finer, origins[parents]
 

@@ -13,6 +13,7 @@ steps, which shows the error in time. Both are errors of the whole run, and not 
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
@@ -31,7 +32,7 @@ from .linear_solver import LinearSolver
 from .minimise import minimise
 from .space import NODAL, TRIAL, KnownField, Space, nodal_values, state_of
 from .stiffness import LEAST_NORM, Pencil, Stiffness
-from .strategy import MEASURING_ELEMENTS, Discretisation, Goal
+from .strategy import Discretisation, Goal, min_elements
 from .subdivision import Subdivision
 
 # Butcher's tableau. A stage's time, as a share of the step, is the sum of its row.
@@ -47,28 +48,52 @@ THIRD_ORDER = (59 / 48, -17 / 96, 225 / 32, -85 / 12, 0)  # the weights of the e
 # No stage lies in the first quarter of a step, where the data may jump. These weights, on the last step's ∂u/∂t and
 # then the stages', also give zero to third order, and such a jump shows in them.
 WITH_START = (1 / 4, -11 / 16, -11 / 32, 25 / 32, 0, 0)
-ROUGH_RTOL = 0.2  # enough to tell the size of an error
-
-STRETCH = 1.5  # a step may be this many times the last, to fit the next interval
-SHORTEST = 1e-12  # of the time, in whose rounding a shorter step would be lost
-ROOM_TO_DOUBLE = 1 / 20  # of the error allowed: doubling a step multiplies the embedded method's by 16
-FAR_TOO_LONG = 1 / ROOM_TO_DOUBLE  # times the error allowed, which halving the step would not mend
-DEEP_CUT = 8  # the factor by which such a step is shortened
-MOST_VARIATION = 0.5  # of the data's range within a step, so that none passes over a pulse
-MOST_ATTEMPTS = 5000  # in one interval
-FADED = 1e-4  # of the greatest norm so far: errors are relative to no less
 
 log = logging.getLogger(__name__)
 
-SHARE = 0.7  # of the goal, for space and again for time: their squares add up
-ALGEBRA = 3e-3  # of the goal; the method's weights magnify a stage's error some tens of times
-PACE = 30  # the work of a march, over that of a steady level
-FIRST_SHARE = 1 / 8  # of the first time, for the first step
-UNSEEN_IN_TIME = 1.4  # an error over its change with half steps: 1.07 at order 4, and 2 if it fell to order 1
-BELOW_SPACE = 3  # it is no use for the error in time to be more than this many times below that in space
-MOST_ROUNDS = 5  # of ever shorter steps
-TIGHTENING_MARGIN = 3  # a further round cuts the error of a step by this many times the factor by which the run missed
-MOST_TIGHTENING = 100  # but by no more than this
+
+@dataclass(frozen=True)
+class TimeOptions:
+    """The choice of the time steps."""
+
+    goal_share: float = 0.7
+    """The errors in space and in time may each have this share of the goal, since their squares add up."""
+    algebraic_share: float = 3e-3
+    """A stage's solve may leave this share of the goal. The method's weights magnify that some tens of times."""
+    error_rtol: float = 0.2
+    """The relative error of the solve that only tells the size of a step's error."""
+    work_ratio: float = 30
+    """The work of a run through all the times, over that of a steady level."""
+    first_share: float = 1 / 8
+    """The first step to try, as a share of the first time."""
+    stretch: float = 1.5
+    """A step may be this many times the last, to fit the next interval."""
+    doubling_share: float = 1 / 20
+    """Double a step that makes less than this share of the error allowed, which multiplies the embedded method's by
+    16."""
+    deep_cut: int = 8
+    """Divide a step by this, if halving it would not bring its error within what is allowed."""
+    min_step: float = 1e-12
+    """The shortest step, as a share of the time, in whose rounding a shorter one would be lost."""
+    max_variation: float = 0.5
+    """The data may cover this share of their range within a step, so that none passes over a pulse."""
+    max_attempts: int = 5000
+    """The most steps to try in one interval."""
+    min_norm_share: float = 1e-4
+    """Errors are relative to no less than this share of the greatest norm so far."""
+    richardson_factor: float = 1.4
+    """The error over its change with half steps. That is 1.07 at order 4, and 2 if the order fell to 1."""
+    below_space: float = 3
+    """The error in time need not be more than this many times below that in space."""
+    max_rounds: int = 5
+    """The most runs with ever shorter steps."""
+    tightening_margin: float = 3
+    """Each cuts the error allowed in a step by this many times the factor by which the last run missed."""
+    max_tightening: float = 100
+    """But it cuts that error by no more than this factor."""
+
+
+OPTIONS = TimeOptions()
 
 
 class TimeStep(NamedTuple):
@@ -93,7 +118,7 @@ class Stepper:
         The elements.
     effort : Effort
     accuracy : float
-        The relative error that the algebra may leave in a stage.
+        The relative error that the linear solves may leave in a stage.
 
     Attributes
     ----------
@@ -185,7 +210,7 @@ class Stepper:
         assert self._solver is not None
         span = DIAGONAL * length
         load = self._heat(gap) / span
-        square = abs(float(load @ self._solver.solve(load, 0, ROUGH_RTOL)))
+        square = abs(float(load @ self._solver.solve(load, 0, OPTIONS.error_rtol)))
         return (square * span / (span + wait)) ** 0.5
 
     @cached_property
@@ -262,36 +287,36 @@ class StepControl:
         share = Fraction(1)  # of the span, for the next step
         if start == 0:  # a result's rate must be on the elements, and the first step's is not
             share /= 2
-        while share * span > STRETCH * self._length:
+        while share * span > OPTIONS.stretch * self._length:
             share /= 2
-        for _ in range(MOST_ATTEMPTS):
+        for _ in range(OPTIONS.max_attempts):
             now = start + span * done
             # A step starts at a multiple of its own length, so that the last one ends with the span.
-            while done % share or self._schedule.variation_within(now, now + span * share) > MOST_VARIATION:
+            while done % share or self._schedule.variation_within(now, now + span * share) > OPTIONS.max_variation:
                 share /= 2
             step = self._stepper.attempt(end - span * (1 - done - share), span * share)
             greatest_norm = max(self._greatest_norm, metric.norm(step.state - self._initial_level))
-            variation = max(metric.norm_about_mean(step.state), FADED * greatest_norm)
+            variation = max(metric.norm_about_mean(step.state), OPTIONS.min_norm_share * greatest_norm)
             scale = ErrorScale(metric, variation, max(variation, min(greatest_norm, metric.norm(step.state))))
             wait = wanted - step.end
             error = max(self._stepper.lasting_error(scale.relative(gap), step.length, wait) for gap in step.gaps)
             of_allowed = error / self._error
-            if not of_allowed <= 1 and step.length > SHORTEST * end:
-                share /= 2 if of_allowed < FAR_TOO_LONG else DEEP_CUT
+            if not of_allowed <= 1 and step.length > OPTIONS.min_step * end:
+                share /= 2 if of_allowed < 1 / OPTIONS.doubling_share else OPTIONS.deep_cut
                 continue
 
             self._stepper.accept(step)
             self._greatest_norm = greatest_norm
             done += share
             yield step, scale
-            if of_allowed < ROOM_TO_DOUBLE:
+            if of_allowed < OPTIONS.doubling_share:
                 share *= 2
             # A step that takes the whole of a short interval says nothing against a longer one.
             self._length = span * share if share < 1 else max(self._length, span * share)
             if done == 1:
                 return
         raise MeshquadError(
-            f"The data change too fast: {MOST_ATTEMPTS:,} steps from t = {start:g} reach only {now:g}, and not "
+            f"The data change too fast: {OPTIONS.max_attempts:,} steps from t = {start:g} reach only {now:g}, and not "
             f"{end:g}. Ask for more times between those, or for a larger tol."
         )
 
@@ -347,7 +372,7 @@ class TimeIntegrator:
         self._transient = transient
         self._lifting = lifting
         self._times = times
-        self._goal = goal._replace(error=SHARE * goal.error)
+        self._goal = goal._replace(error=OPTIONS.goal_share * goal.error)
         self._effort = effort
         self._on_step = on_step
         self._step_error = goal.error  # that which one step may make
@@ -359,11 +384,11 @@ class TimeIntegrator:
         transient = self._transient
         searched = transient.overview(self._schedule.searched_times(), self._slowest_rate)
         common = CommonSpace(searched, self._lifting(self._times[-1]), self._goal, self._effort, seed)
-        least = MEASURING_ELEMENTS[transient.formulation.mesh.dim]
-        elements, space_errors, reason = common.refine(self._with_richer_space, least, PACE)
+        least = min_elements(transient.formulation)
+        elements, space_errors, reason = common.refine(self._with_richer_space, least, OPTIONS.work_ratio)
 
-        target = max(self._goal.error, space_errors.min() / BELOW_SPACE)
-        for _ in range(MOST_ROUNDS):
+        target = max(self._goal.error, space_errors.min() / OPTIONS.below_space)
+        for _ in range(OPTIONS.max_rounds):
             snapshots = self._with_half_steps(elements, space_errors)
             worst = max(each.time_error for each in snapshots)
             log.info("%d steps in time: error %.3g", snapshots[-1].steps, worst)
@@ -371,12 +396,12 @@ class TimeIntegrator:
                 return snapshots, reason
             if self._effort.overspent:
                 return snapshots, SPENT
-            self._step_error /= min(TIGHTENING_MARGIN * worst / target, MOST_TIGHTENING)
+            self._step_error /= min(OPTIONS.tightening_margin * worst / target, OPTIONS.max_tightening)
         return snapshots, STALLED if reason == MET else reason
 
     def _stepper(self, elements: Discretisation, extra_degrees: int = 0) -> Stepper:
         degree = elements.degree + extra_degrees
-        accuracy = ALGEBRA * self._goal.error
+        accuracy = OPTIONS.algebraic_share * self._goal.error
         return Stepper(self._transient, self._lifting, elements.subdivision, degree, self._effort, accuracy)
 
     def _with_richer_space(self, elements: Discretisation, aim: float) -> DegreeComparison:
@@ -417,14 +442,14 @@ class TimeIntegrator:
             halved.advance(step.end - step.length / 2, step.length / 2)
             halved.advance(step.end, step.length / 2)
             if taken.is_result:
-                known = own.known(taken.shift, ALGEBRA * self._goal.error * scale.variation)
+                known = own.known(taken.shift, OPTIONS.algebraic_share * self._goal.error * scale.variation)
                 snapshot = Snapshot(
                     time=step.end,
                     shift=taken.shift,
                     known=KnownField(space, nodal_values(space, known)),
                     norm_share=scale.metric.norm_about_mean(own.state) / scale.variation,
                     space_error=float(space_errors[len(snapshots)]),
-                    time_error=UNSEEN_IN_TIME * scale.metric.norm(scale.relative(halved.state - own.state)),
+                    time_error=OPTIONS.richardson_factor * scale.metric.norm(scale.relative(halved.state - own.state)),
                     steps=count,
                 )
                 snapshots.append(snapshot)
@@ -432,7 +457,7 @@ class TimeIntegrator:
 
     def _steps(self, stepper: Stepper) -> Iterator[_Taken]:
         """Advance a stepper through all the times, and give each step once it is taken."""
-        control = StepControl(stepper, self._schedule, self._step_error, FIRST_SHARE * self._times[0])
+        control = StepControl(stepper, self._schedule, self._step_error, OPTIONS.first_share * self._times[0])
         start = 0.0
         for time in self._times:
             stops = self._schedule.stops(start, time)

@@ -4,6 +4,7 @@ import io
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,20 +17,38 @@ from ..support.memory import available_memory
 from ..support.ranks import Ranks
 from .progress import Stage
 
-# By dimension, the work allowed for one component. `elements/effort.py` has the unit.
-WORK = {1: 3e6, 2: 1.2e7, 3: 3e7}
-QUADRATIC_WORK = 1.6e8  # up to which a large mesh gets quadratic elements all the same
-COMPONENTS_POWER = {1: 0.2, 2: 0.2, 3: 0.7}  # by dimension: the work allowed grows as this power of their number
-MEASURING_SHARE = 0.4  # of that work, if the elements only measure
-GRADIENTS_SHARE = 0.5  # of it again, for derivatives in the data
-HURRIED_SHARE = 0.05  # of `QUADRATIC_WORK`, for the one level that follows Ctrl-C
-MEMORY = 2.6e9  # bytes, at an effort of 1 or less
-MEMORY_SHARE = 0.6  # of the machine's, whatever the effort
-FAIR = 5e-3  # a relative error below what the data and the mesh of a real part are worth
-KINKS = 1e-4  # about the relative error that the kinks between curved cells leave on a fair mesh
-# Elements with this share of the network's error measure it to a tenth, however poor their own estimate is.
-SHARP_ENOUGH = 0.45
-SINGULAR_POWER = 0.95  # the elements are told of the corners from which u grows as a lower power than this
+
+@dataclass(frozen=True)
+class ElementOptions:
+    """The elements' allowance and goal in a solve. `elements/effort.py` has the unit of work."""
+
+    work: tuple[float, ...] = (3e6, 1.2e7, 3e7)
+    """By dimension, the work allowed for one component."""
+    quadratic_work: float = 1.6e8
+    """A large mesh gets quadratic elements all the same, if they take no more work than this."""
+    components_power: tuple[float, ...] = (0.2, 0.2, 0.7)
+    """By dimension, both grow as this power of the number of components."""
+    measuring_share: float = 0.4
+    """The share of that work for elements that only measure a network."""
+    gradients_share: float = 0.5
+    """The further share for the derivatives in the data."""
+    interrupted_share: float = 0.05
+    """The share of `quadratic_work` for the one level that follows Ctrl-C."""
+    memory: float = 2.6e9
+    """The bytes to plan for, at an effort of 1 or less."""
+    max_memory_share: float = 0.6
+    """Plan for no more than this share of the machine's memory, whatever the effort."""
+    acceptable_error: float = 5e-3
+    """A solid may stop at this relative error, which is below what the data and the mesh of a real part are worth."""
+    kink_error: float = 1e-4
+    """About the relative error that the kinks between curved cells leave on an ordinary mesh."""
+    measuring_error: float = 0.45
+    """Elements with this share of the network's error measure that to a tenth, however poor their own estimate is."""
+    singular_power: float = 0.95
+    """Grade the elements towards the corners from which u grows as a lower power than this."""
+
+
+OPTIONS = ElementOptions()
 
 
 class ElementResult(NamedTuple):
@@ -89,13 +108,13 @@ class ElementCorrection:
         values = self._function.jets(self._function.formulation.domain.few_probes[0]).numpy().tobytes()
         values = self._ranks.first_bytes(values)
         if self._measured is None or self._measured[0] != values:
-            share = 0 if hurry else MEASURING_SHARE
-            self._measured = values, self._run(Goal(0, SHARP_ENOUGH), share, stage, keep=False)
+            share = 0 if hurry else OPTIONS.measuring_share
+            self._measured = values, self._run(Goal(0, OPTIONS.measuring_error), share, stage, keep=False)
         return self._measured[1]
 
     def allowance_for_gradients(self) -> Effort:
         """Give the effort for the elements that the derivatives in the data's parameters may need."""
-        return self._allowance(GRADIENTS_SHARE, None)
+        return self._allowance(OPTIONS.gradients_share, None)
 
     def _run(self, goal: Goal, share: float, stage: Stage | None, keep: bool) -> ElementResult:
         """Adapt elements with a `share` of the work. Unless they are to `keep`, they only measure the network."""
@@ -132,24 +151,24 @@ def goal_for(formulation: Formulation, error: float, insist: bool, effort: float
     """Give the elements' goal.
 
     Curved cells only approximate a smooth boundary, and meet at slight kinks, where the gradient is infinite.
-    Unless the user `insist`s, the elements are not refined to chase those, nor to improve a fair solid slowly.
+    Unless the user `insist`s, the elements are not refined to chase those, nor to improve an acceptable solid slowly.
     """
     if insist:
         return Goal(error)
     mesh = formulation.mesh
     curved = any(block.element.order > 1 and not mesh._geometry.is_affine(block).all() for block in mesh._blocks)
-    kinks = KINKS if curved else 0.0
-    fair = FAIR / effort**2 if formulation.mesh.dim == 3 else 0.0
-    return Goal(error, kinks=kinks, fair=fair)
+    kinks = OPTIONS.kink_error if curved else 0.0
+    acceptable = OPTIONS.acceptable_error / effort**2 if formulation.mesh.dim == 3 else 0.0
+    return Goal(error, kinks=kinks, acceptable=acceptable)
 
 
 def allowance(formulation: Formulation, effort: float, share: float, **others: Any) -> Effort:
     """Give a `share` of the work for a solve, and its memory. The `others` are further arguments of `Effort`."""
-    scale = effort * formulation.components ** COMPONENTS_POWER[formulation.mesh.dim]
+    scale = effort * formulation.components ** OPTIONS.components_power[formulation.mesh.dim - 1]
     return Effort(
-        allowed=share * scale * WORK[formulation.mesh.dim],
-        most=(share or HURRIED_SHARE) * scale * QUADRATIC_WORK,
-        memory=min(MEMORY * max(effort, 1), MEMORY_SHARE * available_memory()),
+        allowed=share * scale * OPTIONS.work[formulation.mesh.dim - 1],
+        most=(share or OPTIONS.interrupted_share) * scale * OPTIONS.quadratic_work,
+        memory=min(OPTIONS.memory * max(effort, 1), OPTIONS.max_memory_share * available_memory()),
         **others,
     )
 
@@ -160,7 +179,7 @@ def singular_corners(function: TrialFunction) -> np.ndarray:
     corners = []
     if mesh.dim == 2:
         for each in function.singularities:
-            if not each.is_pole and 0 < each.leading_power < SINGULAR_POWER:
+            if not each.is_pole and 0 < each.leading_power < OPTIONS.singular_power:
                 corners.append(each.origin)
     return np.array(corners).reshape(-1, mesh.points.shape[1])
 

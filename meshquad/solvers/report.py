@@ -18,10 +18,21 @@ from ..support.ranks import Ranks
 from .element_correction import ElementResult
 from .training import POOR, SURE
 
-# The energy of a network alone is the mean of a few fresh draws.
-ENERGY_DRAWS = 8
-LEAST_POINTS = 4000
-POINTS_ON_CLUSTERS = 40_000  # on a mesh that is too fine for a rule on every cell
+
+@dataclass(frozen=True)
+class ReportOptions:
+    """The fresh draws that give the energy of a network alone."""
+
+    draws: int = 8
+    """The energy is the mean of so many."""
+    min_nodes: int = 4000
+    """The fewest nodes in each."""
+    nodes_on_clusters: int = 40_000
+    """The nodes in each, on a mesh that is too fine for a rule on every cell."""
+
+
+OPTIONS = ReportOptions()
+
 
 # By the reason for which a solve fell short.
 ADVICE = {
@@ -129,9 +140,9 @@ def error_without_network(
     """
     if not function.fields:
         return None
-    sampler = EnergyGradient(function, *affordable_rule(function, LEAST_POINTS, None, 10), False, ranks)
+    sampler = EnergyGradient(function, *affordable_rule(function, OPTIONS.min_nodes, None, 10), False, ranks)
     amplitudes = torch.tensor([0.0, 1.0], dtype=torch.float64)
-    without, whole = ranks.total(sampler.scaled_energies(amplitudes, ENERGY_DRAWS, stream.of_rank(ranks))).mean(1)
+    without, whole = ranks.total(sampler.scaled_energies(amplitudes, OPTIONS.draws, stream.of_rank(ranks))).mean(1)
     return math.sqrt(max(error**2 + 2 * float(without - whole) / norm**2, 0))
 
 
@@ -159,11 +170,11 @@ def verdict(error: float, tol: float | None) -> str:
 
 def sampled_energy(function: TrialFunction, stream: Stream, ranks: Ranks) -> tuple[float, float]:
     """Estimate the network's energy from fresh draws, and give its standard error too."""
-    rule, points = affordable_rule(function, LEAST_POINTS, None, 10)
-    if points == LEAST_POINTS and function.formulation.mesh.n_cells > LEAST_POINTS:
-        points = POINTS_ON_CLUSTERS
+    rule, points = affordable_rule(function, OPTIONS.min_nodes, None, 10)
+    if points == OPTIONS.min_nodes and function.formulation.mesh.n_cells > OPTIONS.min_nodes:
+        points = OPTIONS.nodes_on_clusters
     sampler = EnergyGradient(function, rule, points, False, ranks)
-    energies, sizes = ranks.total(sampler.energies(ENERGY_DRAWS, stream.of_rank(ranks))).numpy()
+    energies, sizes = ranks.total(sampler.energies(OPTIONS.draws, stream.of_rank(ranks))).numpy()
     noise = energies.std(ddof=1) / math.sqrt(len(energies))
     rounding = torch.finfo(function.dtype).eps * sizes.mean()
     return float(energies.mean()), float(noise + rounding)

@@ -89,12 +89,12 @@ def test_the_least_energy_is_scikit_fems(peer, element, degree, request):
 
 
 @pytest.mark.parametrize("way", ["factored", "two-level", "multigrid"])
-def test_each_linear_solver_gives_scikit_fems_solid(way, monkeypatch):
+def test_each_linear_solver_gives_scikit_fems_solid(way, set_options):
     if way != "factored":
-        monkeypatch.setitem(linear_solver.MOST_DIRECT, 3, 0)
-        monkeypatch.setattr(linear_solver, "PATIENCE", 1000)
+        set_options(linear_solver, max_direct=(0,) * 3)
+        set_options(linear_solver, min_iterations=1000)
     if way == "multigrid":
-        monkeypatch.setitem(linear_solver.MOST_COARSE, 3, 0)
+        set_options(linear_solver, max_coarse=(0,) * 3)
     peer = skfem.MeshTet.init_tensor(np.linspace(0, 3, 7), *[np.linspace(0, 1, 3)] * 2)
     basis = skfem.Basis(peer, skfem.ElementVector(skfem.ElementTetP2()))
     load = skfem.LinearForm(lambda v, w: v[2]).assemble(basis)
@@ -141,10 +141,10 @@ def test_nodes_between_vertices_with_related_numbers_stay_apart():
     assert len(firsts) == len(numbers) == 10 * len(cells)
 
 
-def test_threads_change_only_the_rounding(monkeypatch):
-    monkeypatch.setattr(batches, "POINTS_AT_ONCE", 1000)
-    monkeypatch.setattr(batches, "LEAST_FOR_THREAD", 100)
-    monkeypatch.setitem(linear_solver.MOST_DIRECT, 3, 500)
+def test_threads_change_only_the_rounding(monkeypatch, set_options):
+    set_options(batches, batch_points=1000)
+    set_options(batches, thread_entries=100)
+    set_options(linear_solver, max_direct=(500,) * 3)
     cube = mq.box(2, "tetra")
     problem = mq.Elasticity(
         mq.Mesh(bent(cube.points), cube.cells), young=1, poisson=0.3, displacement=0, body_force=["x", 0, 1]

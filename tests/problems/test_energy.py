@@ -32,9 +32,9 @@ def test_a_column_buckles_past_eulers_load(load, angle):
     assert abs(brief(column, tol=1e-3)([0.5]).item()) == pytest.approx(angle, abs=1e-3)
 
 
-def test_a_saddle_is_left_where_the_stiffness_is_too_large_to_factor(monkeypatch):
+def test_a_saddle_is_left_where_the_stiffness_is_too_large_to_factor(set_options):
     """The linear elements that precondition it are too stiff to buckle."""
-    monkeypatch.setitem(linear_solver.MOST_DIRECT, 1, 0)
+    set_options(linear_solver, max_direct=(0,) * 3)
     column = mq.Energy(mq.box(2), lambda x, u, g: g[:, 0] ** 2 / 2 + 11 * u.cos(), dirichlet=0)
     assert abs(brief(column, tol=1e-2)([0.5]).item()) == pytest.approx(0.9206, abs=5e-3)
 

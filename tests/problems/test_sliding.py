@@ -47,8 +47,8 @@ def test_a_turned_plate_is_the_plate_along_the_axes(tmp_path):
     np.testing.assert_allclose(turned.fluxes["bottom"], TURN @ [0, 1 / 3], atol=1e-4)
 
 
-def test_a_curved_seat_with_iterative_solves(monkeypatch):
-    monkeypatch.setitem(linear_solver.MOST_DIRECT, 2, 150)
+def test_a_curved_seat_with_iterative_solves(set_options):
+    set_options(linear_solver, max_direct=(150,) * 3)
     solution = mq.solve(pressed_ring(quarter_ring()), **QUICK)
     np.testing.assert_allclose(solution([[0.6, 0.8]])[0], [0.36, 0.48], rtol=1e-3)
     assert np.linalg.norm(solution.fluxes["seat"]) == pytest.approx(0.8 * 2**0.5, rel=1e-3)

@@ -91,8 +91,8 @@ def test_the_gradients_on_a_rod_are_the_closed_form(options):
         assert torch.autograd.grad(output, log_k, retain_graph=True)[0].item() == approx(exact, rel=1e-3)
 
 
-def test_a_loss_takes_one_adjoint_solve_and_the_next_gets_a_new_graph(monkeypatch):
-    monkeypatch.setattr(adjoint, "MOST_POINTS_IN_GRAPH", 0)
+def test_a_loss_takes_one_adjoint_solve_and_the_next_gets_a_new_graph(monkeypatch, set_options):
+    set_options(adjoint, max_graph_points=0)
     loads, plain = [], adjoint.Adjoint.solve
     monkeypatch.setattr(adjoint.Adjoint, "solve", lambda self, load: loads.append(load.any()) or plain(self, load))
     k = parameter(2.0)

@@ -178,15 +178,15 @@ def corner():
     return mq.Poisson(l_shape(4), source=1, dirichlet=0)
 
 
-def test_a_solve_stops_refining_before_it_outgrows_the_memory(monkeypatch):
-    monkeypatch.setattr(element_correction, "MEMORY", 1e7)
+def test_a_solve_stops_refining_before_it_outgrows_the_memory(set_options):
+    set_options(element_correction, memory=1e7)
     with pytest.warns(mq.MeshquadWarning, match="would outgrow the memory"):
         solution = brief(corner(), tol=1e-8)
     assert solution.elements["unknowns"] < 10_000 and solution.error_estimate < 0.05
 
 
-def test_a_mesh_too_large_for_quadratic_elements_is_said_to_be(monkeypatch):
-    monkeypatch.setattr(element_correction, "MEMORY", 1e5)
+def test_a_mesh_too_large_for_quadratic_elements_is_said_to_be(set_options):
+    set_options(element_correction, memory=1e5)
     with pytest.warns(mq.MeshquadWarning, match="too large for quadratic elements"):
         assert brief(corner(), tol=1).elements["degree"] == 1
 
