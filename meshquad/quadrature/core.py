@@ -5,8 +5,11 @@ It chooses the patches and their samplers. There is a warning for nodes that flo
 
 import copy
 import math
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +24,7 @@ from ..support.devices import full_precision, ordinary_tensors
 from ..support.errors import warn
 from ..support.memory import check_memory
 from ..support.ranks import Ranks
+from ..support.threads import in_threads, one_blas_thread
 from .clusters import OPTIONS, Clusters, OnClusters, clustered, plan_for
 from .mapped import Draw
 from .patches import (
@@ -345,20 +349,27 @@ class QuadratureCore:
         fields = self._empty_fields(count, located, normals)
         nodes, weights = fields[:2]
         outward = self.mesh._outward if normals and self.mesh.n_cells else None
-        start = 0
-        for sampler, factor in self.samplers():
-            own = slice(start, start + sampler.n_points)
-            for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
-                batch = draws.stop - draws.start
-                if batch == 1 and not located and isinstance(sampler, EveryPatch) and sampler.mapped.can_fill:
-                    sampler.mapped.fill(stream, nodes[draws.start, own], weights[draws.start, own])
-                    continue
-                piece = sampler.sample(batch, stream, located, outward)
-                for field, values in zip(fields, [part for part in piece if part is not None], strict=True):
-                    field[draws, own] = values
+        samplers = self.samplers()
+        places = [slice(*ends) for ends in pairwise(accumulate((each.n_points for each, _ in samplers), initial=0))]
+
+        def fills() -> Iterator[Callable[[], None]]:
+            """Draw all the random numbers in order. Yield the mapping of the large chunks, for threads to do."""
+            for (sampler, _), own in zip(samplers, places, strict=True):
+                for draws in chunks(count, NODES_AT_ONCE // sampler.n_points):
+                    batch = draws.stop - draws.start
+                    if batch == 1 and not located and isinstance(sampler, EveryPatch) and sampler.mapped.can_fill:
+                        random = sampler.mapped.rule.draw(len(sampler.mapped.patches), stream)
+                        yield partial(sampler.mapped.fill, random, nodes[draws.start, own], weights[draws.start, own])
+                        continue
+                    piece = sampler.sample(batch, stream, located, outward)
+                    for field, values in zip(fields, [part for part in piece if part is not None], strict=True):
+                        field[draws, own] = values
+
+        with one_blas_thread() if count * self.n_points > NODES_AT_ONCE else nullcontext():
+            in_threads(lambda fill: fill(), fills())
+        for (_, factor), own in zip(samplers, places, strict=True):
             if factor != 1:
                 weights[:, own] *= factor
-            start += sampler.n_points
         return fields
 
     def _empty_fields(self, count: int, located: bool, normals: bool) -> list[Tensor]:

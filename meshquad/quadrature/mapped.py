@@ -93,14 +93,14 @@ class MappedRule:
         in_numpy = self._scales.device.type == "cpu" and not self.patches.geometry.learnable
         return in_numpy and self.patches.affine and self.rule.shape.dim > 0 and len(self.rule.node_map) <= 1 + _FEW
 
-    def fill(self, stream: Stream, nodes: Tensor, weights: Tensor) -> None:
-        """Write one draw straight into contiguous nodes (C J, D) and weights (C J,). Only if `can_fill`.
+    def fill(self, random: tuple[Tensor, Tensor], nodes: Tensor, weights: Tensor) -> None:
+        """Map the rule's `random` numbers straight into contiguous nodes (C J, D) and weights (C J,), if `can_fill`.
 
         This is `_map_affine` in pieces that stay in cache, for which NumPy's lighter calls matter.
         """
         rule = self.rule
         frames, scales = self._frames.numpy(), self._scales.numpy()
-        u, v = (each.numpy() for each in rule.draw(len(scales), stream))
+        u, v = (each.numpy() for each in random)
         space = frames.shape[1]
         summary, by_term, mixing, by_share = _fill_maps(rule, space, u.dtype)
         into_nodes, into_weights = (each.numpy().reshape(len(scales), -1) for each in (nodes, weights))

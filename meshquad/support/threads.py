@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import torch
@@ -24,14 +25,19 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     """Map a function over items, in order, with autograd off.
 
     This pays if the function spends its time in large NumPy or torch calls, or in kernels. It must not call a user's
-    code, which may not be safe in threads, and its result must not depend on the order of the calls.
+    code, which may not be safe in threads, and its result must not depend on the order of the calls. The caller
+    makes a generator's later items while the threads work.
     """
-    items, threads = list(items), torch.get_num_threads()
+    rest, threads = iter(items), torch.get_num_threads()
+    items = list(islice(rest, 2))
     if len(items) < 2 or threads < 2 or getattr(_local, "is_worker", False):
+        items += rest
         with torch.no_grad():
             return [function(item) for item in items]
-    futures = [_workers(threads, os.getpid()).submit(function, item) for item in items]
+    futures = []
     try:
+        for item in chain(items, rest):
+            futures.append(_workers(threads, os.getpid()).submit(function, item))
         return [future.result() for future in futures]
     except BaseException:
         wait([future for future in futures if not future.cancel()])
