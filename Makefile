@@ -2,11 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 PEERS := .venv/.peers
+SCIMBA := .venv-scimba/.ready
 # The statistical tests, and those that run the manual or whole trainings.
 LONG := tests/integration/test_honesty.py tests/solvers/test_families.py tests/solvers/test_morph.py tests/solvers/test_network_alone.py \
 	tests/test_devices.py tests/test_examples.py tests/test_manual.py tests/test_paper.py tests/test_ranks.py
 
-.PHONY: setup demo paper bench bench-deepxde test test-long test-oldest lint
+.PHONY: setup demo paper bench bench-pinns test test-long test-oldest lint
 
 setup: $(READY)
 
@@ -27,12 +28,19 @@ $(PEERS): $(READY)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
 	touch $@
 
-# Every table of docs/benchmarks.md, into out/benchmarks.md; or those of ARGS="peers parts". Run nothing else meanwhile.
+# The tables of docs/benchmarks.md, into out/benchmarks.md; or those of ARGS="peers parts". Run nothing else meanwhile.
 bench: $(PEERS)
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
-bench-deepxde: $(PEERS)
-	$(BIN)/python benchmarks/run.py deepxde --log out/benchmarks-deepxde.md
+# ScimBa brings JAX and much else, so it has an environment of its own.
+$(SCIMBA):
+	$(PYTHON) -m venv .venv-scimba
+	.venv-scimba/bin/python -m pip install --quiet --constraint constraints.txt scimba
+	touch $@
+
+# The race with DeepXDE and ScimBa.
+bench-pinns: $(PEERS) $(SCIMBA)
+	$(BIN)/python benchmarks/run.py pinns --log out/benchmarks-pinns.md
 
 # Many tests start a process, which would compile the package anew wherever Python is told to write no bytecode.
 test: $(READY)

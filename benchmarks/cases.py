@@ -83,10 +83,6 @@ def eight_cells():
     return model_problem(mq.box(2, "triangle"))
 
 
-def million_cells():
-    return model_problem(mq.box(708, "triangle"))
-
-
 def cube():
     return model_problem(mq.box(4, "tetra"))
 
@@ -213,9 +209,3 @@ def heat(mesh, refine, **data):
 def plate():
     data = {"conductivity": 50, "dirichlet": {"hot": 400, "cold": 300}, "robin": {"left": (25, 293)}}
     return heat(mq.read(Path(__file__).parent.parent / "meshes" / "plate.msh"), 2, **data)
-
-
-def bracket():
-    mesh = mq.read(Path(__file__).parent.parent / "meshes" / "bracket.msh")
-    h = 20 / np.ptp(mesh.points, axis=0).max()
-    return heat(mesh, 2, conductivity=50, dirichlet={"base": 300, "load": 400}, robin={"surface": (h, 293)})

@@ -1,12 +1,13 @@
 """A few thousand nodes on a part that has far more cells, beside Monte Carlo and Sobol's points.
 
-python benchmarks/clusters.py [variance] [speed] [training]
+python benchmarks/clusters.py [variance] [speed]
 """
 
 import sys
 
 import torch
 from cases import from_script
+from heated import with_gradient
 from parts import BLOCK
 from timing import Stopwatch, best_seconds, forget_peak, in_own_process, peak_bytes, print_header, print_row
 from torch import nn
@@ -35,8 +36,8 @@ class SobolInBox:
         return x, torch.full((len(x),), self.volume / self.count, dtype=x.dtype)
 
 
-def nodes_of(mesh, rule, points=NODES):
-    return SobolInBox(mesh, points) if rule == "Sobol" else mq.Quadrature(mesh, rule, points=points, seed=0)
+def nodes_of(mesh, rule):
+    return SobolInBox(mesh, NODES) if rule == "Sobol" else mq.Quadrature(mesh, rule, points=NODES, seed=0)
 
 
 def network():
@@ -50,14 +51,8 @@ def scaled(x):
     return (x - x.new_tensor([2.5, 1.5, 0.75])) / 2.5
 
 
-def with_gradient(function, x):
-    x = x.detach().requires_grad_()
-    u = function(x).reshape(-1)
-    return u, torch.autograd.grad(u.sum(), x, create_graph=True)[0]
-
-
 def energy(model, x, weights, sharpness=2):
-    u, gradient = with_gradient(lambda y: model(sharpness * y), scaled(x))
+    u, gradient = with_gradient(lambda y: model(sharpness * y)[:, 0], scaled(x))
     return (gradient.square().sum(1) / 2 - 0.1 * u) @ weights
 
 
@@ -100,51 +95,19 @@ def set_up_and_draw(divisions):
 
 
 def speed(block):
-    print_header("tetrahedra", "s to set up P2", "GB, with torch and the mesh", "ms a draw", "over an Adam step")
+    print_header(
+        "tetrahedra",
+        "seconds to set up P2",
+        "GB, with torch and the mesh",
+        "ms a draw",
+        "over an Adam step on its nodes",
+    )
     for divisions in (18, 59):
         print_row(*in_own_process(set_up_and_draw, divisions))
 
 
-def training(block, steps=3000, points=1000):
-    """Solve -Δu + u = f with a given flux. The flux has the same nodes in every run."""
-
-    def exact(x):
-        return torch.cos(scaled(x) @ DIRECTION)
-
-    factor = 1 + float(DIRECTION.square().sum()) / 2.5**2
-    check, check_weights = mq.Quadrature(block, "gauss1").sample()
-    truth = [each.detach() for each in with_gradient(exact, check)]
-
-    def norm(u, gradient):
-        return float((u.square() + gradient.square().sum(1)).detach() @ check_weights) ** 0.5
-
-    print_header("nodes", "error in H¹", "s")
-    for rule in RULES:
-        model, nodes = network(), nodes_of(block, rule, points)
-        wall = mq.Quadrature(block.boundary(), "P2", points=4 * points, seed=0)
-        adam = torch.optim.Adam(model.parameters(), 1e-2)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
-
-        def trial(x, model=model):
-            return model(scaled(x))[:, 0]
-
-        with Stopwatch() as watch:
-            for _ in range(steps):
-                (x, weights), draw = nodes.sample(), wall.draw(normals=True)
-                u, gradient = with_gradient(trial, x)
-                flux = (with_gradient(exact, draw.nodes)[1].detach() * draw.normals).sum(1)
-                inside = (gradient.square().sum(1) / 2 + u * (u / 2 - factor * exact(x))) @ weights
-                adam.zero_grad()
-                (inside - (flux * trial(draw.nodes)) @ draw.weights).backward()
-                adam.step()
-                schedule.step()
-        gaps = [ours - true for ours, true in zip(with_gradient(trial, check), truth, strict=True)]
-        print_row(rule, f"{norm(*gaps) / norm(*truth):.1%}", f"{watch.seconds:.0f}")
-
-
 if __name__ == "__main__":
     part = from_script(BLOCK, 0.15, order=1)
-    print(part)
-    for table in (variance, speed, training):
+    for table in (variance, speed):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             table(part)

@@ -188,6 +188,21 @@ CASES = {
         hot_spot_on_warm_plate,
     )
 }
+TITLES = {
+    "nafems_t4": "NAFEMS T4, convection",
+    "nafems_t2": "NAFEMS T2, radiation",
+    "nafems_cylinder": "NAFEMS hollow cylinder",
+    "nafems_le1": "NAFEMS LE1, membrane",
+    "nafems_le10": "NAFEMS LE10, thick plate",
+    "nafems_le11": "NAFEMS LE11, thermal stress",
+    "cook": "Cook's panel",
+    "cook_incompressible": "the same, ν = 0.4999",
+    "cantilever": "MacNeal and Harder's cantilever, by beam theory",
+    "kellogg": "Kellogg's checkerboard",
+    "boundary_layer": "a layer 0.001 thick",
+    "hot_spot": "a source of radius 0.002",
+    "hot_spot_on_warm_plate": "one of 0.0005, on a warm plate",
+}
 
 
 if __name__ == "__main__":
@@ -200,4 +215,4 @@ if __name__ == "__main__":
         value = measure(solution)
         within = "yes" if abs(value / reference - 1) <= rtol else "NO"
         errors = f"{solution.error_estimate:.1e}", f"{solution.network_error:.1e}"
-        print_row(name, f"{reference:.5g}", f"{value:.5g}", within, *errors, f"{watch.seconds:.1f}")
+        print_row(TITLES[name], f"{reference:.5g}", f"{value:.5g}", within, *errors, f"{watch.seconds:.1f}")

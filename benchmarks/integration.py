@@ -5,16 +5,13 @@ coverage   how often the 95 % interval holds the truth, over 100 seeds (or the n
 singular   the same on singularities at loose tolerances, over 20 seeds; and how often a divergent integral converges
 search     what the search for narrow features costs, and how often it finds a peak, over 20 seeds
 variance   the variance of each rule on the model energy of Taylor and Pardo
-scale      time and memory from 100,000 to 10 million tetrahedra (Linux)
 """
 
 import itertools
 import math
-import resource
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -69,7 +66,7 @@ def compare():
             results[family, dim] = [[ours(*member, mesh) for member in members] for mesh in meshes]
             results[family, dim] += [[peer(*member, dim) for member in members] for peer in peers.values()]
     for i, rtol in enumerate(TOLERANCES):
-        print(f"\nTo {rtol:.0e}: evaluations (seconds)")
+        print(f"\nTo {rtol:.0e}:".replace("e-0", "e-"))
         print_header("integrand", *names, "best random peer ÷ meshquad")
         for (family, dim), columns in results.items():
             texts, counts = [], []
@@ -160,27 +157,8 @@ def variance():
             print_row(cell, rule, f"{quadrature.n_points:,}", f"{found[rule]:.1e}", short(found["P2"] / found[rule]))
 
 
-def scale():
-    def resident():
-        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
-
-    def function(x):
-        peaks.append(resident())
-        return torch.exp(x[:, 0] + x[:, 1] * x[:, 2])
-
-    print_header("tetrahedra", "evaluations a cell", "seconds", "mesh's arrays, MB", "more while integrating, MB")
-    mq.integrate("exp(x)", mq.box(3, "tetra"))
-    for n in (27, 59, 126):
-        mesh = mq.box(n, "tetra")
-        peaks, start = [resident()], time.perf_counter()
-        estimate = mq.integrate(function, mesh, seed=0)
-        seconds, own = time.perf_counter() - start, (mesh.points.nbytes + mesh.cells["tetra"].nbytes) / 1e6
-        sizes = (f"{size:.0f}" for size in (own, max(peaks) - peaks[0]))
-        print_row(f"{mesh.n_cells:,}", f"{estimate.n_points / mesh.n_cells:.1f}", short(seconds), *sizes)
-
-
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (compare, coverage, singular, search, variance, scale)}
+    modes = {mode.__name__: mode for mode in (compare, coverage, singular, search, variance)}
     if len(sys.argv) < 2 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", mq.MeshquadWarning)

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import netgen.meshing
 import ngsolve as ng
 import numpy as np
-from timing import Stopwatch
 
 POISSON = 0.3
 ORDER = 3
@@ -156,21 +155,10 @@ def adaptive(part: Arrays, tol: float, least: float) -> list[dict[str, float]]:
     return [level_within(part, tol, least, share).figures() for share in SHARES]
 
 
-def evaluated(part: Arrays, tol: float, least: float, x: np.ndarray) -> tuple[np.ndarray, Stopwatch, Stopwatch]:
-    """Evaluate an adapted solution and its gradient at points. Give u, and the times to locate and to evaluate."""
-    function = level_within(part, tol, least, SHARES[0]).function
-    function.space.mesh(*x[:10].T)  # builds the search tree
-    with Stopwatch() as locating:
-        located = function.space.mesh(*x.T)
-    with Stopwatch() as evaluating:
-        values, _ = function(located), ng.Grad(function)(located)
-    return values, locating, evaluating
-
-
 if __name__ == "__main__":
     letter = Path(sys.argv[1])
     name, threads, arrays, arguments = pickle.loads(letter.read_bytes())
-    task = {each.__name__: each for each in (cubic, adaptive, least_energy, evaluated)}[name]
+    task = {each.__name__: each for each in (cubic, adaptive, least_energy)}[name]
     ng.SetNumThreads(threads)
     with ng.TaskManager():
         letter.write_bytes(pickle.dumps(task(Arrays(*arrays), *arguments)))

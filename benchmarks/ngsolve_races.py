@@ -1,8 +1,8 @@
-"""NGSolve's least time to an error on a problem of races.py, from meshing to solving.
+"""NGSolve's least time to an error on the paper's cube, from meshing to solving.
 
-python benchmarks/ngsolve_races.py square|cube|l_shape ERROR THREADS
+python benchmarks/ngsolve_races.py ERROR THREADS
 
-It prints the seconds. It is a process of its own, because NGSolve's BLAS and torch's crash in one.
+It prints its error and the seconds. It is a process of its own, because NGSolve's BLAS and torch's crash in one.
 """
 
 import math
@@ -10,11 +10,9 @@ import sys
 from functools import partial
 
 import ngsolve as ng
-from netgen.geom2d import SplineGeometry
-from ngsolve.meshes import MakeStructured2DMesh, MakeStructured3DMesh
+from ngsolve.meshes import MakeStructured3DMesh
 from timing import best_seconds
 
-L_SHAPE_ENERGY = 0.2140758036  # ∫ |∇u|²
 ORDERS = range(3, 8)
 MOST_LEVELS = 12
 
@@ -30,42 +28,21 @@ def solved(mesh, order, source):
     return function
 
 
-def model(dim):
+def model():
     """The paper's problem: a function of an order and a level that solves it, and one that gives the error."""
-    axes = (ng.x, ng.y, ng.z)[:dim]
+    axes = ng.x, ng.y, ng.z
     exact = 10 * (sum((t - 0.5) ** 2 for t in axes) - 1 / 16) * math.prod(ng.sin(math.pi * t) for t in axes)
     gradient = ng.CF(tuple(exact.Diff(t) for t in axes))
     source = (-sum(exact.Diff(t).Diff(t) for t in axes)).Compile()
 
     def solve(order, level):
-        mesh = MakeStructured2DMesh(False, level, level) if dim == 2 else MakeStructured3DMesh(False, level)
-        return solved(mesh, order, source)
+        return solved(MakeStructured3DMesh(False, level), order, source)
 
     def error_of(function):
         gap = ng.grad(function) - gradient
         both = ng.CF((gap * gap, gradient * gradient)).Compile()
         squares = ng.Integrate(both, function.space.mesh, order=2 * function.space.globalorder + 4)
         return math.sqrt(squares[0] / squares[1])
-
-    return solve, error_of
-
-
-def l_shape():
-    """As `model`. Each level adds a layer of smaller elements at the re-entrant corner."""
-
-    def solve(order, level):
-        outline = SplineGeometry()
-        corners = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
-        points = [outline.AppendPoint(*corner, hpref=int(corner == (0, 0))) for corner in corners]
-        for start, end in zip(points, points[1:] + points[:1], strict=True):
-            outline.Append(["line", start, end])
-        mesh = ng.Mesh(outline.GenerateMesh(maxh=0.35))
-        mesh.RefineHP(level, factor=0.25)
-        return solved(mesh, order, 1)
-
-    def error_of(function):
-        energy = ng.Integrate(ng.grad(function) * ng.grad(function), function.space.mesh, order=2 * ORDERS[-1])
-        return math.sqrt(abs(1 - energy / L_SHAPE_ENERGY))
 
     return solve, error_of
 
@@ -79,12 +56,12 @@ def least_seconds(solve, error_of, target):
             runs.append(partial(solve, order, level))
     if not runs:
         raise SystemExit(f"NGSolve does not reach an error of {target:.1e}.")
-    return min(best_seconds(*runs, repeats=2))
+    seconds = best_seconds(*runs, repeats=2)
+    return error_of(runs[seconds.index(min(seconds))]()), min(seconds)
 
 
 if __name__ == "__main__":
-    name, target, threads = sys.argv[1:]
+    target, threads = sys.argv[1:]
     ng.SetNumThreads(int(threads))
-    problem = {"square": partial(model, 2), "cube": partial(model, 3), "l_shape": l_shape}[name]
     with ng.TaskManager():
-        print(least_seconds(*problem(), float(target)))
+        print(*least_seconds(*model(), float(target)))

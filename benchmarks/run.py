@@ -16,24 +16,21 @@ from pathlib import Path
 
 # The script for each section of docs/benchmarks.md, with its arguments.
 SECTIONS = {
-    "draws": "sampling.py",
-    "clusters": "clusters.py variance speed",
     "networks": "networks.py",
     "steps": "speed.py",
-    "races": "races.py",
+    "draws": "sampling.py",
+    "clusters": "clusters.py",
+    "cube": "races.py",
     "peers": "peers.py",
-    "network": "network_help.py",
-    "scaling": "scaling.py",
+    "help": "network_help.py",
+    "parts": "parts.py",
     "accuracy": "solver.py",
     "published": "engineering.py",
-    "parts": "parts.py",
-    "large": "integration.py scale",
-    "ranks": "ranks.py",
+    "scaling": "scaling.py",
     "integration": "integration.py compare",
     "search": "integration.py search",
-    "reading": "reading.py",
 }
-ON_REQUEST = {"deepxde": "races.py deepxde", "training": "clusters.py training"}
+ON_REQUEST = {"pinns": "pinns.py"}
 MESSAGE_LINES = 20  # of a failed script's standard error
 
 

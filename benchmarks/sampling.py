@@ -1,8 +1,7 @@
-"""A fresh draw on a million cells, beside scikit-fem mapping a fixed rule and beside filling tensors of its size."""
+"""A fresh draw on a million cells, beside scikit-fem mapping a fixed rule."""
 
 import skfem
-import torch
-from timing import best_seconds
+from timing import best_seconds, print_header, print_row
 
 import meshquad as mq
 
@@ -15,23 +14,14 @@ def mapping_a_fixed_rule(mesh, cell):
     return lambda: (mapping.F(nodes), abs(mapping.detDF(nodes)) * weights), len(weights) * mesh.n_cells
 
 
-def filling(count, dim):
-    return lambda: (torch.ones(count, dim, dtype=torch.float64), torch.ones(count, dtype=torch.float64)), count
-
-
 def main():
-    print("| rule | cells | ns a point | beside | its ns a point | ratio |\n| --- | --- | --- | --- | --- | --- |")
+    print_header("cells", "ns a point", "scikit-fem's", "faster")
     for cell, divisions in (("triangle", 708), ("tetra", 59)):
         mesh = mq.box(divisions, cell)
-        for rule in ("P2", "P5", "P7"):
-            quadrature = mq.Quadrature(mesh, rule, seed=0)
-            peer, count = mapping_a_fixed_rule(mesh, cell) if rule == "P2" else filling(quadrature.n_points, mesh.dim)
-            ours, theirs = best_seconds(quadrature.sample, peer, repeats=15 if rule == "P2" else 2)
-            ours, theirs = 1e9 * ours / quadrature.n_points, 1e9 * theirs / count
-            name, ratio = ("scikit-fem", f"{theirs / ours:.1f}× faster")
-            if rule != "P2":
-                name, ratio = "filling", f"{ours / theirs:.1f}× as long"
-            print(f"| {rule} | {mesh.n_cells:,} {cell} | {ours:.1f} | {name} | {theirs:.1f} | {ratio} |", flush=True)
+        quadrature, (peer, count) = mq.Quadrature(mesh, "P2", seed=0), mapping_a_fixed_rule(mesh, cell)
+        ours, theirs = best_seconds(quadrature.sample, peer, repeats=12)
+        ours, theirs = 1e9 * ours / quadrature.n_points, 1e9 * theirs / count
+        print_row(f"{mesh.n_cells:,} {cell}", f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}×")
 
 
 if __name__ == "__main__":

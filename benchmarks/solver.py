@@ -13,8 +13,15 @@ import cases
 from solving import timed_solve, warm_up
 from timing import print_header, print_row
 
-CASES = "square", "cube", "l_shape", "annulus", "straight_interface", "round_interface", "kirsch", "bracket"
-OTHER_MESHES = "eight_cells", "million_cells"  # of the square; the network alone would only repeat its row
+CASES = {
+    "square": "the paper's square",
+    "eight_cells": "the same on 8 triangles",
+    "cube": "the paper's cube",
+    "l_shape": "−Δu = 1 on the L-shape",
+    "annulus": "a curved annulus, with a Robin condition",
+    "straight_interface": "conductivities 1 : 100",
+    "kirsch": "Kirsch's plate with a hole",
+}
 
 
 def figures(problem, truth, seeds, elements):
@@ -31,7 +38,7 @@ def figures(problem, truth, seeds, elements):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=CASES + OTHER_MESHES, metavar="CASE", help="a function in cases.py")
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help="a function in cases.py")
     parser.add_argument("--seeds", type=int, default=1)
     arguments = parser.parse_args()
     warm_up()
@@ -40,8 +47,8 @@ def main():
     for name in arguments.cases:
         case = getattr(cases, name)()
         error, ratio, seconds, network_error = figures(*case, arguments.seeds, elements=True)
-        alone = [""] * 3 if name in OTHER_MESHES else figures(*case, arguments.seeds, elements=False)[:3]
-        print_row(name, error, network_error, ratio, seconds, *alone)
+        alone = [""] * 3 if name == "eight_cells" else figures(*case, arguments.seeds, elements=False)[:3]
+        print_row(CASES.get(name, name), error, network_error, ratio, seconds, *alone)
 
 
 if __name__ == "__main__":

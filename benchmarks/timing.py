@@ -36,7 +36,9 @@ class Stopwatch:
 
 
 def print_row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    """Print a row of a Markdown table, with 2.1 % for 2.1%, and 1e-3 for 1e-03."""
+    row = re.sub(r"(?<=\d)e(-?)\+?0*(?=\d)", r"e\1", " | ".join(map(str, cells)))
+    print("| " + re.sub(r"(?<=\d)%", " %", row) + " |", flush=True)
 
 
 def print_header(*names):
