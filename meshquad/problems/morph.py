@@ -169,8 +169,9 @@ class Morph:
             pose = Pose(Geometry(self._points(member), self._mesh._blocks))
         try:
             check_not_inverted(pose.geometry, self._signs, self._mesh.name)
-            with filtering("ignore", category=MeshquadWarning):
-                check_cells(pose.geometry, self._mesh.name)
+            if not all(block.element.always_affine for block in self._mesh._blocks):
+                with filtering("ignore", category=MeshquadWarning):
+                    check_cells(pose.geometry, self._mesh.name)
         except MeshError as error:
             values = describe_member({name: member[name] for name in self.names})
             raise MeshquadError(
