@@ -17,7 +17,7 @@ from meshquad.plot.faces import LabelAnchors, placed
 
 def scene_of(monkeypatch, module, function, subject, **options):
     """What would be drawn in a still picture."""
-    monkeypatch.setattr(module, "present", lambda model, output, draw, *_: draw())
+    monkeypatch.setattr(module, "present", lambda model, output, draw, *_, **__: draw())
     return function(subject, screenshot="unused.png", **options)
 
 

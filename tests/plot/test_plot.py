@@ -216,7 +216,7 @@ def test_a_solutions_history_is_drawn_and_kept(tmp_path):
     left, right = mq.plot_histories(mq.load(tmp_path / "u.mq"), show=False).axes
     np.testing.assert_allclose(left.lines[0].get_ydata(), np.abs(solution.history - solution.energy))
     steps, estimates = right.lines[0].get_data()
-    assert steps.tolist() == [5, 10, 11] and estimates.min() == solution.error_estimate
+    assert steps.tolist() == [1, 2, 3, 4, 5, 10, 11] and estimates.min() == solution.error_estimate
     mq.plot_histories({"a": solution, "b": solution}, screenshot=tmp_path / "runs.svg")
     assert "<svg" in (tmp_path / "runs.svg").read_text("utf-8")
 
