@@ -3,11 +3,12 @@ BIN := .venv/bin
 READY := .venv/.ready
 PEERS := .venv/.peers
 SCIMBA := .venv-scimba/.ready
-# The statistical tests, and those that run the manual or whole trainings.
-LONG := tests/integration/test_honesty.py tests/solvers/test_families.py tests/solvers/test_morph.py tests/solvers/test_network_alone.py \
+# The statistical tests, and those that run the manual, whole trainings or a window.
+LONG := tests/integration/test_honesty.py tests/plot/test_window.py tests/solvers/test_differentiable.py \
+	tests/solvers/test_families.py tests/solvers/test_morph.py tests/solvers/test_network_alone.py \
 	tests/test_devices.py tests/test_examples.py tests/test_manual.py tests/test_paper.py tests/test_ranks.py
 
-.PHONY: setup demo paper bench bench-pinns test test-long test-oldest lint
+.PHONY: setup demo paper bench bench-pinns bench-families test test-long test-oldest lint
 
 setup: $(READY)
 
@@ -41,6 +42,9 @@ $(SCIMBA):
 # The race with DeepXDE and ScimBa.
 bench-pinns: $(PEERS) $(SCIMBA)
 	$(BIN)/python benchmarks/run.py pinns --log out/benchmarks-pinns.md
+
+bench-families: $(PEERS)
+	$(BIN)/python benchmarks/run.py families --log out/benchmarks-families.md
 
 # Many tests start a process, which would compile the package anew wherever Python is told to write no bytecode.
 test: $(READY)

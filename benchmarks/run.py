@@ -30,7 +30,7 @@ SECTIONS = {
     "integration": "integration.py compare",
     "search": "integration.py search",
 }
-ON_REQUEST = {"pinns": "pinns.py"}
+ON_REQUEST = {"pinns": "pinns.py", "families": "families.py"}
 MESSAGE_LINES = 20  # of a failed script's standard error
 
 
