@@ -25,6 +25,11 @@ def number_after(label, text):
     return float(re.search(re.escape(label) + r"\D*?(-?\d[\d.e+-]*)", text)[1])
 
 
+def test_demo(run, tmp_path):
+    assert number_after("network's error:", run("demo.py", tmp_path)) < 3
+    assert all((tmp_path / f"{name}.png").stat().st_size > 10_000 for name in ("nodes", "solution", "error"))
+
+
 def test_view_nodes(run, tmp_path):
     run("view_nodes.py", "nodes.png")
     assert (tmp_path / "nodes.png").stat().st_size > 10_000

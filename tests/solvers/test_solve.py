@@ -37,7 +37,7 @@ def test_a_dirichlet_side_may_meet_a_neumann_side():
     assert solution.errors(exact).h1_error < 2e-3
 
 
-def test_the_demo_plate_agrees_with_scikit_fem():
+def test_the_example_plate_agrees_with_scikit_fem():
     problem, truth = cases.plate()
     solution = quick(problem)
     assert_honest(solution, truth.errors(solution)[0], 1e-2)
