@@ -282,14 +282,18 @@ def _member(family: Problem, function: TrialFunction, values: dict[str, Any]) ->
 
 def _errors(function: TrialFunction, expected: float, stream: Stream) -> list[float]:
     """Measure a member: in the H¹ seminorm, in the energy norm, and in the first with the network set to zero."""
-    correction = ElementCorrection(function, OPTIONS.effort, math.inf, stream, ALONE)
+    start, formulation = function, function.formulation
+    # The networks of several shapes cost more than the elements that they save. A nonlinear solve must start from them.
+    if isinstance(function.model.module, FamilyNetwork) and formulation.terms.quadratic:
+        start = TrialFunction(formulation, None, [1], False, stream.seed, torch.float64, None)
+    correction = ElementCorrection(start, OPTIONS.effort, math.inf, stream, ALONE)
     result, distance = measured(function, correction, min(OPTIONS.first_aim * expected, OPTIONS.first_error))
     energy_error = math.hypot(distance.energy, result.error)
     if not math.isfinite(energy_error):
         raise MeshquadError("The model or its gradient is not finite at some points of the mesh.")
     without = 0.0
     if function.fields and result.approximation is not None:
-        function.model.amplitude = 0
+        function.model.scale(0)
         without = distance_of(function, result.approximation.jets, result.norm).gradient
     return [distance.gradient * energy_error / (distance.energy or energy_error or 1), energy_error, without]
 

@@ -98,10 +98,16 @@ class FamilyNetwork(nn.Module):
             table = torch.cat([table, 2 * table[..., -1:, :] * table[..., 1:, :] - table[..., :-1, :].flip(-2)], -2)
         return table.gather(-2, self.exponents.expand(*scaled.shape[:-1], -1, -1)).prod(-1)
 
-    def member(self, scaled: Tensor) -> "FamilyNetwork":
+    @torch.no_grad()
+    def member(self, scaled: Tensor) -> "Network | FamilyNetwork":
         """Give one member's network, which has no parameters among its inputs."""
-        member = FamilyNetwork(copy.deepcopy(self.networks), np.zeros((1, 0), int), self.shapes).to(self.series.device)
-        member.series.data = (self.series @ self.polynomials(scaled.to(self.series))).detach()[..., None]
+        last, networks = self.series @ self.polynomials(scaled.to(self.series)), copy.deepcopy(self.networks)
+        if self.shapes is None:
+            weight, bias = layers_of(networks[0])[-1]
+            weight[:], bias[:] = last[:, :-1], last[:, -1]
+            return networks[0]
+        member = FamilyNetwork(networks, np.zeros((1, 0), int), self.shapes).to(last.device)
+        member.series.data = last[..., None]
         return member
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -174,10 +180,10 @@ class FamilyModel(Model):
 
     def jets(self, inputs: Tensor) -> Tensor:
         has_graph = torch.is_grad_enabled() and self.module.series.requires_grad
-        return super().jets(inputs) if has_graph else self.look(inputs)
+        return super().jets(inputs) if has_graph else self.evaluate(inputs)
 
     @torch.no_grad()
-    def look(self, inputs: Tensor) -> Tensor:
+    def evaluate(self, inputs: Tensor) -> Tensor:
         module = self.module
         last = module.series @ module.polynomials(inputs[len(inputs) - module.exponents.shape[1] :, 0, 0])
         jets = torch.tensordot(module.spread[:, None] * last, module.basis(inputs), 1)
