@@ -91,8 +91,8 @@ def test_a_users_model_gets_the_parameters_and_a_poor_one_names_its_worst_member
 
 def test_a_family_says_what_its_cutoff_does_without_the_network():
     family = mq.Poisson(mq.disk(size=0.6), source="1 + a*x", dirichlet=0, parameters={"a": (0, 1)})
-    answer = mq.solve(family, cutoff=True, steps=3, seed=0)
-    assert answer.error_without_network == pytest.approx(1, abs=0.01) and answer.worst_error < 0.03
+    answer = mq.solve(family, cutoff=True, steps=8, seed=0)
+    assert answer.error_without_network == pytest.approx(1, abs=0.01) and answer.worst_error < 0.01
 
 
 def test_the_parts_take_a_family_in_a_loop_of_ones_own():
