@@ -19,8 +19,8 @@ def steps(loss, adam):
         adam.step()
 
 
-def row(part, name, trial, points):
-    loss, model = mq.RitzLoss(trial, "P3", points=points, seed=0), Perceptron(part)
+def row(part, name, trial, rule, points):
+    loss, model = mq.RitzLoss(trial, rule, points=points, seed=0), Perceptron(part)
     x, weights = mq.Quadrature(part.mesh, "MC", points=loss.n_points, seed=0).sample()
     source = part.source(x)
 
@@ -30,13 +30,14 @@ def row(part, name, trial, points):
 
     runs = [partial(steps, each, torch.optim.Adam(own.parameters())) for each, own in ((loss, trial), (bare, model))]
     ours, theirs = (1e3 * seconds / STEPS for seconds in best_seconds(*runs, repeats=5))
-    print_row(part.name, name, f"{loss.n_points:,}", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}")
+    print_row(part.name, name, f"{loss.n_points:,} of {rule}", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}")
 
 
 if __name__ == "__main__":
     print_header("part", "network", "nodes", "ms a step", "the bare network's", "times as long")
     for part in heated_parts():
         own = mq.Trial(part.problem(), Perceptron(part), cutoff=True)
-        row(part, "your own", own, 1000)
-        row(part, "your own", own, 4000)
-        row(part, "the paper's, compiled", mq.Trial(part.problem(), network="paper", cutoff=True, seed=0), 1000)
+        for rule, points in (("P2", 1000), ("P2", 4000), ("P3", 4000)):
+            row(part, "your own", own, rule, points)
+        compiled = mq.Trial(part.problem(), network="paper", cutoff=True, seed=0)
+        row(part, "the paper's, compiled", compiled, "P2", 1000)
