@@ -51,7 +51,7 @@ class StrategyOptions:
     smooth_share: float = 0.3
     """Raise the degree if that should leave less than this share of the error."""
     rough_rate: float = 1
-    """The power of h with which the error falls in a rough element. At a re-entrant edge it is less, and near one more."""
+    """The power of h with which the error falls in a rough element, on average over those at and near an edge."""
     goal_share: float = 0.8
     """Marking aims at this share of the goal, so that one level is enough."""
     max_bisections: tuple[int, ...] = (4, 4, 6)
