@@ -1,5 +1,7 @@
 """`device=` and `dtype=`, on a pretended device that fails where a GPU would."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -77,7 +79,8 @@ PROBLEMS = {
     [*((name, "gauss-newton", torch.float64) for name in PROBLEMS), ("poisson", "adam", torch.float32)],
 )
 def test_a_solve_on_the_device_matches_one_on_the_cpu(name, optimizer, dtype, tmp_path, request, monkeypatch):
-    monkeypatch.setattr(training, "_MANY_NODES", 2000)  # each call on the pretended device is slow
+    # Each call on the pretended device is slow.
+    monkeypatch.setattr(training, "OPTIONS", replace(training.OPTIONS, test_nodes=2000))
     problem, options = PROBLEMS[name](), {"network": [4], "steps": 1, "seed": 0, "optimizer": optimizer, "dtype": dtype}
     here, x = mq.solve(problem, **options), formulation_of(problem).domain.probe.nodes[::200]
     request.getfixturevalue("copies")

@@ -310,6 +310,8 @@ def test_solids_within_the_files_tolerance_are_joined(tmp_path, occ, unit, gap, 
 
 @pytest.mark.parametrize("layers", [("256", "256"), ("256", "7")])
 def test_parts_on_layers_keep_their_names_and_answer_to_gmshs(tmp_path, occ, layers):
+    if "7" in layers and gmsh.__version__.startswith("4.13"):
+        pytest.skip("this gmsh does not report layers")
     records = ""
     for height, layer in enumerate(layers, 1):
         gmsh.clear()

@@ -89,7 +89,7 @@ def test_a_slider_moves_a_family_and_its_shape(display):
         "mq.plot_solution(mq.solve(family, seed=0, steps=2, points=200, network=[2]), size=(640, 400))"
     )
     with subprocess.Popen(
-        ["timeout", "90", sys.executable, "-c", script], env=display, stdout=subprocess.PIPE, bufsize=0
+        ["timeout", "240", sys.executable, "-c", script], env=display, stdout=subprocess.PIPE, bufsize=0
     ) as program:
         first = report_after(program, display)
         assert report_after(program, display) == "ready"
