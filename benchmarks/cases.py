@@ -177,14 +177,10 @@ def kirsch():
 
 
 def scikit_fem(mesh, refine, conductivity, dirichlet, robin):
-    """Quadratic elements on the refined second-order mesh: their basis and the solution."""
+    """Quadratic elements on a refined mesh of curved triangles: their basis and the solution."""
     mesh = mesh.refined(refine)
-    ((kind, cells),) = mesh.cells.items()
-    maker, element = (
-        (skfem.MeshTri2, skfem.ElementTriP2) if kind == "triangle6" else (skfem.MeshTet2, skfem.ElementTetP2)
-    )
-    peer = maker(mesh.points.T.copy(), cells.T.copy())
-    basis, outer = skfem.Basis(peer, element(), intorder=2), peer.boundary_facets()
+    peer = skfem.MeshTri2(mesh.points.T.copy(), mesh.cells["triangle6"].T.copy())
+    basis, outer = skfem.Basis(peer, skfem.ElementTriP2(), intorder=2), peer.boundary_facets()
 
     def facets(name):
         gaps = KDTree(mesh.group(name).points).query(peer.p[:, peer.facets[:, outer]].T)[0]
